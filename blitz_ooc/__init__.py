@@ -1,0 +1,1 @@
+"""Certified sparse linear models on data far larger than memory."""

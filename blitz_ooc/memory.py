@@ -1,0 +1,136 @@
+"""The memory budget: one object owns `--mem` and hands out shares of it."""
+
+import math
+import os
+import re
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from blitz_ooc.errors import BudgetError, OptionError
+
+MB = 10**6
+
+# Fixed rather than measured, so that a plan, and hence a model, never depends on the state of
+# the JIT cache. The first covers the libraries' code and a cold compile of the kernels.
+RUNTIME_BYTES = 190 * MB
+INTERPRETER_BYTES = 40 * MB
+
+_owns_process: ContextVar[bool] = ContextVar("owns_process", default=False)
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?b|i)?|b)?\s*", re.IGNORECASE)
+
+
+def parse_size(size: str | int) -> int:
+    """Return the bytes in `1GB` (10⁹), `1GiB` or `1G` (2³⁰), `512mb` or `1.5 GB`."""
+    match = _SIZE.fullmatch(str(size))
+    if match is None:
+        raise OptionError(f"{size!r} is not a size; write it like 512MB, 1.5GB or 1GiB")
+    number, prefix, suffix = match.groups()
+    base = 1000 if (suffix or "").lower() == "b" else 1024
+    return int(float(number) * base ** (" kmgt".index(prefix.lower()) if prefix else 0))
+
+
+def format_size(size: float) -> str:
+    """Return `size` in whole megabytes, rounded up, as `--mem` takes it."""
+    return f"{math.ceil(size / MB)}MB"
+
+
+def available_memory() -> int:
+    """Return the bytes that this process could take, container limits included."""
+    machine = _proc_bytes("/proc/meminfo", "MemAvailable")
+    if machine is None:
+        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([machine, *_container_limits()])
+
+
+def peak_rss() -> int:
+    """Return the peak resident bytes of this process."""
+    peak = _proc_bytes("/proc/self/status", "VmHWM")  # ru_maxrss is inherited from the parent.
+    if peak is None:
+        unit = 1 if sys.platform == "darwin" else 1024
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return peak
+
+
+@contextmanager
+def whole_process() -> Iterator[None]:
+    """Make the budgets created inside cover the interpreter too, as a command's must."""
+    token = _owns_process.set(True)
+    try:
+        yield
+    finally:
+        _owns_process.reset(token)
+
+
+class Budget:
+    """A ledger of bytes. Work reserves its least needs, then shares out what is `free`."""
+
+    def __init__(self, mem: str | int | None = None) -> None:
+        self.total = available_memory() // 2 if mem is None else parse_size(mem)
+        self.used = RUNTIME_BYTES + (INTERPRETER_BYTES if _owns_process.get() else 0)
+
+    @property
+    def free(self) -> int:
+        """The bytes not handed out yet; negative if the runtime alone is too much."""
+        return self.total - self.used
+
+    def reserve(self, size: int, purpose: str) -> None:
+        """Take `size` bytes, or refuse with the least budget that has them.
+
+        Reserve all least needs in one call, so that the budget which the error names works.
+        """
+        if size > self.free:
+            least = self.used + size
+            raise BudgetError(
+                f"--mem {format_size(self.total)} is too small to {purpose}; "
+                f"the least that works is --mem {format_size(least)}",
+                math.ceil(least / MB) * MB,
+            )
+        self.used += size
+
+    def share(self, fraction: float, at_most: int | None = None) -> int:
+        """Take `fraction` of what is free, up to `at_most` bytes, and return its size."""
+        size = int(max(self.free, 0) * fraction)
+        size = size if at_most is None else max(0, min(size, at_most))
+        self.used += size
+        return size
+
+    @contextmanager
+    def phase(self) -> Iterator[None]:
+        """Give back, on leaving, all that was taken inside."""
+        used = self.used
+        try:
+            yield
+        finally:
+            self.used = used
+
+
+def _proc_bytes(path: str, key: str) -> int | None:
+    try:
+        match = re.search(rf"^{key}:\s*(\d+) kB", Path(path).read_text(), re.MULTILINE)
+    except OSError:
+        return None
+    return int(match[1]) * 1024 if match else None
+
+
+def _container_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
+    """Yield the limit of this process's control group and of each above it, v1 or v2."""
+    try:
+        lines = membership.read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        relative = Path(group.lstrip("/"))
+        for folder in (relative, *relative.parents):
+            try:
+                yield int((root / controllers / folder / name).read_text())
+            except (OSError, ValueError):  # No such level here, or "max".
+                continue

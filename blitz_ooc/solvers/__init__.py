@@ -1,0 +1,1 @@
+"""In-memory solvers. Nothing here sees a disk."""

@@ -1,0 +1,1 @@
+"""The out-of-core loop: the scan, the planner that picks τ, and checkpoints."""
