@@ -4,35 +4,59 @@ A field's name is its keyword; its flag has dashes for underscores. This module 
 nothing heavy, because `--help` loads it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+
+from blitz_ooc.declaration import Options, Pairs, as_path, flag_of, option
+from blitz_ooc.errors import OptionError
+from blitz_ooc.memory import parse_size
 
 CLASSIFICATION_LOSSES = ("logistic", "squared-hinge", "hinge")
 LOSSES = ("logistic", "squared", "squared-hinge", "huber", "hinge", "quantile")
 SOLVERS = ("blitz", "cd", "strong", "adarda", "prox-grad", "kkt-filter")
 
 
-def option(default: Any, help: str, **details: Any) -> Any:
-    """Declare an option."""
-    return field(default=default, metadata={"help": help, **details})
+def _as_size(value: Any) -> str | int:
+    try:
+        size = parse_size(value)
+    except (OptionError, OverflowError):
+        raise TypeError("a size such as 512MB, 1.5GB or 1GiB") from None
+    return value if isinstance(value, str) else size
+
+
+def _as_path_or_model(value: Any) -> Any:
+    return value if hasattr(value, "outputs") else as_path(value)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Resources:
+class Resources(Options):
     """What a command that reads data may use."""
 
-    mem: str | int | None = option(None, "Peak memory, such as 1GB; by default half of the free.")
-    threads: int | None = option(None, "Threads to use; by default every core.")
-    scratch: Path | None = option(None, "Folder for working files; by default beside the output.")
+    mem: str | int | None = option(
+        None,
+        "Peak memory, such as 1GB; by default half of what is free.",
+        metavar="SIZE",
+        check=_as_size,
+    )
+    threads: int | None = option(
+        None, "Threads to use; by default every core.", at_least=1, at_most=1024
+    )
+    scratch: Path | None = option(
+        None, "Folder for working files; by default beside the output.", metavar="DIR"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(Resources):
     """How rows are read, by `convert`, `predict` and `evaluate`."""
 
+    exclusive: ClassVar[Pairs] = (("labels", "label_column"),)
+
     labels: Path | None = option(None, "The labels of a .npz matrix, one a row.")
-    label_column: str | None = option(None, "The column of a table that holds the labels.")
+    label_column: str | None = option(
+        None, "The column of a table that holds the labels.", metavar="NAME"
+    )
     skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
 
 
@@ -40,11 +64,13 @@ class ReadOptions(Resources):
 class ConvertOptions(ReadOptions):
     """The options of `convert`."""
 
+    exclusive = (*ReadOptions.exclusive, ("overwrite", "append"))
+
     codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"))
     dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))
     overwrite: bool = option(False, "Replace an existing store.")
     append: bool = option(False, "Add the rows to an existing store.")
-    segment_rows: int | None = option(None, "Start a new segment after this many rows.")
+    segment_rows: int | None = option(None, "Start a new segment after this many rows.", at_least=1)
     weights: Path | None = option(None, "Row weights, one number a row.")
 
 
@@ -52,56 +78,96 @@ class ConvertOptions(ReadOptions):
 class CompactOptions(Resources):
     """The options of `compact`."""
 
-    segment_rows: int | None = option(None, "Rows in each segment; by default all in one.")
-    keep_last: int | None = option(None, "First drop all but this many of the latest appends.")
+    segment_rows: int | None = option(
+        None, "Rows in each segment; by default all in one.", at_least=1
+    )
+    keep_last: int | None = option(
+        None, "First drop all but this many of the latest appends.", at_least=1
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(Resources):
     """The options of `fit`."""
 
-    loss: str | None = option(None, "By default logistic for two labels, else squared.", choices=LOSSES)
-    lambda_: float | None = option(None, "The penalty's strength λ.")
-    lambda_ratio: float | None = option(None, "λ as a share of λ_max; by default 0.01.")
+    exclusive = (("lambda_", "lambda_ratio"), ("workers", "scheduler"))
+
+    loss: str | None = option(
+        None, "By default logistic for two labels, else squared.", choices=LOSSES
+    )
+    lambda_: float | None = option(None, "The penalty's strength λ.", above=0)
+    lambda_ratio: float | None = option(None, "λ as a share of λ_max; by default 0.01.", above=0)
     standardize: bool = option(True, "Scale each feature's penalty by its standard deviation.")
     intercept: bool = option(True, "Fit an unpenalised intercept.")
-    l1_ratio: float = option(1.0, "The L1 share of the penalty; the rest is L2.")
+    l1_ratio: float = option(
+        1.0, "The L1 share of the penalty; the rest is L2.", at_least=0, at_most=1
+    )
     positive: bool = option(False, "Allow no negative weight.")
     penalty_factors: Path | None = option(None, "Lines of 'feature-id factor'; 0 is no penalty.")
     groups: Path | None = option(None, "Lines of 'feature-id group', for the group lasso.")
-    class_weight: str | None = option(None, "Give each class the same weight.", choices=("balanced",))
-    min_count: int = option(1, "Drop features with fewer non-zeros.")
-    huber_delta: float = option(1.0, "Where the Huber loss turns linear.")
-    quantile: float = option(0.5, "The level of the quantile loss.")
-    tol: float = option(1e-4, "Stop when the duality gap over the objective is at most this.")
-    max_passes: int | None = option(None, "Stop after this many passes over the data.")
-    max_seconds: float | None = option(None, "Stop after this long.")
+    class_weight: str | None = option(
+        None, "Give each class the same weight.", choices=("balanced",)
+    )
+    min_count: int = option(1, "Drop features with fewer non-zeros.", at_least=0)
+    huber_delta: float = option(1.0, "Where the Huber loss turns linear.", above=0)
+    quantile: float = option(0.5, "The level of the quantile loss.", above=0, below=1)
+    tol: float = option(
+        1e-4, "Stop when the duality gap over the objective is at most this.", above=0
+    )
+    max_passes: int | None = option(None, "Stop after this many passes over the data.", at_least=1)
+    max_seconds: float | None = option(None, "Stop after this long.", at_least=0)
     solver: str = option("blitz", "Blitz, or a baseline.", choices=SOLVERS)
-    step_size: float = option(0.1, "AdaRDA's step η.")
+    step_size: float = option(0.1, "AdaRDA's step η.", above=0)
     subsolver: str = option(
         "auto", "Solver of subproblems.", choices=("auto", "prox-newton", "cd", "farsa", "greedy")
     )
     region: str = option("ball", "Shape of the working-set region.", choices=("ball", "capsule"))
     greedy_rule: str = option("s", "Greedy selection: GS-s, GS-r or GS-q.", choices=("s", "r", "q"))
     greedy_search: str = option("exact", "How greedy descent searches.", choices=("exact", "hnsw"))
-    warm_start: Any = option(None, "Start from this model.")
-    checkpoint: Path | None = option(None, "Save to this folder after each pass; resume from it.")
+    warm_start: Any = option(
+        None, "Start from this model.", metavar="MODEL", check=_as_path_or_model
+    )
+    checkpoint: Path | None = option(
+        None, "Save to this folder after each pass; resume from it.", metavar="DIR"
+    )
     trace: Path | None = option(None, "Write one JSON line for each progress event.")
-    seed: int = option(0, "Seed of folds and shuffles.")
-    workers: int | None = option(None, "Fit on a local Dask cluster of this many processes.")
-    scheduler: str | None = option(None, "Fit on the Dask cluster at this address.")
+    seed: int = option(0, "Seed of folds and shuffles.", at_least=0)
+    workers: int | None = option(
+        None, "Fit on a local Dask cluster of this many processes.", at_least=1
+    )
+    scheduler: str | None = option(
+        None, "Fit on the Dask cluster at this address.", metavar="ADDRESS"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, loss in (("huber_delta", "huber"), ("quantile", "quantile")):
+            if getattr(self, name) != getattr(FitOptions, name) and self.loss != loss:
+                raise OptionError(f"{flag_of(name)} has no effect without --loss {loss}")
+        self._check_lambda()
+
+    def _check_lambda(self) -> None:
+        if self.l1_ratio == 0 and self.lambda_ is None:
+            raise OptionError("--l1-ratio 0 has no λ_max to take a share of; give --lambda")
 
 
 @dataclass(frozen=True, kw_only=True)
 class PathOptions(FitOptions):
     """The options of `path`."""
 
-    n_lambdas: int = option(20, "Number of λ values.")
-    min_ratio: float = option(0.01, "The last λ, as a share of λ_max.")
+    n_lambdas: int = option(20, "Number of λ values.", at_least=1)
+    min_ratio: float = option(0.01, "The last λ, as a share of λ_max.", above=0, below=1)
+
+    def _check_lambda(self) -> None:
+        if self.lambda_ is not None or self.lambda_ratio is not None:
+            raise OptionError(
+                "a path has many values of λ; in place of --lambda or --lambda-ratio, "
+                "give --min-ratio and --n-lambdas"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CvOptions(PathOptions):
     """The options of `cv`."""
 
-    folds: int = option(5, "Number of folds.")
+    folds: int = option(5, "Number of folds.", at_least=2)

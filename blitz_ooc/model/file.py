@@ -1,0 +1,150 @@
+"""The model file: one JSON object, checked in full when it is read."""
+
+import codecs
+import json
+import os
+import sys
+from dataclasses import fields
+from typing import Any, NoReturn, get_args
+
+from blitz_ooc.errors import ModelError
+from blitz_ooc.files import write_atomically
+from blitz_ooc.model.report import Report
+from blitz_ooc.options import CLASSIFICATION_LOSSES, LOSSES
+
+FORMAT = "blitz-ooc-model"
+VERSION = 1
+_LARGEST_ID = 2**64 - 1
+
+
+def write_document(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
+    """Write a model's parts atomically, a key a line."""
+    document = {"format": FORMAT, "version": VERSION} | document
+    try:
+        lines = [
+            f'  "{key}": {json.dumps(value, allow_nan=False, default=_from_numpy)}'
+            for key, value in document.items()
+        ]
+    except ValueError as error:
+        raise ModelError(f"{path} was not written: a number in the model is not finite") from error
+    with write_atomically(path) as file:
+        file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the checked parts of a model file, with `report` as a `Report`."""
+    document = _parse(path)
+    version = document.get("version")
+    if type(version) is int and version > VERSION:
+        raise ModelError(
+            f"{path} has model format version {version}, and this blitz-ooc reads up to "
+            f"version {VERSION}; upgrade blitz-ooc"
+        )
+    try:
+        _require(type(version) is int and version == VERSION, "version", f"{VERSION}")
+        _check_parts(document)
+        return document | {"report": _read_report(document.get("report", {}))}
+    except ModelError as error:
+        raise ModelError(f"{path} is damaged: {error}; restore it or fit again") from None
+
+
+def _from_numpy(value: Any) -> Any:
+    return value.tolist()
+
+
+def _parse(path: str | os.PathLike[str]) -> dict[str, Any]:
+    foreign = ModelError(f"{path} is not a blitz-ooc model; give a file that `fit` wrote")
+    if os.path.isdir(path):
+        raise foreign
+    with open(path, "rb") as file:
+        head = file.read(4096)  # A data file given by mistake must not be read whole.
+        marks = codecs.BOM_UTF8 + codecs.BOM_UTF16
+        if not head.lstrip(marks + b"\0 \t\r\n").startswith(b"{"):
+            raise foreign
+        try:
+            document = json.loads(head + file.read(), parse_constant=_refuse_constant)
+        except (ValueError, RecursionError) as error:
+            raise ModelError(
+                f"{path} is damaged: it is not valid JSON ({error}); restore it or fit again"
+            ) from None
+    if document.get("format") != FORMAT:
+        raise foreign
+    return dict(document)
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise ValueError(f"it holds {name}")
+
+
+def _require(condition: bool, key: str, expected: str) -> None:
+    if not condition:
+        raise ModelError(f"'{key}' must be {expected}")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) <= sys.float_info.max
+
+
+def _is_id(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= _LARGEST_ID
+
+
+def _is_list_of(values: Any, is_item: Any) -> bool:
+    return isinstance(values, list) and all(map(is_item, values))
+
+
+def _ascends(values: list[Any]) -> bool:
+    return all(values[k - 1] < values[k] for k in range(1, len(values)))
+
+
+def _check_parts(document: dict[str, Any]) -> None:
+    problem, classes, outputs = (document.get(key) for key in ("problem", "classes", "outputs"))
+    loss = problem.get("loss") if isinstance(problem, dict) else None
+    _require(loss in LOSSES, "problem.loss", f"one of {', '.join(LOSSES)}")
+    if loss in CLASSIFICATION_LOSSES or classes is not None:
+        classes = classes if _is_list_of(classes, _is_number) else None
+        is_valid = classes is not None and len(classes) >= 2 and _ascends(classes)
+        _require(is_valid, "classes", "two or more ascending numbers")
+    _require(_is_id(document.get("max_feature_id")), "max_feature_id", "a feature id")
+    _require(isinstance(document.get("provenance", {}), dict), "provenance", "an object")
+    count = len(classes) if classes and len(classes) > 2 else 1
+    is_valid = _is_list_of(outputs, lambda output: isinstance(output, dict))
+    _require(is_valid and len(document["outputs"]) == count, "outputs", f"{count} object(s)")
+    for index, output in enumerate(document["outputs"]):
+        _check_output(output, f"outputs[{index}]", document["max_feature_id"])
+
+
+def _check_output(output: dict[str, Any], key: str, max_feature_id: int) -> None:
+    features: Any = output.get("features")
+    _require(_is_number(output.get("intercept")), f"{key}.intercept", "a finite number")
+    _require(
+        _is_list_of(features, _is_id)
+        and _ascends(features)
+        and max(features, default=0) <= max_feature_id,
+        f"{key}.features",
+        "ascending ids up to max_feature_id",
+    )
+    _require(
+        _is_list_of(output.get("weights"), _is_number) and len(output["weights"]) == len(features),
+        f"{key}.weights",
+        "one finite number for each feature",
+    )
+    if (names := output.get("names")) is not None:
+        _require(
+            _is_list_of(names, lambda name: isinstance(name, str)) and len(names) == len(features),
+            f"{key}.names",
+            "one string for each feature",
+        )
+
+
+def _read_report(figures: Any) -> Report:
+    _require(isinstance(figures, dict), "report", "an object")
+    known = {}
+    for field in fields(Report):
+        key = field.name.rstrip("_")
+        if (value := figures.get(key)) is not None:
+            kind = (get_args(field.type) or (field.type,))[0]
+            is_valid = _is_number(value) if kind is float else type(value) is kind
+            _require(is_valid, f"report.{key}", f"of type {kind.__name__}")
+            known[field.name] = value
+    return Report(**known)

@@ -1,0 +1,74 @@
+"""Feasible dual points, and the certificate that they give.
+
+x is the latest subproblem's dual point and y a point that is feasible for every column.
+The dual value of a point is minus the losses' conjugates, minus the penalty's.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from blitz_ooc.sparse import Array
+
+# A smooth penalty makes the step a line search. A scan sees each column once, so it sums the
+# penalty's conjugate at these steps, all at the same time.
+STEPS = np.array([1.0, 0.75, 0.5, 0.25, 0.1, 0.02, 0.0])
+
+
+@dataclass(frozen=True)
+class Mix:
+    """The dual point `x`·x + `y`·y, and an upper bound on the penalty's conjugate there."""
+
+    x: float
+    y: float
+    cost: float = 0.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What some columns say of x and y. Surveys of different columns add up."""
+
+    step: float = 1.0  # α: the farthest share of the way from y to x that is feasible.
+    scale: float = 1.0  # The largest multiple of x, up to 1, that is feasible.
+    costs: Array = field(default_factory=lambda: np.zeros(len(STEPS)))  # At each of STEPS.
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            min(self.step, other.step), min(self.scale, other.scale), self.costs + other.costs
+        )
+
+    @property
+    def rescaled(self) -> Mix:
+        """x, shrunk until it is feasible. The conjugate is convex and 0 at 0, hence the cost."""
+        return Mix(self.scale, 0.0, self.scale * float(self.costs[0]))
+
+    def candidates(self) -> list[Mix]:
+        """Return the feasible points worth comparing; the first is x, rescaled."""
+        if not self.costs.any():
+            return [self.rescaled, Mix(self.step, 1 - self.step)]
+        return [self.rescaled] + [
+            Mix(float(step), float(1 - step), float(cost))
+            for step, cost in zip(STEPS, self.costs, strict=True)
+            if step <= self.step
+        ]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """An objective and a lower bound on the optimum."""
+
+    objective: float
+    bound: float = 0.0  # The dual value of the point 0, which is always feasible.
+
+    @property
+    def gap(self) -> float:
+        """The duality gap."""
+        return max(self.objective - self.bound, 0.0)
+
+    @property
+    def relative_gap(self) -> float:
+        """The gap over the objective."""
+        return self.gap / self.objective if self.gap else 0.0
+
+    def __add__(self, other: "Certificate") -> "Certificate":
+        return Certificate(self.objective + other.objective, self.bound + other.bound)

@@ -1,0 +1,88 @@
+"""The smooth losses. Each method maps vectors over rows to a new vector over rows."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from blitz_ooc.sparse import Array
+
+
+class Loss(Protocol):
+    """A convex function of a row's score z, given its target (±1 for a classifier)."""
+
+    smoothness: ClassVar[float]  # L, the greatest second derivative.
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        """Return the loss and its first and second derivatives."""
+
+    def conjugate(self, targets: Array, duals: Array) -> Array:
+        """Return the convex conjugate at points of its domain.
+
+        Every dual point that a solver forms mixes derivatives and zero, so it lies there.
+        """
+
+
+@dataclass(frozen=True)
+class Logistic:
+    """log(1 + e^(−yz))."""
+
+    smoothness: ClassVar[float] = 0.25
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        margins = targets * scores
+        below = np.minimum(margins, 0)
+        odds = np.exp(-np.abs(margins, out=margins), out=margins)  # At most 1: no overflow.
+        likelier = 1 / (1 + odds)
+        values = np.log1p(odds) - below
+        errors = np.maximum(odds, below < 0) * likelier
+        odds *= likelier
+        odds *= likelier
+        errors *= targets
+        return values, np.negative(errors, out=errors), odds
+
+    def conjugate(self, targets: Array, duals: Array) -> Array:
+        errors = np.clip(np.abs(duals), 1e-300, 1 - 2**-53)
+        result: Array = errors * np.log(errors)
+        result += (1 - errors) * np.log1p(-errors)
+        return result
+
+
+class _QuadraticConjugate:
+    """These losses share one conjugate, and differ only in its domain."""
+
+    smoothness: ClassVar[float] = 1.0
+
+    def conjugate(self, targets: Array, duals: Array) -> Array:
+        result: Array = duals * (duals / 2 + targets)
+        return result
+
+
+@dataclass(frozen=True)
+class Squared(_QuadraticConjugate):
+    """½(z − y)²."""
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        errors = scores - targets
+        return errors * errors / 2, errors, np.ones(len(errors))
+
+
+@dataclass(frozen=True)
+class SquaredHinge(_QuadraticConjugate):
+    """½ max(0, 1 − yz)²."""
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        shortfalls = np.maximum(1 - targets * scores, 0)
+        return shortfalls * shortfalls / 2, -targets * shortfalls, np.sign(shortfalls)
+
+
+@dataclass(frozen=True)
+class Huber(_QuadraticConjugate):
+    """½e² up to |e| = δ, then δ(|e| − δ/2), for the error e = z − y."""
+
+    delta: float = 1.0
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        errors = scores - targets
+        clipped = np.clip(errors, -self.delta, self.delta)
+        return clipped * (errors - clipped / 2), clipped, (errors == clipped).astype(float)

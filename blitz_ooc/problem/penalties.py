@@ -1,0 +1,193 @@
+"""The penalty. It owns the dual step, the ranking of columns and its share of the dual value.
+
+A column's *correlation* with a dual point x is A_jᵀx. Its *pull* is the part of that which a
+weight could answer: the size, or with non-negative weights the negative part.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from blitz_ooc.jit import kernel
+from blitz_ooc.problem.duality import STEPS, Survey
+from blitz_ooc.problem.weighting import ColumnStatistics
+from blitz_ooc.sparse import Array, positions_of
+
+_CONSTANT = 1e-12  # A column whose deviation is at most this share of its mean is constant.
+
+
+@dataclass(frozen=True)
+class ElasticNet:
+    """Σ l1_j·|w_j| + ½ l2_j·w_j², over some columns.
+
+    A column that may take no weight has an infinite `l1`. `norms` are the columns' weighted
+    lengths, centred if there is an intercept.
+    """
+
+    l1: Array
+    l2: Array
+    norms: Array
+    positive: bool = False
+
+    @property
+    def free(self) -> Array:
+        """Which columns are not penalised at all."""
+        mask: Array = (self.l1 == 0) & (self.l2 == 0)
+        return mask
+
+    def take(self, columns: Array) -> Self:
+        """Return the penalty on some of the columns."""
+        return replace(self, l1=self.l1[columns], l2=self.l2[columns], norms=self.norms[columns])
+
+    def value(self, weights: Array) -> float:
+        """Return the penalty of `weights`."""
+        support = np.flatnonzero(weights)
+        sizes = np.abs(weights[support])
+        return float((sizes * (self.l1[support] + self.l2[support] * sizes / 2)).sum())
+
+    def pulls(self, correlations: Array) -> Array:
+        """Return each column's pull."""
+        pulls: Array = np.maximum(-correlations, 0) if self.positive else np.abs(correlations)
+        return pulls
+
+    def violations(self, weights: Array, correlations: Array) -> Array:
+        """Return the size of the objective's least subgradient in each weight, over its norm."""
+        at_zero = np.maximum(self.pulls(correlations) - self.l1, 0)
+        slopes = correlations + np.copysign(self.l1, weights) + self.l2 * weights
+        violations: Array = np.where(weights == 0, at_zero, np.abs(slopes)) / self.norms
+        return violations
+
+    def survey(self, at_x: Array, at_y: Array, rounding: float) -> Survey:
+        """Return how far these columns let a feasible y move towards x, and at what cost.
+
+        A free column's constraint is an equality, which holds within `rounding` of its norm.
+        """
+        costs = np.zeros(len(STEPS))
+        step, scale = _survey(
+            self.l1, self.l2, self.norms, self.positive, at_x, at_y, rounding, STEPS, costs
+        )
+        return Survey(step, scale, costs)
+
+    def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
+        """Return each constraint's distance from the part `near` to `far` of the way from y to x.
+
+        It is negative beyond the boundary, and −∞ for a free column.
+        """
+        distances = np.empty(len(at_x))
+        _distances(self.l1, self.l2, self.norms, self.positive, at_x, at_y, near, far, distances)
+        return distances
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The penalty's settings, from which its terms follow for any columns and any λ."""
+
+    l1_ratio: float = 1.0
+    standardize: bool = True
+    centred: bool = True  # Whether the model has an intercept.
+    positive: bool = False
+    min_count: int = 1
+    factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
+
+    @property
+    def free_ids(self) -> Array:
+        """The ids of the features that are not penalised."""
+        if self.factors is None:
+            return np.empty(0, np.uint64)
+        ids: Array = self.factors[0][self.factors[1] == 0]
+        return ids
+
+    def on(self, columns: ColumnStatistics, strength: float) -> ElasticNet:
+        """Return the penalty on `columns` at λ = `strength`."""
+        l1, l2, norms = np.empty((3, len(columns.ids)))
+        l1[:] = strength
+        if self.factors is not None:
+            here, listed = positions_of(columns.ids, self.factors[0])
+            l1[here] *= self.factors[1][listed]
+        _scale(
+            columns.counts,
+            columns.means,
+            columns.centred_squares,
+            columns.total_weight,
+            (float(self.l1_ratio), self.standardize, self.centred, self.min_count),
+            l1,
+            l2,
+            norms,
+        )
+        return ElasticNet(l1, l2, norms, self.positive)
+
+
+@kernel
+def _scale(
+    counts: Array,
+    means: Array,
+    squares: Array,
+    total: float,
+    settings: tuple[float, bool, bool, int],
+    l1: Array,
+    l2: Array,
+    norms: Array,
+) -> None:
+    """Turn `l1` from λ·p_j into the L1 coefficient, and fill `l2` and `norms`."""
+    l1_ratio, standardize, centred, min_count = settings
+    per_row = 1 / np.sqrt(total)
+    for j in range(len(counts)):
+        norm = np.sqrt(squares[j] if centred else squares[j] + total * means[j] ** 2)
+        usable = counts[j] >= min_count and norm * per_row > _CONSTANT * abs(means[j])
+        sigma = norm * per_row if standardize else 1.0
+        l2[j] = l1[j] * (1 - l1_ratio) * sigma * sigma if usable else 0.0
+        l1[j] = l1[j] * l1_ratio * sigma if usable else np.inf
+        norms[j] = norm if usable else 1.0
+
+
+@kernel
+def _pull(correlation: float, positive: bool) -> float:
+    return -correlation if positive else abs(correlation)
+
+
+@kernel
+def _survey(
+    l1: Array,
+    l2: Array,
+    norms: Array,
+    positive: bool,
+    at_x: Array,
+    at_y: Array,
+    rounding: float,
+    steps: Array,
+    costs: Array,
+) -> tuple[float, float]:
+    step, scale = 1.0, 1.0
+    for j in range(len(l1)):
+        pull = _pull(at_x[j], positive)
+        if l2[j] > 0:
+            if max(pull, _pull(at_y[j], positive)) > l1[j]:
+                for k in range(len(steps)):
+                    mixed = steps[k] * at_x[j] + (1 - steps[k]) * at_y[j]
+                    costs[k] += max(_pull(mixed, positive) - l1[j], 0.0) ** 2 / (2 * l2[j])
+        elif pull > l1[j] and (l1[j] > 0 or pull > rounding * norms[j]):
+            start = min(at_y[j] if at_x[j] > 0 else -at_y[j], l1[j])
+            step = min(step, (l1[j] - start) / (pull - start))
+            scale = min(scale, l1[j] / pull)
+    return step, scale
+
+
+@kernel
+def _distances(
+    l1: Array,
+    l2: Array,
+    norms: Array,
+    positive: bool,
+    at_x: Array,
+    at_y: Array,
+    near: float,
+    far: float,
+    distances: Array,
+) -> None:
+    for j in range(len(l1)):
+        change = at_x[j] - at_y[j]
+        pull = max(
+            _pull(at_y[j] + near * change, positive), _pull(at_y[j] + far * change, positive)
+        )
+        distances[j] = (l1[j] - pull) / norms[j] if l1[j] + l2[j] > 0 else -np.inf

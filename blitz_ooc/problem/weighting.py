@@ -1,0 +1,104 @@
+"""Row weights, and the statistics of columns under them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from blitz_ooc.jit import kernel
+from blitz_ooc.sparse import Array, ColumnBlock
+
+
+@dataclass(frozen=True)
+class ColumnStatistics:
+    """What a penalty needs to know of some columns."""
+
+    ids: Array
+    counts: Array  # Stored non-zeros in the rows that take part.
+    means: Array
+    centred_squares: Array  # Σ s·(a − mean)²
+    total_weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weights s of the rows. Problems that share one share their columns' statistics.
+
+    A held-out row has weight 0 and, unlike other such rows, is not counted by `min_count`.
+    """
+
+    n_rows: int
+    weights: Array | None = None  # None if all are 1.
+    held_out: Array | None = None
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of the weights."""
+        return float(self.n_rows if self.weights is None else self.weights.sum())
+
+    def weigh(self, vector: Array) -> Array:
+        """Multiply `vector` by the weights, in place, and return it."""
+        if self.weights is not None:
+            vector *= self.weights
+        return vector
+
+    def unweigh(self, vector: Array) -> Array:
+        """Divide `vector`, which is 0 where the weight is, by the weights, in place."""
+        if self.weights is not None:
+            np.divide(vector, self.weights, out=vector, where=self.weights > 0)
+        return vector
+
+    def statistics(self, block: ColumnBlock) -> ColumnStatistics:
+        """Return the statistics of a block's columns, from its stored moments if they apply."""
+        if self.weights is None and block.moments is not None:
+            counts = block.indptr[1:] - block.indptr[:-1]
+            means, squares = block.moments.sums / self.total, block.moments.centred_squares
+        else:
+            counts = np.empty(len(block.ids), np.int64)
+            means, squares = np.empty((2, len(block.ids)))
+            _weighted_moments(
+                block.indptr, block.indices, block.data, *self._dense, counts, means, squares
+            )
+        return ColumnStatistics(block.ids, counts, means, squares, self.total)
+
+    @cached_property
+    def _dense(self) -> tuple[Array, Array, float, int]:
+        weights = np.ones(self.n_rows) if self.weights is None else self.weights
+        held_out = np.zeros(self.n_rows, bool) if self.held_out is None else self.held_out
+        return weights, held_out, self.total, int(np.count_nonzero(weights))
+
+
+@kernel
+def _weighted_moments(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    weights: Array,
+    held_out: Array,
+    total: float,
+    n_weighted: int,
+    counts: Array,
+    means: Array,
+    squares: Array,
+) -> None:
+    for column in range(len(counts)):
+        rows = indices[indptr[column] : indptr[column + 1]]
+        values = data[indptr[column] : indptr[column + 1]]
+        count, weighted, covered, mean = 0, 0, 0.0, 0.0
+        for k in range(len(rows)):
+            weight = weights[rows[k]]
+            count += not held_out[rows[k]]
+            weighted += weight > 0
+            covered += weight
+            mean += weight * values[k]
+        mean /= total
+        # Exactly 0 for a full column, or rounding would make a constant one seem to vary.
+        uncovered = max(total - covered, 0.0) if weighted < n_weighted else 0.0
+        error, square = -uncovered * mean, uncovered * mean * mean
+        for k in range(len(rows)):
+            deviation = values[k] - mean
+            error += weights[rows[k]] * deviation
+            square += weights[rows[k]] * deviation * deviation
+        counts[column] = count
+        means[column] = mean + error / total
+        squares[column] = max(square - error * error / total, 0.0)
