@@ -3,42 +3,76 @@
 Threads split the columns of Aᵀx and the rows of Aw, so no sum depends on their number.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 
-from blitz_ooc.jit import kernel, vector_kernel
+from blitz_ooc.jit import kernel
+from blitz_ooc.solvers.lanes import add_into, add_scaled, zero_lanes
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
+_CACHE_LINE = 64
+_WIDE = 8
 _LEAST_SHARE = 100_000  # Fewer non-zeros than this are not worth waking a thread for.
 _COLUMN_COST = 12  # Starting on a column costs about as much as this many of its entries.
 
 
-def correlate(block: ColumnBlock, columns: Array, vectors: Array, team: Team | None) -> Array:
-    """Return Aᵀv for the given columns: a vector, or a row for each column of `vectors`."""
-    width = 1 if vectors.ndim == 1 else vectors.shape[1]
-    result = np.empty((width, len(columns)))
-    dots = {1: _dots, 2: _paired_dots}.get(width, _wide_dots)
-    flat = vectors.reshape(-1)
-    cuts = np.array([0, len(columns)])
-    if team is not None:
-        cuts = np.empty(team.size + 1, np.int64)
-        cuts = cuts[: _split(block.indptr, columns, cuts) + 1]
+class Panel:
+    """Vectors over rows, interleaved so that one read of a non-zero serves up to eight."""
+
+    def __init__(self, n_rows: int, count: int) -> None:
+        self.count = count
+        self._width = count if count <= 2 else _WIDE
+        self._groups = aligned_zeros((-(-count // self._width), n_rows, self._width), np.float64)
+
+    def __getitem__(self, number: int) -> Array:
+        """Return a writable view of one vector."""
+        return self._groups[number // self._width, :, number % self._width]
+
+    def correlate(self, block: ColumnBlock, columns: Array) -> Array:
+        """Return Aᵀv for the given columns, a row for each vector v."""
+        dots = {1: _dots, 2: _paired_dots, _WIDE: _wide_dots}[self._width]
+        result = np.empty((len(self._groups) * self._width, len(columns)))
+        for group, products in zip(self._groups, np.split(result, len(self._groups)), strict=True):
+            sums = np.zeros((len(columns), self._width))
+            dots(block.indptr, block.indices, block.data, columns, group.ravel(), sums.ravel())
+            products[:] = sums.T
+        return result[: self.count]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return zeros that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + len(raw) - _CACHE_LINE].view(dtype).reshape(shape)
+
+
+def split(block: ColumnBlock, columns: Array, team: Team) -> list[slice]:
+    """Cut `columns` into runs of equal work, as many as are worth a thread."""
+    cuts = np.empty(team.size + 1, np.int64)
+    return [slice(*cuts[part : part + 2]) for part in range(_split(block.indptr, columns, cuts))]
+
+
+def correlate(block: ColumnBlock, columns: Array, vector: Array, team: Team) -> Array:
+    """Return Aᵀv for the given columns."""
+    result = np.empty(len(columns))
+    runs = split(block, columns, team)
 
     def work(part: int) -> None:
-        dots(block.indptr, block.indices, block.data, columns, *cuts[part : part + 2], flat, result)
+        run = runs[part]
+        _dots(block.indptr, block.indices, block.data, columns[run], vector, result[run])
 
-    if team is None:
-        work(0)
-    else:
-        team.run(work, len(cuts) - 1)
-    return result[0] if vectors.ndim == 1 else result
+    team.run(work, len(runs))
+    return result
 
 
 def accumulate(
     block: ColumnBlock, columns: Array, weights: Array, result: Array, team: Team
 ) -> None:
     """Add the given columns, times `weights`, to `result`."""
-    parts = _split(block.indptr, columns, np.empty(team.size + 1, np.int64))
+    parts = len(split(block, columns, team))
 
     def work(part: int) -> None:
         first, stop = len(result) * part // parts, len(result) * (part + 1) // parts
@@ -65,17 +99,10 @@ def _split(indptr: Array, columns: Array, cuts: Array) -> int:
 
 @kernel
 def _dots(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    first: int,
-    stop: int,
-    vector: Array,
-    result: Array,
+    indptr: Array, indices: Array, data: Array, columns: Array, vector: Array, result: Array
 ) -> None:
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for position in range(first, stop):
+    for position in range(len(columns)):
         k, end = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
         a = b = c = d = 0.0  # Four sums, so that additions overlap.
         while k + four <= end:
@@ -87,57 +114,37 @@ def _dots(
         while k < end:
             a += data[k] * vector[indices[k]]
             k += one
-        result[0, position] = (a + b) + (c + d)
+        result[position] = (a + b) + (c + d)
 
 
 @kernel
 def _paired_dots(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    first: int,
-    stop: int,
-    pairs: Array,
-    result: Array,
+    indptr: Array, indices: Array, data: Array, columns: Array, pairs: Array, result: Array
 ) -> None:
     one, two = np.uint64(1), np.uint64(2)
-    for position in range(first, stop):
+    for position in range(len(columns)):
         k, end = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
-        a = b = c = d = 0.0
+        even = odd = zero_lanes(pairs, 2)
         while k + two <= end:
-            i, j = two * indices[k], two * indices[k + one]
-            a += data[k] * pairs[i]
-            b += data[k] * pairs[i + one]
-            c += data[k + one] * pairs[j]
-            d += data[k + one] * pairs[j + one]
+            even = add_scaled(even, data[k], pairs, two * indices[k])
+            odd = add_scaled(odd, data[k + one], pairs, two * indices[k + one])
             k += two
         if k < end:
-            a += data[k] * pairs[two * indices[k]]
-            b += data[k] * pairs[two * indices[k] + one]
-        result[0, position], result[1, position] = a + c, b + d
+            even = add_scaled(even, data[k], pairs, two * indices[k])
+        add_into(result, 2 * position, even)
+        add_into(result, 2 * position, odd)
 
 
-@vector_kernel
+@kernel
 def _wide_dots(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    first: int,
-    stop: int,
-    vectors: Array,
-    result: Array,
+    indptr: Array, indices: Array, data: Array, columns: Array, vectors: Array, result: Array
 ) -> None:
-    width = np.uint64(len(result))
-    sums = np.zeros(len(result))
-    for position in range(first, stop):
-        for k in range(indptr[columns[position]], indptr[columns[position] + 1]):
-            value, row = data[k], width * indices[k]
-            for lane in range(width):
-                sums[lane] += value * vectors[row + lane]
-        for lane in range(width):
-            result[lane, position], sums[lane] = sums[lane], 0.0
+    for position in range(len(columns)):
+        sums = zero_lanes(vectors, _WIDE)
+        column = columns[position]
+        for k in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
+            sums = add_scaled(sums, data[k], vectors, _WIDE * indices[k])
+        add_into(result, _WIDE * position, sums)
 
 
 @kernel

@@ -1,0 +1,80 @@
+"""A sum that kernels keep in vector registers.
+
+LLVM vectorises a loop over a row of a dense matrix, but writes the sum to memory for every
+non-zero. Holding it in registers makes a product with many vectors several times as fast.
+
+numba does not notice a change here: clear the cached kernels of the files that import this.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
+
+
+def _data_model(manager: Any, lanes: _Lanes) -> Any:
+    element = manager.lookup(lanes.dtype).get_value_type()
+    return models.PrimitiveModel(manager, lanes, ir.VectorType(element, lanes.width))
+
+
+register_model(_Lanes)(_data_model)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    start = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(start, [offset]), lanes.as_pointer())
+
+
+def _zero_lanes(_: Any, like: Any, width: Any) -> Any:
+    """Return `width` zeros, a constant number of them, of the type of the array `like`."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    lanes = _Lanes(like.dtype, width.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.get_null_value(context.get_value_type(lanes))
+
+    return lanes(like, width), emit
+
+
+def _add_scaled(_: Any, total: Any, factor: Any, array: Any, offset: Any) -> Any:
+    """Return `total + factor * array.flat[offset:offset + width]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, scalar, values, start = arguments
+        address = _address(context, builder, array, values, start, sums.type)
+        row = builder.load(address, align=total.dtype.bitwidth // 8)
+        first = builder.insert_element(sums.type(ir.Undefined), scalar, ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), total.width)(None)
+        product = builder.fmul(
+            builder.shuffle_vector(first, first, everywhere), row, flags=["contract"]
+        )
+        return builder.fadd(sums, product, flags=["contract"])
+
+    return total(total, total.dtype, array, types.uint64), emit
+
+
+def _add_into(_: Any, array: Any, offset: Any, total: Any) -> Any:
+    """Do `array.flat[offset:offset + width] += total`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, start, sums = arguments
+        address = _address(context, builder, array, values, start, sums.type)
+        align = total.dtype.bitwidth // 8
+        builder.store(builder.fadd(builder.load(address, align=align), sums), address, align=align)
+        return context.get_dummy_value()
+
+    return types.none(array, types.uint64, total), emit
+
+
+zero_lanes = intrinsic(prefer_literal=True)(_zero_lanes)
+add_scaled = intrinsic(_add_scaled)
+add_into = intrinsic(_add_into)
