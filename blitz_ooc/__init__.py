@@ -1,1 +1,63 @@
-"""Certified sparse linear models on data far larger than memory."""
+"""Certified sparse linear models on data far larger than memory.
+
+    store = blitz_ooc.convert("train.svm", "store.zarr")
+    result = blitz_ooc.fit(store, mem="1GB", lambda_ratio=0.01)
+    result.model.save("model.json")
+
+Each name is imported when it is first used, so that importing the package costs nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from blitz_ooc.errors import (
+    BlitzError,
+    BudgetError,
+    ClusterError,
+    DataError,
+    MissingExtraError,
+    ModelError,
+    OptionError,
+    StoreError,
+)
+from blitz_ooc.version import __version__
+
+if TYPE_CHECKING:
+    from blitz_ooc.api.comparing import Run, compare
+    from blitz_ooc.api.fitting import CvResult, FitResult, PathResult, cross_validate, fit, fit_path
+    from blitz_ooc.api.predicting import evaluate, predict, predict_blocks
+    from blitz_ooc.api.storing import compact, convert, info, verify
+    from blitz_ooc.model import Model, Report, load_model
+    from blitz_ooc.model.exports import export
+    from blitz_ooc.progress import Progress
+    from blitz_ooc.store import Store, open_store
+
+__all__ = [
+    "BlitzError", "BudgetError", "ClusterError", "CvResult", "DataError", "FitResult",
+    "MissingExtraError", "Model", "ModelError", "OptionError", "PathResult", "Progress", "Report",
+    "Run", "Store", "StoreError", "__version__", "compact", "compare", "convert", "cross_validate",
+    "evaluate", "export", "fit", "fit_path", "info", "load_model", "open_store", "predict",
+    "predict_blocks", "verify",
+]  # fmt: skip
+
+_HOMES = {
+    "api.comparing": ("Run", "compare"),
+    "api.fitting": ("CvResult", "FitResult", "PathResult", "cross_validate", "fit", "fit_path"),
+    "api.predicting": ("evaluate", "predict", "predict_blocks"),
+    "api.storing": ("compact", "convert", "info", "verify"),
+    "model": ("Model", "Report", "load_model"),
+    "model.exports": ("export",),
+    "progress": ("Progress",),
+    "store": ("Store", "open_store"),
+}
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+    def __dir__() -> list[str]:
+        return list(__all__)

@@ -41,15 +41,15 @@ def kind_of(declared: Field[Any]) -> Any:
     return (get_args(declared.type) or (declared.type,))[0]
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str], prefix: str = "", otherwise: str = "") -> str:
     """Return the remedy for an unknown name: the nearest of `known`, or else all of them."""
     import difflib
 
     spellings = {candidate.lower(): candidate for candidate in sorted(known)}
     nearest = difflib.get_close_matches(name.lower(), spellings, n=1)
     if nearest:
-        return f"did you mean '{spellings[nearest[0]]}'?"
-    return "the choices are " + ", ".join(spellings.values())
+        return f"did you mean '{prefix}{spellings[nearest[0]]}'?"
+    return otherwise or "the choices are " + ", ".join(spellings.values())
 
 
 def checked(declared: Field[Any], value: Any) -> Any:

@@ -25,7 +25,7 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(os.path.realpath(path))
-    with _blaming(path), _draft(target) as (draft, file):
+    with blaming(path), _draft(target) as (draft, file):
         yield file
         file.flush()
         with suppress(FileNotFoundError, PermissionError):
@@ -38,7 +38,7 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise now the error that `write_atomically(path)` would raise after long work."""
     if not _is_stream(Path(path)):
-        with _blaming(path), _draft(Path(os.path.realpath(path))):
+        with blaming(path), _draft(Path(os.path.realpath(path))):
             pass
 
 
@@ -59,12 +59,12 @@ def _is_stream(path: Path) -> bool:
 
 
 @contextmanager
-def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
     """Make an error about a draft, or about no file at all, name the user's path."""
     try:
         yield
     except OSError as error:
-        if error.errno and (error.filename is None or str(error.filename).endswith(".draft")):
+        if error.errno and (error.filename is None or ".draft" in str(error.filename)):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from error
         raise
 
@@ -74,10 +74,11 @@ def _draft(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
     """Yield a new hidden file beside `target`. Its lock shows that its writer lives."""
     if target.is_dir():
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-    prefix = f".{target.name[:_NAME_CHARACTERS]}."
-    _remove_dead_drafts(target.parent, prefix)
+    for dead in dead_drafts(target):
+        with suppress(OSError):
+            dead.unlink()
     while True:
-        draft = target.with_name(f"{prefix}{os.urandom(6).hex()}.draft")
+        draft = draft_name(target)
         try:
             with open(draft, "xb") as file:
                 with suppress(OSError):  # Without locks, no writer removes another's draft.
@@ -90,10 +91,21 @@ def _draft(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
                 draft.unlink()
 
 
-def _remove_dead_drafts(folder: Path, prefix: str) -> None:
-    pattern = re.compile(re.escape(prefix) + r"[0-9a-f]{12}\.draft")
+def draft_name(target: Path) -> Path:
+    """Return a fresh hidden name beside `target`."""
+    return target.with_name(f".{target.name[:_NAME_CHARACTERS]}.{os.urandom(6).hex()}.draft")
+
+
+def dead_drafts(target: Path) -> Iterator[Path]:
+    """Yield each draft of `target` that no writer holds, locked for the caller to remove."""
+    pattern = re.compile(rf"\.{re.escape(target.name[:_NAME_CHARACTERS])}\.[0-9a-f]{{12}}\.draft")
     with suppress(OSError):
-        for name in filter(pattern.fullmatch, os.listdir(folder)):
-            with suppress(OSError), open(folder / name, "r+b") as file:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                os.unlink(folder / name)
+        for name in filter(pattern.fullmatch, os.listdir(target.parent)):
+            draft = target.with_name(name)
+            with suppress(OSError):  # NFS locks only what is open for writing.
+                descriptor = os.open(draft, os.O_RDONLY if draft.is_dir() else os.O_RDWR)
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    yield draft
+                finally:
+                    os.close(descriptor)

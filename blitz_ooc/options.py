@@ -15,6 +15,7 @@ from blitz_ooc.memory import parse_size
 CLASSIFICATION_LOSSES = ("logistic", "squared-hinge", "hinge")
 LOSSES = ("logistic", "squared", "squared-hinge", "huber", "hinge", "quantile")
 SOLVERS = ("blitz", "cd", "strong", "adarda", "prox-grad", "kkt-filter")
+EXPORT_FORMATS = ("liblinear", "csv")
 
 
 def _as_size(value: Any) -> str | int:
@@ -58,6 +59,18 @@ class ReadOptions(Resources):
         None, "The column of a table that holds the labels.", metavar="NAME"
     )
     skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(ReadOptions):
+    """The options of `predict`."""
+
+    exclusive = (*ReadOptions.exclusive, ("scores", "probability"))
+
+    scores: bool = option(False, "Give each row's score, or one for each of several classes.")
+    probability: bool = option(
+        False, "Give the second class's probability, or one for each of several classes."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -87,6 +87,16 @@ class Model:
         logs = -np.logaddexp(0, -scores)
         return np.asarray(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
 
+    def feature_ids_by_name(self) -> dict[str, int] | None:
+        """Return the id of each feature that has a weight, or None if features have no names."""
+        if any(output.names is None and len(output.features) for output in self.outputs):
+            return None
+        return {
+            name: feature
+            for output in self.outputs
+            for name, feature in zip(output.names or (), output.features.tolist(), strict=True)
+        }
+
     def require_probabilities(self) -> None:
         """Refuse a model whose scores are not log-odds."""
         if not self.has_probabilities:
@@ -114,7 +124,7 @@ class Model:
 
     def _scores(self, X: Any) -> Array:
         matrix = _as_matrix(X)
-        positions = self._positions_by_name(getattr(X, "columns", None))
+        positions = self._frame_positions(getattr(X, "columns", None))
         if positions is None:
             self.require_width(matrix.shape[1])
             positions = [output.features.astype(np.intp) for output in self.outputs]
@@ -129,12 +139,12 @@ class Model:
             raise DataError(f"row {finite.argmin()} of the matrix has a value that is not finite")
         return scores
 
-    def _positions_by_name(self, columns: Any) -> list[Array] | None:
+    def _frame_positions(self, columns: Any) -> list[Array] | None:
         """Return where a data frame holds each output's features, if both have names."""
         is_named = columns is not None and all(isinstance(name, str) for name in columns)
-        if not is_named or any(output.names is None for output in self.outputs):
+        if not is_named or self.feature_ids_by_name() is None:
             return None
-        return [positions_of(output.names or (), list(columns)) for output in self.outputs]
+        return [positions_by_name(output.names or (), list(columns)) for output in self.outputs]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -153,12 +163,17 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     )
 
 
+def as_model(model: Model | str | os.PathLike[str]) -> Model:
+    """Return a model, or the one in a file."""
+    return model if isinstance(model, Model) else load_model(model)
+
+
 def plain_label(label: float) -> float:
     """Return a whole label as an int, so that it prints as its user wrote it."""
     return int(label) if float(label).is_integer() and abs(label) <= 2**53 else float(label)
 
 
-def positions_of(names: Sequence[str], columns: Sequence[str]) -> Array:
+def positions_by_name(names: Sequence[str], columns: Sequence[str]) -> Array:
     """Return the position in a table's `columns` of each of a model's feature names."""
     position = {name: index for index, name in enumerate(columns)}
     if missing := [name for name in names if name not in position]:

@@ -1,0 +1,196 @@
+"""Predicting and evaluating, a block of rows at a time, within the budget."""
+
+import os
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.memory import MB, Budget
+from blitz_ooc.model.linear import Model, as_model, positions_by_name
+from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
+from blitz_ooc.model.scoring import Scorer
+from blitz_ooc.options import PredictOptions, ReadOptions
+from blitz_ooc.sparse import Array, positions_of
+from blitz_ooc.threads import default_threads
+
+if TYPE_CHECKING:
+    from blitz_ooc.store import Store
+
+ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
+StageListener: TypeAlias = Callable[[str, int, int | None], None]
+
+_PIECE_SCORES = 2**15
+_PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
+_WEIGHT_BYTES = 200  # A weight of the model: as parsed JSON, as arrays and in the hash table.
+_LEAST_RANKING_BYTES = 16 * MB
+_MOST_RANKING_BYTES = 2000 * MB
+_MOST_PASSES = 16  # Over a store whose scores do not all fit.
+
+
+def predict(model: ModelOrPath, data: Any, **options: Any) -> Array:
+    """Return a prediction for each row of a store, a file or a matrix.
+
+    With `scores=True` or `probability=True`, more than two classes have a column each; for two,
+    the probability is the second's. The result is not counted in `mem`: see `predict_blocks`.
+    """
+    return np.concatenate(list(predict_blocks(model, data, **options)))
+
+
+def predict_blocks(
+    model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
+) -> Generator[Array, None, None]:
+    """Yield what `predict` returns, a block of rows at a time."""
+    settings, model = PredictOptions.from_keywords(**options), as_model(model)
+    if settings.probability:
+        model.require_probabilities()
+    scoring = _Scoring(model, settings, Budget(settings.mem), progress, need_labels=False)
+    with scoring.stack, closing(scoring.start(data)) as pieces:
+        for piece in pieces:
+            if not (settings.scores or settings.probability):
+                yield model.predictions_from(piece.scores)
+                continue
+            values = piece.scores
+            if settings.probability:
+                values = np.exp(model.log_probabilities_from(values))
+            yield values[:, -1].copy() if len(model.outputs) == 1 else values.copy()
+
+
+def evaluate(
+    model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
+) -> Metrics:
+    """Return `n_rows` with `accuracy`, `auc` and `log_loss`, or with `rmse`, `mae` and `r2`.
+
+    `data` is a store, a file, `(X, y)` or `(X, y, weights)`. Rows count by their weights. The
+    AUC of more than two classes is the mean of each against the rest.
+    """
+    settings, model = ReadOptions.from_keywords(**options), as_model(model)
+    if settings.scratch:
+        settings.scratch.mkdir(parents=True, exist_ok=True)
+    budget = Budget(settings.mem)
+    scoring = _Scoring(model, settings, budget, progress, need_labels=True)
+    with scoring.stack, closing(scoring.start(data, also=_LEAST_RANKING_BYTES)) as pieces:
+        memory = _LEAST_RANKING_BYTES + budget.share(1, at_most=_MOST_RANKING_BYTES)
+        return measure(model, pieces, memory, settings.scratch or Path())
+
+
+class _Scoring:
+    """One run of a model over some data. What it opens is closed by `stack`."""
+
+    def __init__(
+        self,
+        model: Model,
+        options: ReadOptions,
+        budget: Budget,
+        progress: StageListener | None,
+        need_labels: bool,
+    ) -> None:
+        self.stack = ExitStack()
+        self._model, self._options, self._budget = model, options, budget
+        self._progress = progress or (lambda stage, done, total: None)
+        self._need_labels = need_labels
+        self._purpose = "evaluate this model" if need_labels else "predict with this model"
+        self._names = model.feature_ids_by_name()
+
+    def start(self, data: Any, also: int = 0) -> Generator[ScoredRows, None, None]:
+        """Reserve memory now, with `also` for the caller, and return the scored rows to come."""
+        n_weights = sum(len(output.features) for output in self._model.outputs)
+        also += _PIECE_BYTES + _WEIGHT_BYTES * n_weights
+        store = self._as_store(data)
+        blocks = self._from_rows(data, also) if store is None else self._from_store(store, also)
+        return _finite_pieces(self.stack.enter_context(closing(blocks)))
+
+    def _as_store(self, data: Any) -> "Store | None":
+        is_path = isinstance(data, str | os.PathLike)
+        if is_path and not (os.path.isdir(data) or "://" in os.fspath(data)):
+            return None  # A plain file need not wait for the store's imports.
+        from blitz_ooc.store import Store, is_store, open_store
+
+        if is_path and is_store(data):
+            return self.stack.enter_context(open_store(data))
+        return data if isinstance(data, Store) else None
+
+    def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
+        from blitz_ooc.readers import KnownColumns, open_rows
+
+        model = self._model
+        inputs = (data, None) if hasattr(data, "shape") else data
+        known = None if self._names is None else KnownColumns(self._names)
+        rows = self.stack.enter_context(
+            open_rows(
+                inputs, self._options, self._budget, need_labels=self._need_labels, known=known
+            )
+        )
+        rows.reserve(self._purpose, also=also, row_bytes=8 * len(model.outputs))
+
+        def blocks() -> Generator[ScoredRows, None, None]:
+            for batch, scores in rows.scan(Scorer(model).score_rows):
+                if rows.feature_names is None and rows.width is not None:
+                    model.require_width(rows.width)
+                elif rows.feature_names is not None and known is None:
+                    raise DataError(
+                        "the model has no feature names to match the table's columns to; "
+                        "give rows in the format that it was trained on"
+                    )
+                self._progress("read", rows.bytes_read, rows.total_bytes)
+                yield ScoredRows(scores, batch.block.labels, batch.weights)
+
+        return blocks()
+
+    def _from_store(self, store: "Store", also: int) -> Generator[ScoredRows, None, None]:
+        """Columns add to every row's score, so a store takes a pass for each slab that fits."""
+        options, n_rows = self._options, store.shape.n_rows
+        if options.labels or options.label_column:
+            raise OptionError("a store holds its labels; leave out --labels and --label-column")
+        row_bytes = 8 * len(self._model.outputs)
+        least_rows = -(-n_rows // _MOST_PASSES)
+        also += least_rows * row_bytes + 24 * n_rows * self._need_labels
+        threads = options.threads or default_threads()
+        while threads > 1 and also + store.scan_cost(threads).buffer_bytes > self._budget.free:
+            threads //= 2
+        self._budget.reserve(also + store.scan_cost(threads).buffer_bytes, self._purpose)
+        more_rows = self._budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
+        return self._slabs(store, least_rows + more_rows, threads)
+
+    def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
+        scorer, n_rows = Scorer(self._model), store.shape.n_rows
+        ids, slots = self._stored_ids(store, scorer.features)
+        labels = store.labels() if self._need_labels else np.broadcast_to(np.nan, n_rows)
+        weights = store.row_weights() if self._need_labels else None
+        slab = np.empty((step, len(scorer.intercepts)))
+        done, total = 0, store.shape.nnz * -(-n_rows // step)
+        for first in range(0, n_rows, step):
+            scores = slab[: n_rows - first]
+            scores[:] = scorer.intercepts
+            with closing(store.scan(lambda block: positions_of(block.ids, ids), threads)) as scan:
+                for block, (columns, found) in scan:
+                    scorer.add_columns(block, columns, slots[found], first, scores)
+                    done += int(block.indptr[-1] - block.indptr[0])
+                    self._progress("score", done, total)
+            rows = slice(first, first + step)
+            yield ScoredRows(scores, labels[rows], None if weights is None else weights[rows])
+
+    def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
+        """Return the store's ids of the features, ascending, and each one's place in `features`."""
+        ids, columns = features, store.all_feature_names()
+        if self._names is not None and columns is not None:
+            names = sorted(self._names, key=self._names.__getitem__)
+            ids = positions_by_name(names, columns).astype(np.uint64)
+        order = ids.argsort()
+        return ids[order], order
+
+
+def _finite_pieces(blocks: Iterator[ScoredRows]) -> Generator[ScoredRows, None, None]:
+    rows_before = 0
+    for block in blocks:
+        for piece in block.pieces(_PIECE_SCORES):
+            if not (finite := np.isfinite(piece.scores).all(axis=1)).all():
+                raise DataError(
+                    f"the score of row {rows_before + finite.argmin() + 1} overflows; "
+                    "its values are far larger than those that the model was trained on"
+                )
+            rows_before += len(finite)
+            yield piece

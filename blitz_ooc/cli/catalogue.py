@@ -1,0 +1,126 @@
+"""Every command: its arguments, its options, and the module that carries it out."""
+
+from dataclasses import Field, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from blitz_ooc.declaration import Options, option
+from blitz_ooc.options import (
+    EXPORT_FORMATS,
+    SOLVERS,
+    CompactOptions,
+    ConvertOptions,
+    CvOptions,
+    FitOptions,
+    PathOptions,
+    PredictOptions,
+    ReadOptions,
+    Resources,
+)
+
+DEFAULT_STORE = "store.zarr"
+_PLOT_HELP = "Draw the result into this .png, .svg or .pdf file."
+
+
+def _as_solvers(value: Any) -> tuple[str, ...]:
+    names = [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not names or any(n not in SOLVERS for n in names):
+        raise TypeError(f"some of {', '.join(SOLVERS)}, with commas between")
+    return tuple(dict.fromkeys(names))
+
+
+@dataclass(frozen=True, kw_only=True)
+class View(Options):
+    """The options that only the command line has: where results go, and how they look."""
+
+    quiet: bool = option(False, "Log only warnings and errors.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportView(View):
+    json: bool = option(False, "Print the result as one JSON object.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitView(ReportView):
+    output: Path = option(Path("model.json"), "Write the model here.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathView(ReportView):
+    output: Path = option(Path("models"), "Write the models into this folder.", metavar="DIR")
+    plot: Path | None = option(None, _PLOT_HELP)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CvView(FitView):
+    plot: Path | None = option(None, _PLOT_HELP)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareView(ReportView):
+    output: Path | None = option(None, "Write the model with the least objective here.")
+    solvers: tuple[str, ...] | None = option(
+        None, f"The solvers to run, of {', '.join(SOLVERS)}.", metavar="A,B", check=_as_solvers
+    )
+    plot: Path | None = option(None, _PLOT_HELP)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextView(View):
+    output: Path | None = option(None, "Write to this file, not to standard output.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportView(TextView):
+    format: str = option("liblinear", "The format to write.", choices=EXPORT_FORMATS)
+
+
+@dataclass(frozen=True)
+class Command:
+    """`module` of this package has a function `name(*arguments, keywords, view)`.
+
+    `keywords` are those of `options`, for the API. In `arguments`, X... is one or more, and
+    [STORE] may be left out.
+    """
+
+    name: str
+    arguments: str
+    module: str
+    options: type[Options]
+    view: type[View]
+    help: str
+
+    @property
+    def declared(self) -> dict[str, Field[Any]]:
+        """Every option of the command, by its keyword."""
+        return {each.name: each for each in (*fields(self.options), *fields(self.view))}
+
+
+# fmt: off
+COMMANDS = {command.name: command for command in (
+    Command("convert", "INPUT... STORE", "storing", ConvertOptions, ReportView,
+            "Write rows into a store.\n\nINPUT is LIBSVM text, plain or compressed, a .npz matrix, "
+            "or a CSV, TSV or Parquet table; - is standard input."),
+    Command("fit", "[STORE]", "fitting", FitOptions, FitView,
+            f"Train a model, certified by its duality gap.\n\nSTORE defaults to {DEFAULT_STORE}."),
+    Command("predict", "MODEL DATA", "predicting", PredictOptions, TextView,
+            "Print one prediction a row.\n\nDATA is a store, or anything that convert reads."),
+    Command("evaluate", "MODEL DATA", "predicting", ReadOptions, ReportView,
+            "Score a model on labelled rows.\n\nDATA is a store, or anything that convert reads."),
+    Command("info", "STORE", "storing", Resources, ReportView,
+            "Describe a store, and the least --mem that fits it."),
+    Command("verify", "STORE", "storing", Resources, ReportView,
+            "Read and check every chunk of a store."),
+    Command("compact", "STORE", "storing", CompactOptions, ReportView,
+            "Merge a store's segments."),
+    Command("path", "[STORE]", "fitting", PathOptions, PathView,
+            f"Train a model for each λ along a path.\n\nSTORE defaults to {DEFAULT_STORE}."),
+    Command("cv", "[STORE]", "fitting", CvOptions, CvView,
+            f"Choose λ by cross-validation.\n\nSTORE defaults to {DEFAULT_STORE}."),
+    Command("compare", "[STORE]", "comparing", FitOptions, CompareView,
+            f"Run several solvers under one budget.\n\nSTORE defaults to {DEFAULT_STORE}."),
+    Command("export", "MODEL", "exporting", Options, ExportView,
+            "Write a model in another tool's format."),
+)}
+# fmt: on

@@ -1,0 +1,33 @@
+"""The command `compare`."""
+
+from typing import Any
+
+from blitz_ooc.api import comparing
+from blitz_ooc.cli import plots
+from blitz_ooc.cli.catalogue import CompareView
+from blitz_ooc.cli.fitting import training
+from blitz_ooc.cli.printing import begin_commit, print_json, print_table
+from blitz_ooc.files import check_writable
+
+_COLUMNS = ("label", "status", "objective", "relative_gap", "n_nonzero", "passes", "seconds")
+
+
+def compare(store: str, keywords: dict[str, Any], view: CompareView) -> None:
+    if view.output:
+        check_writable(view.output)
+    chosen = {"solvers": list(view.solvers)} if view.solvers else {}
+    with training("compare", store, keywords, view.output, view.plot) as progress:
+        runs = comparing.compare(
+            store, progress=progress, beside=view.output or view.plot, **chosen, **keywords
+        )
+    begin_commit()
+    if view.output:
+        min(runs, key=lambda run: run.report.objective).model.save(view.output)
+    reports = [run.report.as_dict() | {"label": run.label} for run in runs]
+    if view.json:
+        print_json({"runs": reports})
+    else:
+        exchanged = ["bytes_exchanged"] * all("bytes_exchanged" in report for report in reports)
+        print_table(reports, (*_COLUMNS, *exchanged))
+    if view.plot:
+        plots.draw_comparison(runs, view.plot)

@@ -1,0 +1,80 @@
+"""The parser of the command line, generated from the declarations of commands and options."""
+
+from collections.abc import Callable
+from dataclasses import Field
+from pathlib import Path
+from typing import Any
+
+import click
+
+from blitz_ooc.cli.catalogue import COMMANDS, DEFAULT_STORE, Command
+from blitz_ooc.declaration import flag_of, kind_of, suggestion
+from blitz_ooc.version import __version__
+
+Action = Callable[[Command, list[Any], dict[str, Any], str | None], None]
+
+_METAVARS = {int: "N", float: "X", Path: "FILE"}
+_HELP = """Certified sparse linear models on data far larger than memory.
+
+\b
+  blitz-ooc convert train.svm store.zarr
+  blitz-ooc fit --mem 1GB
+  blitz-ooc predict model.json test.svm
+"""
+
+
+def parser(action: Action) -> click.Group:
+    """Return a parser that calls `action(command, arguments, flags given, config file)`."""
+    group = _Commands(action)
+    return click.version_option(__version__, prog_name="blitz-ooc")(group)
+
+
+class _Commands(click.Group):
+    def __init__(self, action: Action) -> None:
+        settings = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+        super().__init__("blitz-ooc", help=_HELP, context_settings=settings)
+        self._action = action
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in COMMANDS:
+            ctx.fail(f"no command '{cmd_name}'; {suggestion(cmd_name, COMMANDS)}")
+        return _command(COMMANDS[cmd_name], self._action)
+
+
+def _command(command: Command, action: Action) -> click.Command:
+    arguments = [_argument(usage) for usage in command.arguments.split()]
+    flags = [_flag(declared) for declared in command.declared.values()]
+    config = click.Option(
+        ["--config"], metavar="FILE", help="Settings; by default ./blitz-ooc.toml."
+    )
+
+    def callback(config: str | None, **values: Any) -> None:
+        positional = [values.pop(str(argument.name)) for argument in arguments]
+        given = {name: value for name, value in values.items() if value is not None}
+        action(command, positional, given, config)
+
+    parameters = [*arguments, *flags, config]
+    return click.Command(command.name, callback=callback, params=parameters, help=command.help)
+
+
+def _argument(usage: str) -> click.Argument:
+    name = usage.strip("[].").lower()
+    if usage == "[STORE]":
+        return click.Argument([name], required=False, default=DEFAULT_STORE)
+    return click.Argument([name], nargs=-1 if usage.endswith("...") else 1, required=True)
+
+
+def _flag(declared: Field[Any]) -> click.Option:
+    """Return a flag whose value is None unless it is given, and otherwise still text."""
+    flag, details, kind = flag_of(declared.name), declared.metadata, kind_of(declared)
+    text = details["help"]
+    if kind is bool:  # Both forms, so that a flag can overrule a config file either way.
+        return click.Option([f"{flag}/--no-{flag[2:]}", declared.name], default=None, help=text)
+    if declared.default is not None:
+        text += f"  [default: {declared.default}]"
+    metavar = "|".join(details.get("choices", ())) or details.get("metavar", _METAVARS.get(kind))
+    short = ["-o"] if declared.name == "output" else []
+    return click.Option([*short, flag, declared.name], metavar=metavar, help=text)

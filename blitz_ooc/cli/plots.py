@@ -1,0 +1,151 @@
+"""The pictures of `path`, `cv` and `compare`. matplotlib is loaded only for `--plot`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from blitz_ooc.cli.display import log
+from blitz_ooc.errors import OptionError, import_extra
+from blitz_ooc.files import check_writable, write_atomically
+from blitz_ooc.memory import MB
+from blitz_ooc.model import Model
+from blitz_ooc.sparse import Array, positions_of
+
+if TYPE_CHECKING:
+    from blitz_ooc.api.comparing import Run
+    from blitz_ooc.api.fitting import CvResult
+
+MEMORY_BYTES = 60 * MB  # matplotlib, its fonts and one canvas.
+
+_FORMATS = ("png", "svg", "pdf")
+_MOST_CURVES = 200
+_NAMED_CURVES = 10
+_LEAST_SUBOPTIMALITY = 1e-10  # Where the best run, which has none, is drawn.
+
+
+def prepare(path: Path) -> None:
+    """Raise now any error that drawing into `path` would raise after long work."""
+    if _format_of(path) not in _FORMATS:
+        raise OptionError(f"--plot must name a .png, .svg or .pdf file, not '{path}'")
+    import_extra("matplotlib.figure", "plot", "--plot")
+    check_writable(path)
+
+
+def draw_path(models: Sequence[Model], path: Path) -> None:
+    """Draw each weight against λ. Of many, those that enter the path first are drawn."""
+    lambdas = [model.report.lambda_ for model in models]
+    curves = _first_to_enter(models)
+    figure = _figure(8, 4.6)
+    axes = figure.subplots()
+    for rank, ((output, feature), label) in enumerate(curves.items()):
+        weights = [_weight(model, output, feature) for model in models]
+        if rank < _NAMED_CURVES:
+            axes.plot(lambdas, weights, label=label, zorder=3, marker="." * (len(models) == 1))
+        else:
+            axes.plot(lambdas, weights, color="0.7", linewidth=0.6)
+    axes.axhline(0, color="black", linewidth=0.6)
+    is_cut = len(curves) == _MOST_CURVES
+    axes.set_ylabel(f"weight (first {_MOST_CURVES} to enter)" if is_cut else "weight")
+    _lambda_axes(axes, lambdas, [model.report.n_nonzero for model in models])
+    if curves:
+        legend = figure.legend(loc="outside right center", title="first to enter", frameon=False)
+        for text, label in zip(legend.get_texts(), curves.values(), strict=False):
+            text.set(text=label, parse_math=False)
+    _save(figure, path)
+
+
+def draw_validation(result: "CvResult", path: Path) -> None:
+    """Draw the validation curve, with one standard error each way, and the two chosen λ."""
+    figure = _figure(7, 4.6)
+    axes = figure.subplots()
+    curve = (result.lambdas, result.validation_mean, result.validation_error)
+    axes.errorbar(*curve, marker="o", markersize=4, capsize=3, ecolor="0.5")
+    axes.axvline(result.lambda_best, color="C3", label=f"best: λ = {result.lambda_best:.4g}")
+    within = f"within one standard error: λ = {result.lambda_1se:.4g}"
+    axes.axvline(result.lambda_1se, color="C2", linestyle="--", label=within)
+    axes.set_ylabel(f"validation {result.metric.replace('_', ' ')}")
+    _lambda_axes(axes, result.lambdas, [report.n_nonzero for report in result.path.reports])
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    _save(figure, path)
+
+
+def draw_comparison(runs: Sequence["Run"], path: Path) -> None:
+    """Draw Figure 5 of the Blitz paper, with a row for each cost: time, passes and traffic."""
+    costs = {"seconds": "time (s)", "passes": "passes over the data"}
+    if any(np.any(_numbers(run.bytes_exchanged) > 0) for run in runs):
+        costs["bytes_exchanged"] = "bytes exchanged"
+    figure = _figure(11, 3 * len(costs) + 0.5)
+    grid = figure.subplots(len(costs), 3)
+    for row, (cost, cost_name) in zip(grid, costs.items(), strict=True):
+        for axes, measure in zip(row, ("suboptimality", "precision", "recall"), strict=True):
+            for run in runs:
+                values = _numbers(getattr(run, measure))
+                if measure == "suboptimality":
+                    values = np.maximum(values, _LEAST_SUBOPTIMALITY)
+                style = {"linewidth": 2.4, "zorder": 3} if run.label == "blitz" else {}
+                axes.plot(_numbers(getattr(run, cost)), values, ".-", label=run.label, **style)
+            axes.set(xlabel=cost_name, ylabel=measure, ylim=(-0.03, 1.03))
+            axes.set_xscale("log" if cost == "bytes_exchanged" else "linear")
+            axes.grid(alpha=0.3)
+        row[0].set(ylabel="relative suboptimality", yscale="log", autoscaley_on=True)
+        row[0].autoscale_view()
+    handles, labels = grid[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=7, frameon=False)
+    _save(figure, path)
+
+
+def _numbers(values: Any) -> Array:
+    return np.array(values, np.float64)  # None becomes NaN, which is not drawn.
+
+
+def _first_to_enter(models: Sequence[Model]) -> dict[tuple[int, int], str]:
+    """Return a label for each (output, feature), in the order in which they gain a weight."""
+    curves: dict[tuple[int, int], str] = {}
+    for model in models:
+        entering = [
+            (-abs(output.weights[k]), index, int(k))
+            for index, output in enumerate(model.outputs)
+            for k in np.argsort(-np.abs(output.weights))[:_MOST_CURVES]
+        ]
+        for _, index, k in sorted(entering):
+            output = model.outputs[index]
+            label = output.names[k][:30] if output.names else f"feature {output.features[k]}"
+            if model.classes and len(model.outputs) > 1:
+                label += f", class {model.classes[index]}"
+            curves.setdefault((index, int(output.features[k])), " " + label)  # "_x" would hide.
+            if len(curves) == _MOST_CURVES:
+                return curves
+    return curves
+
+
+def _weight(model: Model, index: int, feature: int) -> float:
+    output = model.outputs[index]
+    places, _ = positions_of(output.features, np.array([feature], np.uint64))
+    return float(output.weights[places].sum())
+
+
+def _lambda_axes(axes: Any, lambdas: Any, sizes: Sequence[int]) -> None:
+    """Let λ fall from left to right, with the models' sizes along the top."""
+    axes.set(xscale="log", xlabel="λ")
+    axes.invert_xaxis()
+    step = -(-len(sizes) // 10)
+    top = axes.secondary_xaxis("top", xlabel="non-zero weights")
+    top.set_xticks(lambdas[::step], [f"{size:,}" for size in sizes[::step]])
+    top.minorticks_off()
+
+
+def _format_of(path: Path) -> str:
+    return path.suffix.removeprefix(".").lower()
+
+
+def _figure(width: float, height: float) -> Any:
+    figures = import_extra("matplotlib.figure", "plot", "--plot")
+    return figures.Figure((width, height), dpi=100, layout="constrained")
+
+
+def _save(figure: Any, path: Path) -> None:
+    with write_atomically(path) as file:
+        figure.savefig(file, format=_format_of(path))
+    log.info("wrote %s", path)

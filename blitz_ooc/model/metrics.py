@@ -1,0 +1,187 @@
+"""How well a model predicts, summed over blocks of rows. A row counts by its weight."""
+
+import math
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from blitz_ooc.errors import DataError
+from blitz_ooc.model.linear import Model, plain_label
+from blitz_ooc.sparse import Array
+
+Metrics: TypeAlias = dict[str, float | None]
+
+_BYTES_TO_RANK_A_ROW = 192  # A quarter of the memory holds each spool; this is for the rest.
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    """Consecutive rows' scores, a column for each output, with their labels and weights."""
+
+    scores: Array
+    labels: Array
+    weights: Array | None = None
+
+    def pieces(self, n_scores: int) -> Iterator["ScoredRows"]:
+        """Yield the rows in pieces of about this many scores."""
+        step = max(n_scores // self.scores.shape[1], 1)
+        for start in range(0, len(self.scores), step):
+            rows = slice(start, start + step)
+            weights = None if self.weights is None else self.weights[rows]
+            yield ScoredRows(self.scores[rows], self.labels[rows], weights)
+
+
+def measure(
+    model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path | None = None
+) -> Metrics:
+    """Return `n_rows` and the model's metrics; one that the data leaves undefined is None.
+
+    The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`.
+    """
+    if model.classes is None:
+        return _regression_metrics(blocks)
+    with closing(_Ranking(len(model.outputs), memory, scratch)) as ranking:
+        return _classification_metrics(model, blocks, ranking)
+
+
+def _weights(block: ScoredRows) -> Array:
+    return np.ones(len(block.labels)) if block.weights is None else block.weights
+
+
+def _ratio(numerator: float, denominator: float) -> float | None:
+    ratio = float(numerator) / float(denominator) if denominator > 0 else math.nan
+    return ratio if math.isfinite(ratio) else None
+
+
+def _regression_metrics(blocks: Iterable[ScoredRows]) -> Metrics:
+    n_rows, total, squares, absolutes, mean, spread = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    origin = None  # Taken off the labels, so that equal ones have no spread at all.
+    for block in blocks:
+        weights, errors = _weights(block), block.scores[:, 0] - block.labels
+        n_rows += len(weights)
+        if (weight := weights.sum()) == 0:
+            continue
+        origin = block.labels[weights.argmax()] if origin is None else origin
+        labels = block.labels - origin
+        block_mean = weights @ labels / weight
+        shift = block_mean - mean
+        with np.errstate(over="ignore"):
+            squares += weights @ errors**2
+            absolutes += weights @ np.abs(errors)
+            spread += weights @ (labels - block_mean) ** 2
+            spread += shift**2 * total * weight / (total + weight)
+        total += weight
+        mean += shift * weight / total
+    return {
+        "n_rows": n_rows,
+        "rmse": _ratio(math.sqrt(squares), math.sqrt(total)),
+        "mae": _ratio(absolutes, total),
+        "r2": _ratio(spread - squares, spread),
+    }
+
+
+def _classification_metrics(
+    model: Model, blocks: Iterable[ScoredRows], ranking: "_Ranking"
+) -> Metrics:
+    classes = np.asarray(model.classes, np.float64)
+    n_rows, total, right, loss = 0, 0.0, 0.0, 0.0
+    for block in blocks:
+        weights, scores = _weights(block), block.scores
+        truth = _class_numbers(classes, block.labels, n_rows)
+        n_rows += len(weights)
+        total += weights.sum()
+        right += weights @ (model.predictions_from(scores) == block.labels)
+        if model.has_probabilities:
+            logs = model.log_probabilities_from(scores)
+            loss -= weights @ logs[np.arange(len(truth)), truth]
+            scores = logs if len(classes) > 2 else scores
+        ranking.add(scores, truth if len(classes) > 2 else truth - 1, weights)
+    return {
+        "n_rows": n_rows,
+        "accuracy": _ratio(right, total),
+        "auc": ranking.auc(),
+        "log_loss": _ratio(loss, total) if model.has_probabilities else None,
+    }
+
+
+def _class_numbers(classes: Array, labels: Array, rows_before: int) -> Array:
+    numbers = np.minimum(classes.searchsorted(labels), len(classes) - 1)
+    if (foreign := classes[numbers] != labels).any():
+        row = int(foreign.argmax())
+        shown = ", ".join(str(plain_label(label)) for label in classes[:10])
+        raise DataError(
+            f"row {rows_before + row + 1} has the label {plain_label(labels[row])}, but the "
+            f"model's classes are {shown}{', ...' * (len(classes) > 10)}; "
+            "label the rows as the training data was"
+        )
+    return np.asarray(numbers)
+
+
+class _Spool:
+    """Rows of numbers, in memory while they fit and then in a file that has no name."""
+
+    def __init__(self, width: int, memory: int, folder: Path | None) -> None:
+        self.width = width
+        self._file = tempfile.SpooledTemporaryFile(memory, dir=folder)  # noqa: SIM115
+
+    def add(self, *columns: Array) -> None:
+        self._file.write(np.column_stack(columns).astype(np.float64, copy=False).tobytes())
+
+    def read(self, n_rows: int) -> Iterator[Array]:
+        self._file.seek(0)
+        while chunk := self._file.read(n_rows * self.width * 8):
+            yield np.frombuffer(chunk).reshape(-1, self.width)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _Ranking:
+    """The area under the ROC curve of each output against the rest, exactly, ties as halves.
+
+    It counts ordered pairs: a run of positives is sorted, and every row is looked up in it.
+    """
+
+    def __init__(self, n_outputs: int, memory: int, folder: Path | None) -> None:
+        self._n_outputs = n_outputs
+        self._run_rows = max(memory // _BYTES_TO_RANK_A_ROW, 1)
+        self._positives = _Spool(3, max(memory // 4, 1), folder)
+        self._rows = _Spool(2 + n_outputs, max(memory // 4, 1), folder)
+
+    def add(self, scores: Array, owners: Array, weights: Array) -> None:
+        """Add rows. Each is a positive of the output that owns it, if that is not -1."""
+        owned = np.flatnonzero(owners >= 0)
+        self._positives.add(owners[owned], weights[owned], scores[owned, owners[owned]])
+        self._rows.add(owners, weights, scores)
+
+    def auc(self) -> float | None:
+        """Return the mean area over the outputs that have both positives and negatives."""
+        ordered, pairs = np.zeros((2, self._n_outputs))
+        for run in self._positives.read(self._run_rows):
+            sorted_runs = [_sorted_run(run, output) for output in range(self._n_outputs)]
+            for rows in self._rows.read(max(min(self._run_rows, 2**18) // self._rows.width, 1)):
+                for output, (scores, above) in enumerate(sorted_runs):
+                    order = rows[:, 2 + output].argsort()  # Sorted look-ups stay in the cache.
+                    order = order[rows[order, 0] != output]
+                    weights, negatives = rows[order, 1], rows[order, 2 + output]
+                    for side in ("left", "right"):
+                        ordered[output] += weights @ above[scores.searchsorted(negatives, side)] / 2
+                    pairs[output] += weights.sum() * above[0]
+        defined = pairs > 0
+        return float((ordered[defined] / pairs[defined]).mean()) if defined.any() else None
+
+    def close(self) -> None:
+        self._positives.close()
+        self._rows.close()
+
+
+def _sorted_run(run: Array, output: int) -> tuple[Array, Array]:
+    """Return one output's positives' scores, ascending, and the weight from each one up."""
+    order = np.flatnonzero(run[:, 0] == output)
+    order = order[run[order, 2].argsort()]
+    return run[order, 2], np.append(run[order[::-1], 1].cumsum()[::-1], 0)
