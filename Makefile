@@ -1,0 +1,39 @@
+# Each target sets up what it needs in $(VENV). PYTHON must be 3.11 or later.
+#
+#   make demo                            generate data, then convert, fit and evaluate it
+#   make demo DATA=file.svm [MEM=1GB]    the same on your file
+#   make test                            run the tests
+#   make lint                            check style, formatting and types
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint clean
+
+demo: $(VENV)/.installed
+	@$(BIN)/python tools/demo.py $(if $(DATA),--data "$(DATA)") $(if $(MEM),--mem "$(MEM)")
+
+test: $(VENV)/.installed-for-tests
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict blitz_ooc
+
+clean:
+	rm -rf $(VENV) build
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"blitz-ooc needs Python 3.11 or later; name one, as in: make PYTHON=python3.12 demo")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-for-tests: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	@touch $@ $(VENV)/.installed

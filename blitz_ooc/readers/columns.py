@@ -1,0 +1,93 @@
+"""The feature id of each named column, the same in every table of a run."""
+
+import logging
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from blitz_ooc.declaration import suggestion
+from blitz_ooc.errors import DataError
+from blitz_ooc.readers.batch import KnownColumns
+from blitz_ooc.readers.scanner import EMPTY, IGNORED, LABEL
+from blitz_ooc.readers.tokens import shown
+from blitz_ooc.sparse import Array
+
+BYTES_PER_COLUMN = 500  # Its name and its role, in Python objects.
+_LISTED = 5
+
+logger = logging.getLogger("blitz_ooc")
+
+
+def canonical(name: str) -> str:
+    """Return a name without the differences that cannot be seen."""
+    return unicodedata.normalize("NFC", name).strip()
+
+
+class Columns:
+    """Gives roles to the columns of one table after another."""
+
+    def __init__(self, label: str | None, known: KnownColumns | None, need_labels: bool) -> None:
+        self.label = None if label is None else canonical(label)
+        self.ids = dict(known.ids) if known else {}
+        self._next_id = known.next_id if known else 0
+        self._need_labels = need_labels
+        self._is_known = known is not None
+
+    def is_header(self, names: Sequence[str]) -> bool:
+        """Return whether these cells hold a name that is looked for."""
+        return self.label in names or any(name in self.ids for name in names)
+
+    def roles(self, names: Sequence[str], place: str) -> Array:
+        """Return each column's feature id, or its role in `scanner`. `place` is the header's."""
+        self._check_label(names, place)
+        is_closed = self._next_id is None
+        read = [n for n in names if n in self.ids or n == self.label or (n and not is_closed)]
+        if repeated := [name for name, count in Counter(read).items() if count > 1]:
+            raise DataError(f"{place}: two columns are named {shown(repeated[0])}; rename one")
+        if missing := sorted(self.ids.keys() - set(names), key=self.ids.__getitem__):
+            if is_closed:
+                raise DataError(
+                    f"{place}: the table lacks columns that the model uses: {_listed(missing)}; "
+                    f"its columns are {_listed(names)}"
+                )
+            logger.warning("%s: absent columns count as zero: %s", place, _listed(missing))
+        return np.array([self._role(name) for name in names], np.int64)
+
+    def _check_label(self, names: Sequence[str], place: str) -> None:
+        if self.label is None and (self._need_labels or not self._is_known):
+            raise DataError(
+                f"{place}: this is a table, with a header; name the column of labels with "
+                f"--label-column, one of {_listed(names)}"
+            )
+        if self.label in self.ids:
+            raise DataError(
+                f"{place}: the label column {shown(self.label)} is known as a feature; "
+                "give the --label-column that was used before"
+            )
+        # Matching by position, a misspelt label would be read as a feature.
+        if self.label and self.label not in names and (self._need_labels or not self._is_known):
+            few = len(names) <= 4 * _LISTED and all(len(n) < 80 and n.isprintable() for n in names)
+            remedy = suggestion(self.label, names) if few else f"it has {_listed(names)}"
+            raise DataError(f"{place}: the header has no column {shown(self.label)}; {remedy}")
+
+    def _role(self, name: str) -> int:
+        if name == self.label:
+            return LABEL if self._need_labels else IGNORED
+        if name not in self.ids:
+            if self._next_id is None:
+                return IGNORED
+            if not name:
+                return EMPTY
+            if self._next_id > np.iinfo(np.int64).max:
+                raise DataError(f"no feature id is left for the new column {shown(name)}")
+            self.ids[name] = self._next_id
+            self._next_id += 1
+        return self.ids[name]
+
+
+def _listed(names: Iterable[str]) -> str:
+    every = list(names)
+    more = f" and {len(every) - _LISTED} more" if len(every) > _LISTED else ""
+    return ", ".join(map(shown, every[:_LISTED])) + more

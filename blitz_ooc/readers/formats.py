@@ -1,0 +1,172 @@
+"""Which files an input names, and which reader each of them needs."""
+
+import logging
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.options import ReadOptions
+from blitz_ooc.readers.batch import Buffers, Job, KnownColumns, Limits, Needs, Reader
+from blitz_ooc.readers.columns import Columns
+from blitz_ooc.readers.delimited import DelimitedReader
+from blitz_ooc.readers.libsvm import LibsvmReader
+from blitz_ooc.readers.npz import NpzReader
+from blitz_ooc.readers.parquet import ParquetReader
+from blitz_ooc.readers.streams import USUAL_WINDOW, Source
+from blitz_ooc.readers.vectors import content_of, row_numbers
+
+_HEAD_BYTES = 2**16
+_TABLE_NAME = re.compile(r"\.[ct]sv(\.\w+)?$", re.IGNORECASE)
+_LIBSVM_LINE = re.compile(rb"([-+.\deE]+\s+)?(qid:\S*|\d+:[^\s:]+)(\s|$)|[-+.\d][-+.\deE]*$")
+_OTHER_FORMATS = {
+    b"\x93NUMPY": "a NumPy array; save it with scipy.sparse.save_npz",
+    b"\x89HDF": "an HDF5 file; write it as LIBSVM text, CSV, Parquet or .npz",
+    b"ARROW1": "an Arrow file; write it as Parquet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"%%MatrixMarket": "a Matrix Market file; save the matrix with scipy.sparse.save_npz",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it into a pipe",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it",
+}
+
+logger = logging.getLogger("blitz_ooc")
+
+
+class FileReader:
+    """Reads files one after another. They are all tables, all matrices or all LIBSVM text."""
+
+    def __init__(
+        self,
+        paths: Iterable[str | os.PathLike[str]],
+        options: ReadOptions,
+        need_labels: bool,
+        known: KnownColumns | None,
+        open_files: ExitStack,
+    ) -> None:
+        self._options, self._need_labels, self._known = options, need_labels, known
+        self._columns = Columns(options.label_column, known, need_labels)
+        self._kind: str | None = None
+        self.sources = [Source(file) for path in paths for file in _files_of(path)]
+        if sum(source.path == "-" for source in self.sources) > 1:
+            raise OptionError("standard input can be read only once; give - once")
+        for source in self.sources:
+            open_files.callback(source.close)
+        self._labels, label_bytes = None, 0
+        if options.labels is not None:
+            source = open_files.enter_context(closing(Source(options.labels)))
+            self._labels, label_bytes = row_numbers(source, "label"), 2 * source.buffer_bytes
+        # One writer may feed several pipes in turn, so only the first is looked into now.
+        later_pipes = [source for source in self.sources if source.size is None][1:]
+        self._readers = {s: self._reader_of(s) for s in self.sources if s not in later_pipes}
+        needs = [reader.needs for reader in self._readers.values() if reader]
+        needs.append(Needs(2 * USUAL_WINDOW if later_pipes else 0))
+        self.needs = Needs(
+            label_bytes + max(each.fixed_bytes for each in needs),
+            max(each.entries for each in needs),
+        )
+
+    @property
+    def feature_names(self) -> dict[int, str] | None:
+        if self._kind != "a table":
+            return None
+        return {feature: name for name, feature in self._columns.ids.items()}
+
+    @property
+    def width(self) -> int | None:
+        matrices = [each for each in self._readers.values() if isinstance(each, NpzReader)]
+        return max((matrix.width for matrix in matrices), default=None)
+
+    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+        for source in self.sources:
+            reader = self._readers[source] if source in self._readers else self._reader_of(source)
+            if reader is not None:
+                yield from reader.jobs(limits, buffers)
+        if self._labels is not None and (n_rows := self._labels.taken) < self._labels.length():
+            raise DataError(
+                f"{self._options.labels}: it has {self._labels.taken} labels, but there are "
+                f"{n_rows} rows; give one label a row"
+            )
+
+    def _reader_of(self, source: Source) -> Reader | None:
+        """Return the reader that a file's first bytes call for, or None if it is empty."""
+        head = source.text.peek(_HEAD_BYTES)
+        skip = self._options.skip_bad_rows
+        reader: Reader | None = None
+        if head.startswith(b"PK\x03\x04"):
+            _check_seekable(source, "a .npz file or zip archive")
+            reader = NpzReader(source, self._labels, self._options)
+            self._check_kind(source, "a .npz matrix")
+        elif head.startswith(b"PAR1\x15"):
+            _check_seekable(source, "Parquet")
+            self._check_kind(source, "a table")
+            reader = ParquetReader(source, self._columns, skip)
+        elif head.strip() or len(head) == _HEAD_BYTES or source.text.error:
+            _check_text(source, head)
+            if self._is_table(source, head):
+                self._check_kind(source, "a table")
+                reader = DelimitedReader(source, self._columns, self._need_labels, skip)
+            else:
+                self._check_kind(source, "LIBSVM text")
+                reader = LibsvmReader(source, self._need_labels, skip)
+        if reader is None:
+            source.close()
+        else:
+            source.rewind()
+        return reader
+
+    def _is_table(self, source: Source, head: bytes) -> bool:
+        first = next(filter(None, map(content_of, head.splitlines())), b"")
+        has_label_column = self._options.label_column is not None
+        if _LIBSVM_LINE.match(first) or not (first or has_label_column):
+            return False
+        if has_label_column or _TABLE_NAME.search(source.path):
+            return True
+        return bool(self._known and (self._known.ids or self._known.next_id is None)) and (
+            b":" not in first or any(name.encode() in first for name in self._columns.ids)
+        )
+
+    def _check_kind(self, source: Source, kind: str) -> None:
+        if self._kind not in (None, kind):
+            raise DataError(
+                f"{source.name} is {kind}, but an earlier input is {self._kind}; their features "
+                "cannot be matched, so give inputs of one kind"
+            )
+        self._kind = kind
+        if self._options.label_column is not None and kind != "a table":
+            raise OptionError(f"--label-column is for tables, but {source.name} is {kind}")
+        if self._labels is not None and kind != "a .npz matrix":
+            raise OptionError(f"--labels is for .npz matrices, but {source.name} is {kind}")
+        if self._labels is None and kind == "a .npz matrix" and self._need_labels:
+            raise OptionError(f"{source.name} is {kind}, which has no labels; give --labels FILE")
+
+
+def _files_of(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
+    """Return the path itself or, for a folder, its `part-*` files in the order of their numbers."""
+    if os.fspath(path) == "-" or not os.path.isdir(path):
+        return [path]
+    names = sorted(name for name in os.listdir(path) if not name.startswith((".", "_")))
+    parts = [name for name in names if name.startswith("part-")]
+    if not parts:
+        raise DataError(f"{path}: the folder has no part-* files, so no rows; name the files to read")
+    if others := [name for name in names if not name.startswith("part-")]:
+        logger.warning("%s: only part-* files are read, not %s", path, ", ".join(others[:5]))
+    parts.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return [Path(path, name) for name in parts]
+
+
+def _check_seekable(source: Source, kind: str) -> None:
+    if source.size is None or source.window:
+        raise DataError(
+            f"{source.name}: {kind} cannot be read from a pipe or a compressed file; "
+            "save it as a plain file"
+        )
+
+
+def _check_text(source: Source, head: bytes) -> None:
+    for start, what in _OTHER_FORMATS.items():
+        if head.startswith(start):
+            raise DataError(f"{source.name}, line 1: the file is in another format: it is {what}")
+    if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:100]:
+        raise DataError(f"{source.name}: the file is a tar archive; unpack it, or pipe 'tar -xO'")

@@ -1,0 +1,96 @@
+"""LIBSVM text: `label id:value id:value ...`, a row a line."""
+
+import math
+import re
+from array import array
+from collections.abc import Iterator
+
+import numpy as np
+
+from blitz_ooc.readers.batch import Buffers, Job, Limits, Needs
+from blitz_ooc.readers.lines import Row, line_jobs
+from blitz_ooc.readers.scanner import scan_libsvm
+from blitz_ooc.readers.streams import Source
+from blitz_ooc.readers.tokens import (
+    LONGEST_TOKEN,
+    NUMBER,
+    LineError,
+    check_text,
+    shown,
+    to_id,
+    to_number,
+)
+from blitz_ooc.sparse import Array
+
+_TOKEN = re.compile(rb"[^ \t]+")
+_QID = re.compile(rb"qid:[^:]*")
+_FORM = "LIBSVM rows look like 'label id:value id:value'"
+
+
+class LibsvmReader:
+    """Reads one file of LIBSVM text."""
+
+    marker = ord(":")
+
+    def __init__(self, source: Source, need_labels: bool, skip_bad_rows: bool) -> None:
+        self._source = source
+        self._need_labels, self._skip_bad_rows = need_labels, skip_bad_rows
+        self.needs = Needs(source.buffer_bytes)
+
+    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+        return line_jobs(self._source, self, limits, buffers, self._skip_bad_rows)
+
+    def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
+        arrays = into.labels, into.indptr, into.ids, into.values, into.hash_table
+        return scan_libsvm(text, at, row, *arrays, self._need_labels)
+
+    def read_line(self, line: bytes) -> Row | None:
+        label, ids, values = math.nan, array("Q"), array("d")
+        count = 0
+        for count, match in enumerate(_TOKEN.finditer(line.partition(b"#")[0]), 1):
+            token = match[0]
+            feature, colon, value = token.partition(b":")
+            if _QID.fullmatch(token):
+                continue
+            if colon:
+                ids.append(to_id(feature))
+                values.append(to_number(value, f"the value of feature {ids[-1]}"))
+            elif count == 1:
+                label = _to_label(token, line)
+            else:
+                check_text(token)
+                raise LineError(
+                    f"{shown(token)} is not an id:value pair, so this is a header line or "
+                    f"another format; {_FORM}"
+                )
+        if count == 0:
+            return None
+        if self._need_labels and math.isnan(label):
+            raise LineError(f"the row has no label; {_FORM}")
+        ordered = np.sort(ids)
+        if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+            raise LineError(
+                f"feature id {repeated[0]} comes twice in the row; merge the duplicate entries"
+            )
+        return label, np.asarray(ids), np.asarray(values)
+
+    def check_start(self, start: bytes) -> None:
+        whole_tokens, _, last = start.replace(b"\t", b" ").rpartition(b" ")
+        self.read_line(start if len(last) > 2 * LONGEST_TOKEN + 1 else whole_tokens)
+
+
+def _to_label(token: bytes, line: bytes) -> float:
+    check_text(token)
+    if NUMBER.fullmatch(token):
+        return to_number(token, "the label")
+    if b":" not in line and re.search(rb"[,;|]|\S\s+\S", line):
+        raise LineError(
+            f"{shown(line)} is a header line or another format, such as CSV; {_FORM}, "
+            "and a table needs --label-column NAME"
+        )
+    if b"," in token and all(NUMBER.fullmatch(part) for part in token.split(b",")):
+        raise LineError(
+            f"{shown(token)} is several labels, or a label with a decimal comma; "
+            "give each row one label, written like 1 or 0.5"
+        )
+    return to_number(token, "the label")

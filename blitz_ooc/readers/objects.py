@@ -1,0 +1,132 @@
+"""Python inputs: `(X, y)`, `(X, y, weights)`, or an iterable of such blocks."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.errors import DataError
+from blitz_ooc.options import ReadOptions
+from blitz_ooc.readers.arrays import (
+    SparseParts,
+    dense_rows,
+    dense_slab,
+    finish,
+    matrix_place,
+    sparse_slabs,
+)
+from blitz_ooc.readers.batch import BadRows, Buffers, Job, Limits, Needs, RowTooLongError
+from blitz_ooc.readers.vectors import Vector
+from blitz_ooc.sparse import Array
+
+_FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of such tuples"
+
+
+class ObjectReader:
+    """Reads matrices from memory, a block at a time, without copying or changing them."""
+
+    def __init__(self, blocks: Iterable[Any], options: ReadOptions, need_labels: bool) -> None:
+        self._options, self._need_labels = options, need_labels
+        self._blocks = map(self._unpack, blocks)
+        self._next = next(self._blocks, None)
+        self.width = 0
+        X = self._next[0] if self._next else np.empty((0, 0))
+        is_sparse = isinstance(X, SparseParts)
+        self.needs = Needs(X.fixed_bytes) if is_sparse else Needs(entries=X.shape[1])
+
+    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+        first_row = 0
+        is_weighted = self._next is not None and self._next[2] is not None
+        while self._next is not None:
+            (X, y, weights), self._next = self._next, None
+            if (weights is not None) != is_weighted:
+                raise DataError(f"X, row {first_row}: give weights with every block, or with none")
+            self.width = max(self.width, X.shape[1])
+            yield from self._jobs_of(X, y, weights, first_row, limits)
+            first_row += X.shape[0]
+            del X, y, weights  # The caller's generator may need the room.
+            self._next = next(self._blocks, None)
+
+    def _jobs_of(
+        self, X: Any, y: Array | None, weights: Array | None, first_row: int, limits: Limits
+    ) -> Iterator[Job]:
+        if isinstance(X, SparseParts):
+            slabs = sparse_slabs(X, limits, self._options.scratch)
+        elif X.shape[1] > limits.entries:
+            raise RowTooLongError(f"X, row {first_row}", X.shape[1])
+        else:
+            step = dense_rows(X.shape[1], limits)
+            slabs = (dense_slab(X[start : start + step]) for start in range(0, len(X), step))
+        start = 0
+        for indptr, ids, values in slabs:
+            rows = slice(start, start + len(indptr) - 1)
+            # Copies, because a generator may refill its arrays while a job waits.
+            yield partial(
+                finish,
+                (indptr, ids, values.copy()),
+                None if y is None else y[rows].copy(),
+                None if weights is None else _checked_weights(weights[rows], first_row + start),
+                partial(matrix_place, "X", first_row + start),
+                BadRows(self._options.skip_bad_rows),
+            )
+            start = rows.stop
+
+    def _unpack(self, block: Any) -> tuple[Any, Array | None, Array | None]:
+        if not isinstance(block, tuple | list) or len(block) not in (2, 3):
+            raise not_data(block)
+        X = _matrix(block[0])
+        y, weights = block[1], block[2] if len(block) == 3 else None
+        if y is None and self._need_labels:
+            raise DataError("y is None; give one label for each row of X")
+        return X, _vector(y, "y", X.shape[0]), _vector(weights, "weights", X.shape[0])
+
+
+def not_data(given: Any) -> DataError:
+    """Return the error for an object that is none of the forms of input."""
+    return DataError(f"the data must be {_FORMS}; found {type(given).__name__}")
+
+
+def _matrix(X: Any) -> Any:
+    is_sparse = hasattr(X, "tocsr")
+    X = X if is_sparse else _numbers(X, "X")
+    if X.ndim != 2:
+        raise DataError(f"X must have two dimensions, rows and features, not shape {X.shape}")
+    if not is_sparse:
+        return X
+    X = X if X.format in ("csr", "csc", "coo") else X.tocsr()
+    _numbers(X.data, "X")
+    return SparseParts("X", X.format, X.shape, X.nnz, lambda part: Vector(iter([getattr(X, part)])))
+
+
+def _vector(given: Any, name: str, n_rows: int) -> Array | None:
+    if given is None:
+        return None
+    vector = _numbers(given, name)
+    if vector.shape not in ((n_rows,), (n_rows, 1)):
+        raise DataError(
+            f"{name} has shape {vector.shape}, but X has {n_rows} rows; give one number a row"
+        )
+    return vector.reshape(n_rows)
+
+
+def _numbers(given: Any, name: str) -> Array:
+    if np.ma.is_masked(given):
+        raise DataError(f"{name} has masked values; fill them in")
+    try:
+        array = np.asarray(given)
+        array = array.astype(np.float64) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(f"{name} must be an array of real numbers ({error})") from None
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"{name} must hold real numbers, not {array.dtype}; encode it as numbers")
+    return array
+
+
+def _checked_weights(weights: Array, first_row: int) -> Array:
+    if len(wrong := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+        raise DataError(
+            f"weights, row {first_row + wrong[0]}: the weight is {weights[wrong[0]]}; "
+            "it must be finite and not negative"
+        )
+    return weights.astype(np.float64)

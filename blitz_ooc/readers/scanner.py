@@ -1,0 +1,332 @@
+"""Compiled parsers of LIBSVM lines and of delimited lines, and the numbers in them.
+
+They take the lines that they are sure of and stop at any other, which Python then reads or
+explains. Their text ends with a line end, and at least eight more bytes can be loaded.
+
+Numbers are rounded correctly, by Clinger's exact case ("How to Read Floating Point Numbers
+Accurately") or else as in Lemire's "Number Parsing at a Gigabyte per Second".
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
+from numba.extending import intrinsic
+from numpy import uint64
+
+from blitz_ooc.jit import kernel
+from blitz_ooc.readers.tokens import LONGEST_TOKEN
+from blitz_ooc.sparse import Array
+
+# The role of a table's column, when it is not a feature.
+LABEL, IGNORED, EMPTY = -1, -2, -3
+
+_TAB, _LF, _CR, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = (
+    b'\t\n\r "#+-.0:e'
+)
+_QID = int.from_bytes(b"qid:", "little")
+_REFUSED = -1  # In place of a position.
+_EXACT_DIGITS = 19  # So many always fit in 64 bits.
+_LEAST_POWER, _GREATEST_POWER = -342, 308
+
+
+def _power_of_five(power: int) -> tuple[int, int]:
+    """Return the leading 128 bits of 5^power, as two words, rounded as Lemire's proof needs."""
+    number: int = 5 ** abs(power)
+    if power < 0:
+        bits = number.bit_length()
+        number = 2 ** (bits + 127 if power >= -27 else 2 * bits + 128) // number + 1
+    return divmod((number << 128) >> number.bit_length(), 2**64)
+
+
+_FIVES = np.array([_power_of_five(q) for q in range(_LEAST_POWER, _GREATEST_POWER + 1)], uint64)
+_WHOLE_TENS = np.array([10**power for power in range(9)], uint64)
+_EXACT_TENS = np.array([float(10**power) for power in range(23)])
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _pointer(typing_context: Any, array: Any) -> Any:
+    """The address of an array's bytes: passing it costs no count of references."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(types.uint8)(array), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _word(typing_context: Any, text: Any, at: Any) -> Any:
+    """The eight bytes from `text[at]` on, the first in the lowest bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.gep(arguments[0], [arguments[1]])
+        word = context.get_value_type(types.uint64)
+        loaded = builder.load(builder.bitcast(address, word.as_pointer()), align=1, typ=word)
+        return loaded if np.little_endian else builder.bswap(loaded)
+
+    return types.uint64(text, types.int64), generate
+
+
+@kernel
+def _digits(text: Any, at: int, number: Any) -> tuple[Any, int]:
+    """Append a run of digits to `number`, eight at a time, modulo 2⁶⁴; return it and the end."""
+    while True:
+        word = _word(text, at) ^ uint64(0x3030303030303030)
+        others = ((word + uint64(0x7676767676767676)) | word) & uint64(0x8080808080808080)
+        count = int(np.int64(trailing_zeros(others))) >> 3
+        half_shift = uint64(32 - 4 * count)  # A single shift by 64 is undefined.
+        word = word << half_shift << half_shift
+        word = (word * uint64(10 * 2**8 + 1) >> uint64(8)) & uint64(0x00FF00FF00FF00FF)
+        word = (word * uint64(100 * 2**16 + 1) >> uint64(16)) & uint64(0x0000FFFF0000FFFF)
+        number = number * _WHOLE_TENS[count] + (word * uint64(10000 * 2**32 + 1) >> uint64(32))
+        at += count
+        if not _ZERO <= text[at] <= _ZERO + 9:
+            return number, at
+
+
+@kernel
+def _product(left: Any, right: Any) -> tuple[Any, Any]:
+    """Return the high and low words of a product."""
+    half, mask = uint64(32), uint64(2**32 - 1)
+    middle = (left >> half) * (right & mask) + ((left & mask) * (right & mask) >> half)
+    carried = (left & mask) * (right >> half) + (middle & mask)
+    return (left >> half) * (right >> half) + (middle >> half) + (carried >> half), left * right
+
+
+@kernel
+def _nearest(digits: Any, power: int) -> float:
+    """Return the float nearest to `digits` × 10^`power`, ties to even."""
+    one = uint64(1)
+    if digits == 0 or power < _LEAST_POWER:
+        return 0.0
+    if power > _GREATEST_POWER:
+        return math.inf
+    zeros = leading_zeros(digits)
+    high, low = _product(digits << zeros, _FIVES[power - _LEAST_POWER, 0])
+    if high & uint64(0x1FF) == 0x1FF:
+        rest = _product(digits << zeros, _FIVES[power - _LEAST_POWER, 1])[0]
+        low += rest
+        high += uint64(low < rest)
+    shift = (high >> uint64(63)) + uint64(9)
+    mantissa = high >> shift  # 53 bits, and one to round with.
+    exponent = int((217706 * power >> 16) + np.int64(shift) - np.int64(zeros)) + 2
+    if exponent < -1074:  # Subnormal.
+        mantissa >>= uint64(min(-1074 - exponent, 63))
+        exponent = -1074
+    elif low <= one and -4 <= power <= 23 and mantissa & uint64(3) == 1 and mantissa << shift == high:
+        mantissa -= one
+    return math.ldexp(float((mantissa + one) >> one), exponent)
+
+
+@kernel
+def _nearest_to_long(text: Any, start: int, stop: int, power: int) -> float:
+    """As `_nearest`, for the digits of `text[start:stop]`; NaN if the first 19 do not decide."""
+    digits, count = uint64(0), 0
+    for at in range(start, stop):
+        if text[at] >= _ZERO and (count > 0 or text[at] > _ZERO):
+            count += 1
+            if count <= _EXACT_DIGITS:
+                digits = digits * uint64(10) + uint64(text[at] - _ZERO)
+    dropped = max(count - _EXACT_DIGITS, 0)
+    value = _nearest(digits, power + dropped)
+    if dropped and value != _nearest(digits + uint64(1), power + dropped):
+        return math.nan
+    return value
+
+
+@kernel
+def _number(text: Any, start: int, point: int) -> tuple[float, int, bool]:
+    """Return the number at `start`, its end, and whether it is too short to trouble float32."""
+    at = start
+    if text[at] == _MINUS or text[at] == _PLUS:
+        at += 1
+    first, digits, power = at, uint64(0), 0
+    while _ZERO <= text[at] <= _ZERO + 9:
+        digits = digits * uint64(10) + uint64(text[at] - _ZERO)
+        at += 1
+    count = at - first
+    if text[at] == point:
+        digits, end = _digits(text, at + 1, digits)
+        power = at + 1 - end
+        count, at = count - power, end
+    last = at
+    if text[at] | 32 == _E:
+        is_negative = text[at + 1] == _MINUS
+        at += 2 if is_negative or text[at + 1] == _PLUS else 1
+        exponent, end = _digits(text, at, uint64(0))
+        if not 0 < end - at <= 8:
+            return 0.0, _REFUSED, False
+        power += -int(np.int64(exponent)) if is_negative else int(np.int64(exponent))
+        at = end
+    is_short = False
+    if 0 < count <= _EXACT_DIGITS and digits <= uint64(2**53) and -22 <= power <= 22:
+        value = float(np.int64(digits))
+        value = value / _EXACT_TENS[-power] if power < 0 else value * _EXACT_TENS[power]
+        is_short = bool(digits < uint64(10**6))
+    elif count == 0 or at - start > LONGEST_TOKEN:
+        return 0.0, _REFUSED, False
+    else:
+        is_long = count > _EXACT_DIGITS
+        value = _nearest_to_long(text, first, last, power) if is_long else _nearest(digits, power)
+        if not value < math.inf:
+            return 0.0, _REFUSED, False
+    return -value if text[start] == _MINUS else value, at, is_short
+
+
+@kernel
+def _ends_line(byte: int) -> bool:
+    return byte == _LF or byte == _CR
+
+
+@kernel
+def _ends_token(byte: int) -> bool:
+    return byte == _SPACE or byte == _TAB or byte == _HASH or _ends_line(byte)
+
+
+@kernel
+def _repeats(ids: Array, first: int, stop: int, table: Array) -> bool:
+    """Return whether an id comes twice in `ids[first:stop]`."""
+    size = 2 * (stop - first)
+    for slot in range(size):
+        table[slot] = 0
+    for entry in range(first, stop):
+        mixed = ids[entry] * uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ mixed >> uint64(32)) * uint64(0x9E3779B97F4A7C15)
+        slot = int(np.int64((mixed >> uint64(32)) * uint64(size) >> uint64(32)))
+        while table[slot]:
+            if ids[table[slot] - 1] == ids[entry]:
+                return True
+            slot = slot + 1 if slot + 1 < size else 0
+        table[slot] = entry + 1
+    return False
+
+
+@kernel
+def scan_libsvm(
+    block: Array,
+    at: int,
+    row: int,
+    labels: Array,
+    indptr: Array,
+    ids: Array,
+    values: Array,
+    table: Array,
+    need_labels: bool,
+) -> tuple[int, int, bool]:
+    """Add rows from `block[at:]`. Return where it stopped, the rows so far, and if all is short."""
+    text, all_short = _pointer(block), True
+    while at < len(block):
+        line, first = at, indptr[row]
+        entry, label, previous = first, math.nan, uint64(0)
+        is_blank, is_sorted, has_zeros = True, True, False
+        while True:
+            while text[at] == _SPACE or text[at] == _TAB:
+                at += 1
+            feature, end = _digits(text, at, uint64(0))
+            is_pair = text[end] == _COLON
+            if is_pair:
+                # Twenty digits that start with 1 have wrapped round if they seem fewer.
+                is_wide = end - at == 20 and text[at] == _ZERO + 1 and feature >= uint64(10**19)
+                if not (0 < end - at <= _EXACT_DIGITS or is_wide):
+                    return line, row, all_short
+                at = end + 1
+            elif _ends_token(text[at]):
+                break
+            elif _word(text, at) & uint64(2**32 - 1) == _QID:
+                at, is_blank = at + 4, False
+                while not _ends_token(text[at]):
+                    if text[at] == _COLON:
+                        return line, row, all_short
+                    at += 1
+                continue
+            value, at, is_short = _number(text, at, _POINT)
+            if at == _REFUSED or not _ends_token(text[at]) or not (is_pair or is_blank):
+                return line, row, all_short
+            is_blank = False
+            if is_pair:
+                is_sorted &= feature > previous or entry == first
+                has_zeros |= value == 0
+                all_short &= is_short
+                ids[uint64(entry)] = previous = feature
+                values[uint64(entry)] = value
+                entry += 1
+                at += text[at] == _SPACE
+            else:
+                label = value + 0.0  # -0 and 0 are one label.
+        if not is_blank:
+            is_unlabelled = need_labels and math.isnan(label)
+            if is_unlabelled or (not is_sorted and _repeats(ids, first, entry, table)):
+                return line, row, all_short
+            if has_zeros:
+                stop, entry = entry, first
+                for written in range(first, stop):
+                    ids[entry], values[entry] = ids[written], values[written]
+                    entry += values[written] != 0
+            labels[row], indptr[row + 1] = label, entry
+            row += 1
+        while not _ends_line(text[at]):
+            at += 1
+        at += 1
+    return at, row, all_short
+
+
+@kernel
+def _skip_cell(text: Any, at: int, separator: int) -> int:
+    """Return the end of a cell that is not read, from just inside its quote if it has one."""
+    is_quoted = is_open = text[at] == _QUOTE
+    at += is_quoted
+    while (is_open or text[at] != separator) and not _ends_line(text[at]):
+        is_open ^= is_quoted and text[at] == _QUOTE
+        at += 1
+    return _REFUSED if is_open else at
+
+
+@kernel
+def scan_delimited(
+    block: Array,
+    at: int,
+    row: int,
+    labels: Array,
+    indptr: Array,
+    ids: Array,
+    values: Array,
+    roles: Array,
+    separator: int,
+    point: int,
+) -> tuple[int, int, bool]:
+    """As `scan_libsvm`, for a table whose column k is feature `roles[k]`, or has that role."""
+    text, all_short = _pointer(block), True
+    while at < len(block):
+        if _ends_line(text[at]):
+            at += 1
+            continue
+        line, entry, label = at, indptr[row], math.nan
+        for column in range(len(roles)):
+            role = roles[column]
+            while text[at] == _SPACE:
+                at += 1
+            if role == IGNORED:
+                at = _skip_cell(text, at, separator)
+            elif role != EMPTY:
+                is_quoted = text[at] == _QUOTE
+                value, at, is_short = _number(text, at + is_quoted, point)
+                if at == _REFUSED or (is_quoted and text[at] != _QUOTE):
+                    return line, row, all_short
+                at += is_quoted
+                while text[at] == _SPACE:
+                    at += 1
+                if role == LABEL:
+                    label = value + 0.0
+                else:
+                    all_short &= is_short
+                    ids[entry], values[entry] = role, value
+                    entry += value != 0
+            is_last = column == len(roles) - 1
+            if at == _REFUSED or not (_ends_line(text[at]) if is_last else text[at] == separator):
+                return line, row, all_short
+            at += 1
+        labels[row], indptr[row + 1] = label, entry
+        row += 1
+    return at, row, all_short

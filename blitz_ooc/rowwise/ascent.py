@@ -1,0 +1,139 @@
+"""Dual coordinate ascent over resident rows, with shrinking.
+
+Hsieh, Chang, Lin, Keerthi and Sundararajan, "A Dual Coordinate Descent Method for Large-scale
+Linear SVM". A row leaves the working set when its dual is at a bound and its score is well clear
+of the margin. Each round starts again from all rows, so no mistake lasts.
+"""
+
+import numpy as np
+
+from blitz_ooc.jit import kernel
+from blitz_ooc.rowwise.dual import LOWER, RIDGE, TARGET, UPPER, Subproblem, add_rows
+from blitz_ooc.sparse import Array, ColumnBlock
+from blitz_ooc.threads import Team
+
+ROW_COST = 12  # Visiting a row costs about as much as this many of its entries.
+_CLEARANCE = 2.0  # Of the margin, in typical violations of the last epoch, for a row to leave.
+_INTERCEPT_SHARE = 0.1  # A free intercept's part in a typical row's curvature.
+
+
+def ascend(
+    block: ColumnBlock,
+    problem: Subproblem,
+    lengths: Array,
+    gap: float,
+    work: int,
+    random: np.random.Generator,
+    team: Team,
+) -> int:
+    """Run epochs until the working set's gap seems to be `gap`, or `work` is spent; return that.
+
+    `lengths` are the rows' `squared_lengths`.
+    """
+    point, ridge = problem.point, problem.ridge
+    point.implied[-1] = point.weights[-1] if ridge.free_intercept else point.implied[-1]
+    point.weights = point.implied
+    # The method of multipliers keeps the duals' sum near 0. The intercept is its multiplier.
+    free_softness = _INTERCEPT_SHARE * float((lengths + problem.terms[:, RIDGE]).mean())
+    softness = free_softness if ridge.free_intercept else float(ridge.softness[-1])
+    before = float(problem.duals.sum()) - point.surplus
+    active, clearance, spent = np.arange(len(lengths)), np.inf, 0
+    while spent < work and len(active):
+        random.shuffle(active)
+        kept, seen_gap, violation, cost, change = _epoch(
+            block.indptr, block.indices, block.data, active, problem.terms, lengths,
+            ridge.softness, softness, clearance, problem.duals, point.implied,
+        )  # fmt: skip
+        active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
+        point.surplus += change
+        if ridge.free_intercept:
+            point.implied[-1] += softness * point.surplus
+        if seen_gap <= gap:
+            break
+    point.surplus = float(problem.duals.sum()) - before
+    if ridge.free_intercept:
+        _balance(block, problem, team)
+    return spent
+
+
+def squared_lengths(block: ColumnBlock, softness: Array) -> Array:
+    """Return Σ_j softness_j·a_ij² for each row."""
+    lengths = np.empty(len(block.ids))
+    _squared_lengths(block.indptr, block.indices, block.data, softness, lengths)
+    return lengths
+
+
+def _balance(block: ColumnBlock, problem: Subproblem, team: Team) -> None:
+    """Make all duals sum to zero: shrink those of one sign, and grow the others as much."""
+    point, sizes = problem.point, np.abs(problem.duals)
+    if 0 < abs(point.surplus) <= sizes.sum():
+        change = sizes * (-point.surplus / sizes.sum())
+        sums = np.zeros(len(point.implied))
+        add_rows(block, change, sums, team)
+        sums *= problem.ridge.softness
+        point.implied += sums
+        point.surplus += float(change.sum())
+        problem.duals[:] += change
+
+
+@kernel
+def _squared_lengths(
+    indptr: Array, indices: Array, data: Array, softness: Array, lengths: Array
+) -> None:
+    for i in range(len(lengths)):
+        total = 0.0
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += softness[indices[k]] * data[k] * data[k]
+        lengths[i] = total
+
+
+@kernel
+def _epoch(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    active: Array,
+    terms: Array,
+    lengths: Array,
+    softness: Array,
+    intercept_softness: float,
+    clearance: float,
+    duals: Array,
+    weights: Array,
+) -> tuple[int, float, float, int, float]:
+    """Update each active row once, and move those that stay active to the front.
+
+    Return their number, the gap and the typical violation seen, the work, and the duals' change.
+    """
+    one, two = np.uint64(1), np.uint64(2)
+    kept, moved, work, gap, squares, change = 0, 0, 0, 0.0, 0.0, 0.0
+    for i in active:
+        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        work += indptr[i + 1] - indptr[i] + ROW_COST
+        k, a, b = start, weights[-1], 0.0
+        while k + two <= stop:
+            a += data[k] * weights[indices[k]]
+            b += data[k + one] * weights[indices[k + one]]
+            k += two
+        if k < stop:
+            a += data[k] * weights[indices[k]]
+        dual, lower, upper, ridge = duals[i], terms[i, LOWER], terms[i, UPPER], terms[i, RIDGE]
+        slope = terms[i, TARGET] - (a + b) - ridge * dual
+        blocked = dual <= lower if slope < 0 else dual >= upper
+        if not (blocked and abs(slope) > clearance):
+            active[kept] = i
+            kept += 1
+        if blocked or slope == 0:
+            continue
+        room = (lower if slope < 0 else upper) - dual
+        best = np.copysign(min(abs(slope) / ridge, abs(room)), slope)
+        gap += best * (slope - ridge * best / 2)
+        squares += slope * slope
+        moved += 1
+        duals[i] = min(max(dual + slope / (lengths[i] + intercept_softness + ridge), lower), upper)
+        step = duals[i] - dual
+        change += step
+        weights[-1] += step * intercept_softness
+        for k in range(start, stop):
+            weights[indices[k]] += step * data[k] * softness[indices[k]]
+    return kept, gap, np.sqrt(squares / max(moved, 1)), work, change

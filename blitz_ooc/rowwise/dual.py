@@ -1,0 +1,150 @@
+"""L2-regularised problems with a piecewise loss, in their dual form (BlitzWS §3.2.3).
+
+Each loss is the greatest value of x·(target − z) − ½·ridge·x² over lower ≤ x ≤ upper, where z is
+the row's score and x its *dual*. Duals *imply* the weights w_j = softness_j·Σ_i x_i·a_ij, where a
+feature's softness is one over its L2 coefficient. The duality gap of any weights and duals is
+the sum of each row's own gap, plus the penalty of the weights' distance from the implied ones.
+
+A vector over features ends with the intercept, a feature of value 1 that is not stored.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blitz_ooc.jit import kernel
+from blitz_ooc.problem.duality import Certificate
+from blitz_ooc.solvers.products import accumulate, correlate
+from blitz_ooc.sparse import Array, ColumnBlock
+from blitz_ooc.threads import Team
+
+TARGET, LOWER, UPPER, RIDGE = range(4)  # The columns of a table of terms.
+
+
+def terms_of(loss: str, quantile: float, targets: Array, weights: Array | None) -> Array:
+    """Return the table of terms, a row for each target, of a hinge or quantile loss."""
+    terms = np.zeros((len(targets), 4))
+    terms[:, TARGET] = targets
+    sizes = np.ones(len(targets)) if weights is None else weights
+    if loss == "quantile":
+        terms[:, LOWER], terms[:, UPPER] = (quantile - 1) * sizes, quantile * sizes
+        return terms
+    if loss == "squared-hinge":
+        np.divide(1, sizes, out=terms[:, RIDGE], where=sizes > 0)
+        sizes = np.where(sizes > 0, np.inf, 0)
+    terms[:, LOWER], terms[:, UPPER] = np.minimum(targets * sizes, 0), np.maximum(targets * sizes, 0)
+    return terms
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """The penalty ½ Σ w_j²/softness_j. A feature of softness 0 takes no weight.
+
+    The exception is a `free_intercept`, which is not penalised and makes the duals sum to zero.
+    """
+
+    softness: Array
+    free_intercept: bool = False
+
+    def value(self, weights: Array) -> float:
+        """Return the penalty of `weights`."""
+        return _penalty(self.softness, weights, weights, 0.0)
+
+    def distance(self, weights: Array, implied: Array) -> float:
+        """Return the penalty of the difference."""
+        return 0.0 if weights is implied else _penalty(self.softness, weights, implied, 1.0)
+
+
+@dataclass(eq=False)
+class Point:
+    """The weights of a solution in progress, and those that its duals imply.
+
+    Coordinate ascent keeps the two as one array. On badly scaled data the implied weights are
+    a sum that cancels too much to predict with, so Newton's method keeps them apart.
+    """
+
+    weights: Array
+    implied: Array
+    surplus: float = 0.0  # The sum of all duals.
+    stiff: bool = False  # Whether coordinate ascent has proved too slow here.
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    """The problem over some rows' duals; all others are fixed, and are part of `point`."""
+
+    terms: Array
+    duals: Array
+    ridge: Ridge
+    point: Point
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the duals meet a free intercept's constraint, to within rounding."""
+        if not self.ridge.free_intercept:
+            return True
+        return bool(abs(self.point.surplus) <= 1e-12 * np.abs(self.duals).sum())
+
+    def certify(self, scores: Array) -> Certificate:
+        """Return the objective over these rows and its gap, given their scores."""
+        loss, gap = measure(self.terms, self.duals, scores)
+        objective = loss + self.ridge.value(self.point.weights)
+        gap += self.ridge.distance(self.point.weights, self.point.implied)
+        return Certificate(objective, objective - gap if self.feasible else -np.inf)
+
+    def move(self, block: ColumnBlock, rows: slice, duals: Array, sums: Array, team: Team) -> None:
+        """Set the duals of `rows`, which `block` holds, and add Aᵀ(change) to `sums`."""
+        change = duals - self.duals[rows]
+        add_rows(block, change, sums, team)
+        self.point.surplus += float(change.sum())
+        self.duals[rows] = duals
+
+
+def scores_of(block: ColumnBlock, weights: Array, team: Team | None) -> Array:
+    """Return each row's score."""
+    scores = correlate(block, np.arange(len(block.ids)), weights, team)
+    scores += weights[-1]
+    return scores
+
+
+def add_rows(block: ColumnBlock, multiples: Array, sums: Array, team: Team) -> None:
+    """Add the rows, each times its multiple, to `sums`."""
+    rows = np.flatnonzero(multiples)
+    accumulate(block, rows, multiples[rows], sums, team)
+    sums[-1] += multiples.sum()
+
+
+def dual_value(terms: Array, duals: Array, ridge: Ridge, implied: Array) -> float:
+    """Return the lower bound on the optimum that feasible duals of all rows give."""
+    rows = duals * (terms[:, TARGET] - terms[:, RIDGE] * duals / 2)
+    return float(rows.sum()) - ridge.value(implied)
+
+
+def margins(terms: Array, duals: Array, scores: Array) -> Array:
+    """Return how far each score may move before its dual should: 0 if it is free to move now."""
+    pulls = terms[:, TARGET] - scores
+    slack = np.where(duals <= terms[:, LOWER], -pulls, np.where(duals >= terms[:, UPPER], pulls, 0))
+    slack[terms[:, LOWER] == terms[:, UPPER]] = np.inf
+    return np.maximum(slack, 0, out=slack)
+
+
+@kernel
+def measure(terms: Array, duals: Array, scores: Array) -> tuple[float, float]:
+    """Return the rows' loss, and their share of the gap."""
+    loss = gap = 0.0
+    for i in range(len(duals)):
+        pull, ridge = terms[i, TARGET] - scores[i], terms[i, RIDGE]
+        best = pull / ridge if ridge > 0 else np.copysign(np.inf, pull)
+        best = min(max(best, terms[i, LOWER]), terms[i, UPPER])
+        loss += best * (pull - ridge * best / 2)
+        gap += (best - duals[i]) * (pull - ridge * (best + duals[i]) / 2)
+    return loss, gap
+
+
+@kernel
+def _penalty(softness: Array, weights: Array, others: Array, times: float) -> float:
+    total = 0.0
+    for j in range(len(softness)):
+        if softness[j] > 0:
+            total += (weights[j] - times * others[j]) ** 2 / softness[j]
+    return total / 2

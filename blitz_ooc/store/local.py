@@ -1,0 +1,171 @@
+"""A store in a folder. Locks are `flock`s, which the kernel releases when their holder dies."""
+
+import errno
+import fcntl
+import os
+import shutil
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from blitz_ooc.errors import StoreError
+from blitz_ooc.files import sync_folder, write_atomically
+from blitz_ooc.sparse import Array
+from blitz_ooc.store.storage import METADATA, Storage
+
+LOCK = ".writer.lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
+
+
+class LocalStorage(Storage):
+    request_bytes = 2**19
+    fetchers = 0
+    client_bytes = 0
+    grace_seconds = 0
+    has_writer_lock = True
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path, os.path.realpath(os.path.expanduser(path)))
+        self._root = self.address  # But for a new store, which is built under another name.
+        self._unsynced: set[Path] = set()
+        self._thread = threading.local()
+
+    def read(self, key: str) -> bytes:
+        content = Path(self._root, key).read_bytes()
+        self._count(len(content))
+        return content
+
+    def read_range(self, key: str, offset: int, size: int) -> Array:
+        buffer: Array | None = getattr(self._thread, "buffer", None)
+        if buffer is None or len(buffer) < size:
+            buffer = self._thread.buffer = np.empty(size + size // 4, np.uint8)
+        descriptor = os.open(f"{self._root}/{key}", os.O_RDONLY)
+        try:
+            size = read_fully(descriptor, offset, buffer[:size])
+        finally:
+            os.close(descriptor)
+        self._count(size)
+        return buffer[:size]
+
+    def prefetch(self, key: str, offset: int, size: int) -> None:
+        if hasattr(os, "posix_fadvise"):
+            with suppress(OSError), open(f"{self._root}/{key}", "rb", buffering=0) as file:
+                for start in range(offset, offset + size, 2**20):  # Linux cuts a long hint short.
+                    length = min(2**20, offset + size - start)
+                    os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
+
+    def children(self, key: str = "") -> list[str]:
+        try:
+            return os.listdir(Path(self._root, key))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def hold(self, group: str) -> Callable[[], None]:
+        with ExitStack() as stack, suppress(FileNotFoundError):
+            file = stack.enter_context(open(Path(self._root, group, METADATA), "rb", buffering=0))
+            _lock(file.fileno(), fcntl.LOCK_SH)
+            return stack.pop_all().close
+        return lambda: None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Lock the store. A new one is built in a hidden folder, which the commit renames."""
+        target = Path(self.address)
+        if target.exists() and not target.is_dir():
+            raise StoreError(f"{self.location} is a file, not a store; choose another path")
+        draft = target.with_name(f".{target.name[:50]}.draft") if not target.exists() else None
+        try:
+            descriptor = self._lock_for_writing(draft or target)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self.location) from error
+        self._root = str(draft or target)
+        try:
+            if draft:
+                (draft / METADATA).unlink(missing_ok=True)  # Its writer died before the rename.
+            yield
+        except OSError as error:
+            if error.errno and error.filename is None:
+                raise OSError(error.errno, error.strerror, self.location) from error
+            raise
+        finally:
+            if self._root != self.address:
+                shutil.rmtree(self._root, ignore_errors=True)
+            else:
+                with suppress(OSError):
+                    os.unlink(target / LOCK)
+            self._root = self.address
+            os.close(descriptor)
+
+    def _lock_for_writing(self, folder: Path) -> int:
+        while True:
+            folder.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+            if not _lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB):
+                os.close(descriptor)
+                raise StoreError(
+                    f"{self.location} is locked by another writer; try again when it has finished"
+                )
+            with suppress(FileNotFoundError):  # The last holder may have removed this file.
+                if os.path.samestat(os.fstat(descriptor), os.stat(folder / LOCK)):
+                    return descriptor
+            os.close(descriptor)
+
+    def write(self, key: str, parts: Sequence[bytes]) -> None:
+        path = Path(self._root, key)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._unsynced.update(Path(self._root, folder) for folder in Path(key).parents)
+        with open(path, "xb") as file:
+            file.writelines(parts)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def read_manifest(self) -> bytes | None:
+        try:
+            return self.read(METADATA)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def commit(self, manifest: bytes) -> None:
+        for folder in sorted(self._unsynced, reverse=True):
+            with suppress(FileNotFoundError):  # Of a segment that was given up.
+                sync_folder(folder)
+        self._unsynced.clear()
+        with write_atomically(Path(self._root, METADATA)) as file:
+            file.write(manifest)
+        if self._root != self.address:
+            os.rename(self._root, self.address)
+            self._root = self.address
+            sync_folder(Path(self.address).parent)
+
+    def delete(self, group: str) -> None:
+        folder = Path(self._root, group)
+        sync_folder(self._root)  # A power cut must not bring back a manifest that names it.
+        with ExitStack() as stack:
+            with suppress(FileNotFoundError):
+                file = stack.enter_context(open(folder / METADATA, "r+b", buffering=0))
+                if not _lock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB):
+                    return
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def read_fully(descriptor: int, offset: int, out: Array) -> int:
+    """Fill the bytes `out` from a file, and return how many it had."""
+    done = 0
+    while done < len(out) and (size := os.preadv(descriptor, [out[done:].data], offset + done)):
+        done += size
+    return done
+
+
+def _lock(descriptor: int, mode: int) -> bool:
+    """Take a lock, or return False if another has it. A mount without locks grants them all."""
+    try:
+        fcntl.flock(descriptor, mode)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    return True

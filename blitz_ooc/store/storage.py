@@ -1,0 +1,70 @@
+"""What a store needs of the place where it lies: a folder, or a prefix in object storage."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+from blitz_ooc.sparse import Array
+
+METADATA = "zarr.json"  # The name of every node's metadata; at the root, of the manifest.
+
+
+class Storage(ABC):
+    """Files by key. A key is a path from the store's root, with `/` between its parts."""
+
+    request_bytes: int  # How much to ask for at once.
+    fetchers: int  # Threads that only wait for replies, and so come on top of --threads.
+    client_bytes: int  # The memory of the client library.
+    grace_seconds: int  # How long retired data stays for readers that cannot hold it.
+    has_writer_lock: bool  # If not, writers race, and the commit decides.
+
+    def __init__(self, location: str, address: str) -> None:
+        self.location = location  # As the user wrote it.
+        self.address = address  # As another process can open it.
+        self.bytes_read = 0
+        self._counting = threading.Lock()
+
+    def _count(self, size: int) -> None:
+        with self._counting:
+            self.bytes_read += size
+
+    @abstractmethod
+    def read(self, key: str) -> bytes:
+        """Return a whole file, or raise FileNotFoundError."""
+
+    @abstractmethod
+    def read_range(self, key: str, offset: int, size: int) -> Array:
+        """Return bytes of a file, fewer if it ends first, valid until this thread's next call."""
+
+    @abstractmethod
+    def prefetch(self, key: str, offset: int, size: int) -> None:
+        """Hint that these bytes will soon be read."""
+
+    @abstractmethod
+    def children(self, key: str = "") -> list[str]:
+        """Return the names directly below `key`; none if it does not exist."""
+
+    @abstractmethod
+    def hold(self, group: str) -> Callable[[], None]:
+        """Keep writers from deleting `group`, where that can be done. Return the release."""
+
+    @abstractmethod
+    def writing(self) -> AbstractContextManager[None]:
+        """Enter to write. A second writer is refused here, or else at its commit."""
+
+    @abstractmethod
+    def write(self, key: str, parts: Sequence[bytes]) -> None:
+        """Write a new file, which is durable by the end of the next commit."""
+
+    @abstractmethod
+    def read_manifest(self) -> bytes | None:
+        """Return the manifest, if there is one. It is the one that `commit` will replace."""
+
+    @abstractmethod
+    def commit(self, manifest: bytes) -> None:
+        """Replace the manifest atomically, unless another writer has done so first."""
+
+    @abstractmethod
+    def delete(self, group: str) -> None:
+        """Delete `group` with all below it, unless a reader holds it."""

@@ -1,0 +1,1 @@
+"""Benchmarks of blitz-ooc, beside its peers and its own baselines."""

@@ -1,0 +1,191 @@
+"""One solve by one peer. It runs in the peer's environment, so it imports nothing of ours.
+
+The job is a JSON argument. The objectives reached, and the time of the solve alone, are printed
+as JSON. A solve that outlasts its cap is ended by a signal.
+"""
+
+import json
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+Fits = list[tuple[Any, float]]  # Weights and intercept, for each λ.
+Solve = Callable[[], Fits]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem in the peer's terms. `penalty` is `l1`, `l2` (no intercept) or `groups`."""
+
+    X: Any
+    y: Any
+    loss: str
+    penalty: str
+    lambdas: list[float]
+    lambda_max: float | None
+    threads: int
+    group_starts: Any = None
+    group_weights: Any = None
+
+    def objective(self, lambda_: float, weights: Any, intercept: float) -> float:
+        scores = self.X @ weights + intercept
+        loss = {
+            "squared": lambda: (scores - self.y) ** 2 / 2,
+            "logistic": lambda: np.logaddexp(0, -self.y * scores),
+            "hinge": lambda: np.maximum(0, 1 - self.y * scores),
+            "squared-hinge": lambda: np.maximum(0, 1 - self.y * scores) ** 2 / 2,
+        }[self.loss]()
+        penalty = {
+            "l1": lambda: np.abs(weights).sum(),
+            "l2": lambda: weights @ weights / 2,
+            "groups": lambda: (
+                self.group_weights @ np.sqrt(np.add.reduceat(weights**2, self.group_starts))
+            ),
+        }[self.penalty]()
+        return float(loss.sum() + lambda_ * penalty)
+
+
+def adelie(task: Task, tol: float, lead_in: int) -> Solve:
+    """`lead_in` warm starts come before the first λ, as its screening rule prefers."""
+    import adelie as ad
+
+    n_rows, n_columns = task.X.shape
+    earlier = np.geomspace(task.lambda_max, task.lambdas[0], lead_in + 1)[:-1]
+    matrix = ad.matrix.sparse(task.X, n_threads=task.threads)
+    glm = ad.glm.gaussian(task.y) if task.loss == "squared" else ad.glm.binomial((task.y + 1) / 2)
+
+    def solve() -> Fits:
+        state = ad.grpnet(
+            matrix, glm, lmda_path=np.append(earlier, task.lambdas) / n_rows,
+            groups=task.group_starts,
+            penalty=np.ones(n_columns) if task.group_weights is None else task.group_weights,
+            tol=tol, irls_tol=tol, n_threads=task.threads, early_exit=False, progress_bar=False,
+        )  # fmt: skip
+        fits = range(lead_in, lead_in + len(task.lambdas))
+        return [(state.betas[k].toarray().ravel(), state.intercepts[k]) for k in fits]
+
+    return solve
+
+
+def skglm(task: Task, tol: float, solver: str) -> Solve:
+    from skglm import datafits, penalties, solvers
+
+    alpha = task.lambdas[0] / len(task.y)
+    if task.penalty == "groups":
+        starts = np.append(task.group_starts, task.X.shape[1]).astype(np.int32)
+        members = np.arange(task.X.shape[1], dtype=np.int32)
+        datafit = datafits.QuadraticGroup(starts, members)
+        penalty = penalties.WeightedGroupL2(alpha, task.group_weights, starts, members)
+    else:
+        datafit = datafits.Quadratic() if task.loss == "squared" else datafits.Logistic()
+        penalty = penalties.L1(alpha)
+    method = getattr(solvers, solver)(tol=tol, max_iter=1000, fit_intercept=True)
+
+    def solve() -> Fits:
+        weights = method.solve(task.X, task.y, datafit, penalty)[0]
+        return [(weights[:-1], weights[-1])]
+
+    return solve
+
+
+def celer(task: Task, tol: float) -> Solve:
+    from celer import Lasso
+
+    return _estimator(Lasso(task.lambdas[0] / len(task.y), tol=tol, max_iter=1000), task.X, task.y)
+
+
+def scikit_learn(task: Task, tol: float) -> Solve:
+    from sklearn.linear_model import Lasso, LogisticRegression
+
+    if task.loss == "squared":
+        lasso = Lasso(task.lambdas[0] / len(task.y), tol=tol, max_iter=10**5, copy_X=False)
+        return _estimator(lasso, task.X, task.y)
+    # This solver penalises the intercept; the scaling makes that negligible.
+    logistic = LogisticRegression(
+        C=1 / task.lambdas[0], l1_ratio=1, solver="liblinear", intercept_scaling=100,
+        tol=tol, max_iter=1000, random_state=0,
+    )  # fmt: skip
+    return _estimator(logistic, task.X.tocsr(), task.y)
+
+
+def liblinear(task: Task, tol: float, solver: int) -> Solve:
+    from liblinear import liblinearutil
+
+    cost = (0.5 if task.loss == "squared-hinge" else 1) / task.lambdas[0]
+    intercept = task.penalty == "l1"
+    problem = liblinearutil.problem(task.y, task.X.tocsr(), 1 if intercept else -1)
+    flags = f"-q -s {solver} -c {cost!r} -e {tol}" + " -B 1 -R" * intercept
+
+    def solve() -> Fits:
+        model, n_columns = liblinearutil.train(problem, flags), task.X.shape[1]
+        weights = np.ctypeslib.as_array(model.w, (n_columns + intercept,)) * model.get_labels()[0]
+        return [(weights[:n_columns], weights[-1] if intercept else 0.0)]
+
+    return solve
+
+
+def _estimator(estimator: Any, X: Any, y: Any) -> Solve:
+    return lambda: [(estimator.fit(X, y).coef_.ravel(), np.ravel(estimator.intercept_)[0])]
+
+
+SOLVERS: dict[str, Callable[..., Solve]] = {
+    "adelie": adelie,
+    "skglm": skglm,
+    "celer": celer,
+    "liblinear": liblinear,
+    "scikit-learn": scikit_learn,
+}
+
+
+def load(job: dict[str, Any]) -> Task:
+    """Read the matrix, and scale it or weight its groups as the objective asks."""
+    saved = np.load(Path(job["matrix"]))
+    y, variances = saved["labels"], saved["variances"]
+    X = sparse.csc_matrix(
+        (saved["data"], saved["indices"], saved["indptr"]), shape=(len(y), len(variances))
+    )
+    task = Task(X, y, *(job[k] for k in ("loss", "penalty", "lambdas", "lambda_max", "threads")))
+    if task.penalty == "l1":
+        X.data /= np.repeat(np.sqrt(variances), np.diff(X.indptr))
+    if task.penalty == "groups":
+        starts = np.flatnonzero(np.diff(saved["ids"] // job["group_width"], prepend=-1))
+        weights = np.sqrt(np.add.reduceat(variances, starts))
+        return replace(task, group_starts=starts, group_weights=weights)
+    return task
+
+
+def miniature(task: Task) -> Task:
+    """Return a tiny task of the same types, on which to compile."""
+    X = sparse.random(40, 6, 0.5, format="csc", random_state=0)
+    small = replace(task, X=X, y=np.tile([1.0, -1.0], 20), lambdas=[0.1], lambda_max=1.0)
+    if task.penalty == "groups":
+        return replace(small, group_starts=np.array([0, 3]), group_weights=np.ones(2))
+    return small
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")  # The objective says whether a peer converged.
+    job = json.loads(sys.argv[1])
+    prepare, task = SOLVERS[job["peer"]], load(job)
+    prepare(miniature(task), **job["settings"] | {"tol": 1e-8})()
+    solve = prepare(task, **job["settings"])
+    timer = signal.ITIMER_PROF if job["clock"] == "cpu_seconds" else signal.ITIMER_REAL
+    signal.setitimer(timer, job["cap"])
+    wall, cpu = time.perf_counter(), time.process_time()
+    fits = solve()
+    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+    signal.setitimer(timer, 0)
+    objectives = [task.objective(lam, *fit) for lam, fit in zip(task.lambdas, fits, strict=True)]
+    print(json.dumps(times | {"objectives": objectives}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,176 @@
+"""The peers, and the search for the settings at which each is fastest.
+
+Every trial of the search is kept in the work folder, so a later run costs a peer one timed solve.
+"""
+
+import json
+import math
+import signal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tools.benchmark.processes import Run, run, say
+from tools.benchmark.workspace import HERE, Workspace
+
+Settings = dict[str, Any]
+GROUP_WIDTH = 16  # A group is this many consecutive feature ids.
+_EXPONENTS = range(-13, 1)
+
+
+@dataclass(frozen=True)
+class Target:
+    """A problem, and the objectives that a peer must come within `tol` of."""
+
+    name: str
+    data: str
+    loss: str
+    penalty: str
+    lambdas: Sequence[float]
+    lambda_max: float | None
+    objectives: Sequence[float]
+    tol: float
+
+    def suboptimality(self, objectives: Sequence[float]) -> float:
+        """Return the worst relative excess of these objectives."""
+        excesses = [a / b - 1 for a, b in zip(objectives, self.objectives, strict=True)]
+        return math.inf if any(map(math.isnan, excesses)) else max(excesses)
+
+
+@dataclass(frozen=True)
+class Peer:
+    """A solver, with the variants of its settings to try on each problem that it can solve."""
+
+    environment: str
+    first_exponent: int  # Of the tolerance at which the search starts.
+    variants: Mapping[str, Sequence[Settings]]
+
+
+_LEAD_INS: list[Settings] = [{"lead_in": 6}, {"lead_in": 0}]
+PEERS = {
+    "adelie": Peer(
+        "adelie",
+        -7,
+        {
+            **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_INS),
+            **dict.fromkeys(("groups logistic", "groups squared"), _LEAD_INS),
+            "l1 logistic path": [{"lead_in": 0}],
+        },
+    ),
+    "skglm": Peer(
+        "skglm",
+        -5,
+        {
+            "l1 logistic": [{"solver": "ProxNewton"}],
+            "l1 squared": [{"solver": "AndersonCD"}],
+            "groups squared": [{"solver": "GroupBCD"}],
+        },
+    ),
+    "liblinear": Peer(
+        "skglm",
+        -3,
+        {
+            "l1 logistic": [{"solver": 6}],
+            "l2 hinge": [{"solver": 3}],
+            "l2 squared-hinge": [{"solver": 1}, {"solver": 2}],
+        },
+    ),
+    "celer": Peer("skglm", -4, {"l1 squared": [{}]}),  # Its logistic loss has no intercept.
+    "scikit-learn": Peer("skglm", -4, {"l1 logistic": [{}], "l1 squared": [{}]}),
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One solve of the search, on one core. If the cap ended it, its suboptimality is infinite."""
+
+    settings: Settings
+    cpu_seconds: float
+    suboptimality: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a peer did. If it has not `arrived`, it needs more than `seconds`."""
+
+    peer: str
+    arrived: bool
+    seconds: float
+    peak_rss: int | None
+    note: str
+
+
+def race(space: Workspace, target: Target) -> Iterator[Outcome]:
+    """Time each chosen peer that can solve the problem, the fastest first."""
+    kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
+    best: dict[str, Trial] = {}
+    budget = space.cap * space.threads  # The most work that all cores could do within the cap.
+    for peer in space.peers:
+        trials: list[Trial] = []
+        for variant in PEERS[peer].variants.get(kind, ()):
+            trials += _search(space, target, peer, variant, budget)
+            if arrivals := [trial for trial in trials if trial.suboptimality <= target.tol]:
+                best[peer] = min(arrivals, key=lambda trial: trial.cpu_seconds)
+                budget = min(budget, space.cap_multiple * best[peer].cpu_seconds + 1)
+        if trials and peer not in best:
+            closest = min(trial.suboptimality for trial in trials)
+            reached = f"came within {closest:.0e}" if closest < math.inf else "no solve ended"
+            spent = max(trial.cpu_seconds for trial in trials)
+            note = f"{reached}; the longest took {spent:.0f} s of one core"
+            yield Outcome(peer, False, spent / space.threads, None, note)
+    cap = space.cap
+    for peer, trial in sorted(best.items(), key=lambda item: item[1].cpu_seconds):
+        note = ", ".join(f"{key} {value}" for key, value in trial.settings.items())
+        if space.search_only:
+            yield Outcome(peer, True, trial.cpu_seconds, None, f"{note}; CPU time of the search")
+            continue
+        say(f"{peer} on {target.name}")
+        result = _solve(space, target, peer, trial.settings, "seconds", cap)
+        if result.status:
+            yield Outcome(peer, False, cap, result.peak_rss, f"{note}; capped")
+            continue
+        seconds, excess = result.report["seconds"], target.suboptimality(result.report["objectives"])
+        yield Outcome(peer, excess <= target.tol, seconds, result.peak_rss, f"{note}; {excess:.0e}")
+        if excess <= target.tol:
+            cap = min(cap, space.cap_multiple * seconds + 1)
+
+
+def _search(
+    space: Workspace, target: Target, peer: str, variant: Settings, budget: float
+) -> Iterator[Trial]:
+    """Step through powers of ten to the loosest tolerance that is accurate enough."""
+    exponent, seen, capped = PEERS[peer].first_exponent, set(), False
+    while exponent in _EXPONENTS and exponent not in seen:
+        seen.add(exponent)
+        trial = _trial(space, target, peer, variant | {"tol": float(f"1e{exponent}")}, budget)
+        yield trial
+        if capped and trial.suboptimality == math.inf:
+            return
+        capped = trial.suboptimality == math.inf
+        exponent += 1 if capped or trial.suboptimality <= target.tol else -1
+
+
+def _trial(space: Workspace, target: Target, peer: str, settings: Settings, budget: float) -> Trial:
+    def solve() -> dict[str, Any]:
+        result = _solve(space, target, peer, settings, "cpu_seconds", budget)
+        return {"cpu_seconds": budget} if result.status else result.report
+
+    name = "-".join(map(str, (peer, *settings.values())))
+    found = space.remembered(f"trials/{target.name}/{name}", solve)
+    excess = target.suboptimality(found["objectives"]) if "objectives" in found else math.inf
+    return Trial(settings, found["cpu_seconds"], excess)
+
+
+def _solve(
+    space: Workspace, target: Target, peer: str, settings: Settings, clock: str, cap: float
+) -> Run:
+    # The search counts CPU time on one core, so it may share the machine with other work.
+    threads = 1 if clock == "cpu_seconds" else space.threads
+    job = vars(target) | {"peer": peer, "settings": settings, "clock": clock, "cap": cap}
+    job |= {"matrix": str(space.matrix(target.data)), "threads": threads}
+    job |= {"group_width": GROUP_WIDTH}
+    return run(
+        (space.python(PEERS[peer].environment), HERE / "peer_solve.py", json.dumps(job)),
+        allowed=(0, -signal.SIGALRM, -signal.SIGPROF),
+        variables={f"{pool}_NUM_THREADS": str(threads) for pool in ("OMP", "OPENBLAS", "NUMBA")},
+    )
