@@ -116,7 +116,10 @@ def _coordinates(parts: SparseParts) -> Iterator[tuple[Array, Array]]:
         rows, columns = parts.open("row"), parts.open("col")
         for start in range(0, parts.nnz, _USUAL_ENTRIES):
             count = min(_USUAL_ENTRIES, parts.nnz - start)
-            yield parts.take(rows, "row", count, n_rows), parts.take(columns, "col", count, n_columns)
+            yield (
+                parts.take(rows, "row", count, n_rows),
+                parts.take(columns, "col", count, n_columns),
+            )
         return
     rows = parts.open("indices")
     for first, indptr in _pointers(parts, n_columns, _USUAL_ENTRIES):
@@ -153,7 +156,11 @@ def _regrouped(parts: SparseParts, limits: Limits, file: IO[bytes]) -> Iterator[
         size = (indptr[stop] - indptr[start]) * _RECORD.itemsize
         records = np.frombuffer(file.read(size), _RECORD)
         order = np.argsort(records["row"].astype(np.min_scalar_type(stop - start)), kind="stable")
-        yield indptr[start : stop + 1] - indptr[start], records["id"][order], records["value"][order]
+        yield (
+            indptr[start : stop + 1] - indptr[start],
+            records["id"][order],
+            records["value"][order],
+        )
 
 
 def finish(
@@ -175,7 +182,9 @@ def finish(
     is_good[indptr.searchsorted(np.flatnonzero(~is_finite), "right") - 1] = False
     for row in np.flatnonzero(~is_good).tolist():
         wrong = indptr[row] + np.flatnonzero(~is_finite[indptr[row] : indptr[row + 1]])
-        feature, number = (int(ids[wrong[0]]), values[wrong[0]]) if len(wrong) else (None, labels[row])
+        feature, number = (
+            (int(ids[wrong[0]]), values[wrong[0]]) if len(wrong) else (None, labels[row])
+        )
         state = "empty or NaN" if np.isnan(number) else number
         bad.add(row, f"{place(row, feature)} is {state}, not a finite number; correct or remove it")
     is_kept = values != 0
@@ -193,7 +202,9 @@ def _summed(indptr: Array, ids: Array, values: Array) -> Slab:
     ascends[indptr] = True
     if ascends.all():
         return indptr, ids, values
-    order = np.lexsort((ids, np.repeat(np.arange(len(indptr) - 1, dtype=np.uint32), np.diff(indptr))))
+    order = np.lexsort(
+        (ids, np.repeat(np.arange(len(indptr) - 1, dtype=np.uint32), np.diff(indptr)))
+    )
     ids, values = ids[order], values[order]
     ascends[1:-1] = ids[1:] > ids[:-1]
     ascends[indptr] = True

@@ -126,7 +126,11 @@ class DelimitedReader:
             for cell, counts in zip(_cells_or_none(line, self._separator), is_read, strict=False):
                 if counts and b"." in cell and NUMBER.fullmatch(cell):
                     return False
-                if counts and COMMA_NUMBER.fullmatch(cell) and not _MAY_BE_THOUSANDS.fullmatch(cell):
+                if (
+                    counts
+                    and COMMA_NUMBER.fullmatch(cell)
+                    and not _MAY_BE_THOUSANDS.fullmatch(cell)
+                ):
                     return True
         return False
 

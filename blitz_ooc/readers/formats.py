@@ -149,7 +149,9 @@ def _files_of(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
     names = sorted(name for name in os.listdir(path) if not name.startswith((".", "_")))
     parts = [name for name in names if name.startswith("part-")]
     if not parts:
-        raise DataError(f"{path}: the folder has no part-* files, so no rows; name the files to read")
+        raise DataError(
+            f"{path}: the folder has no part-* files, so no rows; name the files to read"
+        )
     if others := [name for name in names if not name.startswith("part-")]:
         logger.warning("%s: only part-* files are read, not %s", path, ", ".join(others[:5]))
     parts.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))

@@ -35,7 +35,9 @@ class ParquetReader:
             # pandas stores an index that has no name under one of these.
             fields = [each for each in schema if not each.name.startswith("__index_level_")]
         roles = columns.roles([canonical(each.name) for each in fields], source.name)
-        read = [(each, role) for each, role in zip(fields, roles.tolist(), strict=True) if role >= LABEL]
+        read = [
+            (each, role) for each, role in zip(fields, roles.tolist(), strict=True) if role >= LABEL
+        ]
         for each, _ in read:
             self._check_type(each)
         self._names = {role: each.name for each, role in sorted(read, key=lambda pair: pair[1])}

@@ -150,7 +150,9 @@ class Rows:
         each row of a block.
         """
         needs = self._reader.needs
-        fixed = needs.fixed_bytes + (2 * self._weights_file.buffer_bytes if self._weights_file else 0)
+        fixed = needs.fixed_bytes + (
+            2 * self._weights_file.buffer_bytes if self._weights_file else 0
+        )
         self._sizing = Sizing(needs.entries, entry_bytes, row_bytes, self._threads)
         self._budget.reserve(fixed + self._sizing.least_bytes + also, purpose)
         self._least_budget = self._budget.used

@@ -23,9 +23,7 @@ from blitz_ooc.sparse import Array
 # The role of a table's column, when it is not a feature.
 LABEL, IGNORED, EMPTY = -1, -2, -3
 
-_TAB, _LF, _CR, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = (
-    b'\t\n\r "#+-.0:e'
-)
+_TAB, _LF, _CR, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = b'\t\n\r "#+-.0:e'
 _QID = int.from_bytes(b"qid:", "little")
 _REFUSED = -1  # In place of a position.
 _EXACT_DIGITS = 19  # So many always fit in 64 bits.
@@ -115,7 +113,9 @@ def _nearest(digits: Any, power: int) -> float:
     if exponent < -1074:  # Subnormal.
         mantissa >>= uint64(min(-1074 - exponent, 63))
         exponent = -1074
-    elif low <= one and -4 <= power <= 23 and mantissa & uint64(3) == 1 and mantissa << shift == high:
+    elif (
+        low <= one and -4 <= power <= 23 and mantissa & uint64(3) == 1 and mantissa << shift == high
+    ):
         mantissa -= one
     return math.ldexp(float((mantissa + one) >> one), exponent)
 

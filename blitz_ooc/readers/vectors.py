@@ -103,7 +103,9 @@ def _npy_numbers(source: Source, what: str, least: float) -> Iterator[Array]:
     try:
         for piece in npy_pieces(source.text):  # type: ignore[arg-type]
             for wrong in np.flatnonzero(~(np.isfinite(piece) & (piece >= least)))[:1]:
-                _checked(str(piece[wrong]).encode(), what, least, f"{source.name}, row {row + wrong}")
+                _checked(
+                    str(piece[wrong]).encode(), what, least, f"{source.name}, row {row + wrong}"
+                )
             yield piece.astype(np.float64)
             row += len(piece)
     except DataError:
@@ -128,7 +130,10 @@ def _text_numbers(source: Source, what: str, least: float) -> Iterator[Array]:
 
 def _plain_numbers(lines: list[bytes]) -> Array | None:
     """Return the numbers at `float`'s own speed, if the lines hold nothing else."""
-    if not _PLAIN_NUMBERS.fullmatch(b"".join(lines)) or max(map(len, lines), default=0) > LONGEST_TOKEN:
+    if (
+        not _PLAIN_NUMBERS.fullmatch(b"".join(lines))
+        or max(map(len, lines), default=0) > LONGEST_TOKEN
+    ):
         return None
     try:
         return np.fromiter(map(float, lines), np.float64, len(lines))
