@@ -100,39 +100,50 @@ class Outcome:
     note: str
 
 
-def race(space: Workspace, target: Target) -> Iterator[Outcome]:
-    """Time each chosen peer that can solve the problem, the fastest first."""
+def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
+    """Return the trials of each chosen peer that can solve the problem."""
     kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
-    best: dict[str, Trial] = {}
+    found: dict[str, list[Trial]] = {}
     budget = space.cap * space.threads  # The most work that all cores could do within the cap.
     for peer in space.peers:
-        trials: list[Trial] = []
         for variant in PEERS[peer].variants.get(kind, ()):
-            trials += _search(space, target, peer, variant, budget)
-            if arrivals := [trial for trial in trials if trial.suboptimality <= target.tol]:
-                best[peer] = min(arrivals, key=lambda trial: trial.cpu_seconds)
-                budget = min(budget, space.cap_multiple * best[peer].cpu_seconds + 1)
-        if trials and peer not in best:
-            closest = min(trial.suboptimality for trial in trials)
-            reached = f"came within {closest:.0e}" if closest < math.inf else "no solve ended"
-            spent = max(trial.cpu_seconds for trial in trials)
-            note = f"{reached}; the longest took {spent:.0f} s of one core"
-            yield Outcome(peer, False, spent / space.threads, None, note)
+            found.setdefault(peer, []).extend(_search(space, target, peer, variant, budget))
+            if best := _best(target, found[peer]):
+                budget = min(budget, space.cap_multiple * best.cpu_seconds + 1)
+    return found
+
+
+def race(space: Workspace, target: Target, trials: Mapping[str, list[Trial]]) -> Iterator[Outcome]:
+    """Time the peers at their best settings, the fastest of the search first."""
+    arrivals = {peer: best for peer in trials if (best := _best(target, trials[peer]))}
     cap = space.cap
-    for peer, trial in sorted(best.items(), key=lambda item: item[1].cpu_seconds):
-        note = ", ".join(f"{key} {value}" for key, value in trial.settings.items())
-        if space.search_only:
-            yield Outcome(peer, True, trial.cpu_seconds, None, f"{note}; CPU time of the search")
+    for rank, peer in enumerate(sorted(arrivals, key=lambda peer: arrivals[peer].cpu_seconds)):
+        best = arrivals[peer]
+        note = ", ".join(f"{key} {value}" for key, value in best.settings.items())
+        if rank >= space.fastest:
+            yield Outcome(peer, True, best.cpu_seconds, None, f"{note}; CPU time on one core")
             continue
         say(f"{peer} on {target.name}")
-        result = _solve(space, target, peer, trial.settings, "seconds", cap)
+        result = _solve(space, target, peer, best.settings, "seconds", cap)
         if result.status:
             yield Outcome(peer, False, cap, result.peak_rss, f"{note}; capped")
             continue
-        seconds, excess = result.report["seconds"], target.suboptimality(result.report["objectives"])
+        seconds = result.report["seconds"]
+        excess = target.suboptimality(result.report["objectives"])
         yield Outcome(peer, excess <= target.tol, seconds, result.peak_rss, f"{note}; {excess:.0e}")
         if excess <= target.tol:
-            cap = min(cap, space.cap_multiple * seconds + 1)
+            cap = min(cap, space.cap_after(seconds))
+    for peer in (peer for peer in trials if peer not in arrivals):
+        closest = min(trial.suboptimality for trial in trials[peer])
+        reached = f"came within {closest:.0e}" if closest < math.inf else "no solve ended"
+        spent = max(trial.cpu_seconds for trial in trials[peer])
+        note = f"{reached} in up to {spent:.0f} s of one core"
+        yield Outcome(peer, False, spent / space.threads, None, note)
+
+
+def _best(target: Target, trials: Sequence[Trial]) -> Trial | None:
+    arrivals = (trial for trial in trials if trial.suboptimality <= target.tol)
+    return min(arrivals, key=lambda trial: trial.cpu_seconds, default=None)
 
 
 def _search(

@@ -2,7 +2,6 @@
 
 import json
 import lzma
-
 import signal
 import sys
 import tempfile
@@ -12,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tools.benchmark.processes import Command, Run, evict, run, say
+from tools.benchmark.processes import Command, Run, evict, files_of, run, say
 
 HERE = Path(__file__).resolve().parent
 BLITZ = (sys.executable, "-m", "blitz_ooc")
@@ -20,32 +19,36 @@ ENVIRONMENTS = {
     "adelie": ("adelie", "numpy<2"),
     "skglm": ("skglm", "celer", "liblinear-official", "scikit-learn>=1.8"),
 }
-GENERATED = {
-    "reviews": (),
-    "ratings": ("--label", "rating"),
-    "reviews-old": ("--rows", "0:45000"),
-    "reviews-new": ("--rows", "45000:50000"),
-}
+FULL_ROWS = 50_000
+_GENERATED = {"reviews": "sentiment", "ratings": "rating"}
 _STOPPED_SHORT = 3
-_WORTH_REPEATING = 30  # Seconds. Past this, a cold compile would be a small part of the time.
+_MOST_RUNS, _ENOUGH_SECONDS = 5, 3
 
 
 @dataclass(frozen=True)
 class Workspace:
     """Where a benchmark works, and the choices made on its command line."""
 
-    folder: Path
+    work: Path
     shared: Path
+    rows: int
     threads: int
     peers: tuple[str, ...]
-    case_words: tuple[str, ...]
+    fastest: int
     cap: float
     cap_multiple: float
-    search_only: bool
+    prepare: bool
 
-    def wants(self, case: str) -> bool:
-        """Whether this case was asked for."""
-        return not self.case_words or any(word in case for word in self.case_words)
+    @property
+    def folder(self) -> Path:
+        """The part of the work folder that depends on the size of the data."""
+        folder = self.work / f"{self.rows}-rows"
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+
+    def cap_after(self, seconds: float) -> float:
+        """Return how long a rival of a run of this length may take."""
+        return min(self.cap, self.cap_multiple * seconds + 1)
 
     def made(self, name: str, make: Callable[[Path], object]) -> Path:
         """Return a file or folder of the work folder. `make` runs if it is not there, whole."""
@@ -69,18 +72,22 @@ class Workspace:
         with tempfile.TemporaryDirectory(dir=self.folder) as folder:
             yield Path(folder)
 
-    def generator(self, *flags: object) -> Command:
+    def generator(self, output: object, rows: int, label: str = "sentiment") -> Command:
         """Return the command that writes `reviews`."""
-        return (sys.executable, self.shared / "tools" / "make_reviews.py", *flags)
+        script = self.shared / "tools" / "make_reviews.py"
+        return (sys.executable, script, output, "--rows", f"0:{rows}", "--label", label)
 
     def text(self, data: str) -> Path:
         """Return a data set as plain LIBSVM text."""
-        if data in GENERATED:
-            return self.made(f"{data}.svm", lambda to: run(self.generator(to, *GENERATED[data])))
-        packed = self.shared / "data" / "libsvm" / f"{data}.svm.xz"
-        return self.made(
-            f"{data}.svm", lambda to: to.write_bytes(lzma.decompress(packed.read_bytes()))
-        )
+
+        def write(path: Path) -> None:
+            if data in _GENERATED:
+                run(self.generator(path, self.rows, _GENERATED[data]))
+            else:
+                packed = self.shared / "data" / "libsvm" / f"{data}.svm.xz"
+                path.write_bytes(lzma.decompress(packed.read_bytes()))
+
+        return self.made(f"{data}.svm", write)
 
     def store(self, data: str, *flags: object) -> Path:
         """Return a data set as a store."""
@@ -97,7 +104,7 @@ class Workspace:
 
     def python(self, environment: str) -> Path:
         """Return the interpreter of a peers' environment."""
-        folder = self.folder / "envs" / environment
+        folder = self.work / "envs" / environment
         python, ready = folder / "bin" / "python", folder / "ready"
         if not ready.exists():  # An environment cannot be built aside and then moved.
             say(f"installing {environment}")
@@ -109,17 +116,39 @@ class Workspace:
     def blitz(self, command: str, *words: object, **how: Any) -> Run:
         """Run one of our commands. A fit may stop short; its report says so."""
         threads = () if "--threads" in words else ("--threads", self.threads)
-        allowed = (0, _STOPPED_SHORT) + (-signal.SIGKILL,) * ("kill_after" in how)
-        return run((*BLITZ, command, *words, *threads, "--json", "--quiet"), allowed=allowed, **how)
+        return run(
+            (*BLITZ, command, *words, *threads, "--json", "--quiet"),
+            allowed=(0, _STOPPED_SHORT) + (-signal.SIGKILL,) * ("kill_after" in how),
+            variables={"NUMBA_CACHE_DIR": str(self.work / "jit")},
+            **how,
+        )
+
+    def train(self, command: str, store: Path, *flags: object, **how: Any) -> Run:
+        """Run a command that trains, and throw its model away."""
+        with self.temporary() as folder:
+            return self.blitz(command, store, *flags, "-o", folder / "output", **how)
 
     def timed(self, command: str, store: Path, *flags: object, **how: Any) -> Run:
-        """Time a command that trains, with the JIT cache warm and the store on the disk only."""
+        """Time a command that trains, with the store on the disk only."""
+
+        def once() -> Run:
+            evict(store)
+            return self.train(command, store, *flags, **how)
+
         say(" ".join(map(str, (command, store.name, *flags))))
-        for _ in range(2):
-            with self.temporary() as folder:
-                evict(store)
-                output = () if "-o" in flags else ("-o", folder / "output")
-                result = self.blitz(command, store, *flags, *output, **how)
-            if result.seconds > _WORTH_REPEATING or result.status:
+        return self.typical(once)
+
+    def typical(self, once: Callable[[], Run]) -> Run:
+        """Return the median of a few runs, or one long run. Runs that compile do not count."""
+        runs: list[Run] = []
+        for _ in range(_MOST_RUNS):
+            compiled = self._last_compiled()
+            result = once()
+            if self._last_compiled() == compiled:
+                runs.append(result)
+            if sum(run.seconds for run in runs) > _ENOUGH_SECONDS:
                 break
-        return result
+        return sorted(runs or [result], key=lambda run: run.seconds)[len(runs) // 2]
+
+    def _last_compiled(self) -> int:
+        return max((file.stat().st_mtime_ns for file in files_of(self.work / "jit")), default=0)

@@ -1,0 +1,117 @@
+"""Benchmark blitz-ooc: python -m tools.benchmark SUITE... --work DIR
+
+  fit        four large fits, beside adelie, skglm, LIBLINEAR, celer and scikit-learn
+  pass       a pass, beside the bare cost of decoding and multiplying its chunks
+  convert    convert, beside scikit-learn's load_svmlight_file and tocsc
+  path       a path of 20 values, beside adelie's; 5-fold cv
+  startup    --help and a tiny fit, beside the imports that they need
+  append     a night's append and warm fit; 365 appends, before and after compact
+  baselines  Blitz beside the strong rule, streaming descent and AdaRDA
+  methods    each subsolver in each region
+  svm        hinge and squared-hinge SVMs, beside LIBLINEAR
+  groups     the group lasso, beside adelie and skglm
+  scale      Webspam's size through a pipe; 30 million columns
+  cluster    1, 2 and 4 workers; bytes exchanged, beside proximal gradient
+
+A suite's name runs all its cases, and SUITE:WORD those with WORD in their name.
+
+blitz-ooc is timed as a whole process, certifying the tolerance, with its kernels compiled and
+the store evicted from the page cache; a run of under 3 s is the median of up to five. A peer gets
+the matrix in memory, already scaled, a warm JIT and every core, and only its solve is timed. It
+runs at the loosest tolerance, in powers of ten, that brings it as close to the optimum. Peak
+memory is read from outside. "> x" marks a run that had not arrived by x.
+
+The first run installs the peers, writes the data and searches for the peers' tolerances, which
+takes hours and up to 40 GB. --prepare does only that, and needs no quiet machine. DIR keeps it
+all; delete a part, such as stores/ or trials/, to have it made again. Tables go to standard
+output, and as JSON to DIR/results. It needs Linux.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tools.benchmark import beside_peers, growing, solving
+from tools.benchmark.peers import PEERS
+from tools.benchmark.processes import BenchmarkError, say
+from tools.benchmark.tables import Row, Table
+from tools.benchmark.workspace import FULL_ROWS, HERE, Workspace
+
+Cases = dict[str, Callable[[Workspace], Iterator[Row]]]
+
+
+def _each(measure: Callable[..., Iterator[Row]], cases: Mapping[str, Any]) -> Cases:
+    return {name: partial(measure, case) for name, case in cases.items()}
+
+
+_raced = partial(_each, beside_peers.beside_peers)
+SUITES: dict[str, Cases] = {
+    "fit": _raced(beside_peers.FITS),
+    "pass": _each(solving.one_pass, {"from-disk": False, "cached": True}),
+    "convert": {"reviews": beside_peers.conversion},
+    "path": _raced({"path": beside_peers.PATH}) | {"cv": beside_peers.cross_validation},
+    "startup": {"warm": solving.startup},
+    "append": {"night": growing.one_night, "year": growing.one_year},
+    "baselines": {"reviews": solving.baselines},
+    "methods": _each(solving.methods, solving.METHOD_PROBLEMS),
+    "svm": _raced(beside_peers.SVMS),
+    "groups": _raced(beside_peers.GROUPS),
+    "scale": {"webspam": growing.webspam_size, "wide": growing.wide},
+    "cluster": {"workers": solving.workers, "traffic": solving.traffic},
+}
+
+
+def _selection(text: str) -> tuple[str, Cases]:
+    suite, _, word = text.partition(":")
+    if cases := {name: case for name, case in SUITES.get(suite, {}).items() if word in name}:
+        return suite, cases
+    raise argparse.ArgumentTypeError(f"{text} is none of {', '.join(SUITES.get(suite, SUITES))}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "python -m tools.benchmark",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("suites", nargs="+", type=_selection, metavar="SUITE")
+    parser.add_argument("--work", type=Path, required=True, metavar="DIR", help="the work folder")
+    parser.add_argument("--prepare", action="store_true", help="make everything; time nothing")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="by default all")
+    for flag, default, text in (
+        ("--shared", HERE.parents[2] / "shared", "the folder with data/ and tools/"),
+        ("--rows", FULL_ROWS, "rows of the generated data"),
+        ("--threads", len(os.sched_getaffinity(0)), "for us and for each peer"),
+        ("--cap", 300.0, "seconds after which a rival is stopped"),
+        ("--cap-multiple", 3.0, "also stop it at this multiple of the fastest so far"),
+        ("--fastest", len(PEERS), "time only this many peers; show the search for the rest"),
+    ):
+        parser.add_argument(flag, type=type(default), default=default, help=f"{text} ({default})")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the chosen cases. One that fails does not stop the others."""
+    settings = vars(_parser().parse_args(arguments))
+    suites = settings.pop("suites")
+    settings |= {"work": settings["work"].resolve(), "peers": tuple(settings["peers"])}
+    space, status = Workspace(**settings), 0
+    for suite, cases in suites:
+        table = Table(suite, space.work / "results", {k: str(v) for k, v in settings.items()})
+        for name, case in cases.items():
+            say(f"{suite}:{name}")
+            try:
+                for row in case(space):
+                    table.add({"case": name} | row)
+            except BenchmarkError as error:
+                say(f"{suite}:{name} failed: {error}")
+                status = 1
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,159 @@
+"""The suites that run blitz-ooc beside other solvers."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.benchmark.peers import GROUP_WIDTH, Target, race, search
+from tools.benchmark.processes import BenchmarkError, Run, evict, files_of
+from tools.benchmark.tables import Row, figure, megabytes, summary
+from tools.benchmark.workspace import FULL_ROWS, Workspace
+
+_HASHED_IDS = 2**22
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A data set and an objective. `flags` are those that set λ and the form of the penalty."""
+
+    data: str
+    loss: str
+    flags: str
+    tol: float = 1e-6
+    mem: str = "512MB"
+    penalty: str = "l1"
+    command: str = "fit"
+
+    def words(self, space: Workspace, tol: float | None = None) -> list[object]:
+        """Return the flags of our command."""
+        words: list[object] = ["--tol", tol or self.tol, "--loss", self.loss, *self.flags.split()]
+        if self.penalty == "groups":
+            words += ["--groups", space.made("groups.txt", _write_groups)]
+        return [*words, "--mem", self.mem]
+
+    def target(self, space: Workspace) -> Target:
+        """Return the reference optimum or, if there is none, ours certified to a tenth of `tol`."""
+        name = "".join((self.data, "-", self.loss, "-", self.penalty, *self.flags.split()))
+        optima = self._published(space) or space.remembered(
+            f"optima/{name}", lambda: self._solve_closely(space)
+        )
+        lambdas, objectives = ([fit[key] for fit in optima] for key in ("lambda", "objective"))
+        return Target(
+            name, self.data, self.loss, self.penalty, lambdas, optima[0]["lambda_max"],
+            objectives, self.tol,
+        )  # fmt: skip
+
+    def _published(self, space: Workspace) -> list[Row]:
+        if space.rows != FULL_ROWS or self.penalty != "l1":
+            return []
+        cases = json.loads((space.shared / "data" / "optima.json").read_text())["large"]
+        return [
+            case | {"lambda": case["lambda_max"] * float(self.flags.split()[-1])}
+            for case in cases
+            if case["data"] == self.data and case["flags"].endswith(f"{self.loss} {self.flags}")
+        ]
+
+    def _solve_closely(self, space: Workspace) -> list[Row]:
+        words = self.words(space, self.tol / 10)
+        result = space.train(self.command, space.store(self.data), *words)
+        if result.status:
+            raise BenchmarkError(f"no certified optimum to compare with: {result.output[:400]}")
+        return _reports(result)
+
+
+_L2 = "--l1-ratio 0 --lambda 1 --no-standardize --no-intercept"
+REVIEWS = Problem("reviews", "logistic", "--lambda-ratio 0.05")
+RATINGS = Problem("ratings", "squared", "--lambda-ratio 0.05")
+FITS = {
+    "reviews-0.05": REVIEWS,
+    "ratings-0.05": RATINGS,
+    "reviews-0.2": Problem("reviews", "logistic", "--lambda-ratio 0.2"),
+    "reviews-0.01": Problem("reviews", "logistic", "--lambda-ratio 0.01", 1e-4, "1GB"),
+}
+PATH = Problem("reviews", "logistic", "--min-ratio 0.05", 1e-4, "1GB", command="path")
+SVMS = {
+    f"{data}-{loss}": Problem(data, loss, _L2, 1e-4, penalty="l2")
+    for data in ("reviews", "a9a")
+    for loss in ("hinge", "squared-hinge")
+}
+GROUPS = {
+    f"{data}-0.1": Problem(data, loss, "--lambda-ratio 0.1", penalty="groups")
+    for data, loss in (("reviews", "logistic"), ("ratings", "squared"))
+}
+
+
+def beside_peers(problem: Problem, space: Workspace) -> Iterator[Row]:
+    """Time our whole process, then each peer's solve alone."""
+    target = problem.target(space)
+    trials = search(space, target)
+    store = space.store(problem.data)
+    if space.prepare:
+        return
+    ours = space.timed(problem.command, store, *problem.words(space))
+    reports = _reports(ours)
+    excess = target.suboptimality([report["objective"] for report in reports])
+    gap = max(report["relative_gap"] for report in reports)
+    yield {
+        "solver": "blitz-ooc",
+        "seconds": figure(ours.seconds, ours.status == 0 and excess <= target.tol),
+        "times ours": None,
+        "peak MB": megabytes(ours.peak_rss),
+        "passes": ours.report["passes"],
+        "settings; excess over the optimum": f"mem {problem.mem}, gap {gap:.0e}; {excess:.0e}",
+    }
+    for outcome in race(space, target, trials):
+        yield {
+            "solver": outcome.peer,
+            "seconds": figure(outcome.seconds, outcome.arrived),
+            "times ours": figure(outcome.seconds / ours.seconds, outcome.arrived),
+            "peak MB": megabytes(outcome.peak_rss),
+            "passes": None,
+            "settings; excess over the optimum": outcome.note,
+        }
+
+
+def cross_validation(space: Workspace) -> Iterator[Row]:
+    """Time five folds over the path."""
+    store = space.store(PATH.data)
+    if not space.prepare:
+        result = space.timed("cv", store, *PATH.words(space))
+        yield summary(result) | {"gap": max(fit["relative_gap"] for fit in _reports(result))}
+
+
+def conversion(space: Workspace) -> Iterator[Row]:
+    """Time `convert` as a process, and scikit-learn's loading alone, both from the disk."""
+    text = space.text("reviews")
+    space.python("skglm")
+    if space.prepare:
+        return
+    with space.temporary() as folder:
+        store = folder / "store.zarr"
+
+        def once() -> Run:
+            evict(text)
+            return space.blitz("convert", text, store, "--mem", "512MB", "--overwrite")
+
+        ours = space.typical(once)
+        size = sum(file.stat().st_size for file in files_of(store))
+        non_zeros = space.blitz("info", store).report["nnz"]
+    evict(text)
+    theirs = space.load_with_scikit_learn("reviews")
+    yield {
+        "seconds": ours.seconds,
+        "peak MB": megabytes(ours.peak_rss),
+        "bytes a non-zero": size / non_zeros,
+        "scikit-learn seconds": theirs.report["seconds"],
+        "scikit-learn peak MB": megabytes(theirs.peak_rss),
+        "times ours": theirs.report["seconds"] / ours.seconds,
+    }
+
+
+def _reports(result: Run) -> list[Row]:
+    reports: list[Row] = result.report.get("path", [result.report])
+    return reports
+
+
+def _write_groups(path: Path) -> None:
+    with path.open("w") as file:
+        file.writelines(f"{j} {j // GROUP_WIDTH}\n" for j in range(1, _HASHED_IDS + 1))

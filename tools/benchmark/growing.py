@@ -1,0 +1,128 @@
+"""The suites for stores that grow: appends, and data at full scale."""
+
+import itertools
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from tools.benchmark.beside_peers import REVIEWS, Problem
+from tools.benchmark.processes import BenchmarkError, Command, Run, evict
+from tools.benchmark.solving import seconds_a_pass, traced
+from tools.benchmark.tables import Row, megabytes, summary
+from tools.benchmark.workspace import HERE, Workspace
+
+_MEM = ("--mem", "512MB")
+_NIGHTS = 365
+
+
+def one_night(space: Workspace) -> Iterator[Row]:
+    """Append the last tenth of the rows, then fit from the model of the rest, and from nothing."""
+    split, words = space.rows * 9 // 10, REVIEWS.words(space)
+    new = space.made("last-tenth.svm", lambda to: _copy_rows(space, split, space.rows, to))
+
+    def convert_old_rows(store: Path) -> None:
+        _copy_rows(space, 0, split, store.with_suffix(".svm"))
+        space.blitz("convert", store.with_suffix(".svm"), store, *_MEM)
+
+    old = space.made("stores/nine-tenths.zarr", convert_old_rows)
+    model = space.made("nine-tenths.json", lambda to: space.blitz("fit", old, *words, "-o", to))
+    if space.prepare:
+        return
+    with space.temporary() as folder:
+        store = folder / "store.zarr"
+
+        def convert(text: Path, how: str) -> Run:
+            shutil.rmtree(store, ignore_errors=True)
+            evict(shutil.copytree(old, store))
+            evict(text)
+            return space.blitz("convert", text, store, how, *_MEM)
+
+        whole = space.text("reviews")
+        yield _step("convert all rows", space.typical(lambda: convert(whole, "--overwrite")))
+        yield _step("append a tenth", space.typical(lambda: convert(new, "--append")))
+        yield _step("cold fit", space.timed("fit", store, *words))
+        yield _step("warm fit", space.timed("fit", store, *words, "--warm-start", model))
+
+
+def one_year(space: Workspace) -> Iterator[Row]:
+    """Fit a store of 365 appends, before and after `compact`."""
+
+    def append_nightly(store: Path) -> None:
+        text = store.with_suffix(".svm")
+        with space.text("reviews").open("rb") as lines:
+            for night in range(_NIGHTS):
+                count = (night + 1) * space.rows // _NIGHTS - night * space.rows // _NIGHTS
+                text.write_bytes(b"".join(itertools.islice(lines, count)))
+                space.blitz("convert", text, store, *_MEM, *["--append"] * (night > 0))
+
+    year = space.made("stores/year.zarr", append_nightly)
+    if space.prepare:
+        return
+    yield _step("fit", space.timed("fit", year, *REVIEWS.words(space)))
+    with space.temporary() as folder:
+        store = shutil.copytree(year, folder / "store.zarr")
+        evict(store)
+        yield _step("compact", space.blitz("compact", store, *_MEM))
+        yield _step("fit after compact", space.timed("fit", store, *REVIEWS.words(space)))
+
+
+def webspam_size(space: Workspace) -> Iterator[Row]:
+    """Convert and fit ten times the rows of `reviews`, and compare the cost of a pass."""
+    problem, source = replace(REVIEWS, mem="1GB"), space.generator("-", 10 * space.rows)
+    store, conversion = _piped(space, "webspam-size", source, problem.mem)
+    stores = {"reviews": space.store("reviews"), "ten times the rows": store}
+    if space.prepare:
+        return
+    for data, store in stores.items():
+        yield _at_scale(space, data, store, problem) | {
+            "convert peak MB": None if data == "reviews" else conversion
+        }
+
+
+def wide(space: Workspace) -> Iterator[Row]:
+    """Convert and fit 600 columns a row: 30 million at the default size."""
+    source = (sys.executable, HERE / "wide_data.py", space.rows)
+    store, conversion = _piped(space, "wide", source, REVIEWS.mem)
+    if not space.prepare:
+        problem = replace(REVIEWS, flags="--lambda-ratio 0.1")
+        yield _at_scale(space, "wide", store, problem) | {"convert peak MB": conversion}
+
+
+def _at_scale(space: Workspace, data: str, store: Path, problem: Problem) -> Row:
+    info = space.blitz("info", store).report
+    result, events = traced(space, store, *problem.words(space))
+    return {
+        "data": data,
+        "columns": info["n_features"],
+        "non-zeros": info["nnz"],
+        "mem": problem.mem,
+        **summary(result),
+        "ns a non-zero a pass": 1e9 * seconds_a_pass(events) / info["nnz"],
+    }
+
+
+def _piped(space: Workspace, name: str, source: Command, mem: str) -> tuple[Path, int | None]:
+    """Return the store of a command's output, and the peak megabytes of making it."""
+    record = space.folder / "stores" / f"{name}.peak"
+
+    def convert(store: Path) -> None:
+        with subprocess.Popen([str(word) for word in source], stdout=subprocess.PIPE) as writer:
+            result = space.blitz("convert", "-", store, "--mem", mem, stdin=writer.stdout)
+        if writer.returncode:
+            raise BenchmarkError(f"the generator of {name} ended with status {writer.returncode}")
+        record.write_text(str(result.peak_rss))
+
+    return space.made(f"stores/{name}.zarr", convert), megabytes(int(record.read_text()))
+
+
+def _copy_rows(space: Workspace, start: int, stop: int, to: Path) -> None:
+    with space.text("reviews").open("rb") as lines, to.open("wb") as output:
+        output.writelines(itertools.islice(lines, start, stop))
+
+
+def _step(step: str, result: Run) -> Row:
+    objective = result.report.get("objective")
+    return {"step": step, **summary(result), "objective": objective and f"{objective:.9g}"}
