@@ -104,7 +104,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return fitting.fit(training.data, **options).model
 
     def _cross_validate(self, training: _Training, cv: Any, **grid: Any) -> fitting.CvResult:
-        folds = _fold_of_row(check_cv(cv, training.labels, classifier=is_classifier(self)), training)
+        folds = _fold_of_row(
+            check_cv(cv, training.labels, classifier=is_classifier(self)), training
+        )
         options = self._options() | grid | {"folds": int(folds.max()) + 1}
         return fitting.cross_validate(training.data, fold_of_row=folds, **options)
 
@@ -217,7 +219,9 @@ class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     def _targets(self, y: Array, weights: Array | None) -> tuple[Array, Array | None]:
         check_classification_targets(y)
         if isinstance(self.class_weight, dict):
-            weights = compute_sample_weight(self.class_weight, y) * (1 if weights is None else weights)
+            weights = compute_sample_weight(self.class_weight, y) * (
+                1 if weights is None else weights
+            )
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
         if len(self.classes_) < 2:
             raise DataError(f"a classifier needs two classes, but y has one class: {y[0]}")

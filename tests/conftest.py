@@ -1,6 +1,13 @@
-"""Settings for the whole suite."""
+"""Settings for the whole suite, and the command line as a fixture."""
 
+import json
+import os
+from dataclasses import dataclass
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+from blitz_ooc.cli.running import run
 
 # No deadline: a first example pays for compiling kernels.
 settings.register_profile(
@@ -12,3 +19,36 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a command ended."""
+
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def blitz(tmp_path, monkeypatch, capfd):
+    """Return a function that runs a command line in this process, in an empty folder.
+
+    It fails the test if the command meets a bug, or if it exits with another than a given `status`.
+    """
+    monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if name.startswith("BLITZ_OOC_")]:
+        monkeypatch.delenv(name)
+
+    def command(*arguments, status=None):
+        capfd.readouterr()
+        outcome = Outcome(run([str(argument) for argument in arguments]), *capfd.readouterr())
+        assert "This is a bug" not in outcome.err
+        assert status in (None, outcome.status), outcome.err
+        return outcome
+
+    return command

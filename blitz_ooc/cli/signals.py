@@ -8,8 +8,10 @@ from contextlib import suppress
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 2.0
+_FINISHING_SECONDS = 20.0  # More, for a command that is past its point of no return.
 
 _received: list[int] = []
+_finishing = threading.Event()
 
 
 class Interrupted(KeyboardInterrupt):
@@ -42,21 +44,21 @@ def raise_pending() -> None:
 
 def stand_down() -> None:
     """Let the command finish: what it does next must not be reported as interrupted."""
-    for number in _STOPS:
-        if signal.getsignal(number) is _interrupt:
-            signal.signal(number, lambda number, frame: None)
+    _finishing.set()
 
 
 def _interrupt(number: int, frame: object) -> None:
-    _received.append(number)
-    stand_down()
-    raise_pending()
+    if not _received and not _finishing.is_set():  # A second signal must not cut clean-up short.
+        _received.append(number)
+        raise_pending()
 
 
 def _end_after_grace(wakeups: int) -> None:
     while (number := os.read(wakeups, 1)[0]) not in _STOPS:
         pass
     time.sleep(_GRACE_SECONDS)
+    if _finishing.is_set() and not _received:
+        time.sleep(_FINISHING_SECONDS)
     with suppress(OSError):
         os.write(2, f"\nblitz-ooc: stopped by {signal.Signals(number).name}\n".encode())
     os._exit(128 + number)
