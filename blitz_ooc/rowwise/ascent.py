@@ -5,6 +5,11 @@ Linear SVM". A row leaves the working set when its dual is at a bound and its sc
 of the margin. Each round starts again from all rows, so no mistake lasts.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
 import numpy as np
 
 from blitz_ooc.jit import kernel
@@ -17,50 +22,68 @@ _CLEARANCE = 2.0  # Of the margin, in typical violations of the last epoch, for 
 _INTERCEPT_SHARE = 0.1  # A free intercept's part in a typical row's curvature.
 
 
-def ascend(
-    block: ColumnBlock,
-    problem: Subproblem,
-    lengths: Array,
-    gap: float,
-    work: int,
-    random: np.random.Generator,
-    team: Team,
-) -> int:
-    """Run epochs until the working set's gap seems to be `gap`, or `work` is spent; return that.
+class Ascent(Protocol):
+    """A way to raise the dual value over resident rows, whose squared `lengths` are given."""
 
-    `lengths` are the rows' `squared_lengths`.
+    def __call__(
+        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, work: int
+    ) -> int:
+        """Go on until the gap seems to be `gap`, or `work` entries are read; return the work."""
+
+
+@dataclass(frozen=True)
+class ShuffledAscent:
+    """Epochs in random order over a shrinking working set."""
+
+    team: Team
+    random: np.random.Generator
+
+    def __call__(
+        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, work: int
+    ) -> int:
+        point, ridge = problem.point, problem.ridge
+        active, clearance, spent = np.arange(len(lengths)), np.inf, 0
+        with relaxed_intercept(block, problem, lengths, self.team) as softness:
+            while spent < work and len(active):
+                self.random.shuffle(active)
+                kept, seen_gap, violation, cost, change = _epoch(
+                    block.indptr, block.indices, block.data, active, problem.terms, lengths,
+                    ridge.softness, softness, clearance, problem.duals, point.implied,
+                )  # fmt: skip
+                active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
+                point.surplus += change
+                if ridge.free_intercept:
+                    point.implied[-1] += softness * point.surplus
+                if seen_gap <= gap:
+                    break
+        return spent
+
+
+@contextmanager
+def relaxed_intercept(
+    block: ColumnBlock, problem: Subproblem, lengths: Array, team: Team
+) -> Iterator[float]:
+    """Make the weights the implied ones, and yield a softness for the intercept.
+
+    A free intercept is the multiplier of Σ duals = 0, which no single dual could move under. Inside,
+    the method of multipliers keeps the sum near 0; on leaving, it is made exactly so.
     """
     point, ridge = problem.point, problem.ridge
-    point.implied[-1] = point.weights[-1] if ridge.free_intercept else point.implied[-1]
-    point.weights = point.implied
-    # The method of multipliers keeps the duals' sum near 0. The intercept is its multiplier.
-    free_softness = _INTERCEPT_SHARE * float((lengths + problem.terms[:, RIDGE]).mean())
-    softness = free_softness if ridge.free_intercept else float(ridge.softness[-1])
-    before = float(problem.duals.sum()) - point.surplus
-    active, clearance, spent = np.arange(len(lengths)), np.inf, 0
-    while spent < work and len(active):
-        random.shuffle(active)
-        kept, seen_gap, violation, cost, change = _epoch(
-            block.indptr, block.indices, block.data, active, problem.terms, lengths,
-            ridge.softness, softness, clearance, problem.duals, point.implied,
-        )  # fmt: skip
-        active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
-        point.surplus += change
-        if ridge.free_intercept:
-            point.implied[-1] += softness * point.surplus
-        if seen_gap <= gap:
-            break
-    point.surplus = float(problem.duals.sum()) - before
     if ridge.free_intercept:
-        _balance(block, problem, team)
-    return spent
+        point.implied[-1] = point.weights[-1]
+    point.weights = point.implied
+    if not ridge.free_intercept:
+        yield float(ridge.softness[-1])
+        return
+    others = point.surplus - float(problem.duals.sum())
+    yield _INTERCEPT_SHARE * float((lengths + problem.terms[:, RIDGE]).mean())
+    point.surplus = others + float(problem.duals.sum())
+    _balance(block, problem, team)
 
 
-def squared_lengths(block: ColumnBlock, softness: Array) -> Array:
-    """Return Σ_j softness_j·a_ij² for each row."""
-    lengths = np.empty(len(block.ids))
-    _squared_lengths(block.indptr, block.indices, block.data, softness, lengths)
-    return lengths
+def add_squared_lengths(columns: ColumnBlock, softness: Array, lengths: Array) -> None:
+    """Add softness_j·a_ij² to each row's length, for a block of the matrix's own columns."""
+    _add_squared_lengths(columns.indptr, columns.indices, columns.data, softness, lengths)
 
 
 def _balance(block: ColumnBlock, problem: Subproblem, team: Team) -> None:
@@ -77,14 +100,12 @@ def _balance(block: ColumnBlock, problem: Subproblem, team: Team) -> None:
 
 
 @kernel
-def _squared_lengths(
+def _add_squared_lengths(
     indptr: Array, indices: Array, data: Array, softness: Array, lengths: Array
 ) -> None:
-    for i in range(len(lengths)):
-        total = 0.0
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            total += softness[indices[k]] * data[k] * data[k]
-        lengths[i] = total
+    for j in range(len(softness)):
+        for k in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
+            lengths[indices[k]] += softness[j] * data[k] * data[k]
 
 
 @kernel

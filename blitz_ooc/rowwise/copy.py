@@ -41,6 +41,7 @@ class Workspace:
     folder: Path
     keep: bool = False
     seed: int = 0
+    resident_entries: int | None = None  # A cap beside the budget's, with which tests stream.
 
 
 class RowCopy:
@@ -87,7 +88,7 @@ class RowCopy:
         tasks = enumerate(ranges(self.indptr, self.chunk_entries))
         yield from ordered_map(load, tasks, min(self._workspace.threads, _IN_FLIGHT), _IN_FLIGHT)
         self.passes += 1
-        self.bytes_read += 0 if self.whole else self.shape.nnz * entry_bytes(self.shape)
+        self.bytes_read += 0 if self.whole else int(self.indptr[-1]) * entry_bytes(self.shape)
 
     @property
     def chunk_entries(self) -> int:
@@ -121,7 +122,9 @@ class RowCopy:
                 kept.parent.mkdir(parents=True, exist_ok=True)
                 with write_atomically(kept) as file:
                     RowFile(file, shape).write(self.order, self.indptr, pieces)
-                    self._file = RowFile(self._files.enter_context(Path(file.name).open("rb")), shape)
+                    self._file = RowFile(
+                        self._files.enter_context(Path(file.name).open("rb")), shape
+                    )
             elif self.whole is None:
                 self._file = RowFile(self._unnamed(self._files), shape)
                 self._file.write(self.order, self.indptr, pieces)
@@ -148,6 +151,7 @@ class RowCopy:
                 visit(block, columns)
                 add(block)
                 first = columns.stop
+        self.ids = self.ids[:first]  # A matrix's shape is only an upper bound.
         self.passes += 1
 
     def _unnamed(self, owner: ExitStack) -> IO[bytes]:
@@ -161,12 +165,13 @@ class RowCopy:
         if shape.nnz > self.room:
             entries = max(min(self.room // _CHUNKS_IN_ROOM, _CHUNK_ENTRIES), self._longest)
             lack = max((_IN_FLIGHT + 2) * entries - self.room, 0)
-            self._workspace.budget.reserve(lack * entry_bytes(shape), "hold the longest row")
+            if self._workspace.resident_entries is None:
+                self._workspace.budget.reserve(lack * entry_bytes(shape), "hold the longest row")
             self._buffers = [allocate(shape, entries) for _ in range(_IN_FLIGHT)]
             self.room += lack - _IN_FLIGHT * entries
         elif self.whole is None:
             assert self._file is not None
-            entries_of_all = allocate(shape, shape.nnz)
+            entries_of_all = allocate(shape, int(self.indptr[-1]))
             self._file.read_entries(0, *entries_of_all)
             self.whole = ColumnBlock(np.arange(shape.n_rows), self.indptr, *entries_of_all)
 
@@ -202,6 +207,8 @@ def open_copy(
         spare -= _ROW_BYTES * shape.n_rows + 8 * shape.n_columns
         copy = RowCopy(source, workspace, files)
         copy.room = (spare - later) // entry_bytes(shape)
+        if workspace.resident_entries is not None:
+            copy.room = min(copy.room, workspace.resident_entries)
         try:
             copy._fill(visit, spare - _sort_overhead(source, workspace.threads))
         except OSError as error:

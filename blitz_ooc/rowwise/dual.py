@@ -19,6 +19,7 @@ from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
 TARGET, LOWER, UPPER, RIDGE = range(4)  # The columns of a table of terms.
+_EMPTY_ROW = 1e-100  # Its squared length, where that is a divisor.
 
 
 def terms_of(loss: str, quantile: float, targets: Array, weights: Array | None) -> Array:
@@ -32,7 +33,10 @@ def terms_of(loss: str, quantile: float, targets: Array, weights: Array | None) 
     if loss == "squared-hinge":
         np.divide(1, sizes, out=terms[:, RIDGE], where=sizes > 0)
         sizes = np.where(sizes > 0, np.inf, 0)
-    terms[:, LOWER], terms[:, UPPER] = np.minimum(targets * sizes, 0), np.maximum(targets * sizes, 0)
+    terms[:, LOWER], terms[:, UPPER] = (
+        np.minimum(targets * sizes, 0),
+        np.maximum(targets * sizes, 0),
+    )
     return terms
 
 
@@ -100,7 +104,7 @@ class Subproblem:
         self.duals[rows] = duals
 
 
-def scores_of(block: ColumnBlock, weights: Array, team: Team | None) -> Array:
+def scores_of(block: ColumnBlock, weights: Array, team: Team) -> Array:
     """Return each row's score."""
     scores = correlate(block, np.arange(len(block.ids)), weights, team)
     scores += weights[-1]
@@ -120,12 +124,13 @@ def dual_value(terms: Array, duals: Array, ridge: Ridge, implied: Array) -> floa
     return float(rows.sum()) - ridge.value(implied)
 
 
-def margins(terms: Array, duals: Array, scores: Array) -> Array:
-    """Return how far each score may move before its dual should: 0 if it is free to move now."""
-    pulls = terms[:, TARGET] - scores
-    slack = np.where(duals <= terms[:, LOWER], -pulls, np.where(duals >= terms[:, UPPER], pulls, 0))
-    slack[terms[:, LOWER] == terms[:, UPPER]] = np.inf
-    return np.maximum(slack, 0, out=slack)
+def distances(terms: Array, duals: Array, scores: Array, lengths: Array) -> Array:
+    """Return how far the weights may move before each dual should. Below 0, it should now."""
+    slopes = terms[:, TARGET] - scores - terms[:, RIDGE] * duals
+    rising = np.where(duals < terms[:, UPPER], slopes, -np.inf)
+    falling = np.where(duals > terms[:, LOWER], -slopes, -np.inf)
+    result: Array = -np.maximum(rising, falling) / np.sqrt(lengths + terms[:, RIDGE] + _EMPTY_ROW)
+    return result
 
 
 @kernel

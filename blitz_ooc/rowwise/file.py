@@ -30,11 +30,11 @@ class RowFile:
 
     def __init__(self, file: IO[bytes], shape: Shape) -> None:
         self._file, self._n_rows = file, shape.n_rows
+        self._widths = (index_dtype(shape.n_columns).itemsize, shape.value_dtype.itemsize)
         sizes = (
             8 * shape.n_rows,
             8 * (shape.n_rows + 1),
-            index_dtype(shape.n_columns).itemsize * shape.nnz,
-            shape.value_dtype.itemsize * shape.nnz,
+            *(width * shape.nnz for width in self._widths),  # Room for an upper bound.
         )
         self._starts = list(accumulate(sizes, initial=0))  # The last is the checksums'.
 
@@ -62,8 +62,12 @@ class RowFile:
         buffer = np.empty(_CHECK_BYTES, np.uint8)
         try:
             checksums = read_into(self._file, self._starts[-1], np.empty(4, np.uint32))
-            for section, expected in enumerate(checksums):
-                checksum, stop = 0, self._starts[section + 1]
+            nnz = int(read_into(self._file, self._starts[2] - 8, np.empty(1, np.int64))[0])
+            stops = self._starts[1:3] + [
+                self._starts[2 + k] + self._widths[k] * nnz for k in (0, 1)
+            ]
+            for section, (expected, stop) in enumerate(zip(checksums, stops, strict=True)):
+                checksum = 0
                 for offset in range(self._starts[section], stop, _CHECK_BYTES):
                     piece = read_into(self._file, offset, buffer[: stop - offset])
                     checksum = zlib.crc32(piece.data, checksum)

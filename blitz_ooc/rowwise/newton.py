@@ -65,7 +65,9 @@ class Newton:
             hessian = self._linearise()
             certificate = problem.certify(self._scores)
             yield certificate
-            mark, waited = (0.9 * certificate.gap, 0) if certificate.gap < mark else (mark, waited + 1)
+            mark, waited = (
+                (0.9 * certificate.gap, 0) if certificate.gap < mark else (mark, waited + 1)
+            )
             own_gap = problem.ridge.distance(point.weights, point.implied)
             if own_gap <= _SOLVED * certificate.gap and self._width > 0:
                 self._anchors[:] = problem.duals

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blitz_ooc.problem.duality import Certificate
-from blitz_ooc.rowwise.ascent import ROW_COST, ascend
+from blitz_ooc.rowwise.ascent import ROW_COST, Ascent
 from blitz_ooc.rowwise.dual import Subproblem, scores_of
 from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
 from blitz_ooc.rowwise.transposition import allocate, copy_rows
@@ -15,6 +15,7 @@ from blitz_ooc.threads import Team
 
 _ROUND_EPOCHS = 10  # The work between two exact checks.
 _ROUND_GAIN = 0.01
+_LEAST_GAIN = 0.9
 _NEWTON_STEPS = 10  # Ascent may spend what this many factorised Newton steps would,
 _CG_EPOCHS = 200  # or this many epochs where there are too many features to factorise.
 
@@ -59,44 +60,51 @@ class Pool:
 
 @dataclass(frozen=True, eq=False)
 class ResidentSolver:
-    """Dual coordinate ascent, which hands over to Newton's method once that would cost less."""
+    """Dual ascent, which hands over to Newton's method once that would cost less."""
 
+    ascend: Ascent
     team: Team
-    random: np.random.Generator
-    has_newton: bool  # Whether the budget holds its workspace.
+    has_newton: bool
 
     def solve(
         self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, share: float
     ) -> Iterator[Certificate]:
         """Yield certificates, down to `gap` or `share` of the objective, or until none improves."""
         point = problem.point
-        epoch = int(block.indptr[-1]) + ROW_COST * len(block.ids)
+        epoch = epoch_work(block)
         patience = self._patience(block, len(point.weights) - 1, epoch)
-        mark = np.inf
+        spent, best, mark = 0, np.inf, np.inf
         while not point.stiff:
-            certificate = problem.certify(scores_of(block, point.weights, self.team))
+            certificate = problem.certify(self._scores(block, point.weights))
             yield certificate
-            goal = max(gap, share * certificate.objective)
+            goal, best = max(gap, share * certificate.objective), min(best, certificate.gap)
             if certificate.gap <= goal:
                 return
-            if patience <= 0 and self.has_newton:
+            if spent >= patience and self.has_newton:
                 point.stiff = True
-            elif patience <= 0 and not certificate.gap < mark:
-                return
-            else:
-                if patience <= 0:
-                    patience, mark = _CG_EPOCHS * epoch, certificate.gap
-                aim = max(goal / 2, _ROUND_GAIN * min(certificate.gap, certificate.objective))
-                work = min(_ROUND_EPOCHS * epoch, patience)
-                patience -= ascend(block, problem, lengths, aim, work, self.random, self.team)
+                break
+            if spent >= patience:  # As much work again must bring the gap down.
+                if not best < _LEAST_GAIN * mark:
+                    return
+                patience, mark = 2 * spent, best
+            aim = max(goal / 2, _ROUND_GAIN * min(certificate.gap, certificate.objective))
+            work = min(_ROUND_EPOCHS * epoch, patience - spent)
+            spent += max(self.ascend(block, problem, lengths, aim, work), epoch)
         for certificate in Newton(lambda: [(block, slice(None))], problem, self.team).run():
             yield certificate
             if certificate.gap <= max(gap, share * certificate.objective):
                 return
 
-    @staticmethod
-    def _patience(block: ColumnBlock, n_features: int, epoch: int) -> int:
-        if n_features > DENSE_FEATURES:
+    def _scores(self, block: ColumnBlock, weights: Array) -> Array:
+        return scores_of(block, weights, self.team) if weights.any() else np.zeros(len(block.ids))
+
+    def _patience(self, block: ColumnBlock, n_features: int, epoch: int) -> int:
+        if n_features > DENSE_FEATURES or not self.has_newton:
             return _CG_EPOCHS * epoch
         hessian = int(np.square(np.diff(block.indptr)).sum()) // 16 + n_features**3 // 100
         return _NEWTON_STEPS * (epoch + hessian)
+
+
+def epoch_work(block: ColumnBlock) -> int:
+    """Return the work of visiting every row once."""
+    return int(block.indptr[-1]) + ROW_COST * len(block.ids)

@@ -1,0 +1,76 @@
+"""Greedy coordinate ascent on the dual: the box variant, over the rows that most want to move."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blitz_ooc.rowwise.ascent import relaxed_intercept
+from blitz_ooc.rowwise.dual import (
+    LOWER,
+    RIDGE,
+    TARGET,
+    UPPER,
+    Subproblem,
+    distances,
+    scores_of,
+)
+from blitz_ooc.solvers.gram import LANES, gram_rows
+from blitz_ooc.solvers.greedy import minimize_greedily
+from blitz_ooc.solvers.greedy_columns import GramColumns
+from blitz_ooc.sparse import Array, ColumnBlock
+from blitz_ooc.threads import Team
+
+_ROWS = 1024
+_GRAM_BYTES = 8 * _ROWS * (_ROWS + 2 * LANES)
+WORKSPACE_BYTES = 3 * _GRAM_BYTES  # The columns, a search index, and the panels that make them.
+_REDUCTION = 0.01
+_UPDATES_A_ROW = 50
+
+
+@dataclass(frozen=True)
+class GreedyAscent:
+    """One greedy solve over a working set of rows."""
+
+    team: Team
+    rule: str
+    search: str
+
+    def __call__(
+        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, work: int
+    ) -> int:
+        point, terms = problem.point, problem.terms
+        with relaxed_intercept(block, problem, lengths, self.team) as softness:
+            scores = scores_of(block, point.weights, self.team)
+            nearness = distances(terms, problem.duals, scores, lengths + softness)
+            rows = np.sort(np.argsort(nearness, kind="stable")[:_ROWS])
+            gram = GramColumns(
+                lengths[rows] + softness,
+                lambda some: self._gram(block, rows, rows[some], problem.ridge.softness) + softness,
+                _GRAM_BYTES,
+            )
+            result = minimize_greedily(
+                gram,
+                scores[rows] - terms[rows, TARGET],
+                problem.duals[rows],
+                l2=terms[rows, RIDGE],
+                lower=terms[rows, LOWER],
+                upper=terms[rows, UPPER],
+                reduction=_REDUCTION,
+                max_updates=_UPDATES_A_ROW * len(rows),
+                rule=self.rule,
+                search=self.search,
+            )
+            duals, sums = problem.duals.copy(), np.zeros(len(point.implied))
+            duals[rows] = result.weights
+            problem.move(block, slice(None), duals, sums, self.team)
+            sums[:-1] *= problem.ridge.softness[:-1]
+            sums[-1] *= softness
+            point.implied += sums
+        return int(block.indptr[-1])
+
+    def _gram(self, block: ColumnBlock, rows: Array, some: Array, softness: Array) -> Array:
+        both = np.concatenate((rows, some))
+        products = gram_rows(
+            block, both, softness[:-1], np.zeros(len(some)), np.ones(len(both)), self.team
+        )
+        return products[:, : len(rows)]

@@ -1,0 +1,129 @@
+"""The solver for rows that do not all fit in memory.
+
+A pass scores every row under the weights that it began with, which certifies them, and pools the
+rows nearest to the margin. If those that must move overflow the pool, it is solved roughly and
+thinned as the pass goes on. When passes stop paying, Newton's method sweeps the rows instead.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+
+from blitz_ooc.problem.duality import Certificate
+from blitz_ooc.rowwise.copy import RowCopy
+from blitz_ooc.rowwise.dual import Subproblem, distances, dual_value, measure, scores_of
+from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
+from blitz_ooc.rowwise.resident import Pool, ResidentSolver, epoch_work
+from blitz_ooc.sparse import Array, ColumnBlock
+from blitz_ooc.threads import Team
+
+_KEPT = 0.5  # The share of a full pool that stays.
+_ROUGH_EPOCHS = 2
+_POOL_GAIN = 0.01  # A pool that holds all that must move is solved to this share of the last gap.
+# Passes go on while so many of them bring the gap down to this share.
+_BEFORE_FACTORISING, _BEFORE_CG, _BEFORE_STALLING = (4, 0.1), (15, 0.5), (300, 0.9)
+
+
+class StreamedSolver:
+    """Solves a problem over all rows of a copy."""
+
+    def __init__(
+        self, copy: RowCopy, problem: Subproblem, lengths: Array, resident: ResidentSolver
+    ) -> None:
+        self._copy, self._problem, self._lengths, self._resident = copy, problem, lengths, resident
+        self._pool = Pool(copy.shape, copy.room)
+        self._threshold = np.inf  # τ: no row nearer than this was left out.
+        self._overflowed = False
+
+    def solve(self, tolerance: float) -> Iterator[tuple[Certificate, Array]]:
+        """Yield weights with their certificate after each pass, until none improves."""
+        problem, point = self._problem, self._problem.point
+        if not point.stiff:
+            yield from self._ascend(tolerance)
+        del self._pool
+        if self._resident.has_newton:
+            for certificate in Newton(self._sweep, problem, self._resident.team).run():
+                yield certificate, point.weights
+
+    def _ascend(self, tolerance: float) -> Iterator[tuple[Certificate, Array]]:
+        problem, point = self._problem, self._problem.point
+        window, gain = self._patience()
+        gaps = deque([np.inf] * window, window)
+        weights, bound = np.empty_like(point.weights), 0.0
+        while True:
+            weights[:] = point.weights
+            objective = self._pass(weights) + problem.ridge.value(weights)
+            gap = max(min(objective - bound, gaps[-1]) * _POOL_GAIN, tolerance * bound / 4)
+            self._solve_pool(gap)
+            if problem.feasible:
+                value = dual_value(problem.terms, problem.duals, problem.ridge, point.implied)
+                bound = max(bound, value)
+            yield Certificate(objective, bound), weights
+            gap = min(objective - bound, gaps[-1])
+            if not gap < gain * gaps[0]:
+                return
+            gaps.append(gap)
+
+    def _patience(self) -> tuple[int, float]:
+        if not self._resident.has_newton:
+            return _BEFORE_STALLING
+        dense = len(self._problem.ridge.softness) <= DENSE_FEATURES + 1
+        return _BEFORE_FACTORISING if dense else _BEFORE_CG
+
+    def _pass(self, weights: Array) -> float:
+        """Fill the pool, and return the loss of `weights`."""
+        terms, duals, alone = self._problem.terms, self._problem.duals, Team(1)
+        self._threshold, self._overflowed, loss = np.inf, False, 0.0
+        with closing(self._copy.scan(lambda block: scores_of(block, weights, alone))) as blocks:
+            for block, scores in blocks:
+                rows = _rows_of(block)
+                loss += measure(terms[rows], duals[rows], scores)[0]
+                nearness = distances(terms[rows], duals[rows], scores, self._lengths[rows])
+                nearness[self._pool.holds[rows]] = np.inf
+                if not self._pool.has_room(block, np.flatnonzero(nearness < self._threshold)):
+                    self._thin()
+                self._pool.add(block, np.flatnonzero(nearness < self._threshold))
+        return loss
+
+    def _thin(self) -> None:
+        """Drop the farther half of the pool, but never a row whose dual has had no turn."""
+        sizes, room = np.diff(self._pool.block.indptr), _KEPT * self._pool.capacity
+        nearness = self._pool_distances()
+        if sizes[nearness < 0].sum() > room:
+            self._overflowed = True
+            self._solve_pool(0.0)
+            nearness = self._pool_distances()
+        order = np.argsort(nearness, kind="stable")
+        kept = int(sizes[order].cumsum().searchsorted(room, "right"))
+        self._threshold = max(float(nearness[order[kept]]), 0.0)
+        self._pool.keep(np.sort(order[:kept]))
+
+    def _pool_distances(self) -> Array:
+        block, problem = self._pool.block, self._problem
+        scores = scores_of(block, problem.point.weights, self._resident.team)
+        rows = block.ids
+        return distances(problem.terms[rows], problem.duals[rows], scores, self._lengths[rows])
+
+    def _solve_pool(self, gap: float) -> None:
+        block, whole = self._pool.block, self._problem
+        rows = block.ids
+        if len(rows) == 0:
+            return
+        part = Subproblem(whole.terms[rows], whole.duals[rows], whole.ridge, whole.point)
+        if self._overflowed:
+            work = _ROUGH_EPOCHS * epoch_work(block)
+            self._resident.ascend(block, part, self._lengths[rows], gap, work)
+        else:
+            deque(self._resident.solve(block, part, self._lengths[rows], gap, 0.0), 0)
+        whole.duals[rows] = part.duals
+
+    def _sweep(self) -> Iterator[tuple[ColumnBlock, slice]]:
+        with closing(self._copy.scan(lambda _: None)) as blocks:
+            for block, _ in blocks:
+                yield block, _rows_of(block)
+
+
+def _rows_of(block: ColumnBlock) -> slice:
+    return slice(int(block.ids[0]), int(block.ids[-1]) + 1)
