@@ -4,12 +4,13 @@
 #   make demo DATA=file.svm [MEM=1GB]    the same on your file
 #   make test                            run the tests
 #   make lint                            check style, formatting and types
+#   make check-install                   install the last commit elsewhere, and run it there
 
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint check-install clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/python tools/demo.py $(if $(DATA),--data "$(DATA)") $(if $(MEM),--mem "$(MEM)")
@@ -21,6 +22,9 @@ lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict blitz_ooc
+
+check-install:
+	$(PYTHON) tools/check_install.py
 
 clean:
 	rm -rf $(VENV) build

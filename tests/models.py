@@ -34,3 +34,12 @@ def random_case(classes, n_rows=300, n_columns=12, loss=None):
     X[:, 0] = 0
     y = random.choice(classes, n_rows) if classes else X @ weights[0] + random.normal(size=n_rows)
     return model_of(weights, intercepts, classes, loss), weights, intercepts, X.astype(float), y
+
+
+def labelled_rows(n_rows=200, n_columns=30, seed=0):
+    """Return sparse rows without feature 0, labelled 2 or 4 by a noisy rule on five features."""
+    random = np.random.default_rng(seed)
+    X = random.integers(1, 5, (n_rows, n_columns)) * (random.random((n_rows, n_columns)) < 0.3)
+    X[:, 0] = 0
+    scores = X[:, 1:6] @ [2, -2, 1, -1, 0.5] + random.logistic(size=n_rows)
+    return X.astype(float), np.where(scores > 0, 4, 2)

@@ -1,0 +1,121 @@
+"""The estimators behave as scikit-learn's own do, and reach the same objectives."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn import linear_model
+from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, StratifiedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.estimator_checks import check_estimator
+
+import blitz_ooc
+from blitz_ooc.sklearn import ElasticNet, Lasso, LassoCV, LogisticRegression, LogisticRegressionCV
+from tests.models import labelled_rows
+
+X, LABELS = labelled_rows()
+VALUES = X[:, 1:4] @ [1, -2, 0.5] + 7 + np.random.default_rng(1).normal(size=len(X))
+WEIGHTS = np.arange(len(X)) % 4 / 2
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Lasso(),
+        ElasticNet(),
+        LogisticRegression(),
+        LassoCV(alphas=3, cv=3),
+        LogisticRegressionCV(Cs=[0.1, 10], cv=3),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_scikit_learns_own_checks_pass(estimator):
+    results = check_estimator(estimator, on_fail=None, on_skip=None)
+    failed = {
+        each["check_name"]: each["exception"] for each in results if each["status"] == "failed"
+    }
+    assert failed == {}
+
+
+def penalty(weights, l1_ratio):
+    return l1_ratio * np.abs(weights).sum() + (1 - l1_ratio) / 2 * np.square(weights).sum()
+
+
+@pytest.mark.parametrize(
+    ("ours", "parameters", "weights"),
+    [
+        (Lasso, {}, None),
+        (Lasso, {"fit_intercept": False, "positive": True}, None),
+        (ElasticNet, {"l1_ratio": 0.3}, WEIGHTS),
+    ],
+)
+def test_regression_reaches_scikit_learns_objective(ours, parameters, weights):
+    def objective(kind):
+        fitted = kind(0.05, tol=1e-10, **parameters).fit(sparse.csr_matrix(X), VALUES, weights)
+        loss = np.average((X @ fitted.coef_ + fitted.intercept_ - VALUES) ** 2, weights=weights)
+        return loss / 2 + 0.05 * penalty(fitted.coef_, parameters.get("l1_ratio", 1))
+
+    theirs = getattr(linear_model, ours.__name__)
+    assert objective(ours) == pytest.approx(objective(theirs), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("l1_ratio", "class_weight"), [(1, None), (0.5, "balanced"), (0, {2: 3, 4: 1})]
+)
+def test_two_classes_reach_scikit_learns_objective(l1_ratio, class_weight):
+    def objective(kind, **own):
+        fitted = kind(C=0.3, l1_ratio=l1_ratio, class_weight=class_weight, **own).fit(X, LABELS)
+        margins = (LABELS - 3) * (X @ fitted.coef_[0] + fitted.intercept_)
+        loss = compute_sample_weight(class_weight, LABELS) @ np.logaddexp(0, -margins)
+        return 0.3 * loss + penalty(fitted.coef_, l1_ratio)
+
+    saga = {"solver": "saga", "tol": 1e-9, "max_iter": 10**4, "random_state": 0}
+    theirs = objective(linear_model.LogisticRegression, **saga)
+    assert objective(LogisticRegression) == pytest.approx(theirs, rel=1e-7)
+
+
+def test_lasso_cv_has_scikit_learns_grid_errors_and_choice():
+    parameters = {"alphas": 8, "eps": 0.01, "cv": KFold(3, shuffle=True, random_state=0)}
+    ours = LassoCV(tol=1e-12, **parameters).fit(X, VALUES)
+    theirs = linear_model.LassoCV(tol=1e-12, **parameters).fit(X, VALUES)
+    for name in ("alphas_", "alpha_", "mse_path_", "coef_"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-5, atol=1e-5)
+
+
+def test_logistic_cv_equals_a_grid_search_at_each_folds_share_of_lambda():
+    folds, Cs = StratifiedKFold(4), np.array([0.01, 0.3, 30])
+    ours = LogisticRegressionCV(Cs=Cs, cv=folds).fit(X, LABELS)
+    search = GridSearchCV(LogisticRegression(), {"C": Cs / 0.75}, scoring="neg_log_loss", cv=folds)
+    expected = search.fit(X, LABELS).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(ours.scores_.mean(axis=0), expected, rtol=1e-3)
+    assert Cs[expected.argmax()] == ours.C_
+
+
+def test_a_pipeline_is_searched_with_words_for_labels():
+    words = np.where(LABELS == 4, "ham", "spam")
+    pipeline = make_pipeline(MaxAbsScaler(), LogisticRegression())
+    search = GridSearchCV(pipeline, {"logisticregression__C": [1e-4, 3]}, cv=3).fit(X, words)
+    assert search.best_params_ == {"logisticregression__C": 3}
+    assert np.mean(search.predict(X) == words) > 0.8
+
+
+def test_a_store_gives_the_fit_of_its_rows(tmp_path):
+    blitz_ooc.convert((X, LABELS, WEIGHTS), tmp_path / "store.zarr").close()
+    stored = LogisticRegression(tol=1e-12).fit(tmp_path / "store.zarr")
+    held = LogisticRegression(tol=1e-12).fit(X, LABELS, WEIGHTS)
+    np.testing.assert_allclose(stored.coef_, held.coef_, atol=1e-5)
+    np.testing.assert_array_equal(stored.predict(tmp_path / "store.zarr"), held.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (Lasso(alpha=0), "alpha must be above 0"),
+        (LogisticRegression(C=-1), "C must be above 0"),
+        (LassoCV(cv=ShuffleSplit(random_state=0)), "hold each row out exactly once"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused(estimator, message):
+    with pytest.raises(ValueError, match=message):
+        estimator.fit(X, LABELS)
