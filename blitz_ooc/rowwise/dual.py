@@ -19,6 +19,7 @@ from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
 TARGET, LOWER, UPPER, RIDGE = range(4)  # The columns of a table of terms.
+_STRETCHES = (1.0, *(1 + 3.0**-power for power in range(20, 0, -1)))
 _EMPTY_ROW = 1e-100  # Its squared length, where that is a divisor.
 
 
@@ -56,7 +57,7 @@ class Ridge:
 
     def distance(self, weights: Array, implied: Array) -> float:
         """Return the penalty of the difference."""
-        return 0.0 if weights is implied else _penalty(self.softness, weights, implied, 1.0)
+        return _penalty(self.softness, weights, implied, 1.0)
 
 
 @dataclass(eq=False)
@@ -71,6 +72,15 @@ class Point:
     implied: Array
     surplus: float = 0.0  # The sum of all duals.
     stiff: bool = False  # Whether coordinate ascent has proved too slow here.
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The certificate of `stretch`·`weights`. A solver reuses the array when it goes on."""
+
+    certificate: Certificate
+    weights: Array
+    stretch: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +99,33 @@ class Subproblem:
             return True
         return bool(abs(self.point.surplus) <= 1e-12 * np.abs(self.duals).sum())
 
-    def certify(self, scores: Array) -> Certificate:
-        """Return the objective over these rows and its gap, given their scores."""
-        loss, gap = measure(self.terms, self.duals, scores)
-        objective = loss + self.ridge.value(self.point.weights)
-        gap += self.ridge.distance(self.point.weights, self.point.implied)
-        return Certificate(objective, objective - gap if self.feasible else -np.inf)
+    def certify(self, scores: Array) -> Iterate:
+        """Return the point with its objective over these rows and its gap, given their scores."""
+        weights, implied = self.point.weights, self.point.implied
+        penalty = self.ridge.value(weights)
+        if weights is implied:
+            stretch = self.best_stretch(scores, penalty)
+            distance = (stretch - 1) ** 2 * penalty
+        else:
+            stretch, distance = 1.0, self.ridge.distance(weights, implied)
+        loss, gap = measure(self.terms, self.duals, scores, stretch)
+        objective = loss + stretch**2 * penalty
+        bound = objective - gap - distance if self.feasible else 0.0
+        return Iterate(Certificate(objective, bound), weights, stretch)
+
+    def best_stretch(self, scores: Array, penalty: float) -> float:
+        """Return the best multiple of the weights that have these scores and this penalty.
+
+        On separable data the gap of a hinge is all from rows just inside the margin. Slightly
+        longer weights clear them, and certify long before the duals alone would.
+        """
+        best, least = 1.0, np.inf
+        for stretch in _STRETCHES:
+            objective = measure(self.terms, self.duals, scores, stretch)[0] + stretch**2 * penalty
+            if not objective < least:
+                break
+            best, least = stretch, objective
+        return best
 
     def move(self, block: ColumnBlock, rows: slice, duals: Array, sums: Array, team: Team) -> None:
         """Set the duals of `rows`, which `block` holds, and add Aᵀ(change) to `sums`."""
@@ -134,11 +165,11 @@ def distances(terms: Array, duals: Array, scores: Array, lengths: Array) -> Arra
 
 
 @kernel
-def measure(terms: Array, duals: Array, scores: Array) -> tuple[float, float]:
-    """Return the rows' loss, and their share of the gap."""
+def measure(terms: Array, duals: Array, scores: Array, stretch: float) -> tuple[float, float]:
+    """Return the rows' loss at `stretch`·`scores`, and their share of the gap."""
     loss = gap = 0.0
     for i in range(len(duals)):
-        pull, ridge = terms[i, TARGET] - scores[i], terms[i, RIDGE]
+        pull, ridge = terms[i, TARGET] - stretch * scores[i], terms[i, RIDGE]
         best = pull / ridge if ridge > 0 else np.copysign(np.inf, pull)
         best = min(max(best, terms[i, LOWER]), terms[i, UPPER])
         loss += best * (pull - ridge * best / 2)

@@ -15,7 +15,16 @@ import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.problem.duality import Certificate
-from blitz_ooc.rowwise.dual import LOWER, RIDGE, TARGET, UPPER, Subproblem, add_rows, scores_of
+from blitz_ooc.rowwise.dual import (
+    LOWER,
+    RIDGE,
+    TARGET,
+    UPPER,
+    Iterate,
+    Subproblem,
+    add_rows,
+    scores_of,
+)
 from blitz_ooc.solvers.products import accumulate, correlate
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
@@ -52,24 +61,23 @@ class Newton:
         self._scores, self._duals, self._curvatures = np.zeros((3, len(problem.duals)))
         self._width = 0.0
 
-    def run(self) -> Iterator[Certificate]:
-        """Yield the point's certificate after every sweep, until rounding ends all progress."""
+    def run(self) -> Iterator[Iterate]:
+        """Yield the point after every sweep, until rounding ends all progress."""
         problem, point = self._problem, self._problem.point
         point.weights = point.weights.copy()
         self._scores = self._multiply(point.weights)
-        certificate = problem.certify(self._scores)
-        yield certificate
-        self._width = self._first_width(certificate)
+        iterate = problem.certify(self._scores)
+        yield iterate
+        self._width = self._first_width(iterate.certificate)
         mark, waited = np.inf, 0
         while waited < _PATIENCE:
             hessian = self._linearise()
-            certificate = problem.certify(self._scores)
-            yield certificate
-            mark, waited = (
-                (0.9 * certificate.gap, 0) if certificate.gap < mark else (mark, waited + 1)
-            )
+            iterate = problem.certify(self._scores)
+            yield iterate
+            gap = iterate.certificate.gap
+            mark, waited = (0.9 * gap, 0) if gap < mark else (mark, waited + 1)
             own_gap = problem.ridge.distance(point.weights, point.implied)
-            if own_gap <= _SOLVED * certificate.gap and self._width > 0:
+            if own_gap <= _SOLVED * gap and self._width > 0:
                 self._anchors[:] = problem.duals
                 self._width *= _NARROWING
                 continue
@@ -77,9 +85,9 @@ class Newton:
             if self._dense:
                 direction = self._factorised(hessian, gradient)
             else:
-                direction = yield from self._conjugate_gradients(hessian, gradient, certificate)
+                direction = yield from self._conjugate_gradients(hessian, gradient, iterate)
             moves = self._multiply(direction * self._scales)
-            yield certificate
+            yield iterate
             penalised = direction[self._penalised]
             step = self._search(moves, float(gradient @ direction), float(penalised @ penalised))
             point.weights += step * direction * self._scales
@@ -154,8 +162,8 @@ class Newton:
         return diagonal
 
     def _conjugate_gradients(
-        self, squares: Array, gradient: Array, certificate: Certificate
-    ) -> Generator[Certificate, None, Array]:
+        self, squares: Array, gradient: Array, iterate: Iterate
+    ) -> Generator[Iterate, None, Array]:
         diagonal = self._diagonal(squares, _JACOBI_SHARE)
         solution, residual = np.zeros(len(gradient)), -gradient
         direction = residual / diagonal
@@ -163,7 +171,7 @@ class Newton:
         gain = 0.0
         for steps in range(1, _CG_STEPS):
             product = self._hessian_times(direction)
-            yield certificate
+            yield iterate
             curvature = float(direction @ product)
             if not curvature > 0:
                 break

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.problem.duality import Certificate
 from blitz_ooc.rowwise.ascent import ROW_COST, Ascent
-from blitz_ooc.rowwise.dual import Subproblem, scores_of
+from blitz_ooc.rowwise.dual import Iterate, Subproblem, scores_of
 from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
 from blitz_ooc.rowwise.transposition import allocate, copy_rows
 from blitz_ooc.sparse import Array, ColumnBlock, Shape
 from blitz_ooc.threads import Team
 
-_ROUND_EPOCHS = 10  # The work between two exact checks.
+_ROUND_EPOCHS = 3  # The least work between two exact checks.
 _ROUND_GAIN = 0.01
 _LEAST_GAIN = 0.9
 _NEWTON_STEPS = 10  # Ascent may spend what this many factorised Newton steps would,
@@ -68,15 +67,15 @@ class ResidentSolver:
 
     def solve(
         self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, share: float
-    ) -> Iterator[Certificate]:
-        """Yield certificates, down to `gap` or `share` of the objective, or until none improves."""
+    ) -> Iterator[Iterate]:
+        """Yield iterates, down to `gap` or `share` of the objective, or until none improves."""
         point = problem.point
         epoch = epoch_work(block)
         patience = self._patience(block, len(point.weights) - 1, epoch)
         spent, best, mark = 0, np.inf, np.inf
         while not point.stiff:
-            certificate = problem.certify(self._scores(block, point.weights))
-            yield certificate
+            yield (iterate := problem.certify(self._scores(block, point.weights)))
+            certificate = iterate.certificate
             goal, best = max(gap, share * certificate.objective), min(best, certificate.gap)
             if certificate.gap <= goal:
                 return
@@ -88,11 +87,11 @@ class ResidentSolver:
                     return
                 patience, mark = 2 * spent, best
             aim = max(goal / 2, _ROUND_GAIN * min(certificate.gap, certificate.objective))
-            work = min(_ROUND_EPOCHS * epoch, patience - spent)
+            work = min(max(_ROUND_EPOCHS * epoch, spent // 4), patience - spent)
             spent += max(self.ascend(block, problem, lengths, aim, work), epoch)
-        for certificate in Newton(lambda: [(block, slice(None))], problem, self.team).run():
-            yield certificate
-            if certificate.gap <= max(gap, share * certificate.objective):
+        for iterate in Newton(lambda: [(block, slice(None))], problem, self.team).run():
+            yield iterate
+            if iterate.certificate.gap <= max(gap, share * iterate.certificate.objective):
                 return
 
     def _scores(self, block: ColumnBlock, weights: Array) -> Array:

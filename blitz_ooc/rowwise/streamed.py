@@ -13,7 +13,7 @@ import numpy as np
 
 from blitz_ooc.problem.duality import Certificate
 from blitz_ooc.rowwise.copy import RowCopy
-from blitz_ooc.rowwise.dual import Subproblem, distances, dual_value, measure, scores_of
+from blitz_ooc.rowwise.dual import Iterate, Subproblem, distances, dual_value, measure, scores_of
 from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
 from blitz_ooc.rowwise.resident import Pool, ResidentSolver, epoch_work
 from blitz_ooc.sparse import Array, ColumnBlock
@@ -37,30 +37,32 @@ class StreamedSolver:
         self._threshold = np.inf  # τ: no row nearer than this was left out.
         self._overflowed = False
 
-    def solve(self, tolerance: float) -> Iterator[tuple[Certificate, Array]]:
+    def solve(self, tolerance: float) -> Iterator[Iterate]:
         """Yield weights with their certificate after each pass, until none improves."""
         problem, point = self._problem, self._problem.point
         if not point.stiff:
             yield from self._ascend(tolerance)
         del self._pool
         if self._resident.has_newton:
-            for certificate in Newton(self._sweep, problem, self._resident.team).run():
-                yield certificate, point.weights
+            yield from Newton(self._sweep, problem, self._resident.team).run()
 
-    def _ascend(self, tolerance: float) -> Iterator[tuple[Certificate, Array]]:
+    def _ascend(self, tolerance: float) -> Iterator[Iterate]:
         problem, point = self._problem, self._problem.point
         window, gain = self._patience()
         gaps = deque([np.inf] * window, window)
         weights, bound = np.empty_like(point.weights), 0.0
         while True:
             weights[:] = point.weights
-            objective = self._pass(weights) + problem.ridge.value(weights)
+            scores, penalty = self._pass(weights), problem.ridge.value(weights)
+            stretch = problem.best_stretch(scores, penalty)
+            loss, _ = measure(problem.terms, problem.duals, scores, stretch)
+            objective = loss + stretch**2 * penalty
             gap = max(min(objective - bound, gaps[-1]) * _POOL_GAIN, tolerance * bound / 4)
             self._solve_pool(gap)
             if problem.feasible:
                 value = dual_value(problem.terms, problem.duals, problem.ridge, point.implied)
                 bound = max(bound, value)
-            yield Certificate(objective, bound), weights
+            yield Iterate(Certificate(objective, bound), weights, stretch)
             gap = min(objective - bound, gaps[-1])
             if not gap < gain * gaps[0]:
                 return
@@ -72,20 +74,20 @@ class StreamedSolver:
         dense = len(self._problem.ridge.softness) <= DENSE_FEATURES + 1
         return _BEFORE_FACTORISING if dense else _BEFORE_CG
 
-    def _pass(self, weights: Array) -> float:
-        """Fill the pool, and return the loss of `weights`."""
+    def _pass(self, weights: Array) -> Array:
+        """Fill the pool, and return every row's score under `weights`."""
         terms, duals, alone = self._problem.terms, self._problem.duals, Team(1)
-        self._threshold, self._overflowed, loss = np.inf, False, 0.0
+        self._threshold, self._overflowed, all_scores = np.inf, False, np.empty(len(duals))
         with closing(self._copy.scan(lambda block: scores_of(block, weights, alone))) as blocks:
             for block, scores in blocks:
                 rows = _rows_of(block)
-                loss += measure(terms[rows], duals[rows], scores)[0]
+                all_scores[rows] = scores
                 nearness = distances(terms[rows], duals[rows], scores, self._lengths[rows])
                 nearness[self._pool.holds[rows]] = np.inf
                 if not self._pool.has_room(block, np.flatnonzero(nearness < self._threshold)):
                     self._thin()
                 self._pool.add(block, np.flatnonzero(nearness < self._threshold))
-        return loss
+        return all_scores
 
     def _thin(self) -> None:
         """Drop the farther half of the pool, but never a row whose dual has had no turn."""

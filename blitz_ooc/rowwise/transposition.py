@@ -98,8 +98,8 @@ class Transposer:
         if self._runs:
             self._write_run()
         else:
-            self._sort()
-            whole = self._sorted
+            nnz = self._sort()[-1]
+            whole = self._sorted[0][:nnz], self._sorted[1][:nnz]
         del self._rows, self._values, self._sorted, self._ends
         return whole
 
