@@ -118,7 +118,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                     raise OptionError("a store holds its labels and weights; call fit(store)")
                 data: Any = X if isinstance(X, Store) else stack.enter_context(open_store(X))
                 self.n_features_in_ = data.shape.max_feature_id + 1
-                vars(self).pop("feature_names_in_", None)
+                self.__dict__.pop("feature_names_in_", None)
                 labels, weights = self._targets(data.labels(), None)[0], data.row_weights()
             else:
                 X, y = validate_data(self, X, y, y_numeric=not is_classifier(self), **_MATRIX)

@@ -192,5 +192,5 @@ def _finite_pieces(blocks: Iterator[ScoredRows]) -> Generator[ScoredRows, None, 
                     f"the score of row {rows_before + finite.argmin() + 1} overflows; "
                     "its values are far larger than those that the model was trained on"
                 )
-            rows_before += len(finite)
+            rows_before += len(piece.scores)
             yield piece

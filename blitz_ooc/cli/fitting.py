@@ -119,7 +119,7 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _marks(lambda_: float, chosen: dict[str, float]) -> str:
+def _marks(lambda_: float | None, chosen: dict[str, float]) -> str:
     return " ".join(name.removeprefix("lambda_") for name in chosen if chosen[name] == lambda_)
 
 

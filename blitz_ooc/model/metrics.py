@@ -36,9 +36,7 @@ class ScoredRows:
             yield ScoredRows(self.scores[rows], self.labels[rows], weights)
 
 
-def measure(
-    model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path | None = None
-) -> Metrics:
+def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path) -> Metrics:
     """Return `n_rows` and the model's metrics; one that the data leaves undefined is None.
 
     The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`.
@@ -125,9 +123,9 @@ def _class_numbers(classes: Array, labels: Array, rows_before: int) -> Array:
 class _Spool:
     """Rows of numbers, in memory while they fit and then in a file that has no name."""
 
-    def __init__(self, width: int, memory: int, folder: Path | None) -> None:
+    def __init__(self, width: int, memory: int, folder: Path) -> None:
         self.width = width
-        self._file = tempfile.SpooledTemporaryFile(memory, dir=folder)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(memory, dir=str(folder))  # noqa: SIM115
 
     def add(self, *columns: Array) -> None:
         self._file.write(np.column_stack(columns).astype(np.float64, copy=False).tobytes())
@@ -147,7 +145,7 @@ class _Ranking:
     It counts ordered pairs: a run of positives is sorted, and every row is looked up in it.
     """
 
-    def __init__(self, n_outputs: int, memory: int, folder: Path | None) -> None:
+    def __init__(self, n_outputs: int, memory: int, folder: Path) -> None:
         self._n_outputs = n_outputs
         self._run_rows = max(memory // _BYTES_TO_RANK_A_ROW, 1)
         self._positives = _Spool(3, max(memory // 4, 1), folder)

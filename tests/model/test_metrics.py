@@ -1,6 +1,7 @@
 """Streamed metrics equal scikit-learn's, whatever the blocks and the memory."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from tests.models import model_of, random_case
 weighted_or_not = pytest.mark.parametrize("weights", [None, np.arange(300) % 4 / 2], ids=["1", "s"])
 
 
-def measured(model, X, y, weights=None, memory=10**6, scratch=None):
+def measured(model, X, y, weights=None, memory=10**6, scratch=Path()):
     rows = ScoredRows(model.decision_function(X).reshape(len(X), -1), np.asarray(y, float), weights)
     return measure(model, rows.pieces(70), memory, scratch)
 
