@@ -28,3 +28,8 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Compile as `kernel` does, but let sums be reordered so that they vectorise."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def inline_kernel(function: Function) -> Function:
+    """Compile as `kernel` does, into each caller: for a step that costs little more than a call."""
+    return _compile(function, forceinline=True)

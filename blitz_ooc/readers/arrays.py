@@ -12,6 +12,7 @@ import numpy as np
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.batch import BadRows, Batch, Limits, RowTooLongError
 from blitz_ooc.readers.precision import fits_float32
+from blitz_ooc.readers.tokens import shown
 from blitz_ooc.readers.vectors import Vector
 from blitz_ooc.sparse import Array, RowBlock
 
@@ -213,7 +214,11 @@ def _summed(indptr: Array, ids: Array, values: Array) -> Slab:
         return firsts.searchsorted(indptr), ids[firsts], np.add.reduceat(values, firsts)
 
 
-def matrix_place(name: str, first_row: int, row: int, feature: int | None) -> str:
+def matrix_place(
+    name: str, first_row: int, row: int, feature: int | None, names: dict[int, str] | None = None
+) -> str:
     """Name a value, as `finish` asks, in a block of a matrix. Rows count from 0."""
-    what = "the label" if feature is None else f"the value in column {feature}"
-    return f"{name}, row {first_row + row}: {what}"
+    place = f"{name}, row {first_row + row}"
+    if feature is None:
+        return f"{place}: the label"
+    return f"{place}: the value in column {shown(names[feature]) if names else feature}"

@@ -10,6 +10,7 @@ from blitz_ooc.errors import DataError
 from blitz_ooc.sparse import Array, RowBlock
 
 TEXT_BYTES_PER_ENTRY = 16
+MARGIN = 128  # Bytes around a block's text, for a last line end and for wide loads.
 LONGEST_ROW = 2**24  # In entries, whatever the budget.
 REPORTED_ROWS = 10  # Skipped rows beyond these are only counted.
 
@@ -77,8 +78,7 @@ class Buffers:
     ROW_BYTES = 16
 
     def __init__(self, limits: Limits) -> None:
-        # Beyond the text there is room for a last line end, and for loads of eight bytes.
-        self.text = np.empty(limits.entries * TEXT_BYTES_PER_ENTRY + 16, np.uint8)
+        self.text = np.empty(limits.entries * TEXT_BYTES_PER_ENTRY + 2 * MARGIN, np.uint8)[MARGIN:]
         self.labels = np.empty(limits.rows, np.float64)
         self.indptr = np.zeros(limits.rows + 1, np.int64)
         self.ids = np.empty(limits.entries, np.uint64)

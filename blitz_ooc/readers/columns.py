@@ -30,10 +30,15 @@ class Columns:
 
     def __init__(self, label: str | None, known: KnownColumns | None, need_labels: bool) -> None:
         self.label = None if label is None else canonical(label)
-        self.ids = dict(known.ids) if known else {}
+        self.ids = {canonical(name): each for name, each in known.ids.items()} if known else {}
         self._next_id = known.next_id if known else 0
         self._need_labels = need_labels
         self._is_known = known is not None
+
+    @property
+    def names(self) -> dict[int, str]:
+        """The name of each feature id so far."""
+        return {feature: name for name, feature in self.ids.items()}
 
     def is_header(self, names: Sequence[str]) -> bool:
         """Return whether these cells hold a name that is looked for."""
@@ -42,6 +47,10 @@ class Columns:
     def roles(self, names: Sequence[str], place: str) -> Array:
         """Return each column's feature id, or its role in `scanner`. `place` is the header's."""
         self._check_label(names, place)
+        return self.match(names, place)
+
+    def match(self, names: Sequence[str], place: str) -> Array:
+        """As `roles`, for a table whose labels come from elsewhere."""
         is_closed = self._next_id is None
         read = [n for n in names if n in self.ids or n == self.label or (n and not is_closed)]
         if repeated := [name for name, count in Counter(read).items() if count > 1]:

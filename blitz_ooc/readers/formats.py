@@ -69,9 +69,7 @@ class FileReader:
 
     @property
     def feature_names(self) -> dict[int, str] | None:
-        if self._kind != "a table":
-            return None
-        return {feature: name for name, feature in self._columns.ids.items()}
+        return self._columns.names if self._kind == "a table" else None
 
     @property
     def width(self) -> int | None:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy import uint64
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.jit import kernel
@@ -20,6 +21,7 @@ from blitz_ooc.readers.batch import (
     RowTooLongError,
 )
 from blitz_ooc.readers.precision import fits_float32
+from blitz_ooc.readers.simd import WINDOW, count_bits, matches, pointer
 from blitz_ooc.readers.streams import Chunks, Source, StreamError
 from blitz_ooc.readers.tokens import LONGEST_TOKEN, LineError, trimmed
 from blitz_ooc.sparse import Array, RowBlock
@@ -52,12 +54,14 @@ class Grammar(Protocol):
 @kernel
 def _count(text: Array, marker: int) -> tuple[int, int]:
     """Return the markers and the line ends in `text`, whose last byte is only looked ahead to."""
-    markers = lines = np.int32(0)  # Narrow sums vectorise better.
-    for at in range(len(text) - 1):
-        byte = text[at]
-        markers = np.int32(markers + (byte == np.uint8(marker)))
-        lines = np.int32(lines + ((byte == _LF) | ((byte == _CR) & (text[at + 1] != _LF))))
-    return int(markers), int(lines)
+    start, size = pointer(text), len(text) - 1
+    markers = lines = 0
+    for at in range(0, size, WINDOW):
+        inside = (uint64(1) << uint64(min(size - at, WINDOW))) - uint64(1)
+        lone_returns = matches(start, at, _CR) & ~matches(start, at + 1, _LF)
+        markers += count_bits(matches(start, at, marker) & inside)
+        lines += count_bits((matches(start, at, _LF) | lone_returns) & inside)
+    return markers, lines
 
 
 @kernel
@@ -126,12 +130,9 @@ class _Cutter:
     def _fill(self, text: Array, size: int, wanted: int) -> int:
         try:
             while size < wanted and not self._at_end:
-                chunk = next(self._chunks, b"")
-                taken = min(len(chunk), wanted - size)
-                text.data[size : size + taken] = memoryview(chunk)[:taken]
-                self._chunks.put_back(chunk[taken:])
+                taken = self._chunks.read_into(text.data[size:wanted])
                 size += taken
-                self._at_end = not chunk
+                self._at_end = taken == 0
         except StreamError as error:
             self._at_end, self.error = True, error
         return size

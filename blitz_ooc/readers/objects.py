@@ -1,8 +1,9 @@
 """Python inputs: `(X, y)`, `(X, y, weights)`, or an iterable of such blocks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,24 +17,61 @@ from blitz_ooc.readers.arrays import (
     matrix_place,
     sparse_slabs,
 )
-from blitz_ooc.readers.batch import BadRows, Buffers, Job, Limits, Needs, RowTooLongError
+from blitz_ooc.readers.batch import (
+    BadRows,
+    Buffers,
+    Job,
+    KnownColumns,
+    Limits,
+    Needs,
+    RowTooLongError,
+)
+from blitz_ooc.readers.columns import Columns, canonical
+from blitz_ooc.readers.tokens import shown
 from blitz_ooc.readers.vectors import Vector
 from blitz_ooc.sparse import Array
 
 _FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of such tuples"
 
 
+@dataclass(frozen=True)
+class _Dense:
+    """An array or a data frame, of which some rows at a time become numbers."""
+
+    shape: tuple[int, int]
+    rows: Callable[[slice], Array]
+    ids: Array | None = None  # Of the columns that `rows` gives, if they have names.
+
+
+_Block: TypeAlias = tuple[SparseParts | _Dense, Array | None, Array | None]
+
+
 class ObjectReader:
     """Reads matrices from memory, a block at a time, without copying or changing them."""
 
-    def __init__(self, blocks: Iterable[Any], options: ReadOptions, need_labels: bool) -> None:
+    def __init__(
+        self,
+        blocks: Iterable[Any],
+        options: ReadOptions,
+        need_labels: bool,
+        known: KnownColumns | None,
+    ) -> None:
         self._options, self._need_labels = options, need_labels
+        self._columns = Columns(None, known, need_labels)
+        self._are_named: bool | None = None
         self._blocks = map(self._unpack, blocks)
         self._next = next(self._blocks, None)
         self.width = 0
-        X = self._next[0] if self._next else np.empty((0, 0))
-        is_sparse = isinstance(X, SparseParts)
-        self.needs = Needs(X.fixed_bytes) if is_sparse else Needs(entries=X.shape[1])
+        self.needs = Needs()
+        if self._next:
+            X = self._next[0]
+            self.needs = (
+                Needs(entries=X.shape[1]) if isinstance(X, _Dense) else Needs(X.fixed_bytes)
+            )
+
+    @property
+    def feature_names(self) -> dict[int, str] | None:
+        return self._columns.names if self._are_named else None
 
     def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
         first_row = 0
@@ -43,22 +81,22 @@ class ObjectReader:
             if (weights is not None) != is_weighted:
                 raise DataError(f"X, row {first_row}: give weights with every block, or with none")
             self.width = max(self.width, X.shape[1])
-            yield from self._jobs_of(X, y, weights, first_row, limits)
+            yield from self._jobs_of((X, y, weights), first_row, limits)
             first_row += X.shape[0]
             del X, y, weights  # The caller's generator may need the room.
             self._next = next(self._blocks, None)
 
-    def _jobs_of(
-        self, X: Any, y: Array | None, weights: Array | None, first_row: int, limits: Limits
-    ) -> Iterator[Job]:
+    def _jobs_of(self, block: _Block, first_row: int, limits: Limits) -> Iterator[Job]:
+        X, y, weights = block
         if isinstance(X, SparseParts):
             slabs = sparse_slabs(X, limits, self._options.scratch)
         elif X.shape[1] > limits.entries:
             raise RowTooLongError(f"X, row {first_row}", X.shape[1])
         else:
             step = dense_rows(X.shape[1], limits)
-            slabs = (dense_slab(X[start : start + step]) for start in range(0, len(X), step))
-        start = 0
+            starts = range(0, X.shape[0], step)
+            slabs = (dense_slab(X.rows(slice(start, start + step)), X.ids) for start in starts)
+        start, names = 0, self.feature_names
         for indptr, ids, values in slabs:
             rows = slice(start, start + len(indptr) - 1)
             # Copies, because a generator may refill its arrays while a job waits.
@@ -67,19 +105,44 @@ class ObjectReader:
                 (indptr, ids, values.copy()),
                 None if y is None else y[rows].copy(),
                 None if weights is None else _checked_weights(weights[rows], first_row + start),
-                partial(matrix_place, "X", first_row + start),
+                partial(matrix_place, "X", first_row + start, names=names),
                 BadRows(self._options.skip_bad_rows),
             )
             start = rows.stop
 
-    def _unpack(self, block: Any) -> tuple[Any, Array | None, Array | None]:
+    def _unpack(self, block: Any) -> _Block:
         if not isinstance(block, tuple | list) or len(block) not in (2, 3):
             raise not_data(block)
-        X = _matrix(block[0])
+        X = self._frame(block[0]) if hasattr(block[0], "columns") else _matrix(block[0])
+        is_named = isinstance(X, _Dense) and X.ids is not None
+        if self._are_named not in (None, is_named):
+            raise DataError("X has column names in some blocks only; give blocks of one kind")
+        self._are_named = is_named
         y, weights = block[1], block[2] if len(block) == 3 else None
         if y is None and self._need_labels:
             raise DataError("y is None; give one label for each row of X")
         return X, _vector(y, "y", X.shape[0]), _vector(weights, "weights", X.shape[0])
+
+    def _frame(self, frame: Any) -> _Dense:
+        """Open a data frame. Its columns go by name if every name is text, else by position."""
+        names = list(getattr(frame, "column_names", frame.columns))  # Arrow's `columns` are data.
+        positions, ids = np.arange(len(names)), None
+        if names and all(isinstance(name, str) and name.strip() for name in names):
+            roles = self._columns.match([canonical(name) for name in names], "X")
+            positions, ids = np.flatnonzero(roles >= 0), roles[roles >= 0].astype(np.uint64)
+        if not hasattr(frame, "iloc"):  # Polars or Arrow.
+            return _Dense(frame.shape, partial(_cells, frame, [names[k] for k in positions]), ids)
+        for position, dtype in zip(positions, frame.dtypes.iloc[positions], strict=True):
+            if dtype.kind not in "biuf":
+                raise DataError(
+                    f"X: column {shown(str(names[position]))} is not numeric: its type is "
+                    f"{dtype}; encode it as numbers, or remove it"
+                )
+
+        def cells(rows: slice) -> Array:
+            return np.asarray(frame.iloc[rows].iloc[:, positions].to_numpy(float, na_value=np.nan))
+
+        return _Dense(frame.shape, cells, ids)
 
 
 def not_data(given: Any) -> DataError:
@@ -87,13 +150,21 @@ def not_data(given: Any) -> DataError:
     return DataError(f"the data must be {_FORMS}; found {type(given).__name__}")
 
 
-def _matrix(X: Any) -> Any:
+def _cells(frame: Any, names: list[str], rows: slice) -> Array:
+    some = frame[rows]
+    cells = np.empty((len(names), some.shape[0]))
+    for position, name in enumerate(names):
+        cells[position] = _numbers(some[name], f"X: column {shown(name)}")
+    return cells.T
+
+
+def _matrix(X: Any) -> SparseParts | _Dense:
     is_sparse = hasattr(X, "tocsr")
     X = X if is_sparse else _numbers(X, "X")
     if X.ndim != 2:
         raise DataError(f"X must have two dimensions, rows and features, not shape {X.shape}")
     if not is_sparse:
-        return X
+        return _Dense(X.shape, X.__getitem__)
     X = X if X.format in ("csr", "csc", "coo") else X.tocsr()
     _numbers(X.data, "X")
     return SparseParts("X", X.format, X.shape, X.nnz, lambda part: Vector(iter([getattr(X, part)])))

@@ -85,8 +85,8 @@ def _reader_of(
     if options.labels is not None or options.label_column is not None:
         raise OptionError("--labels and --label-column are for files; give the labels as (X, y)")
     if start and isinstance(inputs, tuple | list) and not _is_block(start[0]):
-        return ObjectReader([inputs], options, need_labels)
-    return ObjectReader(itertools.chain(iter(start), items), options, need_labels)
+        return ObjectReader([inputs], options, need_labels, known)
+    return ObjectReader(itertools.chain(iter(start), items), options, need_labels, known)
 
 
 def _is_block(item: Any) -> bool:
@@ -133,12 +133,12 @@ class Rows:
 
     @property
     def feature_names(self) -> dict[int, str] | None:
-        """The name of each feature id, if the input is tables."""
-        return self._reader.feature_names if isinstance(self._reader, FileReader) else None
+        """The name of each feature id, if the input is tables or data frames."""
+        return self._reader.feature_names
 
     @property
     def width(self) -> int | None:
-        """The most columns seen, if the input is matrices."""
+        """The most columns seen, if the input is matrices or data frames."""
         return self._reader.width
 
     def reserve(

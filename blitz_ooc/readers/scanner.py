@@ -1,7 +1,7 @@
 """Compiled parsers of LIBSVM lines and of delimited lines, and the numbers in them.
 
 They take the lines that they are sure of and stop at any other, which Python then reads or
-explains. Their text ends with a line end, and at least eight more bytes can be loaded.
+explains. Their text ends with a line end, and has `batch.MARGIN` bytes on either side.
 
 Numbers are rounded correctly, by Clinger's exact case ("How to Read Floating Point Numbers
 Accurately") or else as in Lemire's "Number Parsing at a Gigabyte per Second".
@@ -11,12 +11,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
-from numba.extending import intrinsic
 from numpy import uint64
 
-from blitz_ooc.jit import kernel
+from blitz_ooc.jit import inline_kernel, kernel
+from blitz_ooc.readers.simd import RUN, non_digits, pointer, spelled
 from blitz_ooc.readers.tokens import LONGEST_TOKEN
 from blitz_ooc.sparse import Array
 
@@ -24,7 +23,7 @@ from blitz_ooc.sparse import Array
 LABEL, IGNORED, EMPTY = -1, -2, -3
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = b'\t\n\r "#+-.0:e'
-_QID = int.from_bytes(b"qid:", "little")
+_Q, _I, _D = b"qid"
 _REFUSED = -1  # In place of a position.
 _EXACT_DIGITS = 19  # So many always fit in 64 bits.
 _LEAST_POWER, _GREATEST_POWER = -342, 308
@@ -40,47 +39,25 @@ def _power_of_five(power: int) -> tuple[int, int]:
 
 
 _FIVES = np.array([_power_of_five(q) for q in range(_LEAST_POWER, _GREATEST_POWER + 1)], uint64)
-_WHOLE_TENS = np.array([10**power for power in range(9)], uint64)
+_WHOLE_TENS = np.array([10**power for power in range(RUN + 1)], uint64)
 _EXACT_TENS = np.array([float(10**power) for power in range(23)])
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _pointer(typing_context: Any, array: Any) -> Any:
-    """The address of an array's bytes: passing it costs no count of references."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
-
-    return types.CPointer(types.uint8)(array), generate
+@inline_kernel
+def _first(bits: Any) -> int:
+    """Return the position of the lowest bit that is set, or 64."""
+    return int(np.int64(trailing_zeros(bits)))
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _word(typing_context: Any, text: Any, at: Any) -> Any:
-    """The eight bytes from `text[at]` on, the first in the lowest bits."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.gep(arguments[0], [arguments[1]])
-        word = context.get_value_type(types.uint64)
-        loaded = builder.load(builder.bitcast(address, word.as_pointer()), align=1, typ=word)
-        return loaded if np.little_endian else builder.bswap(loaded)
-
-    return types.uint64(text, types.int64), generate
-
-
-@kernel
+@inline_kernel
 def _digits(text: Any, at: int, number: Any) -> tuple[Any, int]:
-    """Append a run of digits to `number`, eight at a time, modulo 2⁶⁴; return it and the end."""
+    """Append a run of digits to `number`, modulo 2⁶⁴; return it and the end."""
     while True:
-        word = _word(text, at) ^ uint64(0x3030303030303030)
-        others = ((word + uint64(0x7676767676767676)) | word) & uint64(0x8080808080808080)
-        count = int(np.int64(trailing_zeros(others))) >> 3
-        half_shift = uint64(32 - 4 * count)  # A single shift by 64 is undefined.
-        word = word << half_shift << half_shift
-        word = (word * uint64(10 * 2**8 + 1) >> uint64(8)) & uint64(0x00FF00FF00FF00FF)
-        word = (word * uint64(100 * 2**16 + 1) >> uint64(16)) & uint64(0x0000FFFF0000FFFF)
-        number = number * _WHOLE_TENS[count] + (word * uint64(10000 * 2**32 + 1) >> uint64(32))
+        run = _first(non_digits(text, at))
+        count = min(run, RUN)
         at += count
-        if not _ZERO <= text[at] <= _ZERO + 9:
+        number = number * _WHOLE_TENS[uint64(count)] + spelled(text, at, count, RUN)
+        if run == count:
             return number, at
 
 
@@ -137,7 +114,7 @@ def _nearest_to_long(text: Any, start: int, stop: int, power: int) -> float:
 
 
 @kernel
-def _number(text: Any, start: int, point: int) -> tuple[float, int, bool]:
+def _any_number(text: Any, start: int, point: int) -> tuple[float, int, bool]:
     """Return the number at `start`, its end, and whether it is too short to trouble float32."""
     at = start
     if text[at] == _MINUS or text[at] == _PLUS:
@@ -175,19 +152,42 @@ def _number(text: Any, start: int, point: int) -> tuple[float, int, bool]:
     return -value if text[start] == _MINUS else value, at, is_short
 
 
+@inline_kernel
+def _number(text: Any, start: int, point: int, marks: Any) -> tuple[float, int, bool]:
+    """As `_any_number`, but quick for one like -12.345. `marks` are its `non_digits`."""
+    signed = marks & uint64(1)
+    marks ^= signed
+    end = _first(marks)
+    count, after_point, power = end - np.int64(signed), RUN, 0
+    if end < RUN and text[start + end] == point:
+        after_point = power = _first(marks & marks - uint64(1)) - end - 1
+        count, end = count + power, end + power + 1
+    is_negative = text[start] == _MINUS
+    if not (0 < count < RUN and signed == is_negative and text[start + end] | 32 != _E):
+        return _any_number(text, start, point)
+    digits = np.int64(spelled(text, start + end, count, after_point))
+    value = float(-digits if is_negative else digits) / _EXACT_TENS[uint64(power)]
+    return value, start + end, bool(digits < 10**6)
+
+
 @kernel
 def _ends_line(byte: int) -> bool:
-    return byte == _LF or byte == _CR
+    return (byte == _LF) | (byte == _CR)
 
 
 @kernel
 def _ends_token(byte: int) -> bool:
-    return byte == _SPACE or byte == _TAB or byte == _HASH or _ends_line(byte)
+    return (byte == _SPACE) | (byte == _TAB) | (byte == _HASH) | _ends_line(byte)
 
 
 @kernel
-def _repeats(ids: Array, first: int, stop: int, table: Array) -> bool:
+def _repeats(ids: Any, first: int, stop: int, table: Any) -> bool:
     """Return whether an id comes twice in `ids[first:stop]`."""
+    descents = 0
+    for entry in range(first + 1, stop):
+        descents += ids[entry] <= ids[entry - 1]
+    if descents == 0:
+        return False
     size = 2 * (stop - first)
     for slot in range(size):
         table[slot] = 0
@@ -203,6 +203,54 @@ def _repeats(ids: Array, first: int, stop: int, table: Array) -> bool:
     return False
 
 
+@inline_kernel
+def _pairs(text: Any, at: int, entry: int, ids: Any, values: Any) -> tuple[int, int, bool]:
+    """Add the pairs from `at` to the first other token, or `_REFUSED`. Say if all are short."""
+    all_short = True
+    while True:
+        marks = non_digits(text, at)
+        length = _first(marks)
+        if not (0 < length <= _EXACT_DIGITS + 1 and text[at + length] == _COLON):
+            return at, entry, all_short
+        if length <= RUN:
+            ids[entry] = spelled(text, at + length, length, RUN)
+        else:
+            ids[entry] = _digits(text, at, uint64(0))[0]
+            # Twenty digits that start with 1 have wrapped round if they seem fewer.
+            if length > _EXACT_DIGITS and (text[at] != _ZERO + 1 or ids[entry] < uint64(10**19)):
+                return _REFUSED, entry, all_short
+        value, at, is_short = _number(text, at + length + 1, _POINT, marks >> uint64(length + 1))
+        values[entry] = value
+        entry += 1
+        all_short &= is_short
+        if at == _REFUSED or text[at] != _SPACE:
+            return at if _ends_token(text[at]) else _REFUSED, entry, all_short
+        at += 1
+
+
+@inline_kernel
+def _past_query(text: Any, at: int) -> int:
+    """Return the end of the token at `at` if it is a `qid:`, else `_REFUSED`."""
+    if text[at + 1] != _I or text[at + 2] != _D or text[at + 3] != _COLON:
+        return _REFUSED
+    at += 4
+    while not _ends_token(text[at]) and text[at] != _COLON:
+        at += 1
+    return at if _ends_token(text[at]) else _REFUSED
+
+
+@inline_kernel
+def _drop_zeros(ids: Any, values: Any, first: int, stop: int) -> int:
+    zeros = 0
+    for entry in range(first, stop):
+        zeros += values[entry] == 0
+    kept = first
+    for entry in range(first, stop if zeros else first):
+        ids[kept], values[kept] = ids[entry], values[entry]
+        kept += values[entry] != 0
+    return stop - zeros
+
+
 @kernel
 def scan_libsvm(
     block: Array,
@@ -210,61 +258,36 @@ def scan_libsvm(
     row: int,
     labels: Array,
     indptr: Array,
-    ids: Array,
-    values: Array,
+    all_ids: Array,
+    all_values: Array,
     table: Array,
     need_labels: bool,
 ) -> tuple[int, int, bool]:
     """Add rows from `block[at:]`. Return where it stopped, the rows so far, and if all is short."""
-    text, all_short = _pointer(block), True
+    text, ids, values, all_short = pointer(block), pointer(all_ids), pointer(all_values), True
     while at < len(block):
         line, first = at, indptr[row]
-        entry, label, previous = first, math.nan, uint64(0)
-        is_blank, is_sorted, has_zeros = True, True, False
-        while True:
-            while text[at] == _SPACE or text[at] == _TAB:
+        entry, label, is_blank = first, math.nan, True
+        while text[at] != _HASH and not _ends_line(text[at]):
+            token = at
+            at, entry, is_short = _pairs(text, at, entry, ids, values)
+            all_short &= is_short
+            if at != token:
+                is_blank = False
+            elif text[at] == _SPACE or text[at] == _TAB:
                 at += 1
-            feature, end = _digits(text, at, uint64(0))
-            is_pair = text[end] == _COLON
-            if is_pair:
-                # Twenty digits that start with 1 have wrapped round if they seem fewer.
-                is_wide = end - at == 20 and text[at] == _ZERO + 1 and feature >= uint64(10**19)
-                if not (0 < end - at <= _EXACT_DIGITS or is_wide):
-                    return line, row, all_short
-                at = end + 1
-            elif _ends_token(text[at]):
-                break
-            elif _word(text, at) & uint64(2**32 - 1) == _QID:
-                at, is_blank = at + 4, False
-                while not _ends_token(text[at]):
-                    if text[at] == _COLON:
-                        return line, row, all_short
-                    at += 1
-                continue
-            value, at, is_short = _number(text, at, _POINT)
-            if at == _REFUSED or not _ends_token(text[at]) or not (is_pair or is_blank):
-                return line, row, all_short
-            is_blank = False
-            if is_pair:
-                is_sorted &= feature > previous or entry == first
-                has_zeros |= value == 0
-                all_short &= is_short
-                ids[uint64(entry)] = previous = feature
-                values[uint64(entry)] = value
-                entry += 1
-                at += text[at] == _SPACE
+            elif text[at] == _Q:
+                at, is_blank = _past_query(text, at), False
             else:
-                label = value + 0.0  # -0 and 0 are one label.
-        if not is_blank:
-            is_unlabelled = need_labels and math.isnan(label)
-            if is_unlabelled or (not is_sorted and _repeats(ids, first, entry, table)):
+                label, at, _ = _any_number(text, at, _POINT)
+                at, is_blank = at if is_blank and _ends_token(text[at]) else _REFUSED, False
+            if at == _REFUSED:
                 return line, row, all_short
-            if has_zeros:
-                stop, entry = entry, first
-                for written in range(first, stop):
-                    ids[entry], values[entry] = ids[written], values[written]
-                    entry += values[written] != 0
-            labels[row], indptr[row + 1] = label, entry
+        if not is_blank:
+            if (need_labels and math.isnan(label)) or _repeats(ids, first, entry, pointer(table)):
+                return line, row, all_short
+            labels[row] = label + 0.0  # -0 and 0 are one label.
+            indptr[row + 1] = _drop_zeros(ids, values, first, entry)
             row += 1
         while not _ends_line(text[at]):
             at += 1
@@ -297,7 +320,7 @@ def scan_delimited(
     point: int,
 ) -> tuple[int, int, bool]:
     """As `scan_libsvm`, for a table whose column k is feature `roles[k]`, or has that role."""
-    text, all_short = _pointer(block), True
+    text, all_short = pointer(block), True
     while at < len(block):
         if _ends_line(text[at]):
             at += 1
@@ -311,7 +334,8 @@ def scan_delimited(
                 at = _skip_cell(text, at, separator)
             elif role != EMPTY:
                 is_quoted = text[at] == _QUOTE
-                value, at, is_short = _number(text, at + is_quoted, point)
+                at += is_quoted
+                value, at, is_short = _number(text, at, point, non_digits(text, at))
                 if at == _REFUSED or (is_quoted and text[at] != _QUOTE):
                     return line, row, all_short
                 at += is_quoted

@@ -6,7 +6,7 @@ from blitz_ooc.readers.batch import LONGEST_ROW, Buffers, Limits
 
 _LEAST_ENTRIES = 2**17
 _ROWS = 2**15
-_ENTRY_BYTES = Buffers.ENTRY_BYTES + 8  # Matrices need no text, but more temporary arrays.
+_ENTRY_BYTES = 2 * Buffers.ENTRY_BYTES  # With the copies of a line that Python reads, or a matrix.
 _ROW_BYTES = Buffers.ROW_BYTES + 64  # With weights, and the positions of skipped rows.
 
 

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, BinaryIO
 
 from blitz_ooc.errors import DataError
@@ -40,8 +41,11 @@ class StreamError(Exception):
 class Chunks:
     """An iterator of non-empty byte strings that can be looked into and put back."""
 
-    def __init__(self, chunks: Iterator[bytes]) -> None:
+    def __init__(
+        self, chunks: Iterator[bytes], direct: Callable[[memoryview], int] | None = None
+    ) -> None:
         self._chunks = chunks
+        self._direct = direct  # Reads the same bytes into a buffer, which saves a copy.
         self._ahead = b""
         self._error: StreamError | None = None
 
@@ -73,6 +77,16 @@ class Chunks:
         self._ahead = self._ahead[size:]
         return data
 
+    def read_into(self, room: memoryview) -> int:
+        """Move some bytes to the start of `room`, and return how many: none only at the end."""
+        if self._direct and not self._ahead:
+            return self._direct(room)
+        chunk = next(self, b"")
+        size = min(len(chunk), len(room))
+        room[:size] = memoryview(chunk)[:size]
+        self.put_back(chunk[size:])
+        return size
+
     def put_back(self, data: bytes) -> None:
         self._ahead = data + self._ahead
 
@@ -90,7 +104,7 @@ class _Packing:
 
 
 def _zstd(window: int) -> Any:
-    limit = {zstd.DecompressionParameter.window_log_max: window.bit_length() - 1}
+    limit: dict[int, int] = {zstd.DecompressionParameter.window_log_max: window.bit_length() - 1}
     return zstd.ZstdDecompressor(options=limit)
 
 
@@ -126,7 +140,9 @@ class Source:
     @property
     def text(self) -> Chunks:
         if self._text is None:
-            self._text = _decoded(self._unpacked(Chunks(self._read(self._open()))))
+            file = self._open()
+            raw = Chunks(self._read(file), partial(self._read_into, file))
+            self._text = _decoded(self._unpacked(raw))
         return self._text
 
     def close(self) -> None:
@@ -151,6 +167,11 @@ class Source:
         while chunk := file.read(CHUNK_BYTES):
             self.bytes_read += len(chunk)
             yield chunk
+
+    def _read_into(self, file: Any, room: memoryview) -> int:
+        size: int = file.readinto(room)
+        self.bytes_read += size
+        return size
 
     def _unpacked(self, raw: Chunks) -> Chunks:
         head = raw.peek(4096)
