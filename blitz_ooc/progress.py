@@ -21,8 +21,10 @@ class Progress:
     peak_rss_bytes: int
     threshold: float | None = None  # τ; None when no column was left out.
     resident_columns: int | None = None
+    scan_seconds: float | None = None  # The time spent in passes so far.
     bytes_exchanged: int | None = None
     support: "Array | None" = None  # The ids with a weight. The trace leaves it out.
 
 
 Listener: TypeAlias = Callable[[Progress], None]
+StageListener: TypeAlias = Callable[[str, int, int | None], None]  # A stage, done, and the total.

@@ -14,7 +14,7 @@ import numpy as np
 
 from blitz_ooc.sparse import Array
 from blitz_ooc.store.codecs import CODECS
-from blitz_ooc.store.manifest import canonical, damaged
+from blitz_ooc.store.manifest import DamageError, canonical
 from blitz_ooc.store.storage import Storage
 
 _CRC_BYTES = 4
@@ -132,7 +132,7 @@ class StoredArray:
             place = first * length - start
             for encoded, fault in self._chunks(content, offset, first, stop):
                 if fault:
-                    raise damaged(self._storage.location, f"{key} {fault}")
+                    raise DamageError(self._storage.location, f"{key} {fault}")
                 if is_direct and 0 <= place <= count - length:
                     self._decode(encoded, out[place : place + length])
                 else:
@@ -177,9 +177,9 @@ class StoredArray:
         try:
             content = self._storage.read_range(key, offset, size)
         except FileNotFoundError:
-            raise damaged(self._storage.location, f"chunk file {key} is missing") from None
+            raise DamageError(self._storage.location, f"chunk file {key} is missing") from None
         if len(content) < size:
-            raise damaged(self._storage.location, f"chunk file {key} is cut short")
+            raise DamageError(self._storage.location, f"chunk file {key} is cut short")
         return content
 
     def _chunks(

@@ -7,9 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from blitz_ooc.sparse import Array
+from blitz_ooc.store.precision import Fidelity
+from blitz_ooc.store.sorting import Sorter
 
-WINDOW_BYTES = 64  # What cutting takes for each piece of its window.
+_WINDOW_BYTES = 72  # What cutting takes for each piece of its window.
 _LEAST_WINDOW = 32
+_MOST_COLUMNS = 2**15
 
 
 class Part(Protocol):
@@ -22,7 +25,7 @@ class Part(Protocol):
     nnz: int
     longest_column: int
     dtype: np.dtype[Any]
-    decimal: bool
+    fidelity: Fidelity
 
     def read(self, name: str, start: int, out: Array) -> None:
         """Fill `out` from `feature_ids`, `indptr`, `indices` or `data`, widening as needed."""
@@ -36,6 +39,10 @@ class Limits:
     columns: int
     pieces: int
 
+    @classmethod
+    def for_blocks_of(cls, entries: int) -> "Limits":
+        return cls(entries, columns=min(entries // 16, _MOST_COLUMNS), pieces=entries // 4)
+
 
 @dataclass(frozen=True)
 class Cut:
@@ -46,6 +53,16 @@ class Cut:
     n_pieces: int
     nnz: int
     longest_column: int
+
+
+def most_pieces(parts: Sequence[Part], limits: Limits) -> int:
+    """Return the most pieces that one window, and so one block, can have."""
+    return min(sum(part.n_columns for part in parts), limits.pieces + _LEAST_WINDOW * len(parts))
+
+
+def cutting_bytes(parts: Sequence[Part], limits: Limits) -> int:
+    """Return the memory that `cut_into_blocks` takes."""
+    return most_pieces(parts, limits) * (_WINDOW_BYTES if len(parts) > 1 else _WINDOW_BYTES // 2)
 
 
 def cut_into_blocks(parts: Sequence[Part], limits: Limits) -> Iterator[Cut]:
@@ -121,7 +138,6 @@ def _whole_columns(windows: list[_Window], counts: list[int]) -> tuple[Array, Ar
     taken = list(zip(windows, counts, strict=True))
     ids = np.concatenate([window.ids[:count] for window, count in taken])
     lengths = np.concatenate([w.indptr[1 : count + 1] - w.indptr[:count] for w, count in taken])
-    order = ids.argsort(kind="stable")  # Merges the sorted stretches.
-    ids, lengths = ids[order], lengths[order]
+    lengths = lengths[Sorter(len(ids)).sort(ids)]
     lasts = np.flatnonzero(np.append(ids[1:] != ids[:-1], True))
     return ids[lasts], np.append(0, lengths.cumsum(out=lengths)[lasts])

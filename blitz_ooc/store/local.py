@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from blitz_ooc.errors import StoreError
-from blitz_ooc.files import sync_folder, write_atomically
+from blitz_ooc.files import blaming, sync_folder, write_atomically
 from blitz_ooc.sparse import Array
+from blitz_ooc.store.manifest import digest
 from blitz_ooc.store.storage import METADATA, Storage
 
 LOCK = ".writer.lock"
@@ -31,6 +32,7 @@ class LocalStorage(Storage):
         super().__init__(path, os.path.realpath(os.path.expanduser(path)))
         self._root = self.address  # But for a new store, which is built under another name.
         self._unsynced: set[Path] = set()
+        self._is_unfinished = False
         self._thread = threading.local()
 
     def read(self, key: str) -> bytes:
@@ -70,50 +72,63 @@ class LocalStorage(Storage):
             return stack.pop_all().close
         return lambda: None
 
+    @property
+    def scratch_folder(self) -> Path:
+        return Path(self._root)
+
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Lock the store. A new one is built in a hidden folder, which the commit renames."""
         target = Path(self.address)
         if target.exists() and not target.is_dir():
             raise StoreError(f"{self.location} is a file, not a store; choose another path")
-        draft = target.with_name(f".{target.name[:50]}.draft") if not target.exists() else None
-        try:
-            descriptor = self._lock_for_writing(draft or target)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, self.location) from error
-        self._root = str(draft or target)
-        try:
-            if draft:
-                (draft / METADATA).unlink(missing_ok=True)  # Its writer died before the rename.
+        folder = target if target.exists() else _draft_of(target)
+        with blaming(self.location), ExitStack() as stack:
+            descriptor, was_left = self._lock_for_writing(folder)
+            stack.callback(os.close, descriptor)
+            stack.callback(self._unlock)
+            self._root = str(folder)
+            self.was_interrupted = self._is_unfinished = was_left or folder != target
+            if folder != target:
+                if target.exists():
+                    raise self._locked()
+                (folder / METADATA).unlink(missing_ok=True)  # Its writer died before the rename.
             yield
-        except OSError as error:
-            if error.errno and error.filename is None:
-                raise OSError(error.errno, error.strerror, self.location) from error
-            raise
-        finally:
-            if self._root != self.address:
-                shutil.rmtree(self._root, ignore_errors=True)
-            else:
-                with suppress(OSError):
-                    os.unlink(target / LOCK)
-            self._root = self.address
-            os.close(descriptor)
+            if self.was_interrupted:  # The store is new, or its last commit may not be synced.
+                sync_folder(target)
+                sync_folder(target.parent)
+            self._is_unfinished = False
 
-    def _lock_for_writing(self, folder: Path) -> int:
+    def _lock_for_writing(self, folder: Path) -> tuple[int, bool]:
+        """Return the locked file, and whether a writer that did not finish had left it."""
         while True:
             folder.mkdir(parents=True, exist_ok=True)
+            was_left = (folder / LOCK).exists()
             descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
             if not _lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB):
                 os.close(descriptor)
-                raise StoreError(
-                    f"{self.location} is locked by another writer; try again when it has finished"
-                )
+                raise self._locked()
             with suppress(FileNotFoundError):  # The last holder may have removed this file.
                 if os.path.samestat(os.fstat(descriptor), os.stat(folder / LOCK)):
-                    return descriptor
+                    return descriptor, was_left
             os.close(descriptor)
 
+    def _locked(self) -> StoreError:
+        return StoreError(
+            f"{self.location} is locked by another writer; try again when it has finished"
+        )
+
+    def _unlock(self) -> None:
+        """Remove the lock's file, unless it must tell the next writer of unfinished work."""
+        if self._root != self.address:
+            shutil.rmtree(self._root, ignore_errors=True)
+        elif not self._is_unfinished:
+            with suppress(OSError):
+                os.unlink(Path(self._root, LOCK))
+        self._root = self.address
+
     def write(self, key: str, parts: Sequence[bytes]) -> None:
+        self._is_unfinished = True
         path = Path(self._root, key)
         path.parent.mkdir(parents=True, exist_ok=True)
         self._unsynced.update(Path(self._root, folder) for folder in Path(key).parents)
@@ -138,7 +153,6 @@ class LocalStorage(Storage):
         if self._root != self.address:
             os.rename(self._root, self.address)
             self._root = self.address
-            sync_folder(Path(self.address).parent)
 
     def delete(self, group: str) -> None:
         folder = Path(self._root, group)
@@ -149,6 +163,11 @@ class LocalStorage(Storage):
                 if not _lock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB):
                     return
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def _draft_of(target: Path) -> Path:
+    """Return the one place where `target` is built, so that rival writers meet at its lock."""
+    return target.with_name(f".{target.name[:40]}.{digest(os.fsencode(target.name))[:8]}.draft")
 
 
 def read_fully(descriptor: int, offset: int, out: Array) -> int:

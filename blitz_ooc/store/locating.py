@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from blitz_ooc.errors import OptionError, StoreError
 from blitz_ooc.store.local import LOCK, LocalStorage
-from blitz_ooc.store.manifest import FORMAT, GENERATION, Manifest
+from blitz_ooc.store.manifest import FORMAT, GENERATION, DamageError, Manifest
 from blitz_ooc.store.storage import METADATA, Storage
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -43,7 +43,10 @@ def holds_store(storage: Storage) -> bool:
 
 def is_vacant(storage: Storage) -> bool:
     """Return whether nothing lies there but what a writer that never committed has left."""
-    return all(_LEFTOVER.fullmatch(name) or name == "lost+found" for name in storage.children())
+    names = set(storage.children()) - {"lost+found"}
+    if storage.has_writer_lock and not storage.was_interrupted:
+        return names <= {LOCK}  # Any segments there have lost their manifest.
+    return all(map(_LEFTOVER.fullmatch, names))
 
 
 def load_manifest(storage: Storage) -> Manifest:
@@ -51,10 +54,7 @@ def load_manifest(storage: Storage) -> Manifest:
     if content is not None and (f'"{FORMAT}"'.encode() in content or holds_store(storage)):
         return Manifest.parse(content, storage.location)
     if holds_store(storage):
-        raise StoreError(
-            f"{storage.location} is damaged or unfinished: its {METADATA} is missing; "
-            "restore it, or convert the data again"
-        )
+        raise DamageError(storage.location, f"{METADATA} is missing")
     exists = storage.children() or os.path.exists(storage.address)
     cause = "is not a blitz-ooc store" if exists else "does not exist"
     raise StoreError(f"{storage.location} {cause}; make a store with 'blitz-ooc convert'")

@@ -40,10 +40,18 @@ def group_metadata(attributes: dict[str, Any]) -> bytes:
     return canonical({"zarr_format": 3, "node_type": "group", "attributes": attributes})
 
 
-def damaged(location: str, problem: str) -> StoreError:
-    return StoreError(
-        f"{location} is damaged: {problem}; restore it, or convert the data again with --overwrite"
-    )
+class DamageError(StoreError):
+    """A file of a store is missing, or is not as it was written."""
+
+    def __init__(self, location: str, problem: str) -> None:
+        super().__init__(location, problem)
+        self.location, self.problem = location, problem
+
+    def __str__(self) -> str:
+        return (
+            f"{self.location} is damaged: {self.problem}; "
+            "restore it, or convert the data again with --overwrite"
+        )
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,8 @@ class SegmentEntry:
     longest_column: int
     max_feature_id: int
     dtype: str
-    decimal: bool  # Each float32 was rounded from the shortest decimal that rounds to it.
+    exact: bool  # Each value, as it was written, is a float32.
+    decimal: bool  # Each value, as it was written, is what its float32 prints as.
     codec: str
     weighted: bool
     n_names: int
@@ -113,7 +122,7 @@ class Manifest:
             "version": VERSION,
             "fingerprint": self.fingerprint,
             "n_rows": self.n_rows,
-            "class_counts": counts and [[repr(label), counts[label]] for label in sorted(counts)],
+            "class_counts": None if counts is None else sorted(counts.items()),
         }
         return group_metadata(attributes | {"checksum": digest(canonical(attributes))})
 
@@ -132,13 +141,13 @@ class Manifest:
                 found["generation"],
                 tuple(SegmentEntry(**segment) for segment in found["segments"]),
                 tuple(Append(**append) for append in found["appends"]),
-                counts and {float(label): count for label, count in counts},
+                None if counts is None else dict(counts),
                 found["names_checksum"],
                 found["retired"],
             )
             manifest._check_paths()
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise damaged(location, f"{METADATA} does not match its checksum") from None
+            raise DamageError(location, f"{METADATA} does not match its checksum") from None
         return manifest
 
     def _check_paths(self) -> None:

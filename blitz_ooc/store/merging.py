@@ -1,78 +1,98 @@
-"""Loading one block of whole columns from the parts that hold its rows."""
+"""Reading parts that hold different rows in step, as blocks of whole columns."""
 
+import itertools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from blitz_ooc.jit import kernel
-from blitz_ooc.sparse import Array, ColumnBlock, index_dtype
-from blitz_ooc.store.cutting import Cut, Part
+from blitz_ooc.sparse import Array, ColumnBlock, Result, index_dtype
+from blitz_ooc.store.cutting import Cut, Limits, Part, cut_into_blocks, cutting_bytes, most_pieces
 from blitz_ooc.store.precision import restore_decimals
+from blitz_ooc.store.sorting import SORT_BYTES, Sorter
+from blitz_ooc.threads import ordered_map
 
-COLUMN_BYTES = 40  # An id, an offset and three moments.
-PIECE_BYTES = 28  # An id, an offset, a place in the order, and the sort's workspace.
-
-
-class Buffers:
-    """Named arrays that are reused from block to block.
-
-    Room that no block has used is never touched, and so takes no memory.
-    """
-
-    def __init__(self) -> None:
-        self._arrays: dict[str, Array] = {}
-
-    def take(self, name: str, length: int, dtype: Any) -> Array:
-        if name not in self._arrays or len(self._arrays[name]) < length:
-            self._arrays.pop(name, None)
-            self._arrays[name] = np.empty(length + length // 8, dtype)
-        return self._arrays[name][:length]
-
-
-class _Staging(Buffers, threading.local):
-    """Buffers of which each thread has its own."""
+_COLUMN_BYTES = 40  # An id, an offset and three moments.
+_PIECE_BYTES = 16 + SORT_BYTES
 
 
 class Merger:
-    """Reads parts in step. Part k's rows start at `first_rows[k]`, and follow those before it."""
+    """A matrix made of parts, in order. Part k's rows start at `first_rows[k]`."""
 
     def __init__(
-        self, parts: Sequence[Part], first_rows: Sequence[int], n_rows: int, dtype: np.dtype[Any]
+        self,
+        parts: Sequence[Part],
+        first_rows: Sequence[int],
+        n_rows: int,
+        dtype: np.dtype[Any],
+        block_entries: int,
     ) -> None:
-        self.parts = parts
-        self._first_rows = first_rows
-        self._index_dtype = index_dtype(n_rows)
-        self._dtype = dtype
-        self._staging = _Staging()
+        self.parts, self.first_rows, self.n_rows, self.dtype = parts, first_rows, n_rows, dtype
+        self.limits = Limits.for_blocks_of(block_entries)
+        self.nnz = sum(part.nnz for part in parts)
+        self.n_pieces = sum(part.n_columns for part in parts)
+        self.longest_column = min(n_rows, sum(part.longest_column for part in parts))
+        self.block_columns = min(self.n_pieces, self.limits.columns)
+        self._block_entries = min(self.nnz, max(block_entries, self.longest_column))
+        self._block_pieces = most_pieces(parts, self.limits) if len(parts) > 1 else 0
 
-    def restores(self, part: Part) -> bool:
-        """Return whether widening gives this part's values back as they were written."""
-        return part.decimal and part.dtype.itemsize < self._dtype.itemsize
+    @cached_property
+    def restores(self) -> bool:
+        """Whether some values come back as they were written, and not as they are stored."""
+        return any(map(self._restores, self.parts))
 
-    def load(self, cut: Cut, buffers: Buffers) -> ColumnBlock:
-        """Return the block, without moments, in `buffers`."""
-        return self.load_in_order(cut, buffers)[0]
+    @property
+    def cutting_bytes(self) -> int:
+        """The memory that drawing from `cuts` takes."""
+        return cutting_bytes(self.parts, self.limits)
 
-    def load_in_order(self, cut: Cut, buffers: Buffers) -> tuple[ColumnBlock, Array | None]:
-        """Return the block, and the order of its pieces by id if they had to be merged."""
-        if len(cut.spans) == 1:
-            return self._read_pieces(cut, buffers), None
-        pieces = self._read_pieces(cut, self._staging)
-        block = self._empty(cut.n_columns, cut.nnz, buffers)
-        order = pieces.ids.argsort(kind="stable")  # Keeps a column's rows ascending.
+    def buffer_bytes(self, threads: int) -> int:
+        """Return the memory that `load` takes."""
+        entries = self._block_entries * (index_dtype(self.n_rows).itemsize + self.dtype.itemsize)
+        block = entries + self.block_columns * _COLUMN_BYTES
+        staging = entries + self._block_pieces * _PIECE_BYTES if self._block_pieces else 0
+        return blocks_in_flight(threads) * block + threads * staging
+
+    def cuts(self) -> Iterable[Cut]:
+        return cut_into_blocks(self.parts, self.limits)
+
+    def load(
+        self, cuts: Iterable[Cut], work: Callable[[Cut, ColumnBlock], Result], threads: int
+    ) -> Generator[Result, None, None]:
+        """Yield `work` of each block. Its arrays are reused once the next result is asked for."""
+        own = threading.local()
+
+        def visit(item: tuple[Cut, ColumnBlock]) -> Result:
+            cut, room = item
+            block = _head(room, cut.n_columns, cut.nnz)
+            if len(cut.spans) == 1:
+                self._read_pieces(cut, block)
+            else:
+                if not hasattr(own, "staging"):
+                    own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
+                self._join(cut, block, *own.staging)
+            return work(cut, block)
+
+        in_flight = blocks_in_flight(threads)
+        rooms = itertools.cycle(self._room(self.block_columns) for _ in range(in_flight))
+        yield from ordered_map(visit, zip(cuts, rooms, strict=False), threads, in_flight)
+
+    def _join(self, cut: Cut, block: ColumnBlock, staging: ColumnBlock, sorter: Sorter) -> None:
+        pieces = _head(staging, cut.n_pieces, cut.nnz)
+        self._read_pieces(cut, pieces)
+        order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.
         _join_pieces(
             order,
             (pieces.ids, pieces.indptr, pieces.indices, pieces.data),
             (block.ids, block.indptr, block.indices, block.data),
         )
-        return block, order
 
-    def _read_pieces(self, cut: Cut, buffers: Buffers) -> ColumnBlock:
-        """Return the pieces as columns, part after part."""
-        pieces = self._empty(cut.n_pieces, cut.nnz, buffers)
+    def _read_pieces(self, cut: Cut, pieces: ColumnBlock) -> None:
+        """Fill `pieces` with each part's share of the block, part after part."""
         piece = entry = 0
         for number, first, stop, first_entry, stop_entry in cut.spans.tolist():
             part = self.parts[number]
@@ -84,43 +104,55 @@ class Merger:
             part.read("indices", first_entry, indices)
             part.read("data", first_entry, pieces.data[entries])
             starts += entries.start - first_entry
-            if self._first_rows[number]:
-                indices += self._first_rows[number]
-            if self.restores(part):
+            if self.first_rows[number]:
+                indices += self.first_rows[number]
+            if self._restores(part):
                 restore_decimals(pieces.data[entries])
         pieces.indptr[-1] = entry
-        return pieces
 
-    def _empty(self, n_columns: int, nnz: int, buffers: Buffers) -> ColumnBlock:
+    def _restores(self, part: Part) -> bool:
+        return part.fidelity.needs_restoring and part.dtype.itemsize < self.dtype.itemsize
+
+    def _room(self, n_columns: int) -> ColumnBlock:
         return ColumnBlock(
-            buffers.take("feature_ids", n_columns, np.uint64),
-            buffers.take("indptr", n_columns + 1, np.int64),
-            buffers.take("indices", nnz, self._index_dtype),
-            buffers.take("data", nnz, self._dtype),
+            np.empty(n_columns, np.uint64),
+            np.empty(n_columns + 1, np.int64),
+            np.empty(self._block_entries, index_dtype(self.n_rows)),
+            np.empty(self._block_entries, self.dtype),
         )
 
 
-def keep_rows(block: ColumnBlock, first: int, stop: int) -> ColumnBlock:
+def blocks_in_flight(threads: int) -> int:
+    """Return the blocks that exist at once: one for each thread, and the consumer's."""
+    return threads + (threads > 1)
+
+
+def keep_rows(block: ColumnBlock, rows: range) -> ColumnBlock:
     """Return, in the same arrays, only these rows, numbered from 0, and no empty column."""
-    columns, entries = _keep_rows(first, stop, block.ids, block.indptr, block.indices, block.data)
+    arrays = block.ids, block.indptr, block.indices, block.data
+    return _head(block, *_keep_rows(rows.start, rows.stop, *arrays))
+
+
+def _head(block: ColumnBlock, n_columns: int, nnz: int) -> ColumnBlock:
     return replace(
         block,
-        ids=block.ids[:columns],
-        indptr=block.indptr[: columns + 1],
-        indices=block.indices[:entries],
-        data=block.data[:entries],
+        ids=block.ids[:n_columns],
+        indptr=block.indptr[: n_columns + 1],
+        indices=block.indices[:nnz],
+        data=block.data[:nnz],
     )
 
 
 @kernel
 def _join_pieces(order: Array, pieces: tuple[Array, ...], block: tuple[Array, ...]) -> None:
-    piece_ids, starts, piece_indices, piece_data = pieces
+    sorted_ids, starts, piece_indices, piece_data = pieces
     ids, indptr, indices, data = block
     column, entry = -1, np.uint64(0)
-    for piece in order:
-        if column < 0 or piece_ids[piece] != ids[column]:
+    for rank in range(len(order)):
+        if column < 0 or sorted_ids[rank] != ids[column]:
             column += 1
-            ids[column], indptr[column] = piece_ids[piece], entry
+            ids[column], indptr[column] = sorted_ids[rank], entry
+        piece = order[rank]
         for source in range(np.uint64(starts[piece]), np.uint64(starts[piece + 1])):
             indices[entry], data[entry] = piece_indices[source], piece_data[source]
             entry += np.uint64(1)

@@ -1,13 +1,15 @@
 """A stored segment: some consecutive rows as a CSC matrix, with labels and column moments."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from blitz_ooc.sparse import Array
 from blitz_ooc.store.arrays import StoredArray
-from blitz_ooc.store.manifest import SegmentEntry, damaged, digest
+from blitz_ooc.store.manifest import DamageError, Manifest, SegmentEntry, digest
+from blitz_ooc.store.precision import Fidelity
 from blitz_ooc.store.storage import METADATA, Storage
 
 MOMENTS = ("sums", "centred_squares", "label_products")
@@ -23,7 +25,7 @@ class Segment:
         self.nnz = entry.nnz
         self.longest_column = entry.longest_column
         self.dtype = np.dtype(entry.dtype)
-        self.decimal = entry.decimal
+        self.fidelity = Fidelity(entry.exact, entry.decimal)
         self.label_mean: float = attributes["label_mean"]
         self.arrays = {
             name: StoredArray(storage, f"{entry.path}/{name}", entry.codec, described)
@@ -48,20 +50,22 @@ def read_attributes(storage: Storage, entry: SegmentEntry) -> dict[str, Any]:
     try:
         content = storage.read(key)
     except FileNotFoundError:
-        raise damaged(storage.location, f"{key} is missing") from None
+        raise DamageError(storage.location, f"{key} is missing") from None
     if digest(content) != entry.checksum:
-        raise damaged(storage.location, f"{key} does not match its checksum")
+        raise DamageError(storage.location, f"{key} does not match its checksum")
     attributes: dict[str, Any] = json.loads(content)["attributes"]
     return attributes
 
 
-def read_names(storage: Storage, entries: tuple[SegmentEntry, ...]) -> list[str]:
+def read_names(storage: Storage, manifest: Manifest) -> list[str] | None:
     """Return the feature names, by id. Each segment holds those that were new with it."""
-    naming = (read_attributes(storage, entry) for entry in entries if entry.n_names)
+    if manifest.names_checksum is None:
+        return None
+    naming = (read_attributes(storage, entry) for entry in manifest.segments if entry.n_names)
     return [name for attributes in naming for name in attributes["feature_names"]]
 
 
-def read_rows(segments: list[Segment], name: str, start: int, out: Array) -> Array:
+def read_rows(segments: Sequence[Segment], name: str, start: int, out: Array) -> Array:
     """Fill and return `out` with labels or weights, from row `start` of these segments on."""
     done = 0
     for segment in segments:

@@ -4,10 +4,16 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 
+from blitz_ooc.errors import StoreError
 from blitz_ooc.sparse import Array
 
 METADATA = "zarr.json"  # The name of every node's metadata; at the root, of the manifest.
+
+
+class LostRaceError(StoreError):
+    """Another writer committed first, so this one's commit has certainly not happened."""
 
 
 class Storage(ABC):
@@ -18,12 +24,22 @@ class Storage(ABC):
     client_bytes: int  # The memory of the client library.
     grace_seconds: int  # How long retired data stays for readers that cannot hold it.
     has_writer_lock: bool  # If not, writers race, and the commit decides.
+    was_interrupted = False  # While writing: whether the last writer is known to have died.
 
     def __init__(self, location: str, address: str) -> None:
         self.location = location  # As the user wrote it.
         self.address = address  # As another process can open it.
         self.bytes_read = 0
         self._counting = threading.Lock()
+
+    @property
+    def scratch_folder(self) -> Path:
+        """Where a writer's working files go by default."""
+        return Path()
+
+    def reading_bytes(self, nnz: int) -> int:
+        """Return the memory of one thread's request, with the chunk at its edge."""
+        return min(3 * self.request_bytes, 2**16 + 32 * nnz)
 
     def _count(self, size: int) -> None:
         with self._counting:
