@@ -31,7 +31,7 @@ _MARGIN = 1 + 1e-4
 
 def ball(progress: float, gap: float, separation: float) -> Capsule:
     """Return the ball around y that removes a share `progress` of the gap (Blitz, eq. 8)."""
-    return Capsule(0.0, 0.0, math.sqrt(2 * progress**3 * gap))
+    return Capsule(0.0, 0.0, math.sqrt(2 * progress**3 * max(gap, 0.0)))
 
 
 def capsule(progress: float, gap: float, separation: float) -> Capsule:
