@@ -19,7 +19,7 @@ MB = 10**6
 RUNTIME_BYTES = 190 * MB
 INTERPRETER_BYTES = 40 * MB
 
-_owns_process: ContextVar[bool] = ContextVar("owns_process", default=False)
+_outside_bytes: ContextVar[int] = ContextVar("outside_bytes", default=0)
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?b|i)?|b)?\s*", re.IGNORECASE)
 
 
@@ -56,13 +56,13 @@ def peak_rss() -> int:
 
 
 @contextmanager
-def whole_process() -> Iterator[None]:
-    """Make the budgets created inside cover the interpreter too, as a command's must."""
-    token = _owns_process.set(True)
+def whole_process(extra_bytes: int = 0) -> Iterator[None]:
+    """Make the budgets created inside cover the interpreter and `extra_bytes` of libraries too."""
+    token = _outside_bytes.set(INTERPRETER_BYTES + extra_bytes)
     try:
         yield
     finally:
-        _owns_process.reset(token)
+        _outside_bytes.reset(token)
 
 
 class Budget:
@@ -70,7 +70,7 @@ class Budget:
 
     def __init__(self, mem: str | int | None = None) -> None:
         self.total = available_memory() // 2 if mem is None else parse_size(mem)
-        self.used = RUNTIME_BYTES + (INTERPRETER_BYTES if _owns_process.get() else 0)
+        self.used = RUNTIME_BYTES + _outside_bytes.get()
 
     @property
     def free(self) -> int:

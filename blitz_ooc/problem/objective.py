@@ -18,6 +18,7 @@ class Problem:
     labels: Array
     positive_class: float | None = None  # The label whose target is +1; None for regression.
     offset: float = 0.0  # Taken off regression targets, which keeps the dual value accurate.
+    share: float = 1.0  # Of the rows' weight, and so of λ. It is below 1 for a fold.
 
     @property
     def intercept(self) -> bool:

@@ -46,10 +46,19 @@ class ElasticNet:
         sizes = np.abs(weights[support])
         return float((sizes * (self.l1[support] + self.l2[support] * sizes / 2)).sum())
 
+    def change(self, old: Array, new: Array) -> float:
+        """Return the rise in the penalty, accurately however small, for usable columns."""
+        return float((self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2).sum())
+
     def pulls(self, correlations: Array) -> Array:
         """Return each column's pull."""
         pulls: Array = np.maximum(-correlations, 0) if self.positive else np.abs(correlations)
         return pulls
+
+    def entry_ratio(self, correlations: Array) -> float:
+        """Return the least multiple of `l1` at which no penalised column has cause to move."""
+        penalised = self.l1 > 0
+        return float((self.pulls(correlations)[penalised] / self.l1[penalised]).max(initial=0))
 
     def violations(self, weights: Array, correlations: Array) -> Array:
         """Return the size of the objective's least subgradient in each weight, over its norm."""

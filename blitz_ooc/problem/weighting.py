@@ -1,5 +1,6 @@
 """Row weights, and the statistics of columns under them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,12 @@ class ColumnStatistics:
     centred_squares: Array  # Σ s·(a − mean)²
     total_weight: float
 
+    def take(self, columns: Array) -> "ColumnStatistics":
+        """Return the statistics of some of the columns."""
+        parts = (self.ids, self.counts, self.means, self.centred_squares)
+        ids, counts, means, squares = (part[columns] for part in parts)
+        return ColumnStatistics(ids, counts, means, squares, self.total_weight)
+
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
@@ -35,6 +42,28 @@ class Weighting:
     def total(self) -> float:
         """The sum of the weights."""
         return float(self.n_rows if self.weights is None else self.weights.sum())
+
+    @property
+    def local(self) -> bool:
+        """Whether this process holds every row."""
+        return True
+
+    @property
+    def all_rows(self) -> int:
+        """The number of rows in all processes together."""
+        return self.n_rows
+
+    def reduce(self, sums: Array) -> Array:
+        """Turn sums over this process's rows into sums over all rows."""
+        return sums
+
+    def dot(self, first: Array, second: Array) -> float:
+        """Return the inner product of two vectors over rows."""
+        return float(self.reduce(np.array([np.einsum("i,i", first, second)]))[0])
+
+    def length(self, dual: Array) -> float:
+        """Return √Σ x²/s, the norm that bounds correlations: |A_jᵀx| ≤ ‖A_j‖·‖x‖."""
+        return math.sqrt(self.dot(dual, dual if self.weights is None else self.unweigh(dual.copy())))
 
     def weigh(self, vector: Array) -> Array:
         """Multiply `vector` by the weights, in place, and return it."""

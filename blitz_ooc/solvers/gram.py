@@ -7,13 +7,63 @@ another. Each non-zero of another column then costs one vectorised pass over a p
 import numpy as np
 
 from blitz_ooc.jit import kernel
+from blitz_ooc.problem.objective import Problem
 from blitz_ooc.solvers.lanes import add_into, add_scaled, zero_lanes
-from blitz_ooc.solvers.products import aligned_zeros, split
+from blitz_ooc.solvers.products import aligned_zeros, correlate, split
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
 LANES = 64
 _TILE_BYTES = 2**19
+
+
+def weighted_means(
+    block: ColumnBlock, columns: Array, problem: Problem, row_weights: Array, team: Team
+) -> Array:
+    """Return what the intercept takes off each column in a Newton model."""
+    if not problem.intercept:
+        return np.zeros(len(columns))
+    sums = np.append(correlate(block, columns, row_weights, team), row_weights.sum())
+    sums = problem.weighting.reduce(sums)
+    means: Array = sums[:-1] / sums[-1]
+    return means
+
+
+def weighted_gram(
+    block: ColumnBlock,
+    columns: Array,
+    problem: Problem,
+    row_weights: Array,
+    scales: Array,
+    team: Team,
+) -> tuple[Array, Array]:
+    """Return the whole Gram matrix of a few centred, scaled columns, and their means."""
+    means = weighted_means(block, columns, problem, row_weights, team)
+    matrix = np.empty((len(columns), len(columns)), scales.dtype)
+    fill_gram(matrix, block, columns, problem, row_weights, means, scales, team)
+    return matrix, means
+
+
+def fill_gram(
+    matrix: Array,
+    block: ColumnBlock,
+    columns: Array,
+    problem: Problem,
+    row_weights: Array,
+    means: Array,
+    scales: Array,
+    team: Team,
+) -> None:
+    """Fill in the rows and columns of `matrix` for the last `len(means)` of `columns`."""
+    known = len(columns) - len(means)
+    for first in range(known, len(columns), LANES):
+        stop = min(first + LANES, len(columns))
+        some = means[first - known : stop - known]
+        rows = gram_rows(block, columns[:stop], row_weights, some, scales[:stop], team)
+        rows = problem.weighting.reduce(rows)
+        rows[:, first:] = (rows[:, first:] + rows[:, first:].T) / 2
+        matrix[first:stop, :stop] = rows
+        matrix[:stop, first:stop] = rows.T
 
 
 def gram_rows(

@@ -24,7 +24,7 @@ class Panel:
 
     def __init__(self, n_rows: int, count: int) -> None:
         self.count = count
-        self._width = count if count <= 2 else _WIDE
+        self._width = max(count, 1) if count <= 2 else _WIDE
         self._groups = aligned_zeros((-(-count // self._width), n_rows, self._width), np.float64)
 
     def __getitem__(self, number: int) -> Array:
@@ -35,10 +35,10 @@ class Panel:
         """Return Aᵀv for the given columns, a row for each vector v."""
         dots = {1: _dots, 2: _paired_dots, _WIDE: _wide_dots}[self._width]
         result = np.empty((len(self._groups) * self._width, len(columns)))
-        for group, products in zip(self._groups, np.split(result, len(self._groups)), strict=True):
+        for number, group in enumerate(self._groups):
             sums = np.zeros((len(columns), self._width))
             dots(block.indptr, block.indices, block.data, columns, group.ravel(), sums.ravel())
-            products[:] = sums.T
+            result[number * self._width :][: self._width] = sums.T
         return result[: self.count]
 
 

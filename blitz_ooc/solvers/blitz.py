@@ -1,0 +1,174 @@
+"""In-memory Blitz: Algorithm 2 of the Blitz paper, on the dual, with BlitzWS's regions.
+
+x is the gradient of the loss at the current weights, and y a dual point that is feasible for
+every column of the subproblem.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from blitz_ooc.problem.rows import blend
+from blitz_ooc.solvers.regions import Capsule, Region, safe_region
+from blitz_ooc.solvers.subproblem import Subproblem
+from blitz_ooc.solvers.tuning import Iteration, Tuner
+from blitz_ooc.sparse import Array
+
+# Moves the subproblem, settled, and yields after each step until it can lower it no more.
+Subsolver: TypeAlias = Callable[[Subproblem], Iterator[None]]
+
+_PROGRESS = np.geomspace(1e-4, 1, 25)  # Where the radius is tabulated against ξ.
+_CHOICES = 16  # Sizes of working set.
+_LEAST_COLUMNS = 200
+_GROWTH = 2  # The least working set, over the support.
+_PATIENCE = 30  # Steps without a new best, after which a subsolver has stalled.
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state after a line search."""
+
+    feasible: Array  # y
+    cost: float  # The penalty's conjugate there.
+    gap: float  # Between the objective and y's dual value.
+    own_gap: float  # The same for x, rescaled, which is all that another solver can reproduce.
+    live: Array  # The places that screening has not eliminated.
+
+
+@dataclass(frozen=True)
+class Blitz:
+    """A choice of region and of subsolver."""
+
+    region: Region
+    subsolver: Subsolver
+
+    def iterates(self, whole: Subproblem, tolerance: float) -> Iterator[Iterate]:
+        """Move `whole`, yielding each iteration, until its own gap is within `tolerance` of it.
+
+        A column is eliminated only if all dual points within that tolerance satisfy it, so
+        the last one is feasible for every column.
+        """
+        whole.settle()
+        live, workspace = np.flatnonzero(np.isfinite(whole.terms.l1)), whole.workspace
+        problem, tuner = whole.restricted(live), Tuner()
+        feasible, at_y = np.zeros(len(whole.point.dual)), np.zeros(len(live))
+        last: _Plan | None = None
+        least_gap, idle = math.inf, 0
+        while idle < 3:
+            work = workspace.work
+            feasible, at_y, cost, gap, own_gap = _line_search(problem, feasible, at_y)
+            if last is not None:
+                tuner.record(last.outcome(workspace.work - work, gap))
+            yield Iterate(feasible, cost, gap, own_gap, live)
+            target = tolerance * problem.objective
+            if own_gap <= target or workspace.out_of_time():
+                return
+
+            separation = problem.rows.separation(problem.point.dual, feasible)
+            kept = _screen(problem, at_y, gap, separation, target)
+            if not len(kept):
+                return
+            problem, live, at_y = problem.restricted(kept), live[kept], at_y[kept]
+            working, last = self._plan(problem, tuner, at_y, gap, separation)
+            part, objective = problem.restricted(working), problem.objective
+            setup_work, work = workspace.work - work, workspace.work
+            is_last = len(working) == len(live) or gap <= target
+            goal = 0.0 if is_last else last.tolerance * gap
+            last.reached = self.descend(part, goal, target / 2, setup_work)
+            last.solve_work = workspace.work - work
+            problem.adopt(part, working)
+            whole.adopt(problem, live)
+            idle = 0 if own_gap < least_gap or problem.objective < objective else idle + 1
+            least_gap = min(least_gap, own_gap)
+
+    def _plan(
+        self, problem: Subproblem, tuner: Tuner, at_y: Array, gap: float, separation: float
+    ) -> tuple[Array, "_Plan"]:
+        """Choose ξ and ε, and return the support and the columns nearest to that region."""
+        regions = [self.region(progress, gap, separation) for progress in _PROGRESS]
+        radii = np.maximum.accumulate([region.radius * problem.rows.unit for region in regions])
+
+        def rank(region: Capsule) -> tuple[Array, Array]:
+            distances = problem.terms.distances(problem.correlations, at_y, region.near, region.far)
+            distances[problem.weights != 0] = -np.inf
+            order = np.argsort(distances)
+            return order, distances[order]
+
+        shape = regions[len(regions) // 2]
+        order, distances = rank(shape)
+        least = max(_LEAST_COLUMNS, _GROWTH * int(distances.searchsorted(-np.inf, "right")))
+        counts = np.geomspace(min(least, len(order)), len(order), _CHOICES).round().astype(int)
+        progress = np.interp(np.append(distances, np.inf)[counts], radii, _PROGRESS)
+        sizes = np.cumsum(problem.lengths[order])[counts - 1]
+        choice, tolerance = tuner.choose(progress, sizes) if tuner.ready else (0, 0.1)
+        chosen = self.region(float(progress[choice]), gap, separation)
+        if (chosen.near, chosen.far) != (shape.near, shape.far):
+            order, _ = rank(chosen)
+        plan = _Plan(float(progress[choice]), tolerance, float(sizes[choice]), gap)
+        return np.sort(order[: counts[choice]]), plan
+
+    def descend(self, part: Subproblem, goal: float, floor: float, allowance: float) -> float:
+        """Run the subsolver until the gap is within `goal`, and return the gap.
+
+        It goes on towards `floor` for as long as its work is within `allowance`.
+        """
+        gap = least_gap = least_objective = math.inf
+        idle, workspace = 0, part.workspace
+        limit = workspace.work + allowance
+        for _ in self.subsolver(part):
+            gap, objective = part.gap(), part.objective
+            idle = 0 if gap < least_gap or objective < least_objective else idle + 1
+            least_gap, least_objective = min(least_gap, gap), min(least_objective, objective)
+            if gap <= floor or (gap <= goal and workspace.work >= limit):
+                break
+            if idle >= _PATIENCE or workspace.out_of_time():
+                break
+        return gap
+
+
+@dataclass
+class _Plan:
+    """An iteration, from its choice until its outcome is known."""
+
+    progress: float
+    tolerance: float
+    size: float
+    gap: float
+    solve_work: float = 0.0
+    reached: float = 0.0
+
+    def outcome(self, setup_work: float, gap: float) -> Iteration:
+        before = max(self.gap, 1e-300)
+        return Iteration(
+            self.progress, self.tolerance, self.size, setup_work, self.solve_work,
+            self.reached / before, gap / before,
+        )  # fmt: skip
+
+
+def _line_search(
+    problem: Subproblem, feasible: Array, at_y: Array
+) -> tuple[Array, Array, float, float, float]:
+    """Return the best feasible mix of x and y, its correlations, cost and gap, and x's own."""
+    mixes = problem.survey(at_y).candidates()
+    gaps = [problem.gap_at(mix, feasible, at_y) for mix in mixes]
+    best = mixes[int(np.argmin(gaps))]
+    at_best = blend(best, problem.correlations, at_y)
+    return blend(best, problem.point.dual, feasible), at_best, best.cost, min(gaps), gaps[0]
+
+
+def screening_ball(gap: float, separation: float, target: float) -> Capsule:
+    """Return a ball that holds the optimum and every feasible point within `target` of it."""
+    ball = safe_region(gap, separation)
+    return replace(ball, radius=ball.radius + math.sqrt(2 * target))
+
+
+def _screen(
+    problem: Subproblem, at_y: Array, gap: float, separation: float, target: float
+) -> Array:
+    """Return the places that BlitzScreen cannot eliminate."""
+    ball = screening_ball(gap, separation, target)
+    distances = problem.terms.distances(problem.correlations, at_y, ball.near, ball.far)
+    return np.flatnonzero((distances <= ball.radius * problem.rows.unit) | (problem.weights != 0))

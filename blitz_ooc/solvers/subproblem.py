@@ -1,0 +1,211 @@
+"""The objective over some resident columns, with every other weight held as it is."""
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from blitz_ooc.problem.duality import Mix, Survey
+from blitz_ooc.problem.penalties import ElasticNet
+from blitz_ooc.problem.rows import Point, Rows, blend
+from blitz_ooc.solvers import products
+from blitz_ooc.solvers.gram import weighted_gram
+from blitz_ooc.solvers.workspace import Workspace
+from blitz_ooc.sparse import Array, ColumnBlock
+
+ROW_WORK = 12  # Evaluating the loss of a row costs about as much as reading this many entries.
+COLUMN_WORK = 20
+_LEAST_DAMPING = 1e-10
+_SUFFICIENT_DECREASE = 0.01
+_STEPS = 0.5 ** np.arange(60)
+_UNRESOLVED = 1e-9  # A difference of losses below this share of them is mostly rounding.
+_SETTLING_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Direction:
+    """New weights for the columns at `places`, and what that adds to the intercept and scores."""
+
+    places: Array
+    weights: Array
+    intercept: float
+    scores: Array
+
+
+class Subproblem:
+    """A point that a solver moves, in `weights`, `intercept` and `point`.
+
+    Place k is column `columns[k]` of `block`; ids ascend with places. The scores of `point`
+    include those of any column that is not here.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        block: ColumnBlock,
+        columns: Array,
+        terms: ElasticNet,
+        start: tuple[Array, float, Array],
+        workspace: Workspace,
+    ) -> None:
+        self.rows, self.block, self.workspace = rows, block, workspace
+        self.columns, self.terms = columns, terms
+        self.weights, self.intercept, scores = start
+        self._correlations: Array | None = None
+        self.point = rows.at(scores)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The work of reading each column, which is alike in every process of a cluster."""
+        counts = self.block.indptr[self.columns + 1] - self.block.indptr[self.columns]
+        return self.rows.weighting.reduce(counts + float(COLUMN_WORK))
+
+    @property
+    def correlations(self) -> Array:
+        """Aᵀx at the current point."""
+        if self._correlations is None:
+            self._correlations = self.correlate(self.point.dual)
+        return self._correlations
+
+    @property
+    def objective(self) -> float:
+        """The loss, and the penalty of these columns."""
+        return self.point.loss + self.terms.value(self.weights)
+
+    def restricted(self, places: Array) -> Self:
+        """Return the subproblem over some places, at the same point."""
+        part = copy.copy(self)
+        part.columns, part.terms = self.columns[places], self.terms.take(places)
+        part.weights, part.lengths = self.weights[places], self.lengths[places]
+        if self._correlations is not None:
+            part._correlations = self._correlations[places]
+        return part
+
+    def adopt(self, part: Self, places: Array) -> None:
+        """Move to the point that `part`, restricted to `places`, has reached."""
+        if part.point is not self.point:
+            self.weights[places], self.intercept = part.weights, part.intercept
+            self.point = part.point
+            self._correlations = part._correlations if len(places) == len(self.columns) else None
+
+    def correlate(self, vector: Array, places: Array | slice = slice(None)) -> Array:
+        """Return the product of a vector over rows with the columns at `places`."""
+        self.workspace.work += float(self.lengths[places].sum())
+        sums = products.correlate(self.block, self.columns[places], vector, self.workspace.team)
+        return self.rows.weighting.reduce(sums)
+
+    def combine(self, places: Array, weights: Array) -> Array:
+        """Return the sum of the columns at `places`, times `weights`."""
+        self.workspace.work += float(self.lengths[places].sum())
+        total = np.zeros(len(self.point.scores))
+        products.accumulate(self.block, self.columns[places], weights, total, self.workspace.team)
+        return total
+
+    def survey(self, at_y: Array) -> Survey:
+        """Return how far these columns let a feasible point move towards x."""
+        rounding = self.rows.rounding(self.point)
+        columns = self.terms.survey(self.correlations, at_y, rounding)
+        return self.rows.survey(self.point, rounding) + columns
+
+    def gap_at(self, mix: Mix, feasible: Array, at_y: Array) -> float:
+        """Return the duality gap at a mix of x and the feasible point.
+
+        It is summed as Fenchel–Young gaps, in which the columns that are not here cancel.
+        """
+        dual = blend(mix, self.point.dual, feasible)
+        self.workspace.work += ROW_WORK * self.rows.weighting.all_rows
+        of_rows = self.rows.conjugate(dual) - self.rows.weighting.dot(dual, self.point.scores)
+        support = np.flatnonzero(self.weights)
+        coupling = self.weights[support] @ blend(mix, self.correlations[support], at_y[support])
+        return max(self.objective + of_rows + mix.cost + float(coupling), 0.0)
+
+    def gap(self) -> float:
+        """Return the duality gap at x, rescaled until it is feasible."""
+        origin = np.zeros(len(self.columns))
+        return self.gap_at(self.survey(origin).rescaled, self.point.dual, origin)
+
+    def model_curvatures(self) -> Array:
+        """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
+        floor = max(self.workspace.damping, _LEAST_DAMPING) * self.rows.problem.loss.smoothness
+        weights = self.rows.weighting.weights
+        curvatures: Array = self.point.curvatures + (floor if weights is None else floor * weights)
+        return curvatures
+
+    def direction(self, places: Array, weights: Array) -> Direction:
+        """Return the move to `weights`, with the intercept's Newton answer to it."""
+        moved = weights != self.weights[places]
+        places, weights = places[moved], weights[moved]
+        scores, shift = self.combine(places, weights - self.weights[places]), 0.0
+        if self.rows.problem.intercept:
+            curvatures = self.model_curvatures()
+            sums = np.array([np.einsum("i,i", curvatures, scores), curvatures.sum()])
+            pushed, total = self.rows.weighting.reduce(sums).tolist()
+            shift = -(self.point.dual_sum + pushed) / total
+            scores += shift
+        return Direction(places, weights, shift, scores)
+
+    def search(self, direction: Direction) -> bool:
+        """Backtrack along a Newton direction, and damp the next if this one was far too long."""
+        slope = self.rows.weighting.dot(self.point.dual, direction.scores)
+        terms = self.terms.take(direction.places)
+        promised = -slope - terms.change(self.weights[direction.places], direction.weights)
+        for step in _STEPS if promised > 0 else ():
+            if self.attempt(direction, _SUFFICIENT_DECREASE * step * promised, step):
+                damping = self.workspace.damping
+                if step < 0.25:
+                    self.workspace.damping = min(max(damping, _LEAST_DAMPING) / step, 1.0)
+                elif step == 1 and len(direction.places):
+                    self.workspace.damping = damping / 3
+                return True
+        return False
+
+    def attempt(self, direction: Direction, decrease: float, step: float = 1.0) -> bool:
+        """Take a step along `direction` if it lowers the objective by at least `decrease`."""
+        old = self.weights[direction.places]
+        new = direction.weights if step == 1 else old + step * (direction.weights - old)
+        trial = self.rows.at(self.point.scores + step * direction.scores)
+        self.workspace.work += 2 * ROW_WORK * self.rows.weighting.all_rows
+        rise = trial.loss - self.point.loss
+        if abs(rise) < _UNRESOLVED * self.point.loss:  # The trapezoid rule is then more accurate.
+            slopes = self.rows.weighting.dot(self.point.dual + trial.dual, direction.scores)
+            rise = step * slopes / 2
+        if not rise + self.terms.take(direction.places).change(old, new) <= -decrease:
+            return False
+        self.weights[direction.places] = new
+        self.move_to(trial, self.intercept + step * direction.intercept)
+        return True
+
+    def move_to(self, point: Point, intercept: float) -> None:
+        """Take the point that goes with the current `weights`."""
+        self.point, self.intercept, self._correlations = point, intercept, None
+
+    def settle(self) -> None:
+        """Minimise over the intercept and the free columns, to which x must be orthogonal."""
+        free, last_error = np.flatnonzero(self.terms.free), math.inf
+        if not (len(free) or self.rows.problem.intercept):
+            return
+        rounding = self.rows.rounding(self.point)
+        for _ in range(_SETTLING_STEPS):
+            slopes = self.correlate(self.point.dual, free) if len(free) else np.empty(0)
+            error = float(np.abs(slopes / self.terms.norms[free]).max(initial=0))
+            if self.rows.problem.intercept:
+                error = max(error, abs(self.point.dual_sum) / math.sqrt(self.rows.weighting.total))
+            if error <= rounding / 100 or last_error / 2 < error <= rounding:
+                return
+            last_error = error
+            weights = self.weights[free] + (self._newton_step(free, slopes) if len(free) else 0)
+            if not self.search(self.direction(free, weights)):
+                return
+
+    def _newton_step(self, places: Array, slopes: Array) -> Array:
+        scales = 1 / self.terms.norms[places]
+        gram, means = weighted_gram(
+            self.block, self.columns[places], self.rows.problem, self.model_curvatures(), scales,
+            self.workspace.team,
+        )  # fmt: skip
+        centred = (slopes - means * self.point.dual_sum) * scales
+        step: Array = -scales * np.linalg.lstsq(gram, centred, rcond=1e-13)[0]
+        return step

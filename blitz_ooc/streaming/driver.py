@@ -1,0 +1,200 @@
+"""Limited-memory Blitz (§3.6), for any number of problems and values of λ in shared passes."""
+
+import math
+from collections.abc import Generator, Mapping, Sequence
+
+import numpy as np
+
+from blitz_ooc.problem.duality import Mix
+from blitz_ooc.solvers.subproblem import Subproblem
+from blitz_ooc.sparse import Array
+from blitz_ooc.streaming.fits import Fit, Support
+from blitz_ooc.streaming.job import Job, State
+from blitz_ooc.streaming.opening import empty_solution, open_fits
+from blitz_ooc.streaming.planner import plan_pass
+from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.streaming.sweeps import Sweeper
+
+_CROWDED = 0.8  # Supports that fill this share of the pool leave too little for other columns.
+_REDUCTION = 0.003  # ε: a subproblem's gap, over the gap of the pass before it.
+_SOLVE_WORK = 2.0  # A solve goes on past ε while it costs less than this many readings of the data.
+_TRIAL_PASSES, _LEAST_GAIN = 4, 0.7  # Passes that shrink the gap less than this give way to sweeps.
+_PATIENCE = 20  # Sweeps without a gain, after which a fit has stalled.
+
+
+def blitz_states(job: Job) -> Generator[State, None, None]:
+    """Yield the state after each pass and the solves that follow it."""
+    driver = _Driver(Stream(job))
+    if not driver.resume():
+        driver.open()
+        yield driver.state()
+    elif not driver.unfinished():
+        yield driver.state()
+    while fits := driver.unfinished():
+        driver.advance(fits)
+        yield driver.state()
+
+
+class _Driver:
+    """`table` has a row for each λ, descending, and a fit of each problem in each row."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self._job = stream, stream.job
+        self._lambda_max = 0.0
+        self._table: list[list[Fit]] = []
+        self._sweeper: Sweeper | None = None
+        self._threshold: float | None = None
+        self._resident = 0
+
+    def open(self) -> None:
+        """Make the first pass, and solve on what it loaded."""
+        self._lambda_max, self._table = open_fits(self._stream)
+        self._solve(self.unfinished()[: self._stream.plan.window], {})
+        if self._threshold is not None:  # That pass measured distances at λ = 1.
+            self._threshold *= self._table[-1][0].lambda_
+
+    def resume(self) -> bool:
+        """Take up the fits of the checkpoint, if there is one."""
+        job = self._job
+        if job.checkpoint is None or (arrays := job.checkpoint.load()) is None:
+            return False
+        self._lambda_max = float(arrays["lambda_max"])
+        self._table = [
+            [
+                Fit.restore(problem, lambda_, arrays, f"{row}-{column}-")
+                for column, problem in enumerate(job.problems)
+            ]
+            for row, lambda_ in enumerate(job.grid.lambdas(self._lambda_max).tolist())
+        ]
+        for fit in self.unfinished():
+            if fit.solution.scores is None:  # It was finished, to a looser tolerance.
+                fit.solution = empty_solution(self._stream, fit.problem)
+        return True
+
+    def unfinished(self) -> list[Fit]:
+        """Return the fits that need more work, greatest λ first."""
+        return [fit for row in self._table for fit in row if not self._is_finished(fit)]
+
+    def advance(self, unfinished: Sequence[Fit]) -> None:
+        """Make one pass, for as many fits as it can serve."""
+        stream = self._stream
+        supports = {id(s := fit.solution.support): len(s) for row in self._table for fit in row}
+        stream.make_room(sum(supports.values()))
+        if batch := self._batch(unfinished):
+            self._sweeper = None
+            judges = plan_pass(stream, batch, may_screen=len(batch) == len(unfinished))
+            if judges is not None:
+                self._solve(batch, {judge.fit: judge.dual for judge in judges})
+        else:
+            self._sweep(unfinished[0])
+
+    def state(self) -> State:
+        """Return the fits as they stand."""
+        has_lambda_max = self._job.problems[0].penalty.l1_ratio > 0
+        return State(
+            passes=self._stream.passes,
+            lambda_max=self._lambda_max if has_lambda_max else None,
+            lambdas=self._job.grid.lambdas(self._lambda_max),
+            outcomes=[[fit.outcome() for fit in row] for row in self._table],
+            threshold=self._threshold,
+            resident_columns=self._resident,
+            scan_seconds=self._stream.scan_seconds,
+            arrays=self._arrays,
+        )
+
+    def _arrays(self) -> dict[str, Array]:
+        arrays = {"lambda_max": np.array(self._lambda_max)}
+        for row, fits in enumerate(self._table):
+            for column, fit in enumerate(fits):
+                arrays |= fit.arrays(f"{row}-{column}-")
+        return arrays
+
+    def _is_finished(self, fit: Fit) -> bool:
+        return fit.stalled or fit.certificate.relative_gap <= self._job.options.tol
+
+    def _batch(self, unfinished: Sequence[Fit]) -> list[Fit]:
+        """Return the first fits whose supports fit in the pool together; none if one must sweep."""
+        stream, shape = self._stream, self._stream.plan.shape
+        holds_all = stream.pool.load(shape.nnz, shape.n_columns) <= 1
+        batch: list[Fit] = []
+        union = Support()
+        for fit in unfinished[: stream.plan.window]:
+            joined = Support.join([union, fit.solution.support])
+            fits_in = stream.pool.load(joined.entries, len(joined)) <= _CROWDED
+            if holds_all or (fits_in and not _is_slow(fit)):
+                batch.append(fit)
+                union = joined
+            elif not batch:
+                break
+        return batch
+
+    def _solve(self, batch: Sequence[Fit], scanned: Mapping[Fit, Array]) -> None:
+        """Solve on the pool, each problem down its values of λ. `scanned` has the pass's x."""
+        pool = self._stream.pool
+        self._threshold = pool.threshold if math.isfinite(pool.threshold) else None
+        self._resident = pool.count
+        if pool.count == self._stream.plan.shape.n_columns or (
+            pool.clearance == math.inf and len(self._job.problems) <= self._stream.plan.window
+        ):
+            batch = self.unfinished()
+        members = set(batch)
+        for chain in zip(*self._table, strict=True):
+            for number, fit in enumerate(chain):
+                if fit in members and not self._is_finished(fit):
+                    self._solve_fit(fit, scanned.get(fit), len(batch))
+                self._hand_on(fit, chain[number + 1 :][:1])
+
+    def _solve_fit(self, fit: Fit, scanned: Array | None, n_fits: int) -> None:
+        stream, tol = self._stream, self._job.options.tol
+        if self._job.out_of_time() or not stream.holds(fit.solution.support):
+            return
+        subproblem = stream.subproblem(fit.problem, fit.strength, fit.solution)
+        goal = _REDUCTION * fit.certificate.gap
+        limit = stream.workspace.work + _SOLVE_WORK * stream.plan.shape.nnz / math.sqrt(n_fits)
+        for iterate in stream.blitz.iterates(subproblem, tol / 2):
+            is_enough = iterate.own_gap <= goal and stream.workspace.work >= limit
+            if is_enough and not self._is_clear(subproblem, subproblem.point.dual, scanned):
+                break
+        support = stream.support(subproblem)
+        fit.solution = stream.solution(fit.problem, support, subproblem.intercept, subproblem.point)
+        if self._is_clear(subproblem, iterate.feasible, scanned):
+            fit.improve_bound(subproblem.rows, iterate.feasible, [Mix(1.0, 0.0, iterate.cost)])
+            fit.stalled = stream.pool.clearance == math.inf and not self._job.out_of_time()
+        fit.gaps.append(fit.certificate.gap)
+
+    def _is_clear(self, subproblem: Subproblem, dual: Array, scanned: Array | None) -> bool:
+        """Whether `dual` is too near the scanned x to violate any column that is not resident."""
+        clearance = self._stream.pool.clearance
+        if scanned is None or not 0 < clearance < math.inf:
+            return clearance == math.inf
+        return subproblem.rows.weighting.length(dual - scanned) <= clearance
+
+    def _sweep(self, fit: Fit) -> None:
+        if self._sweeper is None or self._sweeper.fit is not fit:
+            self._sweeper = Sweeper(self._stream, fit)
+        self._sweeper.sweep()
+        self._threshold, self._resident = None, len(fit.solution.support)
+        fit.gaps.append(fit.certificate.gap)
+        earlier = min(fit.gaps[:-_PATIENCE], default=math.inf)
+        fit.stalled = fit.gaps[-1] >= earlier - 1e-14 * fit.certificate.objective
+        chain = [row[self._job.problems.index(fit.problem)] for row in self._table]
+        self._hand_on(fit, chain[chain.index(fit) + 1 :][:1])
+
+    def _hand_on(self, fit: Fit, successors: Sequence[Fit]) -> None:
+        """Give the next λ this solution if it is the better start, and free what is finished."""
+        solution = fit.solution
+        for successor in successors:
+            is_better = solution.objective(successor.lambda_) < successor.certificate.objective
+            if is_better and solution.scores is not None and not self._is_finished(successor):
+                successor.solution = solution
+        if len(self._table) > 1:
+            fit.feasible = None  # Along a path, starts are so near that x alone ranks as well.
+        n_fits = len(self._table) * len(self._job.problems)
+        if self._is_finished(fit) and n_fits > self._stream.plan.window:
+            fit.release()
+
+
+def _is_slow(fit: Fit) -> bool:
+    """Whether working sets have ever stopped paying, as when the pool is only just big enough."""
+    gaps = fit.gaps
+    return any(late > _LEAST_GAIN * early for early, late in zip(gaps, gaps[_TRIAL_PASSES:], strict=False))

@@ -1,0 +1,132 @@
+"""What a method of fitting is given, what it yields, and the loop that runs any of them."""
+
+import time
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from blitz_ooc.memory import Budget, peak_rss
+from blitz_ooc.model import Output
+from blitz_ooc.options import FitOptions
+from blitz_ooc.problem.duality import Certificate
+from blitz_ooc.problem.objective import Problem
+from blitz_ooc.progress import Listener, Progress
+from blitz_ooc.sparse import Array, ColumnSource
+from blitz_ooc.streaming.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Descending values of λ, as they stand or as shares of λ_max."""
+
+    values: Sequence[float]
+    relative: bool
+
+    def lambdas(self, lambda_max: float) -> Array:
+        """Return the values. If no feature is of any use, λ_max is 0, and 1 stands in for it."""
+        return np.array(self.values, float) * ((lambda_max or 1.0) if self.relative else 1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job:
+    """Each of `problems`, at each λ of `grid` times the problem's share."""
+
+    source: ColumnSource
+    problems: Sequence[Problem]
+    grid: Grid
+    options: FitOptions
+    budget: Budget  # Nothing is reserved yet: the method reserves all, `held_bytes` too.
+    held_bytes: int  # The memory of the problems' labels and weights.
+    threads: int
+    scratch: Path  # A folder for working files; `options.scratch` is set if the user named it.
+    starts: Sequence[Output | None]  # A warm start for each problem.
+    checkpoint: Checkpoint | None = None
+    validate: Callable[[Problem, Array], float] | None = None  # The held-out loss at some scores.
+    began: float = field(default_factory=time.monotonic)
+
+    @property
+    def seconds(self) -> float:
+        """The time so far."""
+        return time.monotonic() - self.began
+
+    def out_of_time(self) -> bool:
+        """Whether `max_seconds` have gone by."""
+        return self.options.max_seconds is not None and self.seconds >= self.options.max_seconds
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best that is known of one problem at one λ."""
+
+    output: Output
+    certificate: Certificate
+    validation: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Where a method stands. It may stop at any state, so each is a whole result."""
+
+    passes: int
+    lambda_max: float | None
+    lambdas: Array
+    outcomes: Sequence[Sequence[Outcome]]  # For each λ, one for each problem.
+    threshold: float | None = None
+    resident_columns: int | None = None
+    scan_seconds: float | None = None
+    bytes_read: int | None = None  # If not the source's own count.
+    bytes_exchanged: int | None = None
+    rounds: int | None = None
+    arrays: Callable[[], Mapping[str, Array]] | None = None  # What a checkpoint is to hold.
+
+    @property
+    def worst_gap(self) -> float:
+        """The greatest relative gap."""
+        gaps = [outcome.certificate.relative_gap for row in self.outcomes for outcome in row]
+        return float(np.max(gaps))
+
+
+# A method yields at least one state, usually one a pass. It ends only if it has stalled.
+Method: TypeAlias = Callable[[Job], Generator[State, None, None]]
+
+
+def drive(job: Job, method: Method, listener: Listener) -> tuple[State, str]:
+    """Run a method until a stopping rule holds. Return its last state, and the status."""
+    options = job.options
+    with closing(method(job)) as states:
+        for state in states:
+            if job.checkpoint is not None and state.arrays is not None:
+                job.checkpoint.save(state.arrays())
+            listener(_progress(job, state))
+            if state.worst_gap <= options.tol:
+                return state, "converged"
+            if options.max_passes is not None and state.passes >= options.max_passes:
+                return state, "max_passes"
+            if job.out_of_time():
+                return state, "max_seconds"
+    return state, "stalled"
+
+
+def _progress(job: Job, state: State) -> Progress:
+    """Describe the model of all rows at the last λ, but with the worst gap of any fit."""
+    pairs = zip(job.problems, state.outcomes[-1], strict=True)
+    outcomes = [outcome for problem, outcome in pairs if problem.weighting.held_out is None]
+    supports = [outcome.output.features for outcome in outcomes]
+    return Progress(
+        solver=job.options.solver,
+        passes=state.passes,
+        seconds=job.seconds,
+        objective=sum(outcome.certificate.objective for outcome in outcomes),
+        relative_gap=state.worst_gap,
+        n_nonzero=sum(map(len, supports)),
+        peak_rss_bytes=peak_rss(),
+        threshold=state.threshold,
+        resident_columns=state.resident_columns,
+        scan_seconds=state.scan_seconds,
+        bytes_exchanged=state.bytes_exchanged,
+        support=supports[0] if len(supports) == 1 else np.unique(np.concatenate(supports)),
+    )

@@ -1,0 +1,121 @@
+"""One pass of limited-memory Blitz (§3.6): the dual step, the certificate and the working set."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from blitz_ooc.problem.penalties import ElasticNet
+from blitz_ooc.problem.rows import Rows
+from blitz_ooc.solvers.blitz import screening_ball
+from blitz_ooc.solvers.products import Panel
+from blitz_ooc.sparse import Array, positions_of
+from blitz_ooc.streaming.fits import Fit
+from blitz_ooc.streaming.pool import PINNED
+from blitz_ooc.streaming.stream import Stream, Visit
+
+# The ξ for which a region is shaped. Its radius is τ, which the memory decides.
+_PROGRESS = 0.5
+
+
+class Judge:
+    """What one fit makes of the columns as they go by."""
+
+    def __init__(self, stream: Stream, fit: Fit, panel: Panel, slots: Iterator[int]) -> None:
+        self.fit, self._panel = fit, panel
+        self._x_slot, self._y_slot = next(slots), None if fit.feasible is None else next(slots)
+        rows, certificate = Rows(fit.problem), fit.certificate
+        point = rows.at(fit.scores)
+        self.dual[:] = point.dual
+        feasible = np.zeros(len(point.dual)) if fit.feasible is None else fit.feasible
+        if self._y_slot is not None:
+            panel[self._y_slot][:] = feasible
+        self._rounding, self._unit = rows.rounding(point), rows.unit
+        self._survey = rows.survey(point, self._rounding)
+        self._support = fit.solution.support.ids
+
+        gap = max(certificate.objective + rows.conjugate(feasible), certificate.gap)
+        separation = rows.separation(point.dual, feasible)
+        self._region = stream.blitz.region(_PROGRESS, gap, separation)
+        self._safe = screening_ball(gap, separation, stream.job.options.tol * certificate.objective)
+        self.reach = self._unit * math.sqrt(2 * certificate.gap)  # The optimum is this near to y.
+        self.screens = fit.problem.penalty.l1_ratio == 1  # Else y's own cost is not known yet.
+
+    @property
+    def dual(self) -> Array:
+        """x, as the pass sees it."""
+        return self._panel[self._x_slot]
+
+    def see(self, visit: Visit) -> None:
+        """Take in a block, of which the other methods then speak."""
+        problem, correlations = self.fit.problem, visit.correlations
+        self.terms: ElasticNet = problem.penalty.on(
+            visit.statistics[problem.weighting], self.fit.strength
+        )
+        self.at_x = correlations[self._x_slot]
+        self._at_y = np.zeros(len(visit.ids)) if self._y_slot is None else correlations[self._y_slot]
+        self.held, _ = positions_of(visit.ids, self._support)
+        self._survey += self.terms.survey(self.at_x, self._at_y, self._rounding)
+
+    def distances(self) -> Array:
+        """Return the columns' distances from the region around the new y, by the running α."""
+        step = self._survey.step
+        near, far = (step + share * (1 - step) for share in (self._region.near, self._region.far))
+        return self.terms.distances(self.at_x, self._at_y, near, far)
+
+    def clearances(self) -> Array:
+        """Return the columns' distances from x."""
+        return self.terms.distances(self.at_x, self.at_x, 0.0, 0.0)
+
+    def needless(self) -> Array:
+        """Mark the columns that BlitzScreen eliminates."""
+        distances = self.terms.distances(self.at_x, self._at_y, self._safe.near, self._safe.far)
+        needless: Array = distances > self._safe.radius * self._unit
+        needless[self.held] = False
+        return needless
+
+    def forget(self) -> None:
+        """Let go of the block."""
+        del self.terms, self.at_x, self._at_y
+
+    def conclude(self) -> None:
+        """Once every column has been seen, take the dual step."""
+        self.fit.improve_bound(Rows(self.fit.problem), self.dual, self._survey.candidates())
+
+
+def appoint_judges(stream: Stream, fits: Sequence[Fit]) -> tuple[Panel, list[Judge]]:
+    """Return a judge for each fit, and the panel that holds their dual points."""
+    count = sum(1 + (fit.feasible is not None) for fit in fits)
+    panel, slots = Panel(stream.plan.shape.n_rows, count), iter(range(count))
+    return panel, [Judge(stream, fit, panel, slots) for fit in fits]
+
+
+def plan_pass(stream: Stream, fits: Sequence[Fit], may_screen: bool) -> list[Judge] | None:
+    """Certify the fits and fill the pool for them. Return None if time ran out first.
+
+    Fits share the pool by the distance of each column over the reach of each fit.
+    """
+    panel, judges = appoint_judges(stream, fits)
+    widest = max(judge.reach for judge in judges)
+    may_screen = may_screen and all(judge.screens for judge in judges)
+    stream.pool.clear()
+    for visit in stream.scan(panel, [fit.problem for fit in fits]):
+        if stream.job.out_of_time():
+            return None
+        distances, clearances = np.full((2, len(visit.ids)), np.inf)
+        dropped = np.full(len(visit.ids), may_screen)
+        for judge in judges:
+            judge.see(visit)
+            np.minimum(distances, judge.distances() * (widest / judge.reach), out=distances)
+            np.minimum(clearances, judge.clearances(), out=clearances)
+            distances[judge.held] = np.minimum(distances[judge.held], PINNED)
+            if dropped.any():
+                dropped &= judge.needless()
+            judge.forget()
+        if dropped.any():
+            stream.eliminate(visit, dropped)
+            distances[dropped] = clearances[dropped] = np.inf
+        stream.pool.offer(visit.block, visit.columns, distances, clearances, visit.done)
+    for judge in judges:
+        judge.conclude()
+    return judges

@@ -1,0 +1,144 @@
+"""The resident columns: of those that a pass offers, the nearest that fit."""
+
+import math
+
+import numpy as np
+
+from blitz_ooc.jit import kernel
+from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments, Shape, index_dtype
+
+PINNED = -1e300  # The distance of a column with a weight. Only a free column is nearer.
+_DISTANCE, _CLEARANCE, _SUM, _SQUARES = range(4)  # The rows of `_table`.
+
+
+class Pool:
+    """Columns in buffers of a fixed size, which every pass reuses.
+
+    `threshold` is τ, the least distance of a column left out. `clearance` is the least of a
+    second figure that columns are offered with, over the same columns.
+    """
+
+    def __init__(self, shape: Shape, entries: int, columns: int) -> None:
+        self._indices = np.empty(entries, index_dtype(shape.n_rows))
+        self._data = np.empty(entries, shape.value_dtype)
+        self._ids, self._indptr = np.empty(columns, np.uint64), np.zeros(columns + 1, np.int64)
+        self._table = np.empty((4, columns))
+        self._has_moments = False
+        self.clear()
+
+    def clear(self) -> None:
+        """Let go of every column."""
+        self.count, self.threshold, self.clearance = 0, math.inf, math.inf
+
+    @property
+    def block(self) -> ColumnBlock:
+        """The columns in the order that they came, as views that last until the next change."""
+        count, table = self.count, self._table[:, : self.count]
+        no_products = np.broadcast_to(np.nan, count)
+        moments = ColumnMoments(table[_SUM], table[_SQUARES], no_products)
+        return ColumnBlock(
+            self._ids[:count], self._indptr[: count + 1], self._indices, self._data,
+            moments if self._has_moments else None,
+        )  # fmt: skip
+
+    @property
+    def distances(self) -> Array:
+        """The distance that each column was offered with."""
+        return self._table[_DISTANCE, : self.count]
+
+    def load(self, entries: float, columns: float) -> float:
+        """Return the share of the pool that so many non-zeros and columns would fill."""
+        return max(entries / max(len(self._data), 1), columns / max(len(self._ids), 1))
+
+    def room_for(self, lengths: Array) -> int:
+        """Return how many columns of these lengths, from the first, can be added as it is."""
+        room = len(self._data) - self._indptr[self.count]
+        return min(int(np.cumsum(lengths).searchsorted(room, "right")), len(self._ids) - self.count)
+
+    def offer(
+        self, block: ColumnBlock, columns: Array, distances: Array, clearances: Array, done: float
+    ) -> None:
+        """Keep those of `columns` that are nearer than τ, and lower τ if they do not fit.
+
+        `done` is the share of the pass that is over once these are in.
+        """
+        wanted = (distances < self.threshold) | (distances <= PINNED)
+        near = np.flatnonzero(wanted)
+        lengths = block.indptr[columns[near] + 1] - block.indptr[columns[near]]
+        if self.room_for(lengths) < len(near):
+            wanted[near] = self._evict(distances[near], lengths, done)
+            near = np.flatnonzero(wanted)
+        if len(near) < len(columns):
+            self.clearance = min(self.clearance, float(clearances[~wanted].min()))
+        first = self.count
+        self.append(block, columns[near])
+        self._table[_DISTANCE, first : self.count] = distances[near]
+        self._table[_CLEARANCE, first : self.count] = clearances[near]
+
+    def append(self, block: ColumnBlock, columns: Array) -> None:
+        """Add columns for which there is room."""
+        new = slice(self.count, self.count + len(columns))
+        _copy_columns(
+            block.indptr, block.indices, block.data, columns,
+            self._indptr[self.count :], self._indices, self._data,
+        )  # fmt: skip
+        self._ids[new] = block.ids[columns]
+        self._has_moments = block.moments is not None
+        if block.moments is not None:
+            self._table[_SUM, new] = block.moments.sums[columns]
+            self._table[_SQUARES, new] = block.moments.centred_squares[columns]
+        self.count = new.stop
+
+    def keep(self, columns: Array) -> None:
+        """Let go of all but these columns, which ascend."""
+        indptr = self._indptr[: self.count + 1].copy()
+        _copy_columns(
+            indptr, self._indices, self._data, columns, self._indptr, self._indices, self._data
+        )
+        self.count = len(columns)
+        for record in (self._ids, *self._table):
+            record[: self.count] = record[columns]
+
+    def _evict(self, distances: Array, lengths: Array, done: float) -> Array:
+        """Keep the nearest of the old and the new columns; return which new ones those are.
+
+        The room left is for the rest of the pass, so that evictions are few.
+        """
+        distances = np.concatenate((self.distances, distances))
+        order = np.argsort(distances)
+        sizes = np.cumsum(np.concatenate((np.diff(self.block.indptr), lengths))[order])
+        loads = np.maximum(sizes / len(self._data), np.arange(1, len(order) + 1) / len(self._ids))
+        n_pinned = int(np.count_nonzero(distances <= PINNED))
+        pinned = min(float(loads[n_pinned - 1]), 1.0) if n_pinned else 0.0
+        share = 1.0 if done >= 1 else pinned + (1 - pinned) * min(max(done, 0.5), 0.9)
+        count = int(loads.searchsorted(share, "right"))
+        self.threshold = min(self.threshold, float(distances[order[count]]))
+        kept = np.zeros(len(order), bool)
+        kept[order[:count]] = True
+        old, new = kept[: self.count], kept[self.count :]
+        leaving = self._table[_CLEARANCE, : self.count][~old]
+        self.clearance = min(self.clearance, float(leaving.min(initial=math.inf)))
+        self.keep(np.flatnonzero(old))
+        return new
+
+
+@kernel
+def _copy_columns(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    columns: Array,
+    new_indptr: Array,
+    new_indices: Array,
+    new_data: Array,
+) -> None:
+    """The copies start at `new_indptr[0]`. They may overlap originals that lie further on."""
+    for place in range(len(columns)):
+        start, stop, to = indptr[columns[place]], indptr[columns[place] + 1], new_indptr[place]
+        new_indptr[place + 1] = to + stop - start
+        source, target = indices[start:stop], new_indices[to:]
+        for k in range(stop - start):
+            target[k] = source[k]
+        values, new_values = data[start:stop], new_data[to:]
+        for k in range(stop - start):
+            new_values[k] = values[k]
