@@ -57,6 +57,8 @@ class LibsvmReader:
                 values.append(to_number(value, f"the value of feature {ids[-1]}"))
             elif count == 1:
                 label = _to_label(token, line)
+            elif count == 2 and not ids and b":" in line and NUMBER.fullmatch(token):
+                raise LineError(f"the row has several labels, or a value without an id; {_FORM}")
             else:
                 check_text(token)
                 raise LineError(

@@ -1,5 +1,6 @@
 """A matrix that `scipy.sparse.save_npz` wrote, streamed from its archive and never unpickled."""
 
+import lzma
 import math
 import zipfile
 import zlib
@@ -20,7 +21,10 @@ from blitz_ooc.readers.vectors import Vector, npy_header, npy_pieces
 from blitz_ooc.sparse import Array
 
 _ARCHIVE_BYTES = 8 * MB  # Three members, each open with a piece in hand.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError),
+    *(ValueError, SyntaxError, TokenError),  # From an array's header.
+)
 
 
 class NpzReader:

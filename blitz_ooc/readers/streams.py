@@ -8,9 +8,10 @@ import stat
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any, BinaryIO
 
 from blitz_ooc.errors import DataError
@@ -23,6 +24,7 @@ else:
 
 CHUNK_BYTES = 2**18
 USUAL_WINDOW = 2**23  # The history that xz and zstd keep at their default levels, or more.
+_SMALL_TEXT = 2 * USUAL_WINDOW
 _STATE_BYTES = 2 * MB  # A decompressor's tables and buffers.
 _LARGEST_WINDOW = 2**31
 _PACKING_ERRORS = (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
@@ -177,9 +179,21 @@ class Source:
         head = raw.peek(4096)
         for packing in _PACKINGS:
             if head.startswith(packing.starts):
-                self.window = _window_of(packing, head)
-                return Chunks(_members(raw, packing, self.window))
+                window = _window_of(packing, head)
+                self.window = self.window or self._used_part(packing, window)
+                return Chunks(_members(raw, packing, window))
         return raw
+
+    def _used_part(self, packing: _Packing, window: int) -> int:
+        """Return how much of a window is written to: in a small file, no more than its text."""
+        if window <= _SMALL_TEXT or self.size is None or self.size > _SMALL_TEXT // 4:
+            return window
+        with open(self.path, "rb") as file, suppress(StreamError):  # Reading will report it.
+            raw = Chunks(iter(partial(file.read, CHUNK_BYTES), b""))
+            sizes = accumulate(map(len, _members(raw, packing, window)))
+            if any(size > _SMALL_TEXT for size in sizes):
+                return window
+        return _SMALL_TEXT
 
 
 def _window_of(packing: _Packing, head: bytes) -> int:

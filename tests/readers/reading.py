@@ -1,0 +1,53 @@
+"""Reading a whole input into plain lists, which tests compare with what they wrote."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blitz_ooc.memory import Budget
+from blitz_ooc.options import ReadOptions
+from blitz_ooc.readers import Rows, open_rows
+
+
+@dataclass(frozen=True)
+class Read:
+    rows: list  # Of (label, {id: value}); a missing label is None.
+    weights: list
+    fits_float32: bool
+    n_blocks: int
+    reader: Rows
+
+    @property
+    def named_rows(self):
+        names = self.reader.feature_names
+        return [(label, {names[j]: value for j, value in row.items()}) for label, row in self.rows]
+
+
+def read(inputs, *, weights=None, need_labels=True, known=None, mem="260MB", **options):
+    options = ReadOptions(**{"threads": 1} | options)
+    found, found_weights, fits = [], [], []
+    with open_rows(
+        inputs, options, Budget(mem), weights=weights, need_labels=need_labels, known=known
+    ) as reader:
+        for batch in reader:
+            block = batch.block
+            ids, values, ends = block.ids.tolist(), block.values.tolist(), block.indptr.tolist()
+            for label, start, stop in zip(block.labels.tolist(), ends, ends[1:], strict=False):
+                row = dict(zip(ids[start:stop], values[start:stop], strict=True))
+                assert len(row) == stop - start
+                found.append((None if np.isnan(label) else label, row))
+            found_weights += [] if batch.weights is None else batch.weights.tolist()
+            fits.append(batch.fits_float32)
+    return Read(found, found_weights, all(fits), len(fits), reader)
+
+
+def rows_of(X, y):
+    """Return what `read` should, for a matrix."""
+    rows = [(float(label), {}) for label in y]
+    entries = X.tocsr().tocoo() if hasattr(X, "tocsr") else None
+    where = (entries.row, entries.col) if entries is not None else np.nonzero(X)
+    values = entries.data if entries is not None else X[where]
+    for i, j, value in zip(where[0].tolist(), where[1].tolist(), values.tolist(), strict=True):
+        if value:
+            rows[i][1][j] = float(value)
+    return rows

@@ -1,0 +1,73 @@
+"""Files of row weights, and of `feature-id value` pairs."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from blitz_ooc.errors import DataError
+from blitz_ooc.readers.pairs import read_pairs
+from tests.readers.reading import read
+
+DATA = "1 1:1\n\n-1 2:1\n1 3:1\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1\n0\n2.5\n",
+        "# weights\r\n 1 \r\n\r\n0\r\n25e-1".encode("utf-16"),
+        gzip.compress(b"1\r0\r2.5\r"),
+    ],
+)
+def test_weights_are_one_number_a_row(write, text):
+    assert read(write(DATA), weights=write(text, "w")).weights == [1, 0, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1\n1\n", "2 weights, but the input has more rows"),
+        ("1\n1\n1\n1\n", "4 weights, but the input has 3 rows"),
+        ("1\n-2\n1\n", "line 2: the weight -2 is negative"),
+        ("1\nnan\n1\n", "line 2: .*not a finite number"),
+        ("1\n1e999\n1\n", "line 2: .*not a finite number"),
+        ("1\n0,5\n1\n", "line 2: .*decimal comma"),
+        ("1 1 1\n", "line 1: .*one weight a row"),
+    ],
+)
+def test_bad_weights_are_named_even_when_skipping(write, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read(write(DATA), weights=write(text, "w"), skip_bad_rows=True)
+
+
+def test_weights_stay_with_their_rows_across_blocks_and_skipped_rows(write):
+    numbers = range(70_000)
+    data = write("".join(f"{row}\n" if row % 1000 else "bad\n" for row in numbers))
+    weights = write("".join(f"{row}\r\n" for row in numbers), "w")
+    found = read(data, weights=weights, skip_bad_rows=True, threads=2, mem="600MB")
+    assert found.weights == [label for label, _ in found.rows] == [n for n in numbers if n % 1000]
+
+
+def test_pairs_come_back_by_ascending_id(write):
+    path = write(f"# id factor\r\n{2**64 - 1}\t0\r\n7 1e-1 # note\r\n\r\n0,2".encode("utf-16"))
+    ids, values = read_pairs(path, numeric=True)
+    assert ids.dtype == np.uint64
+    assert (ids.tolist(), values.tolist()) == ([0, 7, 2**64 - 1], [2, 0.1, 0])
+    assert read_pairs(write("2 north\n1 süd\n"), numeric=False)[1].tolist() == ["süd", "north"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1 1\n2 1\n1 3\n", "line 3: feature id 1 comes twice, first on line 1"),
+        ("1 0,5\n", "line 1: .*decimal comma"),
+        ("id factor\n", "line 1: the feature id 'id' is not a number"),
+        ("1 1\n-2 1\n", "line 2: .*negative"),
+        ("1\n", "line 1: .*not a pair"),
+        ("1 2 3\n", "line 1: .*not a pair"),
+    ],
+)
+def test_bad_pairs_are_named(write, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read_pairs(write(text), numeric=True)
