@@ -1,7 +1,7 @@
 """Predicting and evaluating, a block of rows at a time, within the budget."""
 
 import os
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,6 +14,7 @@ from blitz_ooc.model.linear import Model, as_model, positions_by_name
 from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
 from blitz_ooc.model.scoring import Scorer
 from blitz_ooc.options import PredictOptions, ReadOptions
+from blitz_ooc.progress import StageListener
 from blitz_ooc.sparse import Array, positions_of
 from blitz_ooc.threads import default_threads
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from blitz_ooc.store import Store
 
 ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
-StageListener: TypeAlias = Callable[[str, int, int | None], None]
 
 _PIECE_SCORES = 2**15
 _PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
@@ -128,7 +128,7 @@ class _Scoring:
 
         def blocks() -> Generator[ScoredRows, None, None]:
             for batch, scores in rows.scan(Scorer(model).score_rows):
-                if rows.feature_names is None and rows.width is not None:
+                if rows.width is not None and (known is None or rows.feature_names is None):
                     model.require_width(rows.width)
                 elif rows.feature_names is not None and known is None:
                     raise DataError(

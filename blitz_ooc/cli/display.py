@@ -4,12 +4,12 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from blitz_ooc.memory import format_size
-from blitz_ooc.progress import Listener, Progress
+from blitz_ooc.progress import Listener, Progress, StageListener
 
 _SECONDS_BETWEEN_LINES = 10.0
 
@@ -58,9 +58,7 @@ def showing_passes(name: str) -> Iterator[Listener]:
 
 
 @contextmanager
-def showing_stages(
-    name: str, visible: bool = True
-) -> Iterator[Callable[[str, int, int | None], None]]:
+def showing_stages(name: str, visible: bool = True) -> Iterator[StageListener]:
     """Yield a listener for the stage of some work, the amount done and the total, if known."""
     current, last_line = name, time.monotonic()
     with _bar(name, visible, unit="", unit_scale=True) as bar:

@@ -61,7 +61,7 @@ def test_a_table_and_its_store_are_matched_by_name(tmp_path):
     with blitz_ooc.convert(table, tmp_path / "store.zarr", label_column="y") as store:
         assert blitz_ooc.predict(model, store).tolist() == [23, 4]
     with pytest.raises(DataError, match="no feature names"):
-        blitz_ooc.predict(model_of([1, 0, 10], 0), table)
+        blitz_ooc.predict(model_of([1, 0, 10], 0), table, label_column="y")
     table.write_text("wage,age\n2,3\n")
     with pytest.raises(DataError, match="'pay'"):
         blitz_ooc.predict(model, table)
