@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         ("--rows", FULL_ROWS, "rows of the generated data"),
         ("--threads", len(os.sched_getaffinity(0)), "for us and for each peer"),
         ("--cap", 300.0, "seconds after which a rival is stopped"),
-        ("--cap-multiple", 3.0, "also stop it at this multiple of the fastest so far"),
+        ("--cap-multiple", 2.0, "also stop it at this multiple of the fastest so far"),
         ("--fastest", len(PEERS), "time only this many peers; show the search for the rest"),
     ):
         parser.add_argument(flag, type=type(default), default=default, help=f"{text} ({default})")

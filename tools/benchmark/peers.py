@@ -42,7 +42,7 @@ class Peer:
     """A solver, with the variants of its settings to try on each problem that it can solve."""
 
     environment: str
-    first_exponent: int  # Of the tolerance at which the search starts.
+    first_tol: float  # Where the search starts.
     variants: Mapping[str, Sequence[Settings]]
 
 
@@ -50,7 +50,7 @@ _LEAD_INS: list[Settings] = [{"lead_in": 6}, {"lead_in": 0}]
 PEERS = {
     "adelie": Peer(
         "adelie",
-        -7,
+        1e-7,
         {
             **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_INS),
             **dict.fromkeys(("groups logistic", "groups squared"), _LEAD_INS),
@@ -59,7 +59,7 @@ PEERS = {
     ),
     "skglm": Peer(
         "skglm",
-        -5,
+        1e-5,
         {
             "l1 logistic": [{"solver": "ProxNewton"}],
             "l1 squared": [{"solver": "AndersonCD"}],
@@ -68,15 +68,15 @@ PEERS = {
     ),
     "liblinear": Peer(
         "skglm",
-        -3,
+        1e-3,
         {
             "l1 logistic": [{"solver": 6}],
             "l2 hinge": [{"solver": 3}],
             "l2 squared-hinge": [{"solver": 1}, {"solver": 2}],
         },
     ),
-    "celer": Peer("skglm", -4, {"l1 squared": [{}]}),  # Its logistic loss has no intercept.
-    "scikit-learn": Peer("skglm", -4, {"l1 logistic": [{}], "l1 squared": [{}]}),
+    "celer": Peer("skglm", 1e-4, {"l1 squared": [{}]}),  # Its logistic loss has no intercept.
+    "scikit-learn": Peer("skglm", 1e-4, {"l1 logistic": [{}], "l1 squared": [{}]}),
 }
 
 
@@ -106,9 +106,11 @@ def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
     found: dict[str, list[Trial]] = {}
     budget = space.cap * space.threads  # The most work that all cores could do within the cap.
     for peer in space.peers:
+        first = {"tol": PEERS[peer].first_tol}
         for variant in PEERS[peer].variants.get(kind, ()):
-            found.setdefault(peer, []).extend(_search(space, target, peer, variant, budget))
+            found.setdefault(peer, []).extend(_search(space, target, peer, variant | first, budget))
             if best := _best(target, found[peer]):
+                first = {"tol": best.settings["tol"]}
                 budget = min(budget, space.cap_multiple * best.cpu_seconds + 1)
     return found
 
@@ -147,13 +149,13 @@ def _best(target: Target, trials: Sequence[Trial]) -> Trial | None:
 
 
 def _search(
-    space: Workspace, target: Target, peer: str, variant: Settings, budget: float
+    space: Workspace, target: Target, peer: str, first: Settings, budget: float
 ) -> Iterator[Trial]:
     """Step through powers of ten to the loosest tolerance that is accurate enough."""
-    exponent, seen, capped = PEERS[peer].first_exponent, set(), False
+    exponent, seen, capped = round(math.log10(first["tol"])), set(), False
     while exponent in _EXPONENTS and exponent not in seen:
         seen.add(exponent)
-        trial = _trial(space, target, peer, variant | {"tol": float(f"1e{exponent}")}, budget)
+        trial = _trial(space, target, peer, first | {"tol": float(f"1e{exponent}")}, budget)
         yield trial
         if capped and trial.suboptimality == math.inf:
             return
