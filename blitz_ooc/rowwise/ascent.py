@@ -2,7 +2,7 @@
 
 Hsieh, Chang, Lin, Keerthi and Sundararajan, "A Dual Coordinate Descent Method for Large-scale
 Linear SVM". A row leaves the working set when its dual is at a bound and its score is well clear
-of the margin. Each round starts again from all rows, so no mistake lasts.
+of the margin. Each round chooses again from all rows, so no mistake lasts.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from blitz_ooc.jit import kernel
-from blitz_ooc.rowwise.dual import LOWER, RIDGE, TARGET, UPPER, Subproblem, add_rows
+from blitz_ooc.rowwise.dual import LENGTH, LOWER, RIDGE, TARGET, UPPER, Subproblem, add_rows
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
@@ -23,10 +23,10 @@ _INTERCEPT_SHARE = 0.1  # A free intercept's part in a typical row's curvature.
 
 
 class Ascent(Protocol):
-    """A way to raise the dual value over resident rows, whose squared `lengths` are given."""
+    """A way to raise the dual value over resident rows, whose current `scores` are given."""
 
     def __call__(
-        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, work: int
+        self, block: ColumnBlock, problem: Subproblem, scores: Array, gap: float, work: int
     ) -> int:
         """Go on until the gap seems to be `gap`, or `work` entries are read; return the work."""
 
@@ -39,16 +39,20 @@ class ShuffledAscent:
     random: np.random.Generator
 
     def __call__(
-        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, work: int
+        self, block: ColumnBlock, problem: Subproblem, scores: Array, gap: float, work: int
     ) -> int:
         point, ridge = problem.point, problem.ridge
-        active, clearance, spent = np.arange(len(lengths)), np.inf, 0
-        with relaxed_intercept(block, problem, lengths, self.team) as softness:
+        distances = problem.distances(scores)
+        violation = np.sqrt(
+            np.square(np.minimum(distances, 0)).sum() / max((distances < 0).sum(), 1)
+        )
+        active, clearance, spent = np.flatnonzero(distances <= _CLEARANCE * violation), np.inf, 0
+        with relaxed_intercept(block, problem, self.team) as softness:
             while spent < work and len(active):
                 self.random.shuffle(active)
                 kept, seen_gap, violation, cost, change = _epoch(
-                    block.indptr, block.indices, block.data, active, problem.terms, lengths,
-                    ridge.softness, softness, clearance, problem.duals, point.implied,
+                    block.indptr, block.indices, block.data, active, problem.terms, ridge.softness,
+                    ridge.uniform, softness, clearance, problem.duals, point.implied,
                 )  # fmt: skip
                 active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
                 point.surplus += change
@@ -60,9 +64,7 @@ class ShuffledAscent:
 
 
 @contextmanager
-def relaxed_intercept(
-    block: ColumnBlock, problem: Subproblem, lengths: Array, team: Team
-) -> Iterator[float]:
+def relaxed_intercept(block: ColumnBlock, problem: Subproblem, team: Team) -> Iterator[float]:
     """Make the weights the implied ones, and yield a softness for the intercept.
 
     A free intercept is the multiplier of Σ duals = 0, which no single dual could move under. Inside,
@@ -76,7 +78,7 @@ def relaxed_intercept(
         yield float(ridge.softness[-1])
         return
     others = point.surplus - float(problem.duals.sum())
-    yield _INTERCEPT_SHARE * float((lengths + problem.terms[:, RIDGE]).mean())
+    yield _INTERCEPT_SHARE * float((problem.terms[:, LENGTH] + problem.terms[:, RIDGE]).mean())
     point.surplus = others + float(problem.duals.sum())
     _balance(block, problem, team)
 
@@ -115,8 +117,8 @@ def _epoch(
     data: Array,
     active: Array,
     terms: Array,
-    lengths: Array,
     softness: Array,
+    uniform: float,
     intercept_softness: float,
     clearance: float,
     duals: Array,
@@ -151,10 +153,15 @@ def _epoch(
         gap += best * (slope - ridge * best / 2)
         squares += slope * slope
         moved += 1
-        duals[i] = min(max(dual + slope / (lengths[i] + intercept_softness + ridge), lower), upper)
+        curvature = terms[i, LENGTH] + intercept_softness + ridge
+        duals[i] = min(max(dual + slope / curvature, lower), upper)
         step = duals[i] - dual
         change += step
         weights[-1] += step * intercept_softness
-        for k in range(start, stop):
-            weights[indices[k]] += step * data[k] * softness[indices[k]]
+        if uniform:  # This spares half of the cache misses.
+            for k in range(start, stop):
+                weights[indices[k]] += step * uniform * data[k]
+        else:
+            for k in range(start, stop):
+                weights[indices[k]] += step * data[k] * softness[indices[k]]
     return kept, gap, np.sqrt(squares / max(moved, 1)), work, change

@@ -16,7 +16,7 @@ from blitz_ooc.memory import Budget
 from blitz_ooc.rowwise.file import RowFile, name_of
 from blitz_ooc.rowwise.transposition import Transposer, allocate, entry_bytes, ranges
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Shape
-from blitz_ooc.threads import ordered_map
+from blitz_ooc.threads import Team, ordered_map
 
 Result = TypeVar("Result")
 
@@ -28,6 +28,7 @@ _LEAST_ROOM = 2**20  # Non-zeros, or an eighth of them all if that is less.
 _RUN_ENTRIES = 2**23  # Longer runs sort no faster.
 _LEAST_RUN = 2**18
 _ROW_BYTES = 24  # `order`, `indptr` and the ids of a block.
+_SORT_THREADS = 4
 _SORT_ROW_BYTES = 40
 _STATISTICS_BYTES = 96  # For each column of a block that is being described.
 
@@ -111,7 +112,8 @@ class RowCopy:
             entries = min(entries, max(_RUN_ENTRIES, 8 * shape.n_rows))
         entries = min(entries, shape.nnz)
         with ExitStack() as spills:
-            transposer = Transposer(shape, self.order, entries, lambda: self._unnamed(spills))
+            team = Team(min(workspace.threads, _SORT_THREADS))
+            transposer = Transposer(shape, self.order, entries, lambda: self._unnamed(spills), team)
             self._scan_source(visit, transposer.add)
             whole = transposer.finish()
             self.indptr = transposer.indptr

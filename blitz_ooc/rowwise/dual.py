@@ -9,6 +9,7 @@ A vector over features ends with the intercept, a feature of value 1 that is not
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,15 +19,17 @@ from blitz_ooc.solvers.products import accumulate, correlate
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
-TARGET, LOWER, UPPER, RIDGE = range(4)  # The columns of a table of terms.
+# The columns of a table of terms. A row's LENGTH is Σ_j softness_j·a_ij².
+TARGET, LOWER, UPPER, RIDGE, LENGTH = range(5)
 _STRETCHES = (1.0, *(1 + 3.0**-power for power in range(20, 0, -1)))
-_EMPTY_ROW = 1e-100  # Its squared length, where that is a divisor.
 
 
-def terms_of(loss: str, quantile: float, targets: Array, weights: Array | None) -> Array:
+def terms_of(
+    loss: str, quantile: float, targets: Array, weights: Array | None, lengths: Array
+) -> Array:
     """Return the table of terms, a row for each target, of a hinge or quantile loss."""
-    terms = np.zeros((len(targets), 4))
-    terms[:, TARGET] = targets
+    terms = np.zeros((len(targets), 5))
+    terms[:, TARGET], terms[:, LENGTH] = targets, lengths
     sizes = np.ones(len(targets)) if weights is None else weights
     if loss == "quantile":
         terms[:, LOWER], terms[:, UPPER] = (quantile - 1) * sizes, quantile * sizes
@@ -50,6 +53,12 @@ class Ridge:
 
     softness: Array
     free_intercept: bool = False
+
+    @cached_property
+    def uniform(self) -> float:
+        """The softness of every stored feature, if they all have the same; else 0."""
+        stored = self.softness[:-1]
+        return float(stored[0]) if len(stored) and stored.min() == stored.max() else 0.0
 
     def value(self, weights: Array) -> float:
         """Return the penalty of `weights`."""
@@ -127,6 +136,16 @@ class Subproblem:
             best, least = stretch, objective
         return best
 
+    def distances(self, scores: Array) -> Array:
+        """Return how far the weights may move before each dual should. Below 0, it should now."""
+        result = np.empty(len(scores))
+        _distances(self.terms, self.duals, scores, result)
+        return result
+
+    def over(self, rows: Array | slice) -> "Subproblem":
+        """Return the problem over some rows. Unless they are a slice, its duals are a copy."""
+        return Subproblem(self.terms[rows], self.duals[rows], self.ridge, self.point)
+
     def move(self, block: ColumnBlock, rows: slice, duals: Array, sums: Array, team: Team) -> None:
         """Set the duals of `rows`, which `block` holds, and add Aᵀ(change) to `sums`."""
         change = duals - self.duals[rows]
@@ -155,15 +174,6 @@ def dual_value(terms: Array, duals: Array, ridge: Ridge, implied: Array) -> floa
     return float(rows.sum()) - ridge.value(implied)
 
 
-def distances(terms: Array, duals: Array, scores: Array, lengths: Array) -> Array:
-    """Return how far the weights may move before each dual should. Below 0, it should now."""
-    slopes = terms[:, TARGET] - scores - terms[:, RIDGE] * duals
-    rising = np.where(duals < terms[:, UPPER], slopes, -np.inf)
-    falling = np.where(duals > terms[:, LOWER], -slopes, -np.inf)
-    result: Array = -np.maximum(rising, falling) / np.sqrt(lengths + terms[:, RIDGE] + _EMPTY_ROW)
-    return result
-
-
 @kernel
 def measure(terms: Array, duals: Array, scores: Array, stretch: float) -> tuple[float, float]:
     """Return the rows' loss at `stretch`·`scores`, and their share of the gap."""
@@ -175,6 +185,15 @@ def measure(terms: Array, duals: Array, scores: Array, stretch: float) -> tuple[
         loss += best * (pull - ridge * best / 2)
         gap += (best - duals[i]) * (pull - ridge * (best + duals[i]) / 2)
     return loss, gap
+
+
+@kernel
+def _distances(terms: Array, duals: Array, scores: Array, result: Array) -> None:
+    for i in range(len(duals)):
+        slope = terms[i, TARGET] - scores[i] - terms[i, RIDGE] * duals[i]
+        rising = slope if duals[i] < terms[i, UPPER] else -np.inf
+        falling = -slope if duals[i] > terms[i, LOWER] else -np.inf
+        result[i] = -max(rising, falling) / np.sqrt(terms[i, LENGTH] + terms[i, RIDGE] + 1e-100)
 
 
 @kernel

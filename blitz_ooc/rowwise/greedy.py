@@ -5,15 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blitz_ooc.rowwise.ascent import relaxed_intercept
-from blitz_ooc.rowwise.dual import (
-    LOWER,
-    RIDGE,
-    TARGET,
-    UPPER,
-    Subproblem,
-    distances,
-    scores_of,
-)
+from blitz_ooc.rowwise.dual import LENGTH, LOWER, RIDGE, TARGET, UPPER, Subproblem
 from blitz_ooc.solvers.gram import LANES, gram_rows
 from blitz_ooc.solvers.greedy import minimize_greedily
 from blitz_ooc.solvers.greedy_columns import GramColumns
@@ -36,15 +28,13 @@ class GreedyAscent:
     search: str
 
     def __call__(
-        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, work: int
+        self, block: ColumnBlock, problem: Subproblem, scores: Array, gap: float, work: int
     ) -> int:
         point, terms = problem.point, problem.terms
-        with relaxed_intercept(block, problem, lengths, self.team) as softness:
-            scores = scores_of(block, point.weights, self.team)
-            nearness = distances(terms, problem.duals, scores, lengths + softness)
-            rows = np.sort(np.argsort(nearness, kind="stable")[:_ROWS])
+        with relaxed_intercept(block, problem, self.team) as softness:
+            rows = np.sort(np.argsort(problem.distances(scores), kind="stable")[:_ROWS])
             gram = GramColumns(
-                lengths[rows] + softness,
+                terms[rows, LENGTH] + softness,
                 lambda some: self._gram(block, rows, rows[some], problem.ridge.softness) + softness,
                 _GRAM_BYTES,
             )

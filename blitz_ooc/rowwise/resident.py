@@ -66,7 +66,7 @@ class ResidentSolver:
     has_newton: bool
 
     def solve(
-        self, block: ColumnBlock, problem: Subproblem, lengths: Array, gap: float, share: float
+        self, block: ColumnBlock, problem: Subproblem, gap: float, share: float
     ) -> Iterator[Iterate]:
         """Yield iterates, down to `gap` or `share` of the objective, or until none improves."""
         point = problem.point
@@ -74,7 +74,8 @@ class ResidentSolver:
         patience = self._patience(block, len(point.weights) - 1, epoch)
         spent, best, mark = 0, np.inf, np.inf
         while not point.stiff:
-            yield (iterate := problem.certify(self._scores(block, point.weights)))
+            scores = self.scores(block, point.weights)
+            yield (iterate := problem.certify(scores))
             certificate = iterate.certificate
             goal, best = max(gap, share * certificate.objective), min(best, certificate.gap)
             if certificate.gap <= goal:
@@ -86,15 +87,16 @@ class ResidentSolver:
                 if not best < _LEAST_GAIN * mark:
                     return
                 patience, mark = 2 * spent, best
-            aim = max(goal / 2, _ROUND_GAIN * min(certificate.gap, certificate.objective))
+            aim = max(goal, _ROUND_GAIN * min(certificate.gap, certificate.objective))
             work = min(max(_ROUND_EPOCHS * epoch, spent // 4), patience - spent)
-            spent += max(self.ascend(block, problem, lengths, aim, work), epoch)
+            spent += max(self.ascend(block, problem, scores, aim, work), epoch)
         for iterate in Newton(lambda: [(block, slice(None))], problem, self.team).run():
             yield iterate
             if iterate.certificate.gap <= max(gap, share * iterate.certificate.objective):
                 return
 
-    def _scores(self, block: ColumnBlock, weights: Array) -> Array:
+    def scores(self, block: ColumnBlock, weights: Array) -> Array:
+        """Return each row's score."""
         return scores_of(block, weights, self.team) if weights.any() else np.zeros(len(block.ids))
 
     def _patience(self, block: ColumnBlock, n_features: int, epoch: int) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 
 from blitz_ooc.problem.duality import Certificate
 from blitz_ooc.rowwise.copy import RowCopy
-from blitz_ooc.rowwise.dual import Iterate, Subproblem, distances, dual_value, measure, scores_of
+from blitz_ooc.rowwise.dual import Iterate, Subproblem, dual_value, measure, scores_of
 from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
 from blitz_ooc.rowwise.resident import Pool, ResidentSolver, epoch_work
 from blitz_ooc.sparse import Array, ColumnBlock
@@ -29,10 +29,8 @@ _BEFORE_FACTORISING, _BEFORE_CG, _BEFORE_STALLING = (4, 0.1), (15, 0.5), (300, 0
 class StreamedSolver:
     """Solves a problem over all rows of a copy."""
 
-    def __init__(
-        self, copy: RowCopy, problem: Subproblem, lengths: Array, resident: ResidentSolver
-    ) -> None:
-        self._copy, self._problem, self._lengths, self._resident = copy, problem, lengths, resident
+    def __init__(self, copy: RowCopy, problem: Subproblem, resident: ResidentSolver) -> None:
+        self._copy, self._problem, self._resident = copy, problem, resident
         self._pool = Pool(copy.shape, copy.room)
         self._threshold = np.inf  # τ: no row nearer than this was left out.
         self._overflowed = False
@@ -76,50 +74,48 @@ class StreamedSolver:
 
     def _pass(self, weights: Array) -> Array:
         """Fill the pool, and return every row's score under `weights`."""
-        terms, duals, alone = self._problem.terms, self._problem.duals, Team(1)
-        self._threshold, self._overflowed, all_scores = np.inf, False, np.empty(len(duals))
+        alone, all_scores = Team(1), np.empty(len(self._problem.duals))
+        self._threshold, self._overflowed = np.inf, False
         with closing(self._copy.scan(lambda block: scores_of(block, weights, alone))) as blocks:
             for block, scores in blocks:
                 rows = _rows_of(block)
                 all_scores[rows] = scores
-                nearness = distances(terms[rows], duals[rows], scores, self._lengths[rows])
-                nearness[self._pool.holds[rows]] = np.inf
-                if not self._pool.has_room(block, np.flatnonzero(nearness < self._threshold)):
+                distances = self._problem.over(rows).distances(scores)
+                distances[self._pool.holds[rows]] = np.inf
+                if not self._pool.has_room(block, np.flatnonzero(distances < self._threshold)):
                     self._thin()
-                self._pool.add(block, np.flatnonzero(nearness < self._threshold))
+                self._pool.add(block, np.flatnonzero(distances < self._threshold))
         return all_scores
 
     def _thin(self) -> None:
         """Drop the farther half of the pool, but never a row whose dual has had no turn."""
-        sizes, room = np.diff(self._pool.block.indptr), _KEPT * self._pool.capacity
-        nearness = self._pool_distances()
-        if sizes[nearness < 0].sum() > room:
+        block, point = self._pool.block, self._problem.point
+        part = self._problem.over(block.ids)
+        sizes, room = np.diff(block.indptr), _KEPT * self._pool.capacity
+        scores = self._resident.scores(block, point.weights)
+        if sizes[part.distances(scores) < 0].sum() > room:
             self._overflowed = True
-            self._solve_pool(0.0)
-            nearness = self._pool_distances()
-        order = np.argsort(nearness, kind="stable")
+            self._solve_roughly(part, scores)
+            scores = self._resident.scores(block, point.weights)
+        distances = part.distances(scores)
+        order = np.argsort(distances, kind="stable")
         kept = int(sizes[order].cumsum().searchsorted(room, "right"))
-        self._threshold = max(float(nearness[order[kept]]), 0.0)
+        self._threshold = max(float(distances[order[kept]]), 0.0)
         self._pool.keep(np.sort(order[:kept]))
 
-    def _pool_distances(self) -> Array:
-        block, problem = self._pool.block, self._problem
-        scores = scores_of(block, problem.point.weights, self._resident.team)
-        rows = block.ids
-        return distances(problem.terms[rows], problem.duals[rows], scores, self._lengths[rows])
-
     def _solve_pool(self, gap: float) -> None:
-        block, whole = self._pool.block, self._problem
-        rows = block.ids
-        if len(rows) == 0:
-            return
-        part = Subproblem(whole.terms[rows], whole.duals[rows], whole.ridge, whole.point)
+        block = self._pool.block
+        part = self._problem.over(block.ids)
         if self._overflowed:
-            work = _ROUGH_EPOCHS * epoch_work(block)
-            self._resident.ascend(block, part, self._lengths[rows], gap, work)
-        else:
-            deque(self._resident.solve(block, part, self._lengths[rows], gap, 0.0), 0)
-        whole.duals[rows] = part.duals
+            self._solve_roughly(part, self._resident.scores(block, part.point.weights))
+        elif len(block.ids):
+            deque(self._resident.solve(block, part, gap, 0.0), 0)
+            self._problem.duals[block.ids] = part.duals
+
+    def _solve_roughly(self, part: Subproblem, scores: Array) -> None:
+        block = self._pool.block
+        self._resident.ascend(block, part, scores, 0.0, _ROUGH_EPOCHS * epoch_work(block))
+        self._problem.duals[block.ids] = part.duals
 
     def _sweep(self) -> Iterator[tuple[ColumnBlock, slice]]:
         with closing(self._copy.scan(lambda _: None)) as blocks:

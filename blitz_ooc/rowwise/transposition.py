@@ -17,6 +17,10 @@ import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.sparse import Array, ColumnBlock, Shape, index_dtype
+from blitz_ooc.threads import Team
+
+_TILE_ROWS = 2048
+_TILE_ENTRIES = 4  # The least of a typical column.
 
 
 def entry_bytes(shape: Shape) -> int:
@@ -62,10 +66,16 @@ class Transposer:
     """Takes a matrix's column blocks in order, then gives its rows in the order `order`."""
 
     def __init__(
-        self, shape: Shape, order: Array, entries: int, open_spill: Callable[[], IO[bytes]]
+        self,
+        shape: Shape,
+        order: Array,
+        entries: int,
+        open_spill: Callable[[], IO[bytes]],
+        team: Team,
     ) -> None:
         """A run holds `entries` non-zeros, at least a column's, and needs them twice in memory."""
         self._shape, self._order, self._open_spill = shape, order, open_spill
+        self._team = team
         self._rows = np.empty(entries, index_dtype(shape.n_rows))
         self._values = np.empty(entries, shape.value_dtype)
         self._sorted = allocate(shape, entries)
@@ -126,11 +136,21 @@ class Transposer:
 
     def _sort(self) -> Array:
         """Sort the buffered columns by row, empty the buffer, and return the run's `indptr`."""
-        indptr, cursors = np.zeros_like(self.indptr), np.zeros(len(self._order), np.int64)
-        _sort_by_row(
-            self._ends[self._first : self._stop], self._rows[: self._filled], self._values,
-            self._first, self._order, cursors, indptr, *self._sorted,
-        )  # fmt: skip
+        rows, n_rows, parts = self._rows[: self._filled], len(self._order), self._team.size
+        indptr, cursors = np.zeros_like(self.indptr), np.zeros(n_rows, np.int64)
+        _count(rows, cursors)
+        np.cumsum(cursors[self._order], out=indptr[1:])
+        cursors[self._order] = indptr[:-1]
+        starts = np.append(0, self._ends[self._first : self._stop])
+        # The ends of a tile's rows stay in the cache, but each tile costs a look at every column.
+        each = 1 + min(n_rows // _TILE_ROWS, len(rows) // (_TILE_ENTRIES * len(starts))) // parts
+        tiles = np.arange(each * parts + 1) * n_rows // (each * parts)
+
+        def scatter(part: int) -> None:
+            own = tiles[each * part : each * (part + 1) + 1]
+            _scatter(starts, rows, self._values, self._first, own, cursors, *self._sorted)
+
+        self._team.run(scatter, parts)
         self.indptr += indptr
         self._first, self._filled = self._stop, 0
         return indptr
@@ -147,30 +167,36 @@ class Transposer:
 
 
 @kernel
-def _sort_by_row(
-    ends: Array,
+def _count(rows: Array, counts: Array) -> None:
+    for row in rows:
+        counts[row] += 1
+
+
+@kernel
+def _scatter(
+    starts: Array,
     rows: Array,
     values: Array,
     first_column: int,
-    order: Array,
+    tiles: Array,
     cursors: Array,
-    indptr: Array,
     indices: Array,
     data: Array,
 ) -> None:
-    for row in rows:
-        cursors[row] += 1
-    for place, row in enumerate(order):
-        indptr[place + 1] = indptr[place] + cursors[row]
-        cursors[row] = indptr[place]
-    start = np.uint64(0)
-    for column in range(len(ends)):
-        stop = np.uint64(ends[column])
-        for k in range(start, stop):
-            target = np.uint64(cursors[rows[k]])
-            cursors[rows[k]] += 1
-            indices[target], data[target] = first_column + column, values[k]
-        start = stop
+    """Move entries to their rows' `cursors`, one range of rows between `tiles` after another."""
+    places = starts[:-1].copy()
+    for column in range(len(places)):
+        while places[column] < starts[column + 1] and rows[places[column]] < tiles[0]:
+            places[column] += 1
+    for bottom in tiles[1:]:
+        for column in range(len(places)):
+            k, stop = np.uint64(places[column]), np.uint64(starts[column + 1])
+            while k < stop and rows[k] < bottom:
+                target = np.uint64(cursors[rows[k]])
+                cursors[rows[k]] += 1
+                indices[target], data[target] = first_column + column, values[k]
+                k += np.uint64(1)
+            places[column] = k
 
 
 @kernel

@@ -15,6 +15,7 @@ from blitz_ooc.readers.matrix import MatrixSource
 from blitz_ooc.rowwise.copy import Workspace, open_copy
 from blitz_ooc.rowwise.file import RowFile
 from blitz_ooc.rowwise.transposition import Transposer
+from blitz_ooc.threads import Team
 
 
 def matrix(seed=0, shape=(60, 25), density=0.3):
@@ -61,7 +62,7 @@ def test_merged_runs_equal_scipys_transpose(tmp_path_factory, seed, n_rows, entr
     X = sparse.csc_array(matrix(seed, (n_rows, 20), density))
     source, order = source_of(X), np.random.default_rng(seed).permutation(n_rows)
     with (tmp_path_factory.mktemp("runs") / "spill").open("w+b") as spill:
-        transposer = Transposer(source.shape, order, min(entries, X.nnz), lambda: spill)
+        transposer = Transposer(source.shape, order, min(entries, X.nnz), lambda: spill, Team(3))
         for block, _ in source.scan(lambda _: None, 1):
             transposer.add(block)
         whole = transposer.finish()
