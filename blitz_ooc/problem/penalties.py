@@ -9,12 +9,14 @@ from typing import Self
 
 import numpy as np
 
+from blitz_ooc.errors import DataError
 from blitz_ooc.jit import kernel
 from blitz_ooc.problem.duality import STEPS, Survey
 from blitz_ooc.problem.weighting import ColumnStatistics
 from blitz_ooc.sparse import Array, positions_of
 
 _CONSTANT = 1e-12  # A column whose deviation is at most this share of its mean is constant.
+_LARGEST = 1e140
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,9 @@ class ElasticNet:
 
     def change(self, old: Array, new: Array) -> float:
         """Return the rise in the penalty, accurately however small, for usable columns."""
-        return float((self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2).sum())
+        return float(
+            (self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2).sum()
+        )
 
     def pulls(self, correlations: Array) -> Array:
         """Return each column's pull."""
@@ -114,7 +118,7 @@ class Penalty:
         if self.factors is not None:
             here, listed = positions_of(columns.ids, self.factors[0])
             l1[here] *= self.factors[1][listed]
-        _scale(
+        extreme = _scale(
             columns.counts,
             columns.means,
             columns.centred_squares,
@@ -124,6 +128,11 @@ class Penalty:
             l2,
             norms,
         )
+        if extreme >= 0:
+            raise DataError(
+                f"the values of feature {columns.ids[extreme]} are too large or too small to "
+                "square; rescale them"
+            )
         return ElasticNet(l1, l2, norms, self.positive)
 
 
@@ -137,17 +146,23 @@ def _scale(
     l1: Array,
     l2: Array,
     norms: Array,
-) -> None:
-    """Turn `l1` from λ·p_j into the L1 coefficient, and fill `l2` and `norms`."""
+) -> int:
+    """Turn `l1` from λ·p_j into the L1 coefficient, and fill `l2` and `norms`.
+
+    Return a column whose squares have left the range of a float, or −1.
+    """
     l1_ratio, standardize, centred, min_count = settings
     per_row = 1 / np.sqrt(total)
     for j in range(len(counts)):
         norm = np.sqrt(squares[j] if centred else squares[j] + total * means[j] ** 2)
+        if not norm < _LARGEST or (norm < 1 / _LARGEST and 0 < abs(means[j]) < 1 / _LARGEST):
+            return j
         usable = counts[j] >= min_count and norm * per_row > _CONSTANT * abs(means[j])
         sigma = norm * per_row if standardize else 1.0
         l2[j] = l1[j] * (1 - l1_ratio) * sigma * sigma if usable else 0.0
         l1[j] = l1[j] * l1_ratio * sigma if usable else np.inf
         norms[j] = norm if usable else 1.0
+    return -1
 
 
 @kernel

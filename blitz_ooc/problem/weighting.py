@@ -63,7 +63,9 @@ class Weighting:
 
     def length(self, dual: Array) -> float:
         """Return √Σ x²/s, the norm that bounds correlations: |A_jᵀx| ≤ ‖A_j‖·‖x‖."""
-        return math.sqrt(self.dot(dual, dual if self.weights is None else self.unweigh(dual.copy())))
+        return math.sqrt(
+            self.dot(dual, dual if self.weights is None else self.unweigh(dual.copy()))
+        )
 
     def weigh(self, vector: Array) -> Array:
         """Multiply `vector` by the weights, in place, and return it."""

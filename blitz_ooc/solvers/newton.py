@@ -25,7 +25,9 @@ QuadraticSolver: TypeAlias = Callable[[Quadratic, float, int], float]
 _SMALL_HEAD = 192  # Up to here, double precision costs little.
 _FAR_MEAN = 1e-3  # A variance below this share of the mean square cancels in single precision.
 _LEAST_ENTRANTS = 100
-_LANES_PER_ENTRY = 16  # A sparse update is the cheaper for a column this much shorter than the head.
+_LANES_PER_ENTRY = (
+    16  # A sparse update is the cheaper for a column this much shorter than the head.
+)
 _TAIL_SWEEPS = 4
 _ITERATION_WORK = 3e5  # The interpreter's share.
 

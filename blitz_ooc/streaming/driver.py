@@ -197,4 +197,6 @@ class _Driver:
 def _is_slow(fit: Fit) -> bool:
     """Whether working sets have ever stopped paying, as when the pool is only just big enough."""
     gaps = fit.gaps
-    return any(late > _LEAST_GAIN * early for early, late in zip(gaps, gaps[_TRIAL_PASSES:], strict=False))
+    return any(
+        late > _LEAST_GAIN * early for early, late in zip(gaps, gaps[_TRIAL_PASSES:], strict=False)
+    )

@@ -75,7 +75,9 @@ class Support:
 
     def penalty(self, problem: Problem) -> float:
         """Return the penalty at λ = 1."""
-        counts, means, squares = (self.records[name].copy() for name in ("count", "mean", "squares"))
+        counts, means, squares = (
+            self.records[name].copy() for name in ("count", "mean", "squares")
+        )
         statistics = ColumnStatistics(self.ids, counts, means, squares, problem.weighting.total)
         return problem.penalty.on(statistics, problem.share).value(self.weights)
 

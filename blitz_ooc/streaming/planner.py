@@ -53,7 +53,9 @@ class Judge:
             visit.statistics[problem.weighting], self.fit.strength
         )
         self.at_x = correlations[self._x_slot]
-        self._at_y = np.zeros(len(visit.ids)) if self._y_slot is None else correlations[self._y_slot]
+        self._at_y = (
+            np.zeros(len(visit.ids)) if self._y_slot is None else correlations[self._y_slot]
+        )
         self.held, _ = positions_of(visit.ids, self._support)
         self._survey += self.terms.survey(self.at_x, self._at_y, self._rounding)
 

@@ -1,0 +1,172 @@
+"""What every kind of fit shares: opening the data, running a job, and making its models."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, TextIO
+
+from blitz_ooc.api.methods import method_for
+from blitz_ooc.api.objectives import Objective
+from blitz_ooc.errors import DataError
+from blitz_ooc.files import blaming
+from blitz_ooc.memory import Budget, peak_rss
+from blitz_ooc.model import Model, Report, load_model
+from blitz_ooc.options import FitOptions
+from blitz_ooc.problem.duality import Certificate
+from blitz_ooc.problem.objective import Problem
+from blitz_ooc.progress import Listener, Progress
+from blitz_ooc.selection.folds import Validation
+from blitz_ooc.sparse import ColumnSource
+from blitz_ooc.store import Store, open_store
+from blitz_ooc.streaming.checkpoint import Checkpoint
+from blitz_ooc.streaming.job import Grid, Job, Method, State, drive
+from blitz_ooc.streaming.plan import held_bytes
+from blitz_ooc.threads import default_threads
+from blitz_ooc.version import __version__
+
+_CHECKPOINT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """An open source of columns, with the objective and the method that the options name."""
+
+    source: ColumnSource
+    objective: Objective
+    method: Method
+    listener: Listener
+    scratch: Path
+    began: float
+
+    def run(
+        self, problems: Sequence[Problem], grid: Grid, validate: Validation | None = None
+    ) -> tuple[State, list[Model]]:
+        """Fit the problems. Return the last state, and at each λ the model of the first ones."""
+        options, objective = self.objective.options, self.objective
+        start = options.warm_start
+        starts = objective.starts(load_model(start) if isinstance(start, Path) else start)
+        n_weightings = len(problems) // len(starts)
+        factors = objective.penalty.factors or ()
+        job = Job(
+            source=self.source,
+            problems=problems,
+            grid=grid,
+            options=options,
+            budget=Budget(options.mem),
+            held_bytes=held_bytes(len(objective.labels), n_weightings)
+            + sum(array.nbytes for array in factors),
+            threads=options.threads or default_threads(),
+            scratch=self.scratch,
+            starts=starts * n_weightings,
+            checkpoint=options.checkpoint
+            and Checkpoint(options.checkpoint, self._key(problems, grid)),
+            validate=validate,
+            began=self.began,
+        )
+        read_before = self.source.bytes_read
+        state, status = drive(job, self.method, self.listener)
+        if state.bytes_read is None:
+            state = replace(state, bytes_read=self.source.bytes_read - read_before)
+        return state, [self._model(state, status, row) for row in range(len(state.lambdas))]
+
+    def _model(self, state: State, status: str, row: int) -> Model:
+        source, objective, options = self.source, self.objective, self.objective.options
+        outcomes = state.outcomes[row][: len(objective.positive_classes)]
+        outputs = [
+            replace(outcome.output, names=source.feature_names(outcome.output.features))
+            for outcome in outcomes
+        ]
+        certificate = sum((outcome.certificate for outcome in outcomes), Certificate(0.0))
+        # A λ is only as converged as its folds are.
+        gaps = [outcome.certificate.relative_gap for outcome in state.outcomes[row]]
+        report = Report(
+            status="converged" if all(gap <= options.tol for gap in gaps) else status,
+            objective=certificate.objective,
+            duality_gap=certificate.gap,
+            relative_gap=certificate.relative_gap,
+            lambda_=float(state.lambdas[row]),
+            lambda_max=state.lambda_max,
+            n_nonzero=sum(len(output.features) for output in outputs),
+            passes=state.passes,
+            bytes_read=state.bytes_read or 0,
+            peak_rss_bytes=peak_rss(),
+            seconds=time.monotonic() - self.began,
+            solver=options.solver,
+            bytes_exchanged=state.bytes_exchanged,
+            rounds=state.rounds,
+        )
+        provenance = {
+            "version": __version__,
+            "fingerprint": source.fingerprint if isinstance(source, Store) else None,
+            "options": options.as_dict(),
+        }
+        classes = None if objective.classes is None else objective.classes.tolist()
+        problem = objective.describe(report.lambda_)
+        return Model(problem, classes, source.shape.max_feature_id, outputs, report, provenance)
+
+    def _key(self, problems: Sequence[Problem], grid: Grid) -> str:
+        """Return a digest of all that a checkpoint's meaning depends on."""
+        options = self.objective.options
+        settings = (options.solver, options.step_size, options.seed, len(problems))
+        text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), grid)
+        digest = hashlib.sha256(repr((text, settings)).encode())
+        masks = [problem.weighting.held_out for problem in problems]
+        for array in (*(self.objective.penalty.factors or ()), *masks):
+            digest.update(b"" if array is None else array.tobytes())
+        return digest.hexdigest()
+
+
+@contextmanager
+def training(
+    data: Any, options: FitOptions, progress: Listener | None, client: Any, beside: Any
+) -> Iterator[Training]:
+    """Open the data and the trace. Working files go in the folder of `beside` by default."""
+    began, method = time.monotonic(), method_for(options, client)
+    with ExitStack() as stack:
+        source = stack.enter_context(open_source(data))
+        objective = Objective.of(source, options)
+        trace = None if options.trace is None else stack.enter_context(_open_trace(options.trace))
+
+        def listener(event: Progress) -> None:
+            if trace is not None:
+                with blaming(trace.name):
+                    print(json.dumps(_figures(event)), file=trace, flush=True)
+            if progress is not None:
+                progress(event)
+
+        scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
+        yield Training(source, objective, method, listener, scratch, began)
+
+
+@contextmanager
+def open_source(data: Any) -> Iterator[ColumnSource]:
+    """Open a store, by path or as it is, or wrap `(X, y)` or `(X, y, weights)`."""
+    if isinstance(data, str | os.PathLike | Store):
+        with open_store(data) as store:
+            yield store
+    elif isinstance(data, tuple | list) and len(data) in (2, 3):
+        from blitz_ooc.readers.matrix import MatrixSource
+
+        yield MatrixSource(*data)
+    elif hasattr(data, "scan_cost"):
+        yield data
+    else:
+        raise DataError(
+            f"cannot fit a {type(data).__name__}; give a store, its path, (X, y) or (X, y, weights)"
+        )
+
+
+def _open_trace(path: Path) -> TextIO:
+    """A trace is a log, to be followed as it grows, so it is not written atomically."""
+    return path.open("w", encoding="utf-8")
+
+
+def _figures(event: Progress) -> dict[str, Any]:
+    return {
+        each.name: getattr(event, each.name) for each in fields(event) if each.name != "support"
+    }

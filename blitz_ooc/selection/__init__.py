@@ -1,0 +1,1 @@
+"""Choosing λ: the grid of a path, folds, and the validation curve."""

@@ -1,0 +1,77 @@
+"""Folds, as row weights: no row is copied, and a held-out row's score comes with the fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.problem.objective import Problem
+from blitz_ooc.sparse import Array
+
+
+def assign_folds(strata: Array, n_folds: int, seed: int) -> Array:
+    """Deal the rows of each stratum, shuffled, to the folds in turn."""
+    if n_folds > len(strata):
+        raise DataError(f"--folds {n_folds} is more than the {len(strata)} rows; lower it")
+    order = np.random.default_rng(seed).permutation(len(strata))
+    order = order[np.argsort(strata[order], kind="stable")]
+    folds = np.empty(len(strata), np.int32)
+    folds[order] = np.arange(len(strata)) % n_folds
+    return folds
+
+
+def checked_folds(fold_of_row: ArrayLike, n_rows: int) -> Array:
+    """Return the caller's folds. A row in fold −1 is never held out."""
+    folds = np.asarray(fold_of_row)
+    if folds.shape != (n_rows,) or folds.dtype.kind not in "iu" or folds.min() < -1:
+        raise OptionError(f"fold_of_row must hold a fold's number for each of {n_rows} rows")
+    if folds.max() < 0:
+        raise OptionError("fold_of_row holds no row out")
+    return folds
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The mean loss of held-out rows, under the weights that they have in the whole data."""
+
+    weights: Array | None
+    loss: str
+
+    @property
+    def metric(self) -> str:
+        """The name of what is measured."""
+        names = {"squared": "mse", "logistic": "log_loss"}
+        return names.get(self.loss, self.loss.replace("-", "_") + "_loss")
+
+    def __call__(self, problem: Problem, scores: Array) -> float:
+        rows = problem.weighting.held_out
+        losses = problem.loss.evaluate(problem.targets()[rows], scores[rows])[0]
+        mean = np.average(losses, weights=None if self.weights is None else self.weights[rows])
+        return float(2 * mean if self.metric == "mse" else mean)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The validation loss at each λ, descending, over the folds."""
+
+    mean: Array
+    standard_error: Array
+
+    @classmethod
+    def of(cls, fold_scores: Sequence[Sequence[float]]) -> "Curve":
+        """Return the curve of scores that have a row for each fold."""
+        scores = np.array(fold_scores)
+        spread = scores.std(axis=0) / np.sqrt(max(len(scores) - 1, 1))
+        return cls(scores.mean(axis=0), spread)
+
+    @property
+    def best(self) -> int:
+        """The place of the least mean."""
+        return int(self.mean.argmin())
+
+    @property
+    def sparsest_as_good(self) -> int:
+        """The place of the greatest λ within one standard error of the best."""
+        return int(np.argmax(self.mean <= self.mean[self.best] + self.standard_error[self.best]))
