@@ -1,4 +1,7 @@
-"""The papers' guarantees, at every iteration."""
+"""The papers' guarantees, at every iteration.
+
+A small ξ gives many iterations to check. A large one gives a bound that a region too small breaks.
+"""
 
 from functools import partial
 from itertools import pairwise
@@ -16,28 +19,30 @@ TOL = 1e-10
 def iterates(case, **settings):
     found = list(blitz_steps(case.problem, case.start, tol=TOL, **settings))
     assert found[-1].status == "converged"
-    assert len(found) > 2
+    assert len(found) > 1
     for iterate in found:
         assert case.excesses(iterate.point).max() <= 1e-14
         assert iterate.objective == pytest.approx(case.objective(iterate.point), rel=1e-12)
     return found, TOL * abs(found[-1].objective)
 
 
+@pytest.mark.parametrize("progress", [0.02, 0.9])
 @pytest.mark.parametrize("make", [partial(lasso_dual, m=500, n=20), *CONSTRAINED])
-def test_blitz_theorem_2_1_bounds_each_gap_by_the_last_and_its_threshold(make):
-    case, progress = make(0), 0.02
+def test_blitz_theorem_2_1_bounds_each_gap_by_the_last_and_its_threshold(make, progress):
+    case = make(0)
     modulus = case.problem.function.modulus
     found, slack = iterates(case, region="ball", progress=progress, tolerance=0)
     # The paper's Δ_t pairs y_t with the solution of the subproblem that was chosen around it.
     gaps = [before.objective - after.lower_bound for before, after in pairwise(found)]
-    for chosen_at, (gap, next_gap) in zip(found, pairwise(gaps), strict=False):
+    for chosen_at, (gap, next_gap) in zip(found, pairwise([*gaps, found[-1].gap]), strict=False):
         threshold = np.sqrt(2 / modulus * progress**3 * chosen_at.gap)
-        assert next_gap <= gap - np.cbrt(modulus / 2 * threshold**2 * gap**2) + slack
+        bound = gap - np.cbrt(modulus / 2 * threshold**2 * gap**2)
+        assert next_gap <= max(bound, 0) + slack  # The theorem excepts an iteration that converges.
 
 
-@pytest.mark.parametrize(("seed", "rate"), [(1, 0.95), (3, 0.9)])
+@pytest.mark.parametrize(("seed", "rate"), [(1, 0.95), (3, 0.2)])
 def test_blitz_corollary_2_2_gives_linear_convergence(seed, rate):
-    case = lasso_dual(seed)
+    case = lasso_dual(seed, m=10_000 if rate > 0.5 else 1000)
     found, slack = iterates(case, region="ball", progress=1 - rate, tolerance=0)
     for t, iterate in enumerate(found):
         assert iterate.objective - found[-1].lower_bound <= rate**t * found[0].gap + slack
@@ -53,17 +58,16 @@ def test_blitz_takes_the_constraints_within_the_threshold_and_the_active_ones():
         assert after.working_set.tolist() == np.flatnonzero(wanted).tolist()
 
 
-@pytest.mark.parametrize("progress", [0.03, 0.2])
+@pytest.mark.parametrize("progress", [0.03, 0.9])
 @pytest.mark.parametrize("make", EVERY_KIND)
 def test_blitzws_theorem_4_1_removes_the_chosen_share_of_each_gap(make, progress):
     case = make(1)
-    found = list(blitz_steps(case.problem, case.start, tol=TOL, progress=progress, tolerance=0))
-    assert found[-1].status == "converged"
+    found, slack = iterates(case, progress=progress, tolerance=0)
     for before, after in pairwise(found):
-        assert after.gap <= (1 - progress) * before.gap + TOL * abs(after.objective)
+        assert after.gap <= (1 - progress) * before.gap + slack
 
 
-@pytest.mark.parametrize("settings", [{}, {"progress": 0.8, "tolerance": 0.5}], ids=str)
+@pytest.mark.parametrize("settings", [{}, {"progress": 0.9, "tolerance": 0.1}], ids=str)
 @pytest.mark.parametrize("make", EVERY_KIND)
 def test_blitzws_theorem_4_2_allows_for_inexact_subproblems(make, settings):
     found, slack = iterates(make(2), **settings)
