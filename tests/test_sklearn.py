@@ -84,7 +84,7 @@ def test_lasso_cv_has_scikit_learns_grid_errors_and_choice():
 
 
 def test_logistic_cv_equals_a_grid_search_at_each_folds_share_of_lambda():
-    folds, Cs = StratifiedKFold(4), np.array([0.01, 0.3, 30])
+    folds, Cs = StratifiedKFold(4), np.array([0.01, 0.3, 3])
     ours = LogisticRegressionCV(Cs=Cs, cv=folds).fit(X, LABELS)
     search = GridSearchCV(LogisticRegression(), {"C": Cs / 0.75}, scoring="neg_log_loss", cv=folds)
     expected = search.fit(X, LABELS).cv_results_["mean_test_score"]

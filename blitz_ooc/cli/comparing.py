@@ -7,14 +7,11 @@ from blitz_ooc.cli import plots
 from blitz_ooc.cli.catalogue import CompareView
 from blitz_ooc.cli.fitting import training
 from blitz_ooc.cli.printing import begin_commit, print_json, print_table
-from blitz_ooc.files import check_writable
 
 _COLUMNS = ("label", "status", "objective", "relative_gap", "n_nonzero", "passes", "seconds")
 
 
 def compare(store: str, keywords: dict[str, Any], view: CompareView) -> None:
-    if view.output:
-        check_writable(view.output)
     chosen = {"solvers": list(view.solvers)} if view.solvers else {}
     with training("compare", store, keywords, view.output, view.plot) as progress:
         runs = comparing.compare(

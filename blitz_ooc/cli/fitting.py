@@ -39,7 +39,6 @@ class _StoppedEarly(BlitzError):
 
 
 def fit(store: str, keywords: dict[str, Any], view: FitView) -> None:
-    check_writable(view.output)
     with training("fit", store, keywords, view.output) as progress:
         result = fitting.fit(store, progress=progress, beside=view.output, **keywords)
     begin_commit()
@@ -50,7 +49,6 @@ def fit(store: str, keywords: dict[str, Any], view: FitView) -> None:
 
 
 def path(store: str, keywords: dict[str, Any], view: PathView) -> None:
-    check_replaceable(view.output, _MODEL_NAME)
     with training("path", store, keywords, view.output, view.plot) as progress:
         result = fitting.fit_path(store, progress=progress, beside=view.output, **keywords)
     digits = max(len(str(len(result.models) - 1)), 2)
@@ -72,7 +70,6 @@ def path(store: str, keywords: dict[str, Any], view: PathView) -> None:
 
 
 def cv(store: str, keywords: dict[str, Any], view: CvView) -> None:
-    check_writable(view.output)
     with training("cv", store, keywords, view.output, view.plot) as progress:
         result = fitting.cross_validate(store, progress=progress, beside=view.output, **keywords)
     begin_commit()
@@ -109,6 +106,10 @@ def training(
     refuse_overlap([output, plot, keywords.get("trace")], inputs)
     refuse_overlap([keywords.get("trace"), plot], [keywords.get("warm_start")])
     refuse_overlap([keywords.get("checkpoint")], [store, output])
+    if output and name == "path":
+        check_replaceable(output, _MODEL_NAME)
+    elif output:
+        check_writable(output)
     if plot:
         plots.prepare(plot)
     with whole_process(plots.MEMORY_BYTES if plot else 0), showing_passes(name) as progress:

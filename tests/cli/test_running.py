@@ -53,7 +53,7 @@ def test_help_loads_no_numerical_library():
         ("fit train.svm", 1, "convert"),
         ("fit -o absent/model.json", 1, "absent/model.json: No such file"),
         ("fit --warm-start train.svm", 1, "train.svm is not a blitz-ooc model"),
-        ("path -o .", 2, ""),
+        ("path -o .", 1, "which would be lost"),
         ("convert train.svm store.zarr", 1, "--overwrite"),
         ("predict train.svm model.json", 1, "train.svm is not a blitz-ooc model"),
         ("predict model.json absent.svm", 1, "absent.svm: No such file"),
