@@ -115,7 +115,7 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
     settings = Resources.from_keywords(**options)
     with open_store(store) as opened:
         shape, manifest, counts = opened.shape, opened.manifest, opened.class_counts
-        least = least_memory(opened, settings.threads or default_threads())
+        least = least_memory(opened)
     return StoreInfo(
         n_rows=shape.n_rows,
         n_features=shape.n_columns,

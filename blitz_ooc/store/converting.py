@@ -120,8 +120,8 @@ class _Conversion:
         self._budget = Budget(options.mem)
         self._threads = options.threads or default_threads()
         self._labels = LabelCounter(kept.class_counts)
-        folder = options.scratch or storage.scratch_folder
-        self._intake = Intake(folder, files, self._labels, options.dtype)
+        self._scratch = options.scratch or storage.scratch_folder
+        self._intake = Intake(self._scratch, files, self._labels, options.dtype)
         self._old_names = read_names(storage, kept) or []
         self._names: list[str] | None = None
         self._memory = self._budget.free - storage.client_bytes  # For writing, once all is read.
@@ -136,6 +136,7 @@ class _Conversion:
         least = writing.LEAST_BYTES + writing.ROW_BYTES * writing.LEAST_SEGMENT_ROWS
         most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
         most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
+        options = replace(options, scratch=self._scratch)
         with open_rows(inputs, options, budget, weights=options.weights, known=known) as rows:
             also = self._storage.client_bytes + max(least, transposing.LEAST_BYTES)
             rows.reserve("convert this input", also=also, row_bytes=intake.ROW_BYTES)

@@ -110,7 +110,7 @@ def _sum_entry_hashes(indptr: Array, ids: Array, value_bits: Array, hashes: Arra
     for row in range(len(hashes)):
         total = np.uint64(0)
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            total += _mix(_mix(ids[entry]) + value_bits[entry])
+            total += _mix(ids[entry] * np.uint64(0x9E3779B97F4A7C15) + value_bits[entry])
         hashes[row] = total
 
 

@@ -15,9 +15,8 @@ from blitz_ooc.errors import StoreError
 from blitz_ooc.files import blaming, sync_folder, write_atomically
 from blitz_ooc.sparse import Array
 from blitz_ooc.store.manifest import digest
-from blitz_ooc.store.storage import METADATA, Storage
+from blitz_ooc.store.storage import METADATA, WRITER_LOCK, Storage
 
-LOCK = ".writer.lock"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -103,13 +102,13 @@ class LocalStorage(Storage):
         """Return the locked file, and whether a writer that did not finish had left it."""
         while True:
             folder.mkdir(parents=True, exist_ok=True)
-            was_left = (folder / LOCK).exists()
-            descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+            was_left = (folder / WRITER_LOCK).exists()
+            descriptor = os.open(folder / WRITER_LOCK, os.O_RDWR | os.O_CREAT, 0o666)
             if not _lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB):
                 os.close(descriptor)
                 raise self._locked()
             with suppress(FileNotFoundError):  # The last holder may have removed this file.
-                if os.path.samestat(os.fstat(descriptor), os.stat(folder / LOCK)):
+                if os.path.samestat(os.fstat(descriptor), os.stat(folder / WRITER_LOCK)):
                     return descriptor, was_left
             os.close(descriptor)
 
@@ -124,7 +123,7 @@ class LocalStorage(Storage):
             shutil.rmtree(self._root, ignore_errors=True)
         elif not self._is_unfinished:
             with suppress(OSError):
-                os.unlink(Path(self._root, LOCK))
+                os.unlink(Path(self._root, WRITER_LOCK))
         self._root = self.address
 
     def write(self, key: str, parts: Sequence[bytes]) -> None:

@@ -5,14 +5,14 @@ import re
 from typing import TypeAlias
 
 from blitz_ooc.errors import OptionError, StoreError
-from blitz_ooc.store.local import LOCK, LocalStorage
+from blitz_ooc.store.local import LocalStorage
 from blitz_ooc.store.manifest import FORMAT, GENERATION, DamageError, Manifest
-from blitz_ooc.store.storage import METADATA, Storage
+from blitz_ooc.store.storage import COMMIT_LOCK, METADATA, WRITER_LOCK, Storage
 
 Location: TypeAlias = str | os.PathLike[str]
 
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_LEFTOVER = re.compile(rf"{GENERATION.pattern}|{re.escape(LOCK)}|\.zarr\.json\.\w+\.draft")
+_URL = re.compile(r"(\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
+_LEFTOVER = re.compile(rf"{GENERATION.pattern}|\.zarr\.json\.\w+\.draft")
 
 
 def open_storage(location: Location) -> Storage:
@@ -21,6 +21,10 @@ def open_storage(location: Location) -> Storage:
     text = re.sub("^(file|local)://", "", os.fspath(location))
     if not _URL.match(text):
         return LocalStorage(text)
+    if text.startswith(("s3://", "s3a://")):
+        from blitz_ooc.store.s3 import S3Storage
+
+        return S3Storage(text)
     from blitz_ooc.store.remote import RemoteStorage
 
     return RemoteStorage(text)
@@ -43,9 +47,9 @@ def holds_store(storage: Storage) -> bool:
 
 def is_vacant(storage: Storage) -> bool:
     """Return whether nothing lies there but what a writer that never committed has left."""
-    names = set(storage.children()) - {"lost+found"}
+    names = set(storage.children()) - {"lost+found", WRITER_LOCK, COMMIT_LOCK}
     if storage.has_writer_lock and not storage.was_interrupted:
-        return names <= {LOCK}  # Any segments there have lost their manifest.
+        return not names  # Any segments there have lost their manifest.
     return all(map(_LEFTOVER.fullmatch, names))
 
 

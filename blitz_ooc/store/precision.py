@@ -48,12 +48,13 @@ def fidelity_of(values: Array, fits_float32: bool) -> Fidelity:
     """Return how float32 keeps `values`, given whether it keeps each in one way or the other."""
     if not fits_float32:
         return Fidelity(exact=False, decimal=False)
-    exact, decimal, has_extremes = _survey(values)
-    if decimal and has_extremes:
+    n_exact, n_extreme = _survey(values)
+    decimal = n_exact == 0 or _exact_ones_print_back(values)
+    if decimal and n_extreme:
         restored = values.astype(np.float32).astype(np.float64)
         restore_decimals(restored)
         decimal = np.array_equal(restored, values)
-    return Fidelity(exact, decimal)
+    return Fidelity(n_exact == len(values), decimal)
 
 
 def restore_decimals(values: Array) -> None:
@@ -93,13 +94,19 @@ def _restore(values: Array) -> bool:
 
 
 @kernel
-def _survey(values: Array) -> tuple[bool, bool, bool]:
-    exact, decimal, has_extremes = True, True, False
-    for value in values:
-        is_exact = np.float32(value) == value
-        exact &= is_exact
-        if not _LEAST <= abs(value) <= _MOST:
-            has_extremes = True
-        elif is_exact and decimal:
-            decimal = _shortest(value) == value
-    return exact, decimal, has_extremes
+def _survey(values: Array) -> tuple[int, int]:
+    n_exact = n_extreme = 0
+    for place in range(len(values)):
+        size = abs(values[place])
+        n_exact += np.float32(size) == size
+        n_extreme += (size < _LEAST) | (size > _MOST)
+    return n_exact, n_extreme
+
+
+@kernel
+def _exact_ones_print_back(values: Array) -> bool:
+    for place in range(len(values)):
+        size = abs(values[place])
+        if np.float32(size) == size and _LEAST <= size <= _MOST and _shortest(size) != size:
+            return False
+    return True

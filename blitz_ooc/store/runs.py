@@ -13,6 +13,8 @@ from blitz_ooc.sparse import Array, ColumnBlock, index_dtype
 from blitz_ooc.store.local import read_fully
 from blitz_ooc.store.precision import Fidelity
 
+_STRETCH = 2**16  # Temporary arrays are no longer than this.
+
 
 class Spill:
     """A scratch file for any number of threads. It has no name, so no crash leaves it behind."""
@@ -75,23 +77,26 @@ class Run:
     def append(self, block: ColumnBlock) -> None:
         """Add the next columns, whose `indptr` starts at 0."""
         self._write("feature_ids", self.n_columns, block.ids)
-        self._write("indptr", self.n_columns, block.indptr + self.nnz)
+        for first in range(0, len(block.ids), _STRETCH):
+            indptr = block.indptr[first : first + _STRETCH + 1] + self.nnz
+            self._write("indptr", self.n_columns + first, indptr)
+            self.longest_column = max(self.longest_column, int(np.diff(indptr).max()))
         self._write("indices", self.nnz, block.indices)
         self._write("data", self.nnz, block.data)
         self.n_columns += len(block.ids)
         self.nnz += len(block.data)
-        self.longest_column = max(self.longest_column, int(np.diff(block.indptr).max()))
 
     def read(self, name: str, start: int, out: Array) -> None:
         dtype, offset = self._places[name]
         if out.dtype == dtype:
             self._spill.read(offset + start * dtype.itemsize, out)
             return
-        for done in range(0, len(out), 2**16):
-            stretch = np.empty(min(2**16, len(out) - done), dtype)
+        for done in range(0, len(out), _STRETCH):
+            stretch = np.empty(min(_STRETCH, len(out) - done), dtype)
             self._spill.read(offset + (start + done) * dtype.itemsize, stretch)
             out[done : done + len(stretch)] = stretch
 
     def _write(self, name: str, start: int, values: Array) -> None:
         dtype, offset = self._places[name]
-        self._spill.write(offset + start * dtype.itemsize, values.astype(dtype, copy=False))
+        assert values.dtype == dtype
+        self._spill.write(offset + start * dtype.itemsize, values)

@@ -10,6 +10,8 @@ from blitz_ooc.errors import StoreError
 from blitz_ooc.sparse import Array
 
 METADATA = "zarr.json"  # The name of every node's metadata; at the root, of the manifest.
+WRITER_LOCK = ".writer.lock"
+COMMIT_LOCK = ".commit.lock"
 
 
 class LostRaceError(StoreError):

@@ -1,36 +1,39 @@
 """The first half of the external transposition: rows in, runs sorted by column out."""
 
 import itertools
+import threading
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from blitz_ooc.jit import kernel
-from blitz_ooc.sparse import Array, ColumnBlock, RowBlock
+from blitz_ooc.sparse import Array, ColumnBlock, RowBlock, index_dtype
 from blitz_ooc.store import sizes
 from blitz_ooc.store.precision import Fidelity
 from blitz_ooc.store.runs import Run, Spill
-from blitz_ooc.store.sorting import SORT_BYTES, Sorter
+from blitz_ooc.store.sorting import SORT_BYTES, Sorter, digit_starts, span_of
 
-_ENTRY_BYTES = 20 + SORT_BYTES
-_STRETCH = 2**16  # Sorted entries are gathered and written this many at a time.
-_STRETCH_BYTES = 48 * _STRETCH
+_ENTRY_BYTES = 20  # An id, a row and a value.
+_SORTING_BYTES = _ENTRY_BYTES + SORT_BYTES
+_BUCKET_ENTRIES = 2**15  # About this many are sorted at a time, within a core's cache.
 _LEAST_RUN = 2**19
-LEAST_BYTES = _LEAST_RUN * _ENTRY_BYTES + _STRETCH_BYTES
+LEAST_BYTES = _LEAST_RUN * (_ENTRY_BYTES + _SORTING_BYTES)
 
 
 class Transposer:
     """Gathers entries in one buffer while other threads sort and spill those that are full."""
 
     def __init__(self, spill: Spill, memory: int, threads: int, dtype: str) -> None:
-        sorters = min((threads + 1) // 2, memory // (2 * LEAST_BYTES) - 1) if threads > 1 else 0
-        self._n_buffers = 1 + max(sorters, 0)
-        room = (memory // self._n_buffers - _STRETCH_BYTES) // _ENTRY_BYTES
-        capacity = min(sizes.current.run, room)
-        self._buffers = itertools.cycle(_Entries(capacity) for _ in range(self._n_buffers))
+        sorters = max(1, min((threads + 1) // 2, memory // (2 * LEAST_BYTES)))
+        self._n_buffers = sorters + (threads > 1 and memory >= 2 * LEAST_BYTES)
+        room = memory // (self._n_buffers * _ENTRY_BYTES + sorters * _SORTING_BYTES)
+        self._capacity = min(sizes.current.run, room)
+        self._buffers = itertools.cycle(_Entries(self._capacity) for _ in range(self._n_buffers))
+        self._own = threading.local()
         self._filling = next(self._buffers)
-        self._executor = ThreadPoolExecutor(max(sorters, 1))
+        self._executor = ThreadPoolExecutor(sorters)
         self._pending: deque[Future[Run]] = deque()
         self._runs: list[Run] = []
         self._spill, self._dtype = spill, dtype
@@ -38,7 +41,7 @@ class Transposer:
     def close(self) -> None:
         """Stop the threads and free the buffers."""
         self._executor.shutdown(cancel_futures=True)
-        del self._buffers, self._filling
+        del self._buffers, self._filling, self._own
 
     def add(self, block: RowBlock, rows: range, first_row: int, fidelity: Fidelity) -> None:
         """Take some rows of a block whose own first row has the number `first_row`."""
@@ -50,9 +53,7 @@ class Transposer:
 
     def end_run(self) -> None:
         if self._filling.count:
-            self._pending.append(
-                self._executor.submit(self._filling.spill, self._spill, self._dtype)
-            )
+            self._pending.append(self._executor.submit(self._write_run, self._filling))
             self._collect(self._n_buffers - 1)
             self._filling = next(self._buffers)
 
@@ -66,56 +67,68 @@ class Transposer:
         while len(self._pending) > still_pending:
             self._runs.append(self._pending.popleft().result())
 
+    def _write_run(self, entries: "_Entries") -> Run:
+        if not hasattr(self._own, "workspace"):
+            self._own.workspace = _Entries(self._capacity), Sorter(self._capacity)
+        is_narrow = self._dtype == "float32" or entries.fidelity.is_lossless
+        rows = range(entries.rows.item(0), entries.rows.item(entries.count - 1) + 1)
+        dtype = np.dtype(np.float32 if is_narrow else np.float64)
+        block = entries.transpose(rows, dtype, *self._own.workspace)
+        run = Run(self._spill, rows, len(block.ids), entries.count, dtype, entries.fidelity)
+        run.append(block)
+        entries.count, entries.fidelity = 0, Fidelity()
+        return run
+
 
 class _Entries:
     """The entries of one run, in the order of the input."""
 
     def __init__(self, capacity: int) -> None:
-        self._ids = np.empty(capacity, np.uint64)
-        self._rows = np.empty(capacity, np.uint32)
-        self._values = np.empty(capacity, np.float64)
-        self._sorter = Sorter(capacity)
-        self._fidelity = Fidelity()
+        self.ids = np.empty(capacity + 1, np.uint64)  # With room to become an `indptr`.
+        self.rows = np.empty(capacity, np.uint32)
+        self.values = np.empty(capacity, np.float64)
+        self.fidelity = Fidelity()
         self.count = 0
 
     @property
     def is_full(self) -> bool:
-        return self.count == len(self._ids)
+        return self.count == len(self.rows)
 
     def take(self, block: RowBlock, start: int, stop: int, first_row: int, kept: Fidelity) -> int:
         """Copy as many of these entries as fit, and return their number."""
-        count = min(stop - start, len(self._ids) - self.count)
+        count = min(stop - start, len(self.rows) - self.count)
         source, target = slice(start, start + count), slice(self.count, self.count + count)
-        self._ids[target], self._values[target] = block.ids[source], block.values[source]
+        self.ids[target], self.values[target] = block.ids[source], block.values[source]
         row = int(block.indptr.searchsorted(start, "right")) - 1
-        _number_rows(block.indptr[row + 1 :], start, first_row + row, self._rows[target])
-        self._fidelity &= kept
+        _number_rows(block.indptr[row + 1 :], start, first_row + row, self.rows[target])
+        self.fidelity &= kept
         self.count += count
         return count
 
-    def spill(self, spill: Spill, dtype: str) -> Run:
-        """Write the entries as a run, and forget them."""
-        ids, rows = self._ids[: self.count], self._rows[: self.count]
-        order = self._sorter.sort(ids)
-        is_narrow = dtype == "float32" or self._fidelity.is_lossless
-        kind = np.dtype(np.float32 if is_narrow else np.float64)
-        span = range(rows.item(0), rows.item(-1) + 1)
-        run = Run(spill, span, _count_distinct(ids), len(ids), kind, self._fidelity)
-        start = 0
-        while start < len(ids):
-            stop = int(ids.searchsorted(ids[min(start + _STRETCH, len(ids)) - 1], "right"))
-            run.append(self._columns(ids[start:stop], order[start:stop], span.start, kind))
-            start = stop
-        self.count, self._fidelity = 0, Fidelity()
-        return run
+    def transpose(
+        self, rows: range, dtype: np.dtype[Any], buckets: "_Entries", sorter: Sorter
+    ) -> ColumnBlock:
+        """Return the entries by column, in the arrays of this object and of `buckets`."""
+        ends = self._deal(buckets)
+        indices = self.rows.view(index_dtype(len(rows)))[: self.count]
+        data = self.values.view(dtype)[: self.count]
+        for start, stop in itertools.pairwise(np.unique([0, *ends]).tolist()):
+            at = slice(start, stop)
+            order = sorter.sort(buckets.ids[at])
+            _gather(order, buckets.rows[at], buckets.values[at], rows.start, indices[at], data[at])
+        indptr = self.ids.view(np.int64)
+        n_columns = _find_columns(buckets.ids[: self.count], indptr)
+        return ColumnBlock(buckets.ids[:n_columns], indptr[: n_columns + 1], indices, data)
 
-    def _columns(self, ids: Array, order: Array, first_row: int, kind: np.dtype) -> ColumnBlock:
-        """Gather whole columns. A very long one takes the place of the sort's spare workspace."""
-        starts = np.flatnonzero(ids[1:] != ids[:-1]) + 1
-        indptr = np.concatenate([[0], starts, [len(ids)]])
-        indices, data = order, self._sorter.spare.view(kind)[: len(ids)]
-        _gather(self._rows, self._values, first_row, indices, data)
-        return ColumnBlock(ids[indptr[:-1]], indptr, indices, data)
+    def _deal(self, buckets: "_Entries") -> list[int]:
+        """Deal the entries out by the leading bits of their ids. Return where each bucket ends."""
+        ids = self.ids[: self.count]
+        least, bits = span_of(ids)
+        width = min(bits, max(1, (self.count // _BUCKET_ENTRIES).bit_length() - 1))
+        places = digit_starts(ids, least, bits - width, width)
+        source, target = (ids, self.rows, self.values), (buckets.ids, buckets.rows, buckets.values)
+        _deal(source, least, bits - width, places, target)
+        return list(places.tolist())
 
 
 @kernel
@@ -123,23 +136,43 @@ def _number_rows(row_ends: Array, start: int, first_row: int, rows: Array) -> No
     done = 0
     for row in range(len(row_ends)):
         end = min(row_ends[row] - start, len(rows))
-        rows[done:end] = first_row + row
+        for entry in range(np.uint64(done), np.uint64(end)):
+            rows[entry] = first_row + row
         done = end
         if done == len(rows):
             break
 
 
 @kernel
-def _count_distinct(ids: Array) -> int:
-    count = 1
-    for place in range(len(ids) - 1):
-        count += ids[place] != ids[place + 1]
-    return count
+def _deal(
+    source: tuple[Array, ...], least: np.uint64, shift: int, places: Array, out: tuple[Array, ...]
+) -> None:
+    ids, rows, values = source
+    out_ids, out_rows, out_values = out
+    for entry in range(len(ids)):
+        bucket = (ids[entry] - least) >> np.uint64(shift)
+        place = places[bucket]
+        places[bucket] = place + 1
+        out_ids[place], out_rows[place], out_values[place] = ids[entry], rows[entry], values[entry]
 
 
 @kernel
-def _gather(rows: Array, values: Array, first_row: int, order: Array, data: Array) -> None:
-    """Fill `data` in this order, and replace the order with the row indices."""
+def _gather(
+    order: Array, rows: Array, values: Array, first_row: int, indices: Array, data: Array
+) -> None:
     for entry in range(len(order)):
         source = order[entry]
-        order[entry], data[entry] = rows[source] - first_row, values[source]
+        indices[entry], data[entry] = rows[source] - first_row, values[source]
+
+
+@kernel
+def _find_columns(ids: Array, indptr: Array) -> int:
+    """Leave each of the sorted `ids` once, with its place in `indptr`. Return their number."""
+    count, last = np.uint64(0), ~ids[0]
+    for entry in range(len(ids)):  # Without a branch, which short columns would mispredict.
+        current = ids[entry]
+        ids[count], indptr[count] = current, entry
+        count += np.uint64(current != last)
+        last = current
+    indptr[count] = len(ids)
+    return int(count)
