@@ -20,11 +20,11 @@ def compare(store: str, keywords: dict[str, Any], view: CompareView) -> None:
     begin_commit()
     if view.output:
         min(runs, key=lambda run: run.report.objective).model.save(view.output)
+    if view.plot:
+        plots.draw_comparison(runs, view.plot)
     reports = [run.report.as_dict() | {"label": run.label} for run in runs]
     if view.json:
         print_json({"runs": reports})
     else:
         exchanged = ["bytes_exchanged"] * all("bytes_exchanged" in report for report in reports)
         print_table(reports, (*_COLUMNS, *exchanged))
-    if view.plot:
-        plots.draw_comparison(runs, view.plot)

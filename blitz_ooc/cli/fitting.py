@@ -57,15 +57,15 @@ def path(store: str, keywords: dict[str, Any], view: PathView) -> None:
         for name, model in zip(names, result.models, strict=True):
             model.save(folder / name)
         begin_commit()
-    log.info("wrote %d models to %s, after %d passes", len(names), view.output, result.passes)
+    log.info("wrote the models to %s", view.output)
+    if view.plot:
+        plots.draw_path(result.models, view.plot)
     reports = [report.as_dict() for report in result.reports]
     if view.json:
         print_json({"path": reports, "passes": result.passes})
     else:
         rows = [{"model": name} | report for name, report in zip(names, reports, strict=True)]
         print_table(rows, ("model", *_PATH_COLUMNS))
-    if view.plot:
-        plots.draw_path(result.models, view.plot)
     _require_converged(result.reports, view.output)
 
 
@@ -74,7 +74,11 @@ def cv(store: str, keywords: dict[str, Any], view: CvView) -> None:
         result = fitting.cross_validate(store, progress=progress, beside=view.output, **keywords)
     begin_commit()
     result.model.save(view.output)
-    log.info("wrote %s, the best model, after %d passes", view.output, result.passes)
+    log.info("wrote the best model to %s", view.output)
+    if result.lambda_best == result.lambdas[-1] < result.lambdas[0]:
+        log.info("the best λ is the last one tried; a smaller --min-ratio may find a better one")
+    if view.plot:
+        plots.draw_validation(result, view.plot)
     reports = [report.as_dict() for report in result.path.reports]
     curve = zip(result.lambdas, result.validation_mean, result.validation_error, strict=True)
     validation = [
@@ -92,8 +96,6 @@ def cv(store: str, keywords: dict[str, Any], view: CvView) -> None:
         ]
         print_table(rows, ("lambda", "n_nonzero", result.metric, "standard_error", "status", ""))
         print_figures(chosen, as_json=False)
-    if view.plot:
-        plots.draw_validation(result, view.plot)
     _require_converged(result.path.reports, view.output)
 
 
