@@ -134,7 +134,7 @@ class FitOptions(Resources):
     subsolver: str = option(
         "auto", "Solver of subproblems.", choices=("auto", "prox-newton", "cd", "farsa", "greedy")
     )
-    region: str = option("ball", "Shape of the working-set region.", choices=("ball", "capsule"))
+    region: str = option("capsule", "Shape of the working-set region.", choices=("ball", "capsule"))
     greedy_rule: str = option("s", "Greedy selection: GS-s, GS-r or GS-q.", choices=("s", "r", "q"))
     greedy_search: str = option("exact", "How greedy descent searches.", choices=("exact", "hnsw"))
     warm_start: Any = option(

@@ -1,12 +1,79 @@
 """Which method fits what the options ask for. Each is imported only when it is chosen."""
 
+import importlib
+from collections.abc import Generator
 from typing import Any
 
-from blitz_ooc.options import FitOptions
+from blitz_ooc.errors import OptionError
+from blitz_ooc.options import FitOptions, PathOptions
 from blitz_ooc.streaming.driver import blitz_states
-from blitz_ooc.streaming.job import Method
+from blitz_ooc.streaming.job import Job, Method, State
+
+_KINKED_LOSSES = ("hinge", "quantile")
+_BASELINES = ("cd", "strong", "adarda")
+
+_PATH, _ZERO_FACTOR = "path or cv", "a penalty factor of 0"
+# What each method cannot do, by the names of `_in_use`.
+_BEYOND_ROWS = (_PATH, _ZERO_FACTOR, "--positive", "--groups", "--warm-start", "--subsolver farsa")
+_BEYOND_BASELINE = {
+    "cd": (_PATH, "--groups", "--subsolver"),
+    "strong": (_PATH, "--groups", "--l1-ratio 0"),
+    "adarda": (_PATH, _ZERO_FACTOR, "--groups", "--warm-start", "--checkpoint", "--subsolver"),
+}
 
 
 def method_for(options: FitOptions, client: Any = None) -> Method:
     """Return the method, or refuse by name a combination that none supports."""
+    if options.loss in _KINKED_LOSSES:
+        if options.l1_ratio > 0:
+            raise OptionError(
+                f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
+            )
+        if options.solver != "blitz":
+            raise OptionError(f"--solver {options.solver} does not support --loss {options.loss}")
+    if options.solver in _BASELINES:
+        return _baseline
+    if options.solver != "blitz":
+        raise OptionError(f"--solver {options.solver} needs --workers or --scheduler")
+    if options.l1_ratio == 0 and options.loss in (*_KINKED_LOSSES, "squared-hinge"):
+        return _by_rows
     return blitz_states
+
+
+def _baseline(job: Job) -> Generator[State, None, None]:
+    solver = job.options.solver
+    _refuse(f"--solver {solver}", _BEYOND_BASELINE[solver], job)
+    module = importlib.import_module(f"blitz_ooc.baselines.{solver}")
+    method: Method = getattr(module, f"{solver}_states")
+    return method(job)
+
+
+def _by_rows(job: Job) -> Generator[State, None, None]:
+    """A squared hinge is smooth, so what rows cannot do for it, columns can."""
+    if job.options.loss == "squared-hinge" and _in_use(job).intersection(_BEYOND_ROWS):
+        return blitz_states(job)
+    _refuse(f"--loss {job.options.loss}", _BEYOND_ROWS, job)
+    from blitz_ooc.rowwise.svm import svm_states
+
+    return svm_states(job)
+
+
+def _refuse(method: str, beyond: tuple[str, ...], job: Job) -> None:
+    if found := sorted(_in_use(job).intersection(beyond)):
+        raise OptionError(f"{method} does not support {', nor '.join(found)}")
+
+
+def _in_use(job: Job) -> set[str]:
+    options = job.options
+    uses = {
+        _PATH: isinstance(options, PathOptions),
+        _ZERO_FACTOR: len(job.problems[0].penalty.free_ids) > 0,
+        "--positive": options.positive,
+        "--groups": options.groups is not None,
+        "--warm-start": options.warm_start is not None,
+        "--checkpoint": options.checkpoint is not None,
+        "--l1-ratio 0": options.l1_ratio == 0,
+        "--subsolver": options.subsolver != FitOptions.subsolver,
+        "--subsolver farsa": options.subsolver == "farsa",
+    }
+    return {name for name, is_used in uses.items() if is_used}

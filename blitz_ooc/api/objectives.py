@@ -9,7 +9,7 @@ import numpy as np
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.model import Model, Output
 from blitz_ooc.options import CLASSIFICATION_LOSSES, FitOptions
-from blitz_ooc.problem.losses import Huber, Logistic, Loss, Squared, SquaredHinge
+from blitz_ooc.problem.losses import Hinge, Huber, Logistic, Loss, Quantile, Squared, SquaredHinge
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.penalties import Penalty
 from blitz_ooc.problem.weighting import Weighting
@@ -111,6 +111,8 @@ def _loss(name: str, options: FitOptions) -> Loss:
         "squared": Squared(),
         "squared-hinge": SquaredHinge(),
         "huber": Huber(options.huber_delta),
+        "hinge": Hinge(),
+        "quantile": Quantile(options.quantile),
     }
     return losses[name]
 

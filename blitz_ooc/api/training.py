@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from blitz_ooc.api.methods import method_for
 from blitz_ooc.api.objectives import Objective
@@ -130,15 +130,7 @@ def training(
     with ExitStack() as stack:
         source = stack.enter_context(open_source(data))
         objective = Objective.of(source, options)
-        trace = None if options.trace is None else stack.enter_context(_open_trace(options.trace))
-
-        def listener(event: Progress) -> None:
-            if trace is not None:
-                with blaming(trace.name):
-                    print(json.dumps(_figures(event)), file=trace, flush=True)
-            if progress is not None:
-                progress(event)
-
+        listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
         yield Training(source, objective, method, listener, scratch, began)
 
@@ -161,9 +153,23 @@ def open_source(data: Any) -> Iterator[ColumnSource]:
         )
 
 
-def _open_trace(path: Path) -> TextIO:
-    """A trace is a log, to be followed as it grows, so it is not written atomically."""
-    return path.open("w", encoding="utf-8")
+@contextmanager
+def tracing(path: Path | None, progress: Listener | None) -> Iterator[Listener]:
+    """Yield a listener that writes the trace, and passes each event on.
+
+    A trace is a log, to be followed as it grows, so it is not written atomically.
+    """
+    with ExitStack() as stack:
+        trace = None if path is None else stack.enter_context(path.open("w", encoding="utf-8"))
+
+        def listener(event: Progress) -> None:
+            if trace is not None:
+                with blaming(trace.name):
+                    print(json.dumps(_figures(event)), file=trace, flush=True)
+            if progress is not None:
+                progress(event)
+
+        yield listener
 
 
 def _figures(event: Progress) -> dict[str, Any]:

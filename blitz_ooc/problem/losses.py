@@ -1,4 +1,4 @@
-"""The smooth losses. Each method maps vectors over rows to a new vector over rows."""
+"""The losses. Each method maps vectors over rows to a new vector over rows."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -86,3 +86,33 @@ class Huber(_QuadraticConjugate):
         errors = scores - targets
         clipped = np.clip(errors, -self.delta, self.delta)
         return clipped * (errors - clipped / 2), clipped, (errors == clipped).astype(float)
+
+
+class _Kinked:
+    """A piecewise linear loss. Its first derivative is a subgradient; only `rowwise` fits it."""
+
+    smoothness: ClassVar[float] = np.inf
+
+    def conjugate(self, targets: Array, duals: Array) -> Array:
+        result: Array = duals * targets
+        return result
+
+
+@dataclass(frozen=True)
+class Hinge(_Kinked):
+    """max(0, 1 − yz)."""
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        shortfalls = np.maximum(1 - targets * scores, 0)
+        return shortfalls, -targets * np.sign(shortfalls), np.zeros(len(scores))
+
+
+@dataclass(frozen=True)
+class Quantile(_Kinked):
+    """q·max(0, y − z) + (1 − q)·max(0, z − y), for the `level` q."""
+
+    level: float = 0.5
+
+    def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
+        slopes = (scores > targets) - self.level
+        return slopes * (scores - targets), slopes, np.zeros(len(scores))

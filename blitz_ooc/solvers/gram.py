@@ -14,7 +14,7 @@ from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
 LANES = 64
-_TILE_BYTES = 2**19
+_TILE_BYTES = 2**18
 
 
 def weighted_means(

@@ -11,7 +11,7 @@ from blitz_ooc.sparse import Array
 from blitz_ooc.streaming.fits import Fit, Support
 from blitz_ooc.streaming.job import Job, State
 from blitz_ooc.streaming.opening import empty_solution, open_fits
-from blitz_ooc.streaming.planner import plan_pass
+from blitz_ooc.streaming.planner import Judge, plan_pass
 from blitz_ooc.streaming.stream import Stream
 from blitz_ooc.streaming.sweeps import Sweeper
 
@@ -24,7 +24,11 @@ _PATIENCE = 20  # Sweeps without a gain, after which a fit has stalled.
 
 def blitz_states(job: Job) -> Generator[State, None, None]:
     """Yield the state after each pass and the solves that follow it."""
-    driver = _Driver(Stream(job))
+    yield from states_of(Driver(Stream(job)))
+
+
+def states_of(driver: "Driver") -> Generator[State, None, None]:
+    """Run Blitz's driver, or a baseline's."""
     if not driver.resume():
         driver.open()
         yield driver.state()
@@ -35,7 +39,7 @@ def blitz_states(job: Job) -> Generator[State, None, None]:
         yield driver.state()
 
 
-class _Driver:
+class Driver:
     """`table` has a row for each λ, descending, and a fit of each problem in each row."""
 
     def __init__(self, stream: Stream) -> None:
@@ -82,7 +86,7 @@ class _Driver:
         stream.make_room(sum(supports.values()))
         if batch := self._batch(unfinished):
             self._sweeper = None
-            judges = plan_pass(stream, batch, may_screen=len(batch) == len(unfinished))
+            judges = self._plan(batch, may_screen=len(batch) == len(unfinished))
             if judges is not None:
                 self._solve(batch, {judge.fit: judge.dual for judge in judges})
         else:
@@ -101,6 +105,9 @@ class _Driver:
             scan_seconds=self._stream.scan_seconds,
             arrays=self._arrays,
         )
+
+    def _plan(self, batch: Sequence[Fit], may_screen: bool) -> list[Judge] | None:
+        return plan_pass(self._stream, batch, may_screen)
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {"lambda_max": np.array(self._lambda_max)}

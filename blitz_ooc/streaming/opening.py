@@ -1,8 +1,9 @@
 """The first pass, from the model without weights: it finds λ_max and the first working set."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from blitz_ooc.memory import format_size
 from blitz_ooc.model import Output
 from blitz_ooc.problem.duality import Mix
 from blitz_ooc.problem.objective import Problem
+from blitz_ooc.problem.penalties import ElasticNet
 from blitz_ooc.problem.rows import Rows
 from blitz_ooc.solvers.products import Panel, accumulate
 from blitz_ooc.sparse import Array, positions_of
@@ -18,13 +20,17 @@ from blitz_ooc.streaming.fits import Fit, Solution, Support
 from blitz_ooc.streaming.pool import PINNED
 from blitz_ooc.streaming.stream import Stream, Visit
 
+Ranking: TypeAlias = Callable[[ElasticNet, Array], Array]  # Distances, from correlations with x.
 
-def open_fits(stream: Stream) -> tuple[float, list[list[Fit]]]:
+
+def open_fits(stream: Stream, rank: Ranking | None = None) -> tuple[float, list[list[Fit]]]:
     """Return λ_max and, for each λ, a fit of each problem. The pool is ready for the first ones."""
     job, window = stream.job, stream.plan.window
     stream.make_room(sum(len(start.features) for start in job.starts if start))
     _gather_free_columns(stream)
-    openings = [_Opening(stream, *pair) for pair in zip(job.problems, job.starts, strict=True)]
+    openings = [
+        _Opening(stream, *pair, rank) for pair in zip(job.problems, job.starts, strict=True)
+    ]
     for first in reversed(range(0, len(openings), window)):
         _scan(stream, openings[first : first + window])
     lambda_max = max(
@@ -45,7 +51,10 @@ def empty_solution(stream: Stream, problem: Problem) -> Solution:
 class _Opening:
     """One problem's part of the pass. `entry` is the λ below which a penalised weight moves."""
 
-    def __init__(self, stream: Stream, problem: Problem, start: Output | None) -> None:
+    def __init__(
+        self, stream: Stream, problem: Problem, start: Output | None, rank: Ranking | None
+    ) -> None:
+        self._rank = rank
         self._stream, self.problem, self._start = stream, problem, start
         free = stream.subproblem(problem, 1.0, empty_solution(stream, problem))
         free.settle()
@@ -69,7 +78,9 @@ class _Opening:
         terms = self.problem.penalty.on(statistics, self.problem.share)
         self.entry = max(self.entry, terms.entry_ratio(at_x))
         scaled = at_x / (self.entry or 1)
-        distances = terms.distances(scaled, scaled, 0.0, 0.0)
+        distances = (
+            self._rank(terms, at_x) if self._rank else terms.distances(scaled, scaled, 0.0, 0.0)
+        )
         if self._start is not None:
             weights = np.zeros(len(visit.ids))
             here, listed = positions_of(visit.ids, self._start.features)

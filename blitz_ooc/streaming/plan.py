@@ -107,6 +107,11 @@ def held_bytes(n_rows: int, n_weightings: int) -> int:
     return n_rows * (16 + 10 * n_weightings)
 
 
+def capped_entries() -> int | None:
+    """Return the `resident_cap` that is in force."""
+    return _resident_cap.get()
+
+
 @contextmanager
 def resident_cap(entries: int | None) -> Iterator[None]:
     """Hold at most this many non-zeros, or one column, so that small data streams in a test."""

@@ -14,9 +14,6 @@ from blitz_ooc.streaming.fits import Fit
 from blitz_ooc.streaming.pool import PINNED
 from blitz_ooc.streaming.stream import Stream, Visit
 
-# The ξ for which a region is shaped. Its radius is τ, which the memory decides.
-_PROGRESS = 0.5
-
 
 class Judge:
     """What one fit makes of the columns as they go by."""
@@ -36,7 +33,7 @@ class Judge:
 
         gap = max(certificate.objective + rows.conjugate(feasible), certificate.gap)
         separation = rows.separation(point.dual, feasible)
-        self._region = stream.blitz.region(_PROGRESS, gap, separation)
+        self._reaches_x = stream.job.options.region == "capsule"
         self._safe = screening_ball(gap, separation, stream.job.options.tol * certificate.objective)
         self.reach = self._unit * math.sqrt(2 * certificate.gap)  # The optimum is this near to y.
         self.screens = fit.problem.penalty.l1_ratio == 1  # Else y's own cost is not known yet.
@@ -60,10 +57,13 @@ class Judge:
         self._survey += self.terms.survey(self.at_x, self._at_y, self._rounding)
 
     def distances(self) -> Array:
-        """Return the columns' distances from the region around the new y, by the running α."""
+        """Return the columns' distances from the new y, which goes by the running α.
+
+        The memory decides the radius, so ξ is not known in advance. A capsule is therefore
+        taken around the whole segment from y to x, which holds the axis for every ξ.
+        """
         step = self._survey.step
-        near, far = (step + share * (1 - step) for share in (self._region.near, self._region.far))
-        return self.terms.distances(self.at_x, self._at_y, near, far)
+        return self.terms.distances(self.at_x, self._at_y, step, 1.0 if self._reaches_x else step)
 
     def clearances(self) -> Array:
         """Return the columns' distances from x."""
