@@ -204,9 +204,10 @@ class Rows:
                 f"{LONGEST_ROW * TEXT_BYTES_PER_ENTRY // 2**20} MiB of text"
             )
         least = self._least_budget + self._sizing.spare_for(row.entries) / _SHARE + MB
+        hint = " (fewer --threads need less)" if self._threads > 1 else ""
         return BudgetError(
             f"{row.place}: the row is too long for --mem {format_size(self._budget.total)}; "
-            f"the least that reads it is --mem {format_size(least)}",
+            f"the least that reads it is --mem {format_size(least)}{hint}",
             math.ceil(least / MB) * MB,
         )
 
