@@ -19,7 +19,7 @@ def compare(store: str, keywords: dict[str, Any], view: CompareView) -> None:
         )
     begin_commit()
     if view.output:
-        min(runs, key=lambda run: run.report.objective).model.save(view.output)
+        next(run.model for run in runs if run.model is not None).save(view.output)
     if view.plot:
         plots.draw_comparison(runs, view.plot)
     reports = [run.report.as_dict() | {"label": run.label} for run in runs]

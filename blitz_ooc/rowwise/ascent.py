@@ -159,9 +159,9 @@ def _epoch(
         change += step
         weights[-1] += step * intercept_softness
         if uniform:  # This spares half of the cache misses.
-            for k in range(start, stop):
-                weights[indices[k]] += step * uniform * data[k]
+            for m in range(start, stop):
+                weights[indices[m]] += step * uniform * data[m]
         else:
-            for k in range(start, stop):
-                weights[indices[k]] += step * data[k] * softness[indices[k]]
+            for m in range(start, stop):
+                weights[indices[m]] += step * data[m] * softness[indices[m]]
     return kept, gap, np.sqrt(squares / max(moved, 1)), work, change

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO, Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from blitz_ooc.memory import Budget
 from blitz_ooc.rowwise.file import RowFile, name_of
 from blitz_ooc.rowwise.transposition import Transposer, allocate, entry_bytes, ranges
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Shape
+from blitz_ooc.streaming.job import Job
+from blitz_ooc.streaming.plan import capped_entries
 from blitz_ooc.threads import Team, ordered_map
 
 Result = TypeVar("Result")
@@ -44,6 +46,12 @@ class Workspace:
     seed: int = 0
     resident_entries: int | None = None  # A cap beside the budget's, with which tests stream.
 
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """Return a job's means. The copy is kept only in a folder that the user named."""
+        keep = job.options.scratch is not None
+        return cls(job.budget, job.threads, job.scratch, keep, job.options.seed, capped_entries())
+
 
 class RowCopy:
     """The rows of a source, shuffled: place k holds the source's row `order[k]`.
@@ -59,7 +67,7 @@ class RowCopy:
         self.whole: ColumnBlock | None = None
         self.room = 0
         self.passes = 0  # Over the source or the copy.
-        self.bytes_read = 0  # From the copy.
+        self._read_before, self._read_here = source.bytes_read, 0
         self._source, self._workspace, self._files = source, workspace, files
         self._file: RowFile | None = None
         self._buffers: list[tuple[Array, Array]] = []
@@ -89,7 +97,12 @@ class RowCopy:
         tasks = enumerate(ranges(self.indptr, self.chunk_entries))
         yield from ordered_map(load, tasks, min(self._workspace.threads, _IN_FLIGHT), _IN_FLIGHT)
         self.passes += 1
-        self.bytes_read += 0 if self.whole else int(self.indptr[-1]) * entry_bytes(self.shape)
+        self._read_here += 0 if self.whole else int(self.indptr[-1]) * entry_bytes(self.shape)
+
+    @property
+    def bytes_read(self) -> int:
+        """The bytes fetched from the source and from the copy."""
+        return self._source.bytes_read - self._read_before + self._read_here
 
     @property
     def chunk_entries(self) -> int:
@@ -147,7 +160,7 @@ class RowCopy:
     ) -> None:
         first = 0
         with closing(self._source.scan(lambda _: None, self._workspace.threads)) as blocks:
-            for block, _ in blocks:
+            for block in (block for block, _ in blocks if len(block.ids)):
                 columns = slice(first, first + len(block.ids))
                 self.ids[columns] = block.ids
                 visit(block, columns)

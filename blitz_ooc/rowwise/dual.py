@@ -15,32 +15,32 @@ import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.problem.duality import Certificate
+from blitz_ooc.problem.losses import Quantile, SquaredHinge
+from blitz_ooc.problem.objective import Problem
 from blitz_ooc.solvers.products import accumulate, correlate
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
 # The columns of a table of terms. A row's LENGTH is Σ_j softness_j·a_ij².
 TARGET, LOWER, UPPER, RIDGE, LENGTH = range(5)
+_ROUNDING = 1e-14  # A bound is a difference of two sums as large as the objective.
 _STRETCHES = (1.0, *(1 + 3.0**-power for power in range(20, 0, -1)))
 
 
-def terms_of(
-    loss: str, quantile: float, targets: Array, weights: Array | None, lengths: Array
-) -> Array:
+def terms_of(problem: Problem, lengths: Array) -> Array:
     """Return the table of terms, a row for each target, of a hinge or quantile loss."""
+    loss, targets, weights = problem.loss, problem.targets(), problem.weighting.weights
     terms = np.zeros((len(targets), 5))
     terms[:, TARGET], terms[:, LENGTH] = targets, lengths
     sizes = np.ones(len(targets)) if weights is None else weights
-    if loss == "quantile":
-        terms[:, LOWER], terms[:, UPPER] = (quantile - 1) * sizes, quantile * sizes
+    if isinstance(loss, Quantile):
+        terms[:, LOWER], terms[:, UPPER] = (loss.level - 1) * sizes, loss.level * sizes
         return terms
-    if loss == "squared-hinge":
+    if isinstance(loss, SquaredHinge):
         np.divide(1, sizes, out=terms[:, RIDGE], where=sizes > 0)
         sizes = np.where(sizes > 0, np.inf, 0)
-    terms[:, LOWER], terms[:, UPPER] = (
-        np.minimum(targets * sizes, 0),
-        np.maximum(targets * sizes, 0),
-    )
+    terms[:, LOWER] = np.minimum(targets * sizes, 0)
+    terms[:, UPPER] = np.maximum(targets * sizes, 0)
     return terms
 
 
@@ -119,7 +119,7 @@ class Subproblem:
             stretch, distance = 1.0, self.ridge.distance(weights, implied)
         loss, gap = measure(self.terms, self.duals, scores, stretch)
         objective = loss + stretch**2 * penalty
-        bound = objective - gap - distance if self.feasible else 0.0
+        bound = objective * (1 - _ROUNDING) - gap - distance if self.feasible else 0.0
         return Iterate(Certificate(objective, bound), weights, stretch)
 
     def best_stretch(self, scores: Array, penalty: float) -> float:

@@ -1,6 +1,6 @@
 """The working set of rows, and the solver of the subproblem over it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +63,14 @@ class ResidentSolver:
 
     ascend: Ascent
     team: Team
-    has_newton: bool
+    wants_newton: bool
+    holds_newton: bool  # Whether the budget has room for its workspace.
+    out_of_time: Callable[[], bool]
+
+    @property
+    def has_newton(self) -> bool:
+        """Whether Newton's method may take over."""
+        return self.wants_newton and self.holds_newton
 
     def solve(
         self, block: ColumnBlock, problem: Subproblem, gap: float, share: float
@@ -78,7 +85,7 @@ class ResidentSolver:
             yield (iterate := problem.certify(scores))
             certificate = iterate.certificate
             goal, best = max(gap, share * certificate.objective), min(best, certificate.gap)
-            if certificate.gap <= goal:
+            if certificate.gap <= goal or self.out_of_time():
                 return
             if spent >= patience and self.has_newton:
                 point.stiff = True
@@ -92,7 +99,8 @@ class ResidentSolver:
             spent += max(self.ascend(block, problem, scores, aim, work), epoch)
         for iterate in Newton(lambda: [(block, slice(None))], problem, self.team).run():
             yield iterate
-            if iterate.certificate.gap <= max(gap, share * iterate.certificate.objective):
+            goal = max(gap, share * iterate.certificate.objective)
+            if iterate.certificate.gap <= goal or self.out_of_time():
                 return
 
     def scores(self, block: ColumnBlock, weights: Array) -> Array:

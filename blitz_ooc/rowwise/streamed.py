@@ -6,7 +6,7 @@ thinned as the pass goes on. When passes stop paying, Newton's method sweeps the
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 
 import numpy as np
@@ -14,8 +14,9 @@ import numpy as np
 from blitz_ooc.problem.duality import Certificate
 from blitz_ooc.rowwise.copy import RowCopy
 from blitz_ooc.rowwise.dual import Iterate, Subproblem, dual_value, measure, scores_of
-from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
+from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton, workspace_bytes
 from blitz_ooc.rowwise.resident import Pool, ResidentSolver, epoch_work
+from blitz_ooc.rowwise.transposition import entry_bytes
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
@@ -34,14 +35,23 @@ class StreamedSolver:
         self._pool = Pool(copy.shape, copy.room)
         self._threshold = np.inf  # τ: no row nearer than this was left out.
         self._overflowed = False
+        # Sweeps need no pool, so Newton's method may have its memory.
+        in_pool = workspace_bytes(copy.shape.n_columns) <= copy.room * entry_bytes(copy.shape)
+        self._has_newton = resident.wants_newton and (resident.holds_newton or in_pool)
 
-    def solve(self, tolerance: float) -> Iterator[Iterate]:
+    @property
+    def threshold(self) -> float | None:
+        """τ of the last pass, or None if it left out no row."""
+        return self._threshold if np.isfinite(self._threshold) else None
+
+    def solve(self, tolerance: float) -> Generator[Iterate, None, None]:
         """Yield weights with their certificate after each pass, until none improves."""
         problem, point = self._problem, self._problem.point
         if not point.stiff:
             yield from self._ascend(tolerance)
         del self._pool
-        if self._resident.has_newton:
+        self._threshold = np.inf
+        if self._has_newton:
             yield from Newton(self._sweep, problem, self._resident.team).run()
 
     def _ascend(self, tolerance: float) -> Iterator[Iterate]:
@@ -67,7 +77,7 @@ class StreamedSolver:
             gaps.append(gap)
 
     def _patience(self) -> tuple[int, float]:
-        if not self._resident.has_newton:
+        if not self._has_newton:
             return _BEFORE_STALLING
         dense = len(self._problem.ridge.softness) <= DENSE_FEATURES + 1
         return _BEFORE_FACTORISING if dense else _BEFORE_CG

@@ -19,7 +19,7 @@ from blitz_ooc.jit import kernel
 from blitz_ooc.sparse import Array, ColumnBlock, Shape, index_dtype
 from blitz_ooc.threads import Team
 
-_TILE_ROWS = 2048
+_TILE_ROWS = 4096
 _TILE_ENTRIES = 4  # The least of a typical column.
 
 
@@ -44,7 +44,7 @@ def ranges(indptr: Array, entries: int) -> Iterator[tuple[int, int]]:
 
 def read_into(file: IO[bytes], offset: int, array: Array) -> Array:
     """Fill `array` from a place in `file`, and return it. Threads may share the file."""
-    rest = memoryview(array.view(np.uint8))
+    rest = array.view(np.uint8).data
     while rest:
         count = os.preadv(file.fileno(), [rest], offset)
         if count == 0:
