@@ -21,7 +21,7 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     permissions are kept, and a pipe or a device is written in place.
     """
     if _is_stream(Path(path)):
-        with open(path, "wb") as stream:
+        with blaming(path), open(path, "wb") as stream:
             yield stream
         return
     target = Path(os.path.realpath(path))

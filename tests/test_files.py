@@ -8,9 +8,8 @@ import threading
 
 import pytest
 
-from blitz_ooc import folders
 from blitz_ooc.files import check_writable, draft_name, write_atomically
-from blitz_ooc.folders import check_replaceable, replace_folder
+from blitz_ooc.folders import replace_files
 
 OWN = re.compile(r"own-\d")
 
@@ -21,7 +20,7 @@ def write(path, content):
 
 
 def fill(path, *names):
-    with replace_folder(path, OWN) as draft:
+    with replace_files(path, OWN) as draft:
         for name in names:
             (draft / name).touch()
 
@@ -90,25 +89,18 @@ def test_an_unwritable_path_is_found_before_the_work(tmp_path, name, code):
     assert (caught.value.errno, caught.value.filename) == (code, str(tmp_path / name))
 
 
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_a_folder_is_replaced_whole(tmp_path, monkeypatch, can_exchange):
-    if not can_exchange:
-        monkeypatch.setattr(folders, "_exchange", lambda first, second: False)
-    target = tmp_path / "models"
-    draft_name(target).mkdir()
-    fill(target, "own-1", "own-2")
-    with pytest.raises(FileNotFoundError):
-        fill(target, "own-3", "no/such")
-    assert sorted(os.listdir(target)) == ["own-1", "own-2"]
-    fill(target, "own-3")
-    assert os.listdir(target) == ["own-3"]
-    assert os.listdir(tmp_path) == ["models"]
-
-
-def test_a_folder_with_other_files_is_never_replaced(tmp_path):
+def test_a_folders_own_files_are_replaced_together_and_others_stay(tmp_path):
+    draft_name(tmp_path / "new").mkdir()
     (tmp_path / "thesis.tex").touch()
-    with pytest.raises(OSError, match=r"holds 'thesis\.tex', which would be lost"):
-        check_replaceable(tmp_path, OWN)
-    with pytest.raises(OSError, match="would be lost"):
-        fill(tmp_path, "own-1")
-    assert os.listdir(tmp_path) == ["thesis.tex"]
+    fill(tmp_path, "own-1", "own-2")
+    with pytest.raises(FileNotFoundError):
+        fill(tmp_path, "own-3", "no/such")
+    assert sorted(os.listdir(tmp_path)) == ["own-1", "own-2", "thesis.tex"]
+    fill(tmp_path, "own-2", "own-3")
+    assert sorted(os.listdir(tmp_path)) == ["own-2", "own-3", "thesis.tex"]
+
+
+def test_a_failure_leaves_no_new_folder(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        fill(tmp_path / "models", "own-1", "no/such")
+    assert os.listdir(tmp_path) == []

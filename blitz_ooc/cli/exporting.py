@@ -3,13 +3,12 @@
 from typing import Any
 
 from blitz_ooc.cli.catalogue import ExportView
-from blitz_ooc.cli.printing import refuse_overlap, text_output
+from blitz_ooc.cli.printing import text_output
 from blitz_ooc.model import load_model
 from blitz_ooc.model.exports import write_export
 
 
 def export(model: str, keywords: dict[str, Any], view: ExportView) -> None:
-    refuse_overlap([view.output], [model])
     loaded = load_model(model)
-    with text_output(view.output) as file:
+    with text_output(view.output, [model]) as file:
         write_export(loaded, view.format, file)

@@ -20,7 +20,7 @@ from blitz_ooc.cli.printing import (
 )
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.files import check_writable
-from blitz_ooc.folders import check_replaceable, replace_folder
+from blitz_ooc.folders import replace_files
 from blitz_ooc.memory import whole_process
 from blitz_ooc.model import Report
 from blitz_ooc.progress import Listener
@@ -49,13 +49,14 @@ def fit(store: str, keywords: dict[str, Any], view: FitView) -> None:
 
 
 def path(store: str, keywords: dict[str, Any], view: PathView) -> None:
-    with training("path", store, keywords, view.output, view.plot) as progress:
-        result = fitting.fit_path(store, progress=progress, beside=view.output, **keywords)
-    digits = max(len(str(len(result.models) - 1)), 2)
-    names = [f"model-{index:0{digits}}.json" for index in range(len(result.models))]
-    with replace_folder(view.output, _MODEL_NAME) as folder:
+    refuse_overlap([view.output], [store])
+    with replace_files(view.output, _MODEL_NAME) as draft:
+        with training("path", store, keywords, None, view.plot) as progress:
+            result = fitting.fit_path(store, progress=progress, beside=view.output, **keywords)
+        digits = max(len(str(len(result.models) - 1)), 2)
+        names = [f"model-{index:0{digits}}.json" for index in range(len(result.models))]
         for name, model in zip(names, result.models, strict=True):
-            model.save(folder / name)
+            model.save(draft / name)
         begin_commit()
     log.info("wrote the models to %s", view.output)
     if view.plot:
@@ -108,9 +109,7 @@ def training(
     refuse_overlap([output, plot, keywords.get("trace")], inputs)
     refuse_overlap([keywords.get("trace"), plot], [keywords.get("warm_start")])
     refuse_overlap([keywords.get("checkpoint")], [store, output])
-    if output and name == "path":
-        check_replaceable(output, _MODEL_NAME)
-    elif output:
+    if output:
         check_writable(output)
     if plot:
         plots.prepare(plot)

@@ -6,22 +6,21 @@ from typing import Any
 from blitz_ooc.api import predicting
 from blitz_ooc.cli.catalogue import ReportView, TextView
 from blitz_ooc.cli.display import showing_stages
-from blitz_ooc.cli.printing import print_figures, refuse_overlap, text_output
+from blitz_ooc.cli.printing import print_figures, text_output
 from blitz_ooc.model import load_model
 from blitz_ooc.model.linear import plain_label
 from blitz_ooc.sparse import Array
 
 
 def predict(model: str, data: str, keywords: dict[str, Any], view: TextView) -> None:
-    refuse_overlap([view.output], [model, data, keywords.get("labels")])
-    loaded = load_model(model)
+    loaded, inputs = load_model(model), [model, data, keywords.get("labels")]
     are_labels = not (keywords.get("scores") or keywords.get("probability"))
     classes = (loaded.classes or ()) if are_labels else ()
     spellings = {float(label): str(plain_label(label)) for label in classes}
     # A bar would be mixed up with predictions that go to the same terminal.
     with showing_stages("predict", visible=view.output is not None) as progress:
         blocks = predicting.predict_blocks(loaded, data, progress=progress, **keywords)
-        with closing(blocks), text_output(view.output) as file:
+        with closing(blocks), text_output(view.output, inputs) as file:
             for block in blocks:
                 file.write(_lines(block, spellings))
 

@@ -41,12 +41,13 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> No
 
 
 @contextmanager
-def text_output(path: Path | None) -> Iterator[BinaryIO]:
-    """Yield standard output, or a file that appears whole or not at all."""
+def text_output(path: Path | None, inputs: Iterable[Any]) -> Iterator[BinaryIO]:
+    """Yield standard output, or a file that is none of `inputs` and appears whole or not at all."""
     if path is None or str(path) == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
     else:
+        refuse_overlap([path], inputs)
         with write_atomically(path) as file:
             yield file
             begin_commit()
@@ -64,7 +65,9 @@ def refuse_overlap(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
     for output in filter(None, outputs):
         if re.match(r"\w{2,}:/", str(output)):
             raise OptionError(f"{output} looks like a URL; only a store can be one, so give a path")
-        if str(output) == "-" or Path(output).is_char_device():
+        if str(output) == "-":
+            raise OptionError("only predict and export write to -; give the name of a file")
+        if Path(output).is_char_device():
             continue
         for other in taken:
             if Path(os.path.realpath(output)).is_relative_to(os.path.realpath(other)):

@@ -68,12 +68,12 @@ def test_a_fit_that_stops_early_writes_its_best_model_and_says_so(blitz, rows):
 
 
 def test_path_writes_a_model_for_each_lambda_in_place_of_the_last_path(blitz, rows):
-    table = blitz("path", "--plot", "path.png", status=0).out.splitlines()
-    assert len(table) == 1 + len(os.listdir("models")) == 21
-    assert Path("path.png").read_bytes().startswith(b"\x89PNG")
+    table = blitz("path", "--plot", "models/path.png", status=0).out.splitlines()
+    assert len(table) == len(os.listdir("models")) == 21
+    assert Path("models/path.png").read_bytes().startswith(b"\x89PNG")
 
     path = blitz("path", "--n-lambdas", "3", "--min-ratio", "0.25", "--json", status=0).json["path"]
-    saved = [blitz_ooc.load_model(name).report for name in sorted(Path("models").iterdir())]
+    saved = [blitz_ooc.load_model(name).report for name in sorted(Path("models").glob("*.json"))]
     assert [report.as_dict() for report in saved] == path
     ratios = [report["lambda"] / report["lambda_max"] for report in path]
     assert ratios == pytest.approx([1, 0.5, 0.25])
