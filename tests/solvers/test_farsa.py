@@ -1,4 +1,6 @@
 import itertools
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -103,3 +105,10 @@ def test_stops_at_the_limit_on_steps():
 def test_refuses_bad_arguments(start, l1, error, message):
     with pytest.raises(error, match=message):
         minimize_l1(least_squares(*regression(0)), start, l1)
+
+
+def test_the_documented_example_finds_the_planted_weights():
+    page = (Path(__file__).resolve().parents[2] / "docs" / "methods.md").read_text("utf-8")
+    (example,), names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
+    exec(example, names)
+    assert names["result"].point[:2] == pytest.approx([1, -0.5], abs=0.05)

@@ -18,7 +18,7 @@ A suite's name runs all its cases, and SUITE:WORD those with WORD in their name.
 blitz-ooc is timed as a whole process, certifying the tolerance, with its kernels compiled and
 the store evicted from the page cache; a run of under 3 s is the median of up to five. A peer gets
 the matrix in memory, already scaled, a warm JIT and every core, and only its solve is timed. It
-runs at the loosest tolerance, in powers of ten, that brings it as close to the optimum. Peak
+runs at the loosest tolerance that a search finds to bring it as close to the optimum. Peak
 memory is read from outside. "> x" marks a run that had not arrived by x.
 
 The first run installs the peers, writes the data and searches for the peers' tolerances, which
@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         ("--rows", FULL_ROWS, "rows of the generated data"),
         ("--threads", len(os.sched_getaffinity(0)), "for us and for each peer"),
         ("--cap", 300.0, "seconds after which a rival is stopped"),
-        ("--cap-multiple", 2.0, "also stop it at this multiple of the fastest so far"),
+        ("--cap-multiple", 1.5, "also stop it at this multiple of the fastest so far"),
         ("--fastest", len(PEERS), "time only this many peers; show the search for the rest"),
     ):
         parser.add_argument(flag, type=type(default), default=default, help=f"{text} ({default})")

@@ -8,6 +8,7 @@ import math
 import signal
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from tools.benchmark.processes import Run, run, say
@@ -15,7 +16,7 @@ from tools.benchmark.workspace import HERE, Workspace
 
 Settings = dict[str, Any]
 GROUP_WIDTH = 16  # A group is this many consecutive feature ids.
-_EXPONENTS = range(-13, 1)
+_TIGHTEST = 1e-13
 
 
 @dataclass(frozen=True)
@@ -150,17 +151,38 @@ def _best(target: Target, trials: Sequence[Trial]) -> Trial | None:
 
 def _search(
     space: Workspace, target: Target, peer: str, first: Settings, budget: float
-) -> Iterator[Trial]:
-    """Step through powers of ten to the loosest tolerance that is accurate enough."""
-    exponent, seen, capped = round(math.log10(first["tol"])), set(), False
-    while exponent in _EXPONENTS and exponent not in seen:
-        seen.add(exponent)
-        trial = _trial(space, target, peer, first | {"tol": float(f"1e{exponent}")}, budget)
-        yield trial
-        if capped and trial.suboptimality == math.inf:
-            return
-        capped = trial.suboptimality == math.inf
-        exponent += 1 if capped or trial.suboptimality <= target.tol else -1
+) -> list[Trial]:
+    """Step by factors of ten to the loosest tolerance that is accurate enough, then refine it."""
+    trials: dict[float, Trial] = {}
+
+    def attempt(tol: float) -> Trial:
+        return trials.setdefault(tol, _trial(space, target, peer, first | {"tol": tol}, budget))
+
+    tol, capped = first["tol"], False
+    while _TIGHTEST <= tol <= 1 and tol not in trials:
+        excess = attempt(tol).suboptimality
+        if capped and excess == math.inf:
+            break
+        capped = excess == math.inf
+        tol = _rounded(tol * (10 if capped or excess <= target.tol else 0.1))
+    for tight, loose in pairwise(sorted(trials)):
+        if between := _between(trials[tight], trials[loose], target.tol):
+            attempt(between)
+    return list(trials.values())
+
+
+def _between(tight: Trial, loose: Trial, aim: float) -> float | None:
+    """Interpolate a tolerance that would just do, if it might save much time."""
+    brackets = 0 < tight.suboptimality <= aim < loose.suboptimality < math.inf
+    if not brackets or tight.cpu_seconds < 1.2 * loose.cpu_seconds:
+        return None
+    span = math.log(loose.suboptimality / tight.suboptimality)
+    share = math.log(0.85 * aim / tight.suboptimality) / span
+    return _rounded(tight.settings["tol"] * 10**share) if share > 0.25 else None
+
+
+def _rounded(tol: float) -> float:
+    return float(f"{tol:.0e}")
 
 
 def _trial(space: Workspace, target: Target, peer: str, settings: Settings, budget: float) -> Trial:

@@ -49,6 +49,7 @@ def run(
     """Run `command` to its end, which must be one of the `allowed` statuses."""
     words = [str(word) for word in command]
     environment = os.environ | dict(variables or {})
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # Caches are to be warm.
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
         child = subprocess.Popen(words, stdin=stdin, stdout=output, stderr=errors, env=environment)
