@@ -94,7 +94,7 @@ class Training:
             n_nonzero=sum(len(output.features) for output in outputs),
             passes=state.passes,
             bytes_read=state.bytes_read or 0,
-            peak_rss_bytes=peak_rss(),
+            peak_rss_bytes=max(peak_rss(), state.peak_rss_bytes),
             seconds=time.monotonic() - self.began,
             solver=options.solver,
             bytes_exchanged=state.bytes_exchanged,

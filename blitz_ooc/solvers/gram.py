@@ -8,7 +8,7 @@ import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.problem.objective import Problem
-from blitz_ooc.solvers.lanes import add_into, add_scaled, zero_lanes
+from blitz_ooc.solvers.lanes import add_into, add_scaled, prefetch, zero_lanes
 from blitz_ooc.solvers.products import aligned_zeros, correlate, split
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
@@ -123,6 +123,10 @@ def _multiply(
         cursors, ends, scales = others
         for column in range(len(cursors)):
             k, end, scale = np.uint64(cursors[column]), np.uint64(ends[column]), scales[column]
+            ahead = np.uint64(cursors[min(column + 2, len(cursors) - 1)])
+            for line in range(3):  # A column's stretch is too short for the hardware to foresee.
+                prefetch(data, ahead + np.uint64(16 * line))
+                prefetch(indices, ahead + np.uint64(32 * line))
             total = zero_lanes(tile, LANES)
             while k < end and indices[k] < bottom:
                 total = add_scaled(total, data[k] * scale, tile, LANES * (indices[k] - top))

@@ -13,7 +13,7 @@ from blitz_ooc.solvers.gram import LANES, fill_gram, weighted_means
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
-_WORK_PER_PANEL = 3  # One non-zero against `LANES` columns, in single precision.
+_WORK_PER_PANEL = 4  # One non-zero against `LANES` columns, in single precision.
 _SCRATCH_SHARE = 0.25  # Of the memory, for factorising a part of the matrix.
 
 

@@ -1,4 +1,4 @@
-"""A sum that kernels keep in vector registers.
+"""What kernels need and numba lacks: sums in vector registers, prefetching and `memmove`.
 
 LLVM vectorises a loop over a row of a dense matrix, but writes the sum to memory for every
 non-zero. Holding it in registers makes a product with many vectors several times as fast.
@@ -75,6 +75,37 @@ def _add_into(_: Any, array: Any, offset: Any, total: Any) -> Any:
     return types.none(array, types.uint64, total), emit
 
 
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring `array.flat[offset]` into the cache. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments, ir.IntType(8))
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # To read, soon, as data.
+        return context.get_dummy_value()
+
+    return types.none(array, types.uint64), emit
+
+
+def _move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Do `target[to:to + count] = source[start:start + count]`; the two may overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte = ir.IntType(8)
+        destination = _address(context, builder, target, *arguments[:2], byte)
+        origin = _address(context, builder, source, *arguments[2:4], byte)
+        cgutils.raw_memmove(builder, destination, origin, arguments[4], source.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    if target.dtype != source.dtype:
+        return None
+    return types.none(target, types.int64, source, types.int64, types.int64), emit
+
+
 zero_lanes = intrinsic(prefer_literal=True)(_zero_lanes)
 add_scaled = intrinsic(_add_scaled)
 add_into = intrinsic(_add_into)
+prefetch = intrinsic(_prefetch)
+move = intrinsic(_move)

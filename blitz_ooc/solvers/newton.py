@@ -14,6 +14,7 @@ import numpy as np
 
 from blitz_ooc.solvers.anderson import Anderson
 from blitz_ooc.solvers.descent import descend
+from blitz_ooc.solvers.gram import LANES
 from blitz_ooc.solvers.gram_cache import extension_work
 from blitz_ooc.solvers.quadratic import Quadratic, minimize_cyclically
 from blitz_ooc.solvers.subproblem import Subproblem
@@ -25,10 +26,13 @@ QuadraticSolver: TypeAlias = Callable[[Quadratic, float, int], float]
 _SMALL_HEAD = 192  # Up to here, double precision costs little.
 _FAR_MEAN = 1e-3  # A variance below this share of the mean square cancels in single precision.
 _LEAST_ENTRANTS = 100
+_NEAR = 0.97  # A pull, over its bound, from which a column may well enter.
 _LANES_PER_ENTRY = (
     16  # A sparse update is the cheaper for a column this much shorter than the head.
 )
-_TAIL_SWEEPS = 4
+_TAIL_REGRET = 3  # The work lost, over that spent, while long columns wait in the tail.
+_STALE_REGRET = 2  # The same, for each unit of the share of curvature that the matrix misses.
+_TAIL_SWEEPS = 2
 _ITERATION_WORK = 3e5  # The interpreter's share.
 
 
@@ -66,7 +70,7 @@ def newton_steps(
                 head.distrust()
         start = subproblem.weights.copy()
         tail = head.others(entrants)
-        if len(tail):
+        if len(tail) and subproblem.rows.weighting.local:  # Sparse descent needs whole columns.
             subproblem.search(subproblem.direction(tail, descend(subproblem, tail, _TAIL_SWEEPS)))
         subproblem.settle()
         if subproblem.point is before and head.is_fresh:
@@ -117,13 +121,13 @@ class _Head:
         curvatures = subproblem.model_curvatures()
         self._factor, staleness = cache.drift(curvatures)
         self.is_fresh = staleness < 1e-3 or not len(self.places)
-        cache.regret += spent * min(2 * staleness, 1)
+        cache.regret += spent * min(_STALE_REGRET * staleness, 1)
         active = self.places[subproblem.weights[self.places] != 0]
         rebuilding = extension_work(0, lengths[active], n_rows)
         refresh = not self.is_fresh and cache.regret >= rebuilding
 
         joining = self._candidates(entrants)
-        self._regret += spent if len(joining) else 0
+        self._regret += _TAIL_REGRET * spent if len(joining) else 0
         price = extension_work(float(lengths[self.places].sum()), lengths[joining], n_rows)
         is_due = self._regret >= price or self._use is GramUse.ALWAYS
         if not (refresh or (is_due and len(joining))):
@@ -138,6 +142,7 @@ class _Head:
             self._factor, self.is_fresh = 1.0, True
         elif len(self.places) + len(joining) > min(len(cache.storage), 1.3 * len(wanted)):
             self._retain(subproblem.weights[self.places] != 0)
+        joining = self._padded(joining)
         self._extend(joining[: len(cache.storage) - len(self.places)])
         return True
 
@@ -172,6 +177,17 @@ class _Head:
         room = self._cache.capacity(self._cache.precise and len(self.places) > _SMALL_HEAD)
         joining: Array = places[worthy & (sizes < room)]
         return joining
+
+    def _padded(self, joining: Array) -> Array:
+        """Fill the last panel's spare lanes, which cost nothing, with the likeliest entrants."""
+        subproblem, terms = self._subproblem, self._subproblem.terms
+        if len(self.places) + len(joining) <= _SMALL_HEAD:
+            return joining
+        nearness = terms.pulls(subproblem.correlations) / np.maximum(terms.l1, 1e-300)
+        nearness[self.places] = nearness[joining] = 0
+        nearness[subproblem.lengths * _LANES_PER_ENTRY < len(self.places)] = 0
+        near = np.flatnonzero(nearness > _NEAR)
+        return np.append(joining, near[np.argsort(-nearness[near])[: -len(joining) % LANES]])
 
     def _has_far_mean(self, places: Array) -> bool:
         subproblem = self._subproblem

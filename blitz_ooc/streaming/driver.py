@@ -19,6 +19,8 @@ _CROWDED = 0.8  # Supports that fill this share of the pool leave too little for
 _REDUCTION = 0.003  # ε: a subproblem's gap, over the gap of the pass before it.
 _SOLVE_WORK = 2.0  # A solve goes on past ε while it costs less than this many readings of the data.
 _TRIAL_PASSES, _LEAST_GAIN = 4, 0.7  # Passes that shrink the gap less than this give way to sweeps.
+# While x moves far, rescaling it beats any step from y. So y stays at 0, which needs no product.
+_PASSES_WITHOUT_Y = 4
 _PATIENCE = 20  # Sweeps without a gain, after which a fit has stalled.
 
 
@@ -194,8 +196,8 @@ class Driver:
             is_better = solution.objective(successor.lambda_) < successor.certificate.objective
             if is_better and solution.scores is not None and not self._is_finished(successor):
                 successor.solution = solution
-        if len(self._table) > 1:
-            fit.feasible = None  # Along a path, starts are so near that x alone ranks as well.
+        if len(fit.gaps) < _PASSES_WITHOUT_Y and self._job.options.region == "capsule":
+            fit.feasible = None
         n_fits = len(self._table) * len(self._job.problems)
         if self._is_finished(fit) and n_fits > self._stream.plan.window:
             fit.release()

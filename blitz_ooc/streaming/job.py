@@ -81,6 +81,7 @@ class State:
     bytes_read: int | None = None  # If not the source's own count.
     bytes_exchanged: int | None = None
     rounds: int | None = None
+    peak_rss_bytes: int = 0  # The greatest of any other process.
     arrays: Callable[[], Mapping[str, Array]] | None = None  # What a checkpoint is to hold.
 
     @property
@@ -123,7 +124,7 @@ def _progress(job: Job, state: State) -> Progress:
         objective=sum(outcome.certificate.objective for outcome in outcomes),
         relative_gap=state.worst_gap,
         n_nonzero=sum(map(len, supports)),
-        peak_rss_bytes=peak_rss(),
+        peak_rss_bytes=max(peak_rss(), state.peak_rss_bytes),
         threshold=state.threshold,
         resident_columns=state.resident_columns,
         scan_seconds=state.scan_seconds,

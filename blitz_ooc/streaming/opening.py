@@ -10,7 +10,6 @@ import numpy as np
 from blitz_ooc.errors import BudgetError
 from blitz_ooc.memory import format_size
 from blitz_ooc.model import Output
-from blitz_ooc.problem.duality import Mix
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.penalties import ElasticNet
 from blitz_ooc.problem.rows import Rows
@@ -37,7 +36,7 @@ def open_fits(stream: Stream, rank: Ranking | None = None) -> tuple[float, list[
         opening.entry for opening in openings if opening.problem.weighting.held_out is None
     )
     lambdas = job.grid.lambdas(lambda_max).tolist()
-    chains = [opening.fits(lambdas, k < window) for k, opening in enumerate(openings)]
+    chains = [opening.fits(lambdas) for opening in openings]
     return lambda_max, [list(fits) for fits in zip(*chains, strict=True)]
 
 
@@ -92,7 +91,7 @@ class _Opening:
             distances[used] = np.minimum(distances[used], PINNED)
         return distances
 
-    def fits(self, lambdas: Sequence[float], keeps_dual: bool) -> list[Fit]:
+    def fits(self, lambdas: Sequence[float]) -> list[Fit]:
         """Return a fit at each λ, with the bound that x gives when it is rescaled."""
         rows, dual, warm = Rows(self.problem), self.dual(), self._warm_solution()
         fits = []
@@ -100,9 +99,7 @@ class _Opening:
             fit = Fit(self.problem, lambda_, self.null)
             scale = min(lambda_ / self.entry, 1.0) if self.entry else 1.0
             if self._is_feasible and self.problem.penalty.l1_ratio > 0:
-                fit.improve_bound(rows, dual, [Mix(scale, 0.0)])
-            if not keeps_dual or len(lambdas) > 1:
-                fit.feasible = None
+                fit.bound = max(-rows.conjugate(scale * dual), 0.0)
             if warm is not None and warm.objective(lambda_) < self.null.objective(lambda_):
                 fit.solution = warm
             fits.append(fit)
@@ -120,7 +117,7 @@ class _Opening:
 
 
 def _scan(stream: Stream, openings: Sequence[_Opening]) -> None:
-    panel = Panel(stream.plan.shape.n_rows, len(openings))
+    panel = Panel(openings[0].problem.weighting.n_rows, len(openings))
     for slot, opening in enumerate(openings):
         panel[slot][:] = opening.dual()
     stream.pool.clear()

@@ -88,7 +88,7 @@ class Judge:
 def appoint_judges(stream: Stream, fits: Sequence[Fit]) -> tuple[Panel, list[Judge]]:
     """Return a judge for each fit, and the panel that holds their dual points."""
     count = sum(1 + (fit.feasible is not None) for fit in fits)
-    panel, slots = Panel(stream.plan.shape.n_rows, count), iter(range(count))
+    panel, slots = Panel(fits[0].problem.weighting.n_rows, count), iter(range(count))
     return panel, [Judge(stream, fit, panel, slots) for fit in fits]
 
 

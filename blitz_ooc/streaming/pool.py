@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from blitz_ooc.jit import kernel
+from blitz_ooc.solvers.lanes import move
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments, Shape, index_dtype
 
 PINNED = -1e300  # The distance of a column with a weight. Only a free column is nearer.
-_DISTANCE, _CLEARANCE, _SUM, _SQUARES = range(4)  # The rows of `_table`.
+_DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH = range(5)  # The rows of `_table`.
 
 
 class Pool:
@@ -22,13 +23,14 @@ class Pool:
         self._indices = np.empty(entries, index_dtype(shape.n_rows))
         self._data = np.empty(entries, shape.value_dtype)
         self._ids, self._indptr = np.empty(columns, np.uint64), np.zeros(columns + 1, np.int64)
-        self._table = np.empty((4, columns))
+        self._table = np.empty((5, columns))
         self._has_moments = False
         self.clear()
 
     def clear(self) -> None:
         """Let go of every column."""
         self.count, self.threshold, self.clearance = 0, math.inf, math.inf
+        self._charged = 0
 
     @property
     def block(self) -> ColumnBlock:
@@ -38,7 +40,7 @@ class Pool:
         moments = ColumnMoments(table[_SUM], table[_SQUARES], no_products)
         return ColumnBlock(
             self._ids[:count], self._indptr[: count + 1], self._indices, self._data,
-            moments if self._has_moments else None,
+            moments if self._has_moments else None, table[_LENGTH],
         )  # fmt: skip
 
     @property
@@ -52,7 +54,7 @@ class Pool:
 
     def room_for(self, lengths: Array) -> int:
         """Return how many columns of these lengths, from the first, can be added as it is."""
-        room = len(self._data) - self._indptr[self.count]
+        room = len(self._data) - self._charged
         return min(int(np.cumsum(lengths).searchsorted(room, "right")), len(self._ids) - self.count)
 
     def offer(
@@ -64,7 +66,7 @@ class Pool:
         """
         wanted = (distances < self.threshold) | (distances <= PINNED)
         near = np.flatnonzero(wanted)
-        lengths = block.indptr[columns[near] + 1] - block.indptr[columns[near]]
+        lengths = block.lengths(columns[near])
         if self.room_for(lengths) < len(near):
             wanted[near] = self._evict(distances[near], lengths, done)
             near = np.flatnonzero(wanted)
@@ -82,7 +84,8 @@ class Pool:
             block.indptr, block.indices, block.data, columns,
             self._indptr[self.count :], self._indices, self._data,
         )  # fmt: skip
-        self._ids[new] = block.ids[columns]
+        self._ids[new], self._table[_LENGTH, new] = block.ids[columns], block.lengths(columns)
+        self._charged += int(self._table[_LENGTH, new].sum())
         self._has_moments = block.moments is not None
         if block.moments is not None:
             self._table[_SUM, new] = block.moments.sums[columns]
@@ -98,6 +101,7 @@ class Pool:
         self.count = len(columns)
         for record in (self._ids, *self._table):
             record[: self.count] = record[columns]
+        self._charged = int(self._table[_LENGTH, : self.count].sum())
 
     def _evict(self, distances: Array, lengths: Array, done: float) -> Array:
         """Keep the nearest of the old and the new columns; return which new ones those are.
@@ -106,7 +110,7 @@ class Pool:
         """
         distances = np.concatenate((self.distances, distances))
         order = np.argsort(distances)
-        sizes = np.cumsum(np.concatenate((np.diff(self.block.indptr), lengths))[order])
+        sizes = np.cumsum(np.concatenate((self._table[_LENGTH, : self.count], lengths))[order])
         loads = np.maximum(sizes / len(self._data), np.arange(1, len(order) + 1) / len(self._ids))
         n_pinned = int(np.count_nonzero(distances <= PINNED))
         pinned = min(float(loads[n_pinned - 1]), 1.0) if n_pinned else 0.0
@@ -136,9 +140,5 @@ def _copy_columns(
     for place in range(len(columns)):
         start, stop, to = indptr[columns[place]], indptr[columns[place] + 1], new_indptr[place]
         new_indptr[place + 1] = to + stop - start
-        source, target = indices[start:stop], new_indices[to:]
-        for k in range(stop - start):
-            target[k] = source[k]
-        values, new_values = data[start:stop], new_data[to:]
-        for k in range(stop - start):
-            new_values[k] = values[k]
+        move(new_indices, to, indices, start, stop - start)
+        move(new_data, to, data, start, stop - start)

@@ -11,7 +11,7 @@ from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.rows import Point, Rows
 from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
 from blitz_ooc.solvers.products import Panel
-from blitz_ooc.solvers.subproblem import COLUMN_WORK, Subproblem
+from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.subsolvers import blitz_for
 from blitz_ooc.solvers.workspace import Workspace
 from blitz_ooc.sparse import Array, ColumnBlock
@@ -36,8 +36,7 @@ class Visit:
     @property
     def lengths(self) -> Array:
         """The columns' non-zeros."""
-        lengths: Array = np.diff(self.block.indptr)[self.columns]
-        return lengths
+        return self.block.lengths(self.columns)
 
 
 class Stream:
@@ -112,8 +111,8 @@ class Stream:
 
     def support(self, subproblem: Subproblem) -> Support:
         """Return the resident columns that have a weight."""
-        _, statistics = self._statistics(subproblem.rows.weighting)
-        return Support.of(statistics, subproblem.lengths - COLUMN_WORK, subproblem.weights)
+        columns, statistics = self._statistics(subproblem.rows.weighting)
+        return Support.of(statistics, self.pool.block.lengths(columns), subproblem.weights)
 
     def solution(
         self, problem: Problem, support: Support, intercept: float, point: Point

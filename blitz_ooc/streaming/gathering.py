@@ -1,0 +1,162 @@
+"""The group lasso's way into the driver: a source whose blocks hold only whole groups.
+
+A group that lies within one block of the data is read from there. The first scan copies the
+others to a spill, and every scan ends with the spill's blocks.
+"""
+
+import io
+import tempfile
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from typing import IO
+
+import numpy as np
+
+from blitz_ooc.files import blaming
+from blitz_ooc.memory import MB
+from blitz_ooc.problem.groups import Groups
+from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Result, ScanCost
+from blitz_ooc.streaming.driver import Driver, states_of
+from blitz_ooc.streaming.job import Job, State
+from blitz_ooc.streaming.spill import RECORD, Spill, selected
+from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.threads import ordered_map
+
+_SMALL_SPILL = 16 * MB  # Up to here a spill stays in memory.
+_CENSUS_BYTES = 48  # For each group, while the census is taken.
+_COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its copied record.
+
+
+def group_states(job: Job) -> Generator[State, None, None]:
+    """Count the groups' non-zeros, which takes a pass, and run the driver on whole groups."""
+    groups = job.problems[0].penalty.groups
+    assert groups is not None
+    room = job.budget.free - job.held_bytes - _CENSUS_BYTES * len(groups.sizes)
+    threads = job.threads if job.source.scan_cost(job.threads).buffer_bytes < room else 1
+    census = Census.of(job.source, groups, threads)
+    with ExitStack() as stack:
+        file: IO[bytes] = io.BytesIO()
+        if census.spill_bytes > _SMALL_SPILL:
+            with blaming(job.scratch):
+                job.scratch.mkdir(parents=True, exist_ok=True)
+                file = tempfile.TemporaryFile(dir=job.scratch)  # noqa: SIM115
+        stack.enter_context(blaming(job.scratch))
+        stack.callback(_discard, file)
+        stream = Stream(replace(job, source=WholeGroups(job.source, groups, census, file)))
+        stream.passes += 1
+        yield from states_of(Driver(stream))
+
+
+@dataclass(frozen=True)
+class Census:
+    """How groups lie in a source's blocks, and where those go that lie in several."""
+
+    homes: Array  # For each group its block of the spill, or −1; a last −1 serves unlisted ids.
+    columns: Array  # Of each block of the spill.
+    entries: Array
+    spill_bytes: int
+    any_stay: bool
+    block_entries: int  # The most in a block of either kind.
+    longest: int  # The most non-zeros in a group.
+    widest: int  # The most columns.
+
+    @classmethod
+    def of(cls, source: ColumnSource, groups: Groups, threads: int) -> "Census":
+        """Make a pass. The spill's blocks are to be about as large as the source's."""
+        entries, columns = np.zeros((2, len(groups.sizes) + 1), np.int64)
+        n_blocks = np.zeros(len(entries), np.int32)
+        block_entries = block_columns = 1
+        with closing(source.scan(lambda block: groups.listed(block.ids), threads)) as blocks:
+            for block, listed in blocks:
+                np.add.at(entries, listed, np.diff(block.indptr))
+                np.add.at(columns, listed, 1)
+                n_blocks[listed] += 1  # Once, however often a group is named.
+                block_entries = max(block_entries, int(block.indptr[-1] - block.indptr[0]))
+                block_columns = max(block_columns, len(listed))
+        moves = n_blocks > 1
+        moves[-1] = False
+        loads = np.maximum(entries[moves] / block_entries, columns[moves] / block_columns)
+        marks = (np.cumsum(loads) - loads).astype(np.int64)
+        homes = np.full(len(moves), -1, np.int32)
+        homes[moves] = np.cumsum(np.diff(marks, prepend=-1) > 0) - 1
+        spilled_columns, spilled_entries = (
+            np.bincount(homes[moves], counts[moves]).astype(np.int64)
+            for counts in (columns, entries)
+        )
+        size = spilled_entries * source.shape.entry_bytes + spilled_columns * RECORD.itemsize
+        return cls(
+            homes, spilled_columns, spilled_entries, int(size.sum()), bool(columns[~moves].any()),
+            int(spilled_entries.max(initial=block_entries)),
+            int(entries[:-1].max()), int(columns[:-1].max()),
+        )  # fmt: skip
+
+
+class WholeGroups:
+    """`source`, with no group in two blocks. Ids ascend within a block, but not across them."""
+
+    def __init__(
+        self, source: ColumnSource, groups: Groups, census: Census, file: IO[bytes]
+    ) -> None:
+        self._source, self._groups, self._census = source, groups, census
+        self._spill = Spill(file, source.shape, census.columns, census.entries)
+        self._is_filled = not len(self._spill)
+        self._held_bytes = 2 * census.spill_bytes if isinstance(file, io.BytesIO) else 0
+        self.labels, self.row_weights = source.labels, source.row_weights
+        self.feature_names = source.feature_names
+        self.shape = replace(
+            source.shape,
+            longest_column=max(source.shape.longest_column, census.longest),
+            widest_group=max(census.widest, 1),
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        """The source's, as the rows are the same."""
+        return self._source.fingerprint
+
+    @property
+    def bytes_read(self) -> int:
+        """The bytes fetched from the source's storage."""
+        return self._source.bytes_read
+
+    def scan_cost(self, threads: int) -> ScanCost:
+        """Return the memory that `scan` needs: any block in flight may be a copy."""
+        cost, census = self._source.scan_cost(threads), self._census
+        in_flight = max(cost.blocks_in_flight, min(threads + 1, len(self._spill)))
+        columns = int(census.columns.max(initial=cost.block_columns))
+        copy = census.block_entries * self.shape.entry_bytes if len(self._spill) else 0
+        size = (in_flight + 1) * (copy + columns * _COLUMN_BYTES) + census.homes.nbytes
+        return ScanCost(cost.buffer_bytes + size + self._held_bytes, in_flight, columns)
+
+    def scan(
+        self, work: Callable[[ColumnBlock], Result], threads: int
+    ) -> Generator[tuple[ColumnBlock, Result], None, None]:
+        """Yield every block with `work(block)`."""
+        if self._census.any_stay or not self._is_filled:
+            yield from self._scan_source(work, threads)
+        spilled = map(self._spill.read, range(len(self._spill)))
+        yield from ordered_map(lambda block: (block, work(block)), spilled, threads, threads + 1)
+
+    def _scan_source(
+        self, work: Callable[[ColumnBlock], Result], threads: int
+    ) -> Generator[tuple[ColumnBlock, Result], None, None]:
+        def visit(block: ColumnBlock) -> tuple[Array, tuple[ColumnBlock, Result] | None]:
+            homes = self._census.homes[self._groups.listed(block.ids)]
+            staying = np.flatnonzero(homes < 0)
+            part = block if len(staying) == len(homes) else selected(block, staying)
+            return homes, (part, work(part)) if len(staying) else None
+
+        self._spill.rewind()
+        with closing(self._source.scan(visit, threads)) as blocks:
+            for block, (homes, visited) in blocks:
+                if not self._is_filled:
+                    self._spill.add(block, homes)
+                if visited is not None:
+                    yield visited
+        self._is_filled = True
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # On a full disk, closing would only repeat the error of a write.
+        file.close()

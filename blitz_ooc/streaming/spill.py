@@ -1,0 +1,85 @@
+"""Columns that are written in one order and read back, as blocks, in another."""
+
+import errno
+from itertools import pairwise
+from typing import IO
+
+import numpy as np
+
+from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments, Shape, index_dtype
+from blitz_ooc.streaming.pool import copy_columns
+
+RECORD = np.dtype([("id", "u8"), ("length", "i8"), ("sum", "f8"), ("squares", "f8")])
+
+
+class Spill:
+    """Blocks of known sizes in a file, which has a section each for records, indices and values."""
+
+    def __init__(self, file: IO[bytes], shape: Shape, columns: Array, entries: Array) -> None:
+        self._file, self._has_moments = file, False
+        self._dtypes = (RECORD, index_dtype(shape.n_rows), shape.value_dtype)
+        self._counts = np.column_stack((columns, entries, entries))
+        sizes = self._counts * [dtype.itemsize for dtype in self._dtypes]
+        self._starts = np.cumsum(sizes).reshape(sizes.shape) - sizes
+        self.size = int(sizes.sum())
+        self.rewind()
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def rewind(self) -> None:
+        """Make every block empty."""
+        self._ends = self._starts.tolist()
+
+    def add(self, block: ColumnBlock, homes: Array) -> None:
+        """Append each column to the block that `homes` names; −1 is none."""
+        columns = np.flatnonzero(homes >= 0)
+        columns = columns[np.argsort(homes[columns], kind="stable")]
+        part, records = selected(block, columns), np.zeros(len(columns), RECORD)
+        records["id"], records["length"] = part.ids, np.diff(part.indptr)
+        if part.moments is not None:
+            records["sum"], records["squares"] = part.moments.sums, part.moments.centred_squares
+            self._has_moments = True
+        cuts = np.flatnonzero(np.diff(homes[columns], prepend=-1, append=-1))
+        for first, stop in pairwise(cuts.tolist()):
+            entries = slice(part.indptr[first], part.indptr[stop])
+            ends = self._ends[homes[columns[first]]]
+            for section, piece in enumerate(
+                (records[first:stop], part.indices[entries], part.data[entries])
+            ):
+                self._file.seek(ends[section])
+                ends[section] += self._file.write(piece.view(np.uint8).data)
+
+    def read(self, number: int) -> ColumnBlock:
+        """Return a block, once it is full."""
+        self._file.seek(self._starts[number, 0])
+        records, indices, data = map(self._next, self._counts[number], self._dtypes)
+        moments = _moments(records["sum"].copy(), records["squares"].copy())
+        indptr = np.append(0, np.cumsum(records["length"]))
+        return ColumnBlock(
+            records["id"].copy(), indptr, indices, data, moments if self._has_moments else None
+        )
+
+    def _next(self, count: int, dtype: np.dtype[np.generic]) -> Array:
+        array = np.empty(count, dtype)
+        if self._file.readinto(array.view(np.uint8)) < array.nbytes:  # type: ignore[attr-defined]
+            raise OSError(errno.EIO, "the gathered groups in the scratch folder were cut short")
+        return array
+
+
+def selected(block: ColumnBlock, columns: Array) -> ColumnBlock:
+    """Return some of a block's columns. Their non-zeros are copied unless they are one run."""
+    moments = block.moments and _moments(
+        block.moments.sums[columns], block.moments.centred_squares[columns]
+    )
+    if len(columns) and (np.diff(columns) == 1).all():
+        indptr = block.indptr[columns[0] : columns[-1] + 2]
+        return ColumnBlock(block.ids[columns], indptr, block.indices, block.data, moments)
+    entries, indptr = np.diff(block.indptr)[columns].sum(), np.zeros(len(columns) + 1, np.int64)
+    indices, data = np.empty(entries, block.indices.dtype), np.empty(entries, block.data.dtype)
+    copy_columns(block.indptr, block.indices, block.data, columns, indptr, indices, data)
+    return ColumnBlock(block.ids[columns], indptr, indices, data, moments)
+
+
+def _moments(sums: Array, squares: Array) -> ColumnMoments:
+    return ColumnMoments(sums, squares, np.broadcast_to(np.nan, len(sums)))
