@@ -4,26 +4,20 @@ A group that lies within one block of the data is read from there. The first sca
 others to a spill, and every scan ends with the spill's blocks.
 """
 
-import io
-import tempfile
 from collections.abc import Callable, Generator
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import IO
 
 import numpy as np
 
-from blitz_ooc.files import blaming
-from blitz_ooc.memory import MB
 from blitz_ooc.problem.groups import Groups
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Result, ScanCost
 from blitz_ooc.streaming.driver import Driver, states_of
 from blitz_ooc.streaming.job import Job, State
-from blitz_ooc.streaming.spill import RECORD, Spill, selected
+from blitz_ooc.streaming.spill import Spill, selected
 from blitz_ooc.streaming.stream import Stream
 from blitz_ooc.threads import ordered_map
 
-_SMALL_SPILL = 16 * MB  # Up to here a spill stays in memory.
 _CENSUS_BYTES = 48  # For each group, while the census is taken.
 _COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its copied record.
 
@@ -35,15 +29,8 @@ def group_states(job: Job) -> Generator[State, None, None]:
     room = job.budget.free - job.held_bytes - _CENSUS_BYTES * len(groups.sizes)
     threads = job.threads if job.source.scan_cost(job.threads).buffer_bytes < room else 1
     census = Census.of(job.source, groups, threads)
-    with ExitStack() as stack:
-        file: IO[bytes] = io.BytesIO()
-        if census.spill_bytes > _SMALL_SPILL:
-            with blaming(job.scratch):
-                job.scratch.mkdir(parents=True, exist_ok=True)
-                file = tempfile.TemporaryFile(dir=job.scratch)  # noqa: SIM115
-        stack.enter_context(blaming(job.scratch))
-        stack.callback(_discard, file)
-        stream = Stream(replace(job, source=WholeGroups(job.source, groups, census, file)))
+    with closing(Spill(job.scratch, job.source.shape, census.columns, census.entries)) as spill:
+        stream = Stream(replace(job, source=WholeGroups(job.source, groups, census, spill)))
         stream.passes += 1
         yield from states_of(Driver(stream))
 
@@ -55,7 +42,6 @@ class Census:
     homes: Array  # For each group its block of the spill, or −1; a last −1 serves unlisted ids.
     columns: Array  # Of each block of the spill.
     entries: Array
-    spill_bytes: int
     any_stay: bool
     block_entries: int  # The most in a block of either kind.
     longest: int  # The most non-zeros in a group.
@@ -84,9 +70,8 @@ class Census:
             np.bincount(homes[moves], counts[moves]).astype(np.int64)
             for counts in (columns, entries)
         )
-        size = spilled_entries * source.shape.entry_bytes + spilled_columns * RECORD.itemsize
         return cls(
-            homes, spilled_columns, spilled_entries, int(size.sum()), bool(columns[~moves].any()),
+            homes, spilled_columns, spilled_entries, bool(columns[~moves].any()),
             int(spilled_entries.max(initial=block_entries)),
             int(entries[:-1].max()), int(columns[:-1].max()),
         )  # fmt: skip
@@ -95,13 +80,9 @@ class Census:
 class WholeGroups:
     """`source`, with no group in two blocks. Ids ascend within a block, but not across them."""
 
-    def __init__(
-        self, source: ColumnSource, groups: Groups, census: Census, file: IO[bytes]
-    ) -> None:
-        self._source, self._groups, self._census = source, groups, census
-        self._spill = Spill(file, source.shape, census.columns, census.entries)
-        self._is_filled = not len(self._spill)
-        self._held_bytes = 2 * census.spill_bytes if isinstance(file, io.BytesIO) else 0
+    def __init__(self, source: ColumnSource, groups: Groups, census: Census, spill: Spill) -> None:
+        self._source, self._groups, self._census, self._spill = source, groups, census, spill
+        self._is_filled = not len(spill)
         self.labels, self.row_weights = source.labels, source.row_weights
         self.feature_names = source.feature_names
         self.shape = replace(
@@ -127,7 +108,7 @@ class WholeGroups:
         columns = int(census.columns.max(initial=cost.block_columns))
         copy = census.block_entries * self.shape.entry_bytes if len(self._spill) else 0
         size = (in_flight + 1) * (copy + columns * _COLUMN_BYTES) + census.homes.nbytes
-        return ScanCost(cost.buffer_bytes + size + self._held_bytes, in_flight, columns)
+        return ScanCost(cost.buffer_bytes + size + self._spill.held_bytes, in_flight, columns)
 
     def scan(
         self, work: Callable[[ColumnBlock], Result], threads: int
@@ -155,8 +136,3 @@ class WholeGroups:
                 if visited is not None:
                     yield visited
         self._is_filled = True
-
-
-def _discard(file: IO[bytes]) -> None:
-    with suppress(OSError):  # On a full disk, closing would only repeat the error of a write.
-        file.close()
