@@ -62,6 +62,14 @@ class ColumnBlock:
     indices: Array
     data: Array
     moments: ColumnMoments | None = None
+    # On a cluster a column may be empty here. It is charged the most that any worker has of it.
+    charges: Array | None = None
+
+    def lengths(self, columns: Array) -> Array:
+        """Return the non-zeros that these columns need room for."""
+        if self.charges is None:
+            return np.subtract(self.indptr[columns + 1], self.indptr[columns])
+        return self.charges.take(columns)
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,7 @@ class Shape:
     longest_column: int  # An upper bound will do.
     max_feature_id: int
     value_dtype: np.dtype[Any]
+    widest_group: int = 1  # The most columns that go together; `longest_column` counts them as one.
 
     @property
     def entry_bytes(self) -> int:

@@ -51,7 +51,6 @@ class Training:
         start = options.warm_start
         starts = objective.starts(load_model(start) if isinstance(start, Path) else start)
         n_weightings = len(problems) // len(starts)
-        factors = objective.penalty.factors or ()
         job = Job(
             source=self.source,
             problems=problems,
@@ -59,7 +58,7 @@ class Training:
             options=options,
             budget=Budget(options.mem),
             held_bytes=held_bytes(len(objective.labels), n_weightings)
-            + sum(array.nbytes for array in factors),
+            + sum(array.nbytes for array in objective.penalty.tables),
             threads=options.threads or default_threads(),
             scratch=self.scratch,
             starts=starts * n_weightings,
@@ -116,7 +115,7 @@ class Training:
         text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), grid)
         digest = hashlib.sha256(repr((text, settings)).encode())
         masks = [problem.weighting.held_out for problem in problems]
-        for array in (*(self.objective.penalty.factors or ()), *masks):
+        for array in (*self.objective.penalty.tables, *masks):
             digest.update(b"" if array is None else array.tobytes())
         return digest.hexdigest()
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from blitz_ooc.problem.penalties import ElasticNet
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.problem.rows import Rows
 from blitz_ooc.solvers.blitz import screening_ball
 from blitz_ooc.solvers.products import Panel
@@ -46,7 +46,7 @@ class Judge:
     def see(self, visit: Visit) -> None:
         """Take in a block, of which the other methods then speak."""
         problem, correlations = self.fit.problem, visit.correlations
-        self.terms: ElasticNet = problem.penalty.on(
+        self.terms: Terms = problem.penalty.on(
             visit.statistics[problem.weighting], self.fit.strength
         )
         self.at_x = correlations[self._x_slot]

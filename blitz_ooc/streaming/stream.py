@@ -45,7 +45,8 @@ class Stream:
     def __init__(self, job: Job) -> None:
         self.job, self.blitz = job, blitz_for(job.options)
         self.plan = make_plan(job.budget, job.source, job.threads, _demand(job))
-        self.pool = Pool(self.plan.shape, *self.plan.pool_size())
+        self._groups = job.problems[0].penalty.groups
+        self.pool = Pool(self.plan.shape, *self.plan.pool_size(), self._groups)
         self.workspace = Workspace(Team(self.plan.threads), self.plan.gram_bytes, job.out_of_time)
         self.passes, self.scan_seconds = 0, 0.0
         self._live: dict[int, Array] = {}  # A bit for each column, by the block's first id.
@@ -58,7 +59,7 @@ class Stream:
             self.plan = plan
             self.forget_pool()
             del self.pool
-            self.pool = Pool(plan.shape, *plan.pool_size())
+            self.pool = Pool(plan.shape, *plan.pool_size(), self._groups)
 
     def scan(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[Visit]:
         """Make a pass. Other threads decode, multiply by the panel and take statistics."""
@@ -112,7 +113,8 @@ class Stream:
     def support(self, subproblem: Subproblem) -> Support:
         """Return the resident columns that have a weight."""
         columns, statistics = self._statistics(subproblem.rows.weighting)
-        return Support.of(statistics, self.pool.block.lengths(columns), subproblem.weights)
+        lengths = self.pool.block.lengths(columns)
+        return Support.of(statistics, lengths, subproblem.weights, subproblem.terms)
 
     def solution(
         self, problem: Problem, support: Support, intercept: float, point: Point
