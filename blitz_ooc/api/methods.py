@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Generator
 from typing import Any
 
+from blitz_ooc.declaration import flag_of
 from blitz_ooc.errors import OptionError
 from blitz_ooc.options import FitOptions, PathOptions
 from blitz_ooc.streaming.driver import blitz_states
@@ -14,16 +15,21 @@ _BASELINES = ("cd", "strong", "adarda")
 
 _PATH, _ZERO_FACTOR = "path or cv", "a penalty factor of 0"
 # What each method cannot do, by the names of `_in_use`.
-_BEYOND_ROWS = (_PATH, _ZERO_FACTOR, "--positive", "--groups", "--warm-start", "--subsolver farsa")
+_BEYOND_ROWS = (_PATH, _ZERO_FACTOR, "--positive", "--warm-start", "--subsolver farsa")
 _BEYOND_BASELINE = {
-    "cd": (_PATH, "--groups", "--subsolver"),
-    "strong": (_PATH, "--groups", "--l1-ratio 0"),
-    "adarda": (_PATH, _ZERO_FACTOR, "--groups", "--warm-start", "--checkpoint", "--subsolver"),
+    "cd": (_PATH, "--subsolver"),
+    "strong": (_PATH, "--l1-ratio 0"),
+    "adarda": (_PATH, _ZERO_FACTOR, "--warm-start", "--checkpoint", "--subsolver"),
 }
+_BEYOND_GROUPS = (
+    "l1_ratio", "positive", "penalty_factors", "solver", "subsolver", "workers", "scheduler",
+)  # fmt: skip
 
 
 def method_for(options: FitOptions, client: Any = None) -> Method:
     """Return the method, or refuse by name a combination that none supports."""
+    if options.groups is not None:
+        return _by_groups(options, client)
     if options.loss in _KINKED_LOSSES:
         if options.l1_ratio > 0:
             raise OptionError(
@@ -38,6 +44,19 @@ def method_for(options: FitOptions, client: Any = None) -> Method:
     if options.l1_ratio == 0 and options.loss in (*_KINKED_LOSSES, "squared-hinge"):
         return _by_rows
     return blitz_states
+
+
+def _by_groups(options: FitOptions, client: Any) -> Method:
+    for name in _BEYOND_GROUPS:
+        if getattr(options, name) != getattr(FitOptions, name):
+            raise OptionError(f"--groups does not support {flag_of(name)}; leave one of them out")
+    if options.loss in _KINKED_LOSSES:
+        raise OptionError(f"--groups does not support --loss {options.loss}")
+    if client is not None:
+        raise OptionError("--groups does not support a Dask client; fit in one process")
+    from blitz_ooc.streaming.gathering import group_states
+
+    return group_states
 
 
 def _baseline(job: Job) -> Generator[State, None, None]:
@@ -69,7 +88,6 @@ def _in_use(job: Job) -> set[str]:
         _PATH: isinstance(options, PathOptions),
         _ZERO_FACTOR: len(job.problems[0].penalty.free_ids) > 0,
         "--positive": options.positive,
-        "--groups": options.groups is not None,
         "--warm-start": options.warm_start is not None,
         "--checkpoint": options.checkpoint is not None,
         "--l1-ratio 0": options.l1_ratio == 0,

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.memory import Budget
 from blitz_ooc.model import Model, Output
 from blitz_ooc.options import CLASSIFICATION_LOSSES, FitOptions
+from blitz_ooc.problem.groups import Groups
 from blitz_ooc.problem.losses import Hinge, Huber, Logistic, Loss, Quantile, Squared, SquaredHinge
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.penalties import Penalty
@@ -137,11 +139,15 @@ def _check_classes(classes: Array, loss: str) -> None:
 
 
 def _penalty(options: FitOptions) -> Penalty:
-    factors = None
+    factors = groups = None
+    if options.groups is not None:
+        from blitz_ooc.readers.groups import read_groups
+
+        groups = Groups(*read_groups(options.groups, Budget(options.mem)))
     if options.penalty_factors is not None:
         from blitz_ooc.readers.pairs import read_pairs
 
-        ids, values = factors = read_pairs(options.penalty_factors, numeric=True)
+        ids, values = factors = read_pairs(options.penalty_factors)
         if (values < 0).any():
             raise DataError(
                 f"{options.penalty_factors}: the factor of feature {ids[values.argmin()]} is "
@@ -149,5 +155,5 @@ def _penalty(options: FitOptions) -> Penalty:
             )
     return Penalty(
         options.l1_ratio, options.standardize, options.intercept, options.positive,
-        options.min_count, factors,
+        options.min_count, factors, groups,
     )  # fmt: skip

@@ -12,6 +12,7 @@ class Loss(Protocol):
     """A convex function of a row's score z, given its target (±1 for a classifier)."""
 
     smoothness: ClassVar[float]  # L, the greatest second derivative.
+    reach: ClassVar[float]  # How far a score may move before a Newton model of it is far off.
 
     def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
         """Return the loss and its first and second derivatives."""
@@ -28,6 +29,7 @@ class Logistic:
     """log(1 + e^(−yz))."""
 
     smoothness: ClassVar[float] = 0.25
+    reach: ClassVar[float] = 1.5
 
     def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
         margins = targets * scores
@@ -52,6 +54,7 @@ class _QuadraticConjugate:
     """These losses share one conjugate, and differ only in its domain."""
 
     smoothness: ClassVar[float] = 1.0
+    reach: ClassVar[float] = np.inf
 
     def conjugate(self, targets: Array, duals: Array) -> Array:
         result: Array = duals * (duals / 2 + targets)
@@ -92,6 +95,7 @@ class _Kinked:
     """A piecewise linear loss. Its first derivative is a subgradient; only `rowwise` fits it."""
 
     smoothness: ClassVar[float] = np.inf
+    reach: ClassVar[float] = 0.0
 
     def conjugate(self, targets: Array, duals: Array) -> Array:
         result: Array = duals * targets

@@ -1,8 +1,4 @@
-"""The penalty. It owns the dual step, the ranking of columns and its share of the dual value.
-
-A column's *correlation* with a dual point x is A_jᵀx. Its *pull* is the part of that which a
-weight could answer: the size, or with non-negative weights the negative part.
-"""
+"""The penalty. It owns the dual step, the ranking of columns and its share of the dual value."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,6 +8,8 @@ import numpy as np
 from blitz_ooc.errors import DataError
 from blitz_ooc.jit import kernel
 from blitz_ooc.problem.duality import STEPS, Survey
+from blitz_ooc.problem.groups import GroupLasso, Groups
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.problem.weighting import ColumnStatistics
 from blitz_ooc.sparse import Array, positions_of
 
@@ -20,62 +18,36 @@ _LARGEST = 1e140
 
 
 @dataclass(frozen=True)
-class ElasticNet:
-    """Σ l1_j·|w_j| + ½ l2_j·w_j², over some columns.
+class ElasticNet(Terms):
+    """Σ l1_j·|w_j| + ½ l2_j·w_j².
 
-    A column that may take no weight has an infinite `l1`. `norms` are the columns' weighted
-    lengths, centred if there is an intercept.
+    A pull is a correlation's size or, with non-negative weights, its negative part.
     """
 
-    l1: Array
-    l2: Array
-    norms: Array
-    positive: bool = False
-
-    @property
-    def free(self) -> Array:
-        """Which columns are not penalised at all."""
-        mask: Array = (self.l1 == 0) & (self.l2 == 0)
-        return mask
-
     def take(self, columns: Array) -> Self:
-        """Return the penalty on some of the columns."""
         return replace(self, l1=self.l1[columns], l2=self.l2[columns], norms=self.norms[columns])
 
     def value(self, weights: Array) -> float:
-        """Return the penalty of `weights`."""
         support = np.flatnonzero(weights)
         sizes = np.abs(weights[support])
         return float((sizes * (self.l1[support] + self.l2[support] * sizes / 2)).sum())
 
     def change(self, old: Array, new: Array) -> float:
-        """Return the rise in the penalty, accurately however small, for usable columns."""
         return float(
             (self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2).sum()
         )
 
     def pulls(self, correlations: Array) -> Array:
-        """Return each column's pull."""
         pulls: Array = np.maximum(-correlations, 0) if self.positive else np.abs(correlations)
         return pulls
 
-    def entry_ratio(self, correlations: Array) -> float:
-        """Return the least multiple of `l1` at which no penalised column has cause to move."""
-        penalised = self.l1 > 0
-        return float((self.pulls(correlations)[penalised] / self.l1[penalised]).max(initial=0))
-
     def violations(self, weights: Array, correlations: Array) -> Array:
-        """Return the size of the objective's least subgradient in each weight, over its norm."""
         at_zero = np.maximum(self.pulls(correlations) - self.l1, 0)
         slopes = correlations + np.copysign(self.l1, weights) + self.l2 * weights
         violations: Array = np.where(weights == 0, at_zero, np.abs(slopes)) / self.norms
         return violations
 
     def survey(self, at_x: Array, at_y: Array, rounding: float) -> Survey:
-        """Return how far these columns let a feasible y move towards x, and at what cost.
-
-        A free column's constraint is an equality, which holds within `rounding` of its norm.
-        """
         costs = np.zeros(len(STEPS))
         step, scale = _survey(
             self.l1, self.l2, self.norms, self.positive, at_x, at_y, rounding, STEPS, costs
@@ -83,10 +55,6 @@ class ElasticNet:
         return Survey(step, scale, costs)
 
     def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
-        """Return each constraint's distance from the part `near` to `far` of the way from y to x.
-
-        It is negative beyond the boundary, and −∞ for a free column.
-        """
         distances = np.empty(len(at_x))
         _distances(self.l1, self.l2, self.norms, self.positive, at_x, at_y, near, far, distances)
         return distances
@@ -102,6 +70,12 @@ class Penalty:
     positive: bool = False
     min_count: int = 1
     factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
+    groups: Groups | None = None  # For the group lasso, which has no factors and no L2 term.
+
+    @property
+    def tables(self) -> tuple[Array, ...]:
+        """All that was read from files."""
+        return (*(self.factors or ()), *(vars(self.groups).values() if self.groups else ()))
 
     @property
     def free_ids(self) -> Array:
@@ -111,7 +85,7 @@ class Penalty:
         ids: Array = self.factors[0][self.factors[1] == 0]
         return ids
 
-    def on(self, columns: ColumnStatistics, strength: float) -> ElasticNet:
+    def on(self, columns: ColumnStatistics, strength: float) -> Terms:
         """Return the penalty on `columns` at λ = `strength`."""
         l1, l2, norms = np.empty((3, len(columns.ids)))
         l1[:] = strength
@@ -133,7 +107,11 @@ class Penalty:
                 f"the values of feature {columns.ids[extreme]} are too large or too small to "
                 "square; rescale them"
             )
-        return ElasticNet(l1, l2, norms, self.positive)
+        terms = ElasticNet(l1, l2, norms, self.positive)
+        if self.groups is None:
+            return terms
+        group, sizes = self.groups.among(columns.ids)
+        return GroupLasso.of(terms, group, None if self.standardize else sizes, strength)
 
 
 @kernel

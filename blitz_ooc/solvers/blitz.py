@@ -24,6 +24,7 @@ _PROGRESS = np.geomspace(1e-4, 1, 25)  # Where the radius is tabulated against Î
 _CHOICES = 16  # Sizes of working set.
 _LEAST_COLUMNS = 200
 _GROWTH = 2  # The least working set, over the support.
+_WIDEST = 8  # The greatest working set, over the least.
 _PATIENCE = 30  # Steps without a new best, after which a subsolver has stalled.
 
 
@@ -100,7 +101,7 @@ class Blitz:
         shape = regions[len(regions) // 2]
         order, distances = rank(shape)
         least = max(_LEAST_COLUMNS, _GROWTH * int(distances.searchsorted(-np.inf, "right")))
-        counts = np.geomspace(min(least, len(order)), len(order), _CHOICES).round().astype(int)
+        counts = np.geomspace(least, _WIDEST * least, _CHOICES).astype(int).clip(max=len(order))
         progress = np.interp(np.append(distances, np.inf)[counts], radii, _PROGRESS)
         sizes = np.cumsum(problem.lengths[order])[counts - 1]
         choice, tolerance = tuner.choose(progress, sizes) if tuner.ready else (0, 0.1)
@@ -108,7 +109,9 @@ class Blitz:
         if (chosen.near, chosen.far) != (shape.near, shape.far):
             order, _ = rank(chosen)
         plan = _Plan(float(progress[choice]), tolerance, float(sizes[choice]), gap)
-        return np.sort(order[: counts[choice]]), plan
+        working = np.zeros(len(order), bool)
+        working[order[: counts[choice]]] = True
+        return np.flatnonzero(problem.terms.whole(working)), plan
 
     def descend(self, part: Subproblem, goal: float, floor: float, allowance: float) -> float:
         """Run the subsolver until the gap is within `goal`, and return the gap.
@@ -171,4 +174,5 @@ def _screen(
     """Return the places that BlitzScreen cannot eliminate."""
     ball = screening_ball(gap, separation, target)
     distances = problem.terms.distances(problem.correlations, at_y, ball.near, ball.far)
-    return np.flatnonzero((distances <= ball.radius * problem.rows.unit) | (problem.weights != 0))
+    kept = (distances <= ball.radius * problem.rows.unit) | (problem.weights != 0)
+    return np.flatnonzero(problem.terms.whole(kept))

@@ -32,6 +32,7 @@ _LANES_PER_ENTRY = (
 )
 _TAIL_REGRET = 3  # The work lost, over that spent, while long columns wait in the tail.
 _STALE_REGRET = 2  # The same, for each unit of the share of curvature that the matrix misses.
+_GUEST_SHARE = 0.1
 _TAIL_SWEEPS = 2
 _ITERATION_WORK = 3e5  # The interpreter's share.
 
@@ -54,7 +55,8 @@ def newton_steps(
     start, spent = subproblem.weights.copy(), _ITERATION_WORK + subproblem.lengths.sum()
     while True:
         work, before = subproblem.workspace.work, subproblem.point
-        entrants = _entrants(subproblem)
+        violations = subproblem.terms.violations(subproblem.weights, subproblem.correlations)
+        entrants = _entrants(subproblem.weights, violations)
         if head.update(entrants, spent):
             anderson.forget()
             start = subproblem.weights.copy()
@@ -71,6 +73,8 @@ def newton_steps(
         start = subproblem.weights.copy()
         tail = head.others(entrants)
         if len(tail) and subproblem.rows.weighting.local:  # Sparse descent needs whole columns.
+            # A head column that the tail keeps upsetting must be solved with it.
+            tail = np.union1d(tail, _worst(head.places, violations, subproblem.lengths, tail))
             subproblem.search(subproblem.direction(tail, descend(subproblem, tail, _TAIL_SWEEPS)))
         subproblem.settle()
         if subproblem.point is before and head.is_fresh:
@@ -79,15 +83,19 @@ def newton_steps(
         yield
 
 
-def _entrants(subproblem: Subproblem) -> Array:
+def _entrants(weights: Array, violations: Array) -> Array:
     """Return the places of the worst violators among the zeros: at most enough to double."""
-    weights = subproblem.weights
-    violations = subproblem.terms.violations(weights, subproblem.correlations)
     entrants = np.flatnonzero((violations > 0) & (weights == 0))
     most = max(_LEAST_ENTRANTS, np.count_nonzero(weights))
     if len(entrants) > most:
         entrants = np.sort(entrants[np.argpartition(-violations[entrants], most)[:most]])
     return entrants
+
+
+def _worst(places: Array, violations: Array, lengths: Array, tail: Array) -> Array:
+    """Return the worst violators among `places`, with a small share of the tail's non-zeros."""
+    places = places[np.argsort(-violations[places])]
+    return places[np.cumsum(lengths[places]) <= _GUEST_SHARE * lengths[tail].sum()]
 
 
 class _Head:

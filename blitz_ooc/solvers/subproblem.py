@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.problem.duality import Mix, Survey
-from blitz_ooc.problem.penalties import ElasticNet
 from blitz_ooc.problem.rows import Point, Rows, blend
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers import products
 from blitz_ooc.solvers.gram import weighted_gram
 from blitz_ooc.solvers.workspace import Workspace
@@ -47,7 +47,7 @@ class Subproblem:
         rows: Rows,
         block: ColumnBlock,
         columns: Array,
-        terms: ElasticNet,
+        terms: Terms,
         start: tuple[Array, float, Array],
         workspace: Workspace,
     ) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from blitz_ooc.options import FitOptions
 from blitz_ooc.solvers.blitz import Blitz, Subsolver
+from blitz_ooc.solvers.group_newton import group_steps
 from blitz_ooc.solvers.newton import GramUse, newton_steps
 from blitz_ooc.solvers.quadratic import Quadratic
 from blitz_ooc.solvers.regions import REGIONS
@@ -21,6 +22,8 @@ _GREEDY_UPDATES = 50  # At most, for each coordinate.
 
 def blitz_for(options: FitOptions) -> Blitz:
     """Return in-memory Blitz with the region and subsolver that the options name."""
+    if options.groups is not None:
+        return Blitz(REGIONS[options.region], group_steps)
     greedily = partial(_minimize_greedily, options.greedy_rule, options.greedy_search)
     subsolvers: dict[str, Subsolver] = {
         "auto": newton_steps,

@@ -10,6 +10,7 @@ from blitz_ooc.model import Output
 from blitz_ooc.problem.duality import Certificate, Mix
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.rows import Rows, blend
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.problem.weighting import ColumnStatistics
 from blitz_ooc.sparse import Array, positions_of
 from blitz_ooc.streaming.job import Outcome
@@ -27,9 +28,9 @@ class Support:
     records: Array = field(default_factory=lambda: np.empty(0, _RECORD))
 
     @classmethod
-    def of(cls, statistics: ColumnStatistics, lengths: Array, weights: Array) -> Self:
-        """Return those of the columns that have a weight."""
-        places = np.flatnonzero(weights)
+    def of(cls, statistics: ColumnStatistics, lengths: Array, weights: Array, terms: Terms) -> Self:
+        """Return those of the columns that have a weight, or are in a group that has."""
+        places = np.flatnonzero(terms.whole(weights != 0))
         some, records = statistics.take(places), np.empty(len(places), _RECORD)
         records["id"], records["count"] = some.ids, some.counts
         records["mean"], records["squares"] = some.means, some.centred_squares
@@ -68,10 +69,14 @@ class Support:
         return weights
 
     def with_weights(self, weights: Array) -> Self:
-        """Return the same columns with other weights, less those that have none."""
+        """Return the same columns with other weights."""
         records = self.records.copy()
         records["weight"] = weights
-        return type(self)(records[weights != 0])
+        return type(self)(records)
+
+    def where(self, marked: Array) -> Self:
+        """Return the marked columns."""
+        return type(self)(self.records[marked])
 
     def penalty(self, problem: Problem) -> float:
         """Return the penalty at λ = 1."""
@@ -128,7 +133,8 @@ class Fit:
 
     def outcome(self) -> Outcome:
         """Return the fit as it stands."""
-        solution, support = self.solution, self.solution.support
+        solution = self.solution
+        support = solution.support.where(solution.support.weights != 0)
         output = Output(solution.intercept + self.problem.offset, support.ids, support.weights)
         return Outcome(output, self.certificate, solution.validation)
 

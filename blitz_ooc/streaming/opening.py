@@ -11,15 +11,15 @@ from blitz_ooc.errors import BudgetError
 from blitz_ooc.memory import format_size
 from blitz_ooc.model import Output
 from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.penalties import ElasticNet
 from blitz_ooc.problem.rows import Rows
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers.products import Panel, accumulate
 from blitz_ooc.sparse import Array, positions_of
 from blitz_ooc.streaming.fits import Fit, Solution, Support
 from blitz_ooc.streaming.pool import PINNED
 from blitz_ooc.streaming.stream import Stream, Visit
 
-Ranking: TypeAlias = Callable[[ElasticNet, Array], Array]  # Distances, from correlations with x.
+Ranking: TypeAlias = Callable[[Terms, Array], Array]  # Distances, from correlations with x.
 
 
 def open_fits(stream: Stream, rank: Ranking | None = None) -> tuple[float, list[list[Fit]]]:
@@ -87,8 +87,9 @@ class _Opening:
             weights[np.isinf(terms.l1) | (terms.positive & (weights < 0))] = 0
             used, team = np.flatnonzero(weights), self._stream.workspace.team
             accumulate(visit.block, visit.columns[used], weights[used], self._warm_scores, team)
-            self._warm_parts.append(Support.of(statistics, visit.lengths, weights))
-            distances[used] = np.minimum(distances[used], PINNED)
+            self._warm_parts.append(Support.of(statistics, visit.lengths, weights, terms))
+            held = terms.whole(weights != 0)
+            distances[held] = np.minimum(distances[held], PINNED)
         return distances
 
     def fits(self, lambdas: Sequence[float]) -> list[Fit]:

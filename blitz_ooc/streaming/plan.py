@@ -51,6 +51,7 @@ class Plan:
         if self.pool_bytes < _whole_bytes(shape):
             share = min(max(_COLUMN_BYTES * columns / _whole_bytes(shape), 0.1), 0.85)
             columns = min(columns, int(self.pool_bytes * share / _COLUMN_BYTES))
+            columns = max(columns, shape.widest_group)
             entries = (self.pool_bytes - columns * _COLUMN_BYTES) // shape.entry_bytes
             entries = max(entries, shape.longest_column)
         return (entries if cap is None else min(entries, max(cap, shape.longest_column))), columns
@@ -146,7 +147,8 @@ def _whole_bytes(shape: Shape) -> int:
 
 
 def _least_pool(shape: Shape) -> int:
-    return min(_whole_bytes(shape), max(_LEAST_POOL, 8 * shape.longest_column * shape.entry_bytes))
+    largest = shape.longest_column * shape.entry_bytes + shape.widest_group * _COLUMN_BYTES
+    return min(_whole_bytes(shape), max(_LEAST_POOL, 8 * largest))
 
 
 def _least_support(shape: Shape, demand: Demand) -> int:

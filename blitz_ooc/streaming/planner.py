@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from blitz_ooc.problem.terms import Terms
 from blitz_ooc.problem.rows import Rows
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers.blitz import screening_ball
 from blitz_ooc.solvers.products import Panel
 from blitz_ooc.sparse import Array, positions_of

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from blitz_ooc.jit import kernel
+from blitz_ooc.problem.groups import Groups
 from blitz_ooc.solvers.lanes import move
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments, Shape, index_dtype
 
@@ -16,10 +17,14 @@ class Pool:
     """Columns in buffers of a fixed size, which every pass reuses.
 
     `threshold` is τ, the least distance of a column left out. `clearance` is the least of a
-    second figure that columns are offered with, over the same columns.
+    second figure that columns are offered with, over the same columns. The columns of one of
+    `groups` are offered together, with one distance, and are kept or left out together.
     """
 
-    def __init__(self, shape: Shape, entries: int, columns: int) -> None:
+    def __init__(
+        self, shape: Shape, entries: int, columns: int, groups: Groups | None = None
+    ) -> None:
+        self._groups = groups
         self._indices = np.empty(entries, index_dtype(shape.n_rows))
         self._data = np.empty(entries, shape.value_dtype)
         self._ids, self._indptr = np.empty(columns, np.uint64), np.zeros(columns + 1, np.int64)
@@ -68,7 +73,7 @@ class Pool:
         near = np.flatnonzero(wanted)
         lengths = block.lengths(columns[near])
         if self.room_for(lengths) < len(near):
-            wanted[near] = self._evict(distances[near], lengths, done)
+            wanted[near] = self._evict(block.ids[columns[near]], distances[near], lengths, done)
             near = np.flatnonzero(wanted)
         if len(near) < len(columns):
             self.clearance = min(self.clearance, float(clearances[~wanted].min()))
@@ -77,10 +82,18 @@ class Pool:
         self._table[_DISTANCE, first : self.count] = distances[near]
         self._table[_CLEARANCE, first : self.count] = clearances[near]
 
+    def fill(self, block: ColumnBlock, columns: Array) -> Array:
+        """Add as many of `columns` as there is room for, and return the rest."""
+        order, lasts = self._rank(block.ids[columns], np.zeros(len(columns)))
+        columns = columns[order] if self._groups else columns
+        count = np.arange(len(columns))[lasts].searchsorted(self.room_for(block.lengths(columns)))
+        self.append(block, columns[:count])
+        return columns[count:]
+
     def append(self, block: ColumnBlock, columns: Array) -> None:
         """Add columns for which there is room."""
         new = slice(self.count, self.count + len(columns))
-        _copy_columns(
+        copy_columns(
             block.indptr, block.indices, block.data, columns,
             self._indptr[self.count :], self._indices, self._data,
         )  # fmt: skip
@@ -95,7 +108,7 @@ class Pool:
     def keep(self, columns: Array) -> None:
         """Let go of all but these columns, which ascend."""
         indptr = self._indptr[: self.count + 1].copy()
-        _copy_columns(
+        copy_columns(
             indptr, self._indices, self._data, columns, self._indptr, self._indices, self._data
         )
         self.count = len(columns)
@@ -103,15 +116,22 @@ class Pool:
             record[: self.count] = record[columns]
         self._charged = int(self._table[_LENGTH, : self.count].sum())
 
-    def _evict(self, distances: Array, lengths: Array, done: float) -> Array:
+    def _rank(self, ids: Array, distances: Array) -> tuple[Array, Array | slice]:
+        """Return an order by distance, and for each place in it the last of the same group."""
+        if self._groups is None:
+            return np.argsort(distances), slice(None)
+        return self._groups.rank(ids, distances)
+
+    def _evict(self, ids: Array, distances: Array, lengths: Array, done: float) -> Array:
         """Keep the nearest of the old and the new columns; return which new ones those are.
 
         The room left is for the rest of the pass, so that evictions are few.
         """
         distances = np.concatenate((self.distances, distances))
-        order = np.argsort(distances)
+        order, lasts = self._rank(np.concatenate((self._ids[: self.count], ids)), distances)
         sizes = np.cumsum(np.concatenate((self._table[_LENGTH, : self.count], lengths))[order])
         loads = np.maximum(sizes / len(self._data), np.arange(1, len(order) + 1) / len(self._ids))
+        loads = loads[lasts]
         n_pinned = int(np.count_nonzero(distances <= PINNED))
         pinned = min(float(loads[n_pinned - 1]), 1.0) if n_pinned else 0.0
         share = 1.0 if done >= 1 else pinned + (1 - pinned) * min(max(done, 0.5), 0.9)
@@ -127,7 +147,7 @@ class Pool:
 
 
 @kernel
-def _copy_columns(
+def copy_columns(
     indptr: Array,
     indices: Array,
     data: Array,

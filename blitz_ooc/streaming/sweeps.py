@@ -41,12 +41,9 @@ class Sweeper:
             wanted[judge.held] = True
             free = np.flatnonzero(judge.terms.free)
             wanted[free] = ~np.isin(visit.ids[free], pool.block.ids)
-            columns, lengths = visit.columns[wanted], visit.lengths[wanted]
-            while (count := pool.room_for(lengths)) < len(columns):
-                pool.append(visit.block, columns[:count])
+            columns = visit.columns[judge.terms.whole(wanted)]
+            while len(columns := pool.fill(visit.block, columns)):
                 current = self._solve_block(current, finished)
-                columns, lengths = columns[count:], lengths[count:]
-            pool.append(visit.block, columns)
         judge.conclude()
         current = self._solve_block(current, finished)
         support = Support.join([*finished, self._free_part(current.support)])
@@ -70,15 +67,14 @@ class Sweeper:
         whole.adopt(block, usable)
         support = stream.support(whole)
         free = self._free_part(support)
-        finished.append(support.with_weights(support.weights - free.weights_of(support.ids)))
+        finished.append(support.where(~np.isin(support.ids, free.ids)))
         self._keep_free_columns()
         if len(free):
             current = replace(current, support=Support.join([free, current.support]))
         return replace(current, intercept=whole.intercept, scores=whole.point.scores)
 
     def _free_part(self, support: Support) -> Support:
-        is_free = np.isin(support.ids, self.fit.problem.penalty.free_ids)
-        return support.with_weights(support.weights * is_free)
+        return support.where(np.isin(support.ids, self.fit.problem.penalty.free_ids))
 
     def _keep_free_columns(self) -> None:
         pool = self._stream.pool
