@@ -112,7 +112,7 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
     """Describe a store."""
     from blitz_ooc.streaming.plan import least_memory
 
-    settings = Resources.from_keywords(**options)
+    Resources.from_keywords(**options)
     with open_store(store) as opened:
         shape, manifest, counts = opened.shape, opened.manifest, opened.class_counts
         least = least_memory(opened)

@@ -13,11 +13,12 @@ import google_crc32c
 import numpy as np
 
 from blitz_ooc.sparse import Array
+from blitz_ooc.store import native
 from blitz_ooc.store.codecs import CODECS
 from blitz_ooc.store.manifest import DamageError, canonical
+from blitz_ooc.store.native import CRC_BYTES
 from blitz_ooc.store.storage import Storage
 
-_CRC_BYTES = 4
 _ABSENT = 2**64 - 1  # In a shard's index, for a chunk past the array's end.
 
 
@@ -36,7 +37,7 @@ class Layout:
 
     @property
     def index_bytes(self) -> int:
-        return 16 * self.shard_chunks + _CRC_BYTES
+        return 16 * self.shard_chunks + CRC_BYTES
 
     def metadata(self, length: int) -> bytes:
         """Return the `zarr.json` of an array of this length."""
@@ -82,8 +83,8 @@ class Layout:
                 chunk = np.pad(chunk, (0, self.chunk_length - len(chunk)))
             encoded = CODECS[self.codec].encode(chunk)
             checksum = google_crc32c.value(encoded)
-            parts += [encoded, checksum.to_bytes(_CRC_BYTES, "little")]
-            end += len(encoded) + _CRC_BYTES
+            parts += [encoded, checksum.to_bytes(CRC_BYTES, "little")]
+            end += len(encoded) + CRC_BYTES
             table.append((end, checksum))
         return [self.index([end for end, _ in table]), *parts], np.array(table, np.uint32)
 
@@ -93,7 +94,7 @@ class Layout:
         pairs[: len(ends), 0] = [self.index_bytes, *ends[:-1]]
         pairs[: len(ends), 1] = np.array(ends, np.uint64) - pairs[: len(ends), 0]
         content = pairs.tobytes()
-        return content + int(google_crc32c.value(content)).to_bytes(_CRC_BYTES, "little")
+        return content + int(google_crc32c.value(content)).to_bytes(CRC_BYTES, "little")
 
 
 class StoredArray:
@@ -125,30 +126,24 @@ class StoredArray:
     def read(self, start: int, out: Array) -> None:
         """Fill `out`, which may be of a wider type, with the elements from `start` on."""
         length, dtype = self.layout.chunk_length, self.layout.dtype
-        count, is_direct, edge = len(out), out.dtype == dtype, None
-        for first, stop in self._requests(start, start + count, self._request_chunks):
-            key, offset, size = self._span(first, stop)
-            content = self._fetch(key, offset, size)
+        for first, stop in self._requests(start, start + len(out)):
             place = first * length - start
-            for encoded, fault in self._chunks(content, offset, first, stop):
-                if fault:
-                    raise DamageError(self._storage.location, f"{key} {fault}")
-                if is_direct and 0 <= place <= count - length:
-                    self._decode(encoded, out[place : place + length])
-                else:
-                    edge = np.empty(length, dtype) if edge is None else edge
-                    self._decode(encoded, edge)
-                    out[max(place, 0) : place + length] = edge[max(-place, 0) : count - place]
-                place += length
+            if out.dtype == dtype:
+                self._read_chunks(first, stop, place, out)
+            else:
+                wide = out[max(place, 0) : stop * length - start]
+                narrow = np.empty(len(wide), dtype)
+                self._read_chunks(first, stop, min(place, 0), narrow)
+                wide[:] = narrow
 
     def prefetch(self, start: int, stop: int) -> None:
-        for first, last in self._requests(start, stop, self.layout.shard_chunks):
-            self._storage.prefetch(*self._span(first, last))
+        """Hint at each file that begins among these elements."""
+        for shard in range(*(-(-end // self.layout.shard_length) for end in (start, stop))):
+            self._storage.prefetch(*self._span(*self._chunks_of(shard)))
 
     def check_shard(self, shard: int) -> list[str]:
         """Return a line for each fault of a shard's file."""
-        first = shard * self.layout.shard_chunks
-        stop = min(first + self.layout.shard_chunks, self.n_chunks)
+        first, stop = self._chunks_of(shard)
         key, _, size = self._span(first, stop)
         try:
             content = self._storage.read_range(key, 0, size + 1)
@@ -158,12 +153,36 @@ class StoredArray:
             return [f"{key} is {'cut short' if len(content) < size else 'too long'}"]
         return [f"{key} {fault}" for _, fault in self._chunks(content, 0, first, stop) if fault]
 
-    def _requests(self, start: int, stop: int, at_most: int) -> Iterator[tuple[int, int]]:
+    def _read_chunks(self, first: int, stop: int, place: int, out: Array) -> None:
+        """Decode chunks of one shard, the first to `out[place]`, and drop what lies outside."""
+        length, dtype = self.layout.chunk_length, self.layout.dtype
+        key, offset, size = self._span(first, stop)
+        content = self._fetch(key, offset, size)
+        if self.layout.codec == "blosc" and native.IS_AVAILABLE:
+            begin, table = 0 if offset else self.layout.index_bytes, self._table[first:stop]
+            sizes = length * dtype.itemsize, place * dtype.itemsize
+            if native.decode_blosc(content, offset, begin, table, *sizes, out):
+                return
+        for encoded, fault in self._chunks(content, offset, first, stop):
+            if fault:
+                raise DamageError(self._storage.location, f"{key} {fault}")
+            if 0 <= place <= len(out) - length:
+                self._decode(encoded, out[place : place + length])
+            else:
+                self._decode(encoded, edge := np.empty(length, dtype))
+                out[max(place, 0) : place + length] = edge[max(-place, 0) : len(out) - place]
+            place += length
+
+    def _chunks_of(self, shard: int) -> tuple[int, int]:
+        first = shard * self.layout.shard_chunks
+        return first, min(first + self.layout.shard_chunks, self.n_chunks)
+
+    def _requests(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Yield the ranges of chunks, each within one shard, that cover these elements."""
         length, per_shard = self.layout.chunk_length, self.layout.shard_chunks
         first, end = start // length, -(-stop // length) if stop > start else 0
         while first < end:
-            last = min(end, first + at_most, first - first % per_shard + per_shard)
+            last = min(end, first + self._request_chunks, first - first % per_shard + per_shard)
             yield first, last
             first = last
 
@@ -194,8 +213,8 @@ class StoredArray:
                 yield content[:0], "has a damaged index of chunks"
         for number, (end, checksum) in enumerate(self._table[first:stop].tolist(), first):
             end -= offset
-            encoded = content[begin : end - _CRC_BYTES]
-            stated = int.from_bytes(content[end - _CRC_BYTES : end].data, "little")
+            encoded = content[begin : end - CRC_BYTES]
+            stated = int.from_bytes(content[end - CRC_BYTES : end].data, "little")
             is_sound = google_crc32c.value(encoded) == checksum == stated
             yield encoded, None if is_sound else f"fails the checksum of chunk {number}"
             begin = end

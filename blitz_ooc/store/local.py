@@ -17,11 +17,12 @@ from blitz_ooc.sparse import Array
 from blitz_ooc.store.manifest import digest
 from blitz_ooc.store.storage import METADATA, WRITER_LOCK, Storage
 
+_NO_WAIT = getattr(os, "RWF_NOWAIT", 0)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
 class LocalStorage(Storage):
-    request_bytes = 2**19
+    request_bytes = 2**20
     fetchers = 0
     client_bytes = 0
     grace_seconds = 0
@@ -52,11 +53,15 @@ class LocalStorage(Storage):
         return buffer[:size]
 
     def prefetch(self, key: str, offset: int, size: int) -> None:
-        if hasattr(os, "posix_fadvise"):
-            with suppress(OSError), open(f"{self._root}/{key}", "rb", buffering=0) as file:
-                for start in range(offset, offset + size, 2**20):  # Linux cuts a long hint short.
-                    length = min(2**20, offset + size - start)
-                    os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
+        if not hasattr(os, "posix_fadvise"):
+            return
+        with suppress(OSError), open(f"{self._root}/{key}", "rb", buffering=0) as file:
+            with suppress(OSError):  # If its last byte is cached, the file needs no hint.
+                if os.preadv(file.fileno(), [bytearray(1)], offset + size - 1, _NO_WAIT):
+                    return
+            for start in range(offset, offset + size, 2**20):  # Linux cuts a long hint short.
+                length = min(2**20, offset + size - start)
+                os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
 
     def children(self, key: str = "") -> list[str]:
         try:

@@ -69,23 +69,24 @@ class Merger:
         def visit(item: tuple[Cut, ColumnBlock]) -> Result:
             cut, room = item
             block = _head(room, cut.n_columns, cut.nnz)
-            if len(cut.spans) == 1:
+            if len(cut.spans) <= 1:
                 self._read_pieces(cut, block)
             else:
                 if not hasattr(own, "staging"):
                     own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
-                self._join(cut, block, *own.staging)
+                block = _head(block, self._join(cut, block, *own.staging), cut.nnz)
             return work(cut, block)
 
         in_flight = blocks_in_flight(threads)
         rooms = itertools.cycle(self._room(self.block_columns) for _ in range(in_flight))
         yield from ordered_map(visit, zip(cuts, rooms, strict=False), threads, in_flight)
 
-    def _join(self, cut: Cut, block: ColumnBlock, staging: ColumnBlock, sorter: Sorter) -> None:
+    def _join(self, cut: Cut, block: ColumnBlock, staging: ColumnBlock, sorter: Sorter) -> int:
+        """Fill `block` and return its columns, of which a `Share`'s cut has only a bound."""
         pieces = _head(staging, cut.n_pieces, cut.nnz)
         self._read_pieces(cut, pieces)
         order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.
-        _join_pieces(
+        return _join_pieces(
             order,
             (pieces.ids, pieces.indptr, pieces.indices, pieces.data),
             (block.ids, block.indptr, block.indices, block.data),
@@ -144,7 +145,7 @@ def _head(block: ColumnBlock, n_columns: int, nnz: int) -> ColumnBlock:
 
 
 @kernel
-def _join_pieces(order: Array, pieces: tuple[Array, ...], block: tuple[Array, ...]) -> None:
+def _join_pieces(order: Array, pieces: tuple[Array, ...], block: tuple[Array, ...]) -> int:
     sorted_ids, starts, piece_indices, piece_data = pieces
     ids, indptr, indices, data = block
     column, entry = -1, np.uint64(0)
@@ -157,6 +158,7 @@ def _join_pieces(order: Array, pieces: tuple[Array, ...], block: tuple[Array, ..
             indices[entry], data[entry] = piece_indices[source], piece_data[source]
             entry += np.uint64(1)
     indptr[column + 1] = entry
+    return column + 1
 
 
 @kernel

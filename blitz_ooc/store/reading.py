@@ -59,7 +59,8 @@ class Store:
         self._numbers = tuple(range(len(manifest.segments)) if numbers is None else numbers)
         self._entries = [manifest.segments[number] for number in self._numbers]
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
-        self._block_entries = sizes.current.block * (1 + (len(self._entries) > _MANY_SEGMENTS))
+        block = sizes.current.block
+        self._block_entries = block * 7 // 4 if len(self._entries) > _MANY_SEGMENTS else block
 
     def close(self) -> None:
         """Let writers delete this version."""

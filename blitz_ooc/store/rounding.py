@@ -4,7 +4,7 @@ Rounding moves a column by at most 2⁻²⁴ of its norm. So only one whose mean
 in doubt, and such a column is almost full.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from blitz_ooc.store.storage import Storage
 
 _TOLERANCE = 1e-6  # As a share of the column's centred norm.
 _SAFE_SPREAD = (2.0**-24 / _TOLERANCE) ** 2  # The centred squares, as a share of all squares.
+_LEAST_SPREAD = 2.0**-52  # Over the mean's square. Below it, a float32 column is constant.
 _STRETCH = 2**18
 
 
@@ -34,11 +35,15 @@ def rounding_matters(storage: Storage, entries: Sequence[SegmentEntry]) -> bool:
         pieces = [_Pieces(segments[row[0]], row[1], row[2]) for row in cut.spans.tolist()]
         ids = np.unique(np.concatenate([each.ids for each in pieces]))
         moments = StoredMoments(segments, cut, ids)
-        spreads = moments.centred_squares
-        for column in np.flatnonzero(spreads < _SAFE_SPREAD * (spreads + moments.sums**2 / n_rows)):
-            stretches = (values for each in pieces for values in each.values_of(ids[column]))
-            if _squared_error(stretches, n_rows) > _TOLERANCE**2 * spreads[column]:
-                return True
+        spreads, mean_squares = moments.centred_squares, (moments.sums / n_rows) ** 2
+        is_doubtful = spreads < _SAFE_SPREAD * (spreads + n_rows * mean_squares)
+        is_doubtful &= spreads > _LEAST_SPREAD * mean_squares
+        errors = np.zeros(len(ids))
+        for each in pieces:
+            columns = ids.searchsorted(each.ids)
+            errors[columns] += each.squared_errors(is_doubtful[columns])
+        if (errors > _TOLERANCE**2 * spreads)[is_doubtful].any():
+            return True
     return False
 
 
@@ -52,21 +57,15 @@ class _Pieces:
         segment.read("feature_ids", first, self.ids)
         segment.read("indptr", first, self._indptr)
 
-    def values_of(self, feature: np.uint64) -> Iterator[Array]:
-        first, stop = self.ids.searchsorted(feature), self.ids.searchsorted(feature, "right")
-        for start in range(self._indptr[first], self._indptr[stop], _STRETCH):
-            values = np.empty(min(_STRETCH, self._indptr[stop] - start), np.float32)
-            self._segment.read("data", start, values)
-            yield values
-
-
-def _squared_error(stretches: Iterator[Array], n_rows: int) -> float:
-    """Return how far rounding has moved a column. A constant one stays constant: no error."""
-    error, count, extremes = 0.0, 0, set()
-    for stored in stretches:
-        written = stored.astype(np.float64)
-        restore_decimals(written)
-        error += np.square(written - stored).sum()
-        count += len(stored)
-        extremes |= {stored.min(), stored.max()}
-    return 0.0 if count == n_rows and len(extremes) == 1 else error
+    def squared_errors(self, is_wanted: Array) -> Array:
+        """Return how far rounding has moved each column, from the first wanted to the last."""
+        errors, wanted = np.zeros(len(self.ids)), np.flatnonzero(is_wanted)
+        first, stop = self._indptr[[wanted[0], wanted[-1] + 1]] if len(wanted) else (0, 0)
+        for start in range(first, stop, _STRETCH):
+            stored = np.empty(min(_STRETCH, stop - start))
+            self._segment.read("data", start, stored)
+            restore_decimals(written := stored.copy())
+            lengths = np.diff(self._indptr.clip(start, start + len(stored)))
+            columns = np.repeat(np.arange(len(errors)), lengths)
+            errors += np.bincount(columns, (written - stored) ** 2, len(errors))
+        return errors

@@ -4,7 +4,7 @@ import asyncio
 import weakref
 from typing import Any
 
-from blitz_ooc.errors import StoreError, import_extra
+from blitz_ooc.errors import import_extra
 from blitz_ooc.store.remote import RemoteStorage
 from blitz_ooc.store.storage import METADATA
 
@@ -27,11 +27,8 @@ class S3Storage(RemoteStorage):
 
     def commit(self, manifest: bytes) -> None:
         condition = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
-        sent = 0
 
         async def put() -> bool:
-            nonlocal sent
-            sent += 1
             try:
                 await self._fs._pipe_file(f"{self._store.path}/{METADATA}", manifest, **condition)
             except OSError as error:
@@ -40,15 +37,8 @@ class S3Storage(RemoteStorage):
                 raise
             return True
 
-        if self._request("commit", put):
-            return
-        if sent == 1:
+        if not self._request("commit", put):
             raise self._lost_race()
-        if self._fetch_manifest() != manifest:  # Else only the first reply was lost.
-            raise StoreError(
-                f"another writer committed to {self.location} while this one's connection was "
-                "down, before or after this one did; run the command again"
-            )
 
     def _fetch_manifest(self) -> bytes | None:
         bucket, key, _ = self._fs.split_path(f"{self._store.path}/{METADATA}")

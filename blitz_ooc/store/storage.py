@@ -15,7 +15,7 @@ COMMIT_LOCK = ".commit.lock"
 
 
 class LostRaceError(StoreError):
-    """Another writer committed first, so this one's commit has certainly not happened."""
+    """The manifest is no longer the one that a commit was to replace."""
 
 
 class Storage(ABC):

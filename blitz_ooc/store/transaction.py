@@ -37,8 +37,11 @@ class Transaction:
         try:
             self._storage.commit(manifest.serialise())
         except LostRaceError:
-            self._created = created
-            raise
+            # A commit whose reply was lost is sent again, and then loses to itself.
+            winner = self._winner()
+            if manifest.segments[-1] not in winner.segments:
+                self._created = [] if self.generation in winner.retired else created
+                raise
         _delete_unnamed(self._storage, found, manifest)
         return manifest
 
@@ -49,6 +52,12 @@ class Transaction:
                 self._storage.delete(group)
         self._is_started = self._is_started and self.generation not in self._created
         self._created = []
+
+    def _winner(self) -> Manifest:
+        try:
+            return Manifest.parse(self._storage.read(METADATA), self._storage.location)
+        except FileNotFoundError:  # A rival is still making the first commit.
+            return Manifest(self.generation)
 
     def _retired(self, found: list[str]) -> dict[str, int]:
         """Return the generations that stay for readers which cannot hold them."""
