@@ -67,8 +67,8 @@ class ShuffledAscent:
 def relaxed_intercept(block: ColumnBlock, problem: Subproblem, team: Team) -> Iterator[float]:
     """Make the weights the implied ones, and yield a softness for the intercept.
 
-    A free intercept is the multiplier of Σ duals = 0, which no single dual could move under. Inside,
-    the method of multipliers keeps the sum near 0; on leaving, it is made exactly so.
+    A free intercept is the multiplier of Σ duals = 0, which no single dual could move under.
+    Inside, the method of multipliers keeps the sum near 0; on leaving, it is made exactly so.
     """
     point, ridge = problem.point, problem.ridge
     if ridge.free_intercept:

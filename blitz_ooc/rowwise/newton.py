@@ -22,7 +22,6 @@ from blitz_ooc.rowwise.dual import (
     UPPER,
     Iterate,
     Subproblem,
-    add_rows,
     scores_of,
 )
 from blitz_ooc.solvers.products import accumulate, correlate
@@ -114,7 +113,7 @@ class Newton:
         )  # fmt: skip
 
     def _linearise(self) -> Array:
-        """Move the duals to where the scores put them; return the loss's Hessian or its diagonal."""
+        """Move the duals to where the scores put them; return the Hessian or its diagonal."""
         problem, point, size = self._problem, self._problem.point, len(self._scales)
         if problem.ridge.free_intercept:
             self._fit_intercept()

@@ -20,7 +20,7 @@ from blitz_ooc.rowwise.transposition import entry_bytes
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.threads import Team
 
-_KEPT = 0.5  # The share of a full pool that stays.
+_KEPT, _KEPT_IN_OVERFLOW = 0.5, 0.25  # The share of a full pool that stays.
 _ROUGH_EPOCHS = 2
 _POOL_GAIN = 0.01  # A pool that holds all that must move is solved to this share of the last gap.
 # Passes go on while so many of them bring the gap down to this share.
@@ -98,13 +98,13 @@ class StreamedSolver:
         return all_scores
 
     def _thin(self) -> None:
-        """Drop the farther half of the pool, but never a row whose dual has had no turn."""
+        """Drop the farther part of the pool, but never a row whose dual has had no turn."""
         block, point = self._pool.block, self._problem.point
         part = self._problem.over(block.ids)
         sizes, room = np.diff(block.indptr), _KEPT * self._pool.capacity
         scores = self._resident.scores(block, point.weights)
         if sizes[part.distances(scores) < 0].sum() > room:
-            self._overflowed = True
+            self._overflowed, room = True, _KEPT_IN_OVERFLOW * self._pool.capacity
             self._solve_roughly(part, scores)
             scores = self._resident.scores(block, point.weights)
         distances = part.distances(scores)
