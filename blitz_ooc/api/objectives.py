@@ -16,6 +16,8 @@ from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.penalties import Penalty
 from blitz_ooc.problem.weighting import Weighting
 from blitz_ooc.sparse import Array, ColumnSource
+from blitz_ooc.store import Store
+from blitz_ooc.store.sharing import distinct_labels
 
 _log = logging.getLogger("blitz_ooc")
 
@@ -25,7 +27,10 @@ _LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """What a user has asked to minimise over one set of rows. `classes` is None for regression."""
+    """What a user has asked to minimise over one set of rows. `classes` is None for regression.
+
+    If the rows are `elsewhere`, on a cluster, then each distinct label stands in for them.
+    """
 
     options: FitOptions
     loss: str
@@ -33,11 +38,16 @@ class Objective:
     labels: Array
     row_weights: Array | None
     classes: Array | None
+    elsewhere: bool = False
 
     @classmethod
-    def of(cls, source: ColumnSource, options: FitOptions) -> "Objective":
+    def of(cls, source: ColumnSource, options: FitOptions, elsewhere: bool = False) -> "Objective":
         """Read the labels, and choose the loss if the options leave it open."""
-        labels, weights = source.labels(), source.row_weights()
+        labels, weights = (
+            (_distinct_labels(source), None)
+            if elsewhere
+            else (source.labels(), source.row_weights())
+        )
         distinct = np.unique(labels if weights is None else labels[weights > 0])
         if not len(distinct):
             raise DataError("every row has weight zero, so there is nothing to fit")
@@ -48,13 +58,13 @@ class Objective:
         elif options.class_weight:
             raise OptionError(f"--class-weight needs classes, and {loss} loss is for regression")
         elif np.abs(labels).max() > _LARGEST_LABEL:
-            raise DataError(
-                f"the label of row {np.abs(labels).argmax() + 1} is too large to square"
-            )
+            row = np.abs(labels).argmax()
+            which = f"{labels[row]:g}" if elsewhere else f"of row {row + 1}"
+            raise DataError(f"the label {which} is too large to square")
         if options.loss is None:
-            _log.info("loss: %s, because there are %d distinct labels", loss, len(distinct))
+            _log.info("loss: %s, because there are %s distinct labels", loss, _count(distinct))
         classes = distinct if is_classifier else None
-        return cls(options, loss, _penalty(options), labels, weights, classes)
+        return cls(options, loss, _penalty(options), labels, weights, classes, elsewhere)
 
     @property
     def positive_classes(self) -> list[float | None]:
@@ -124,6 +134,19 @@ def _typical(labels: Array, weights: Array | None) -> float:
     return float(np.median(labels if weights is None else labels[weights > 0]))
 
 
+def _distinct_labels(source: ColumnSource) -> Array:
+    if not isinstance(source, Store):
+        raise OptionError(
+            "a cluster's workers read a store, not a matrix; make one with "
+            "convert((X, y), path, segment_rows=...), and fit that"
+        )
+    return distinct_labels(source, _MOST_CLASSES + 1)
+
+
+def _count(labels: Array) -> str:
+    return f"{len(labels):,}" if len(labels) <= _MOST_CLASSES else f"over {_MOST_CLASSES:,}"
+
+
 def _check_classes(classes: Array, loss: str) -> None:
     if len(classes) == 1:
         raise DataError(
@@ -133,7 +156,7 @@ def _check_classes(classes: Array, loss: str) -> None:
     most = _MOST_CLASSES if (classes % 1 == 0).all() else _MOST_FRACTIONAL_CLASSES
     if len(classes) > most:
         raise DataError(
-            f"{loss} loss needs classes, but there are {len(classes):,} distinct labels; "
+            f"{loss} loss needs classes, but there are {_count(classes)} distinct labels; "
             "for regression, give --loss squared"
         )
 

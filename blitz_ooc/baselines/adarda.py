@@ -21,6 +21,7 @@ from blitz_ooc.problem.losses import Huber, Logistic, SquaredHinge
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.penalties import ElasticNet
 from blitz_ooc.problem.rows import Point, Rows
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.rowwise.copy import RowCopy, Workspace, open_copy
 from blitz_ooc.rowwise.dual import add_rows, scores_of
 from blitz_ooc.solvers.products import aligned_zeros, correlate
@@ -107,7 +108,7 @@ class _Learner:
         output = Output(intercept + problem.offset, np.empty(0, np.uint64), np.empty(0))
         self.best = Outcome(output, Certificate(self._point.loss))
 
-    def meet(self, block: ColumnBlock, columns: slice, terms: ElasticNet) -> None:
+    def meet(self, block: ColumnBlock, columns: slice, terms: Terms) -> None:
         """Take in some columns, with their penalty at λ = 1."""
         own, everywhere = self._terms, np.arange(len(block.ids))
         own.l1[columns], own.l2[columns], own.norms[columns] = terms.l1, terms.l2, terms.norms

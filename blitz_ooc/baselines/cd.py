@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blitz_ooc.problem.penalties import ElasticNet
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers.descent import descend
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.sparse import Array
@@ -48,7 +48,7 @@ class _CoordinateDescent(Driver):
         return []
 
 
-def _nothing(terms: ElasticNet, at_x: Array) -> Array:
+def _nothing(terms: Terms, at_x: Array) -> Array:
     return np.full(len(at_x), np.inf)
 
 

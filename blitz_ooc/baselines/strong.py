@@ -11,7 +11,7 @@ from collections.abc import Generator, Sequence
 
 import numpy as np
 
-from blitz_ooc.problem.penalties import ElasticNet
+from blitz_ooc.problem.terms import Terms
 from blitz_ooc.sparse import Array
 from blitz_ooc.streaming.driver import Driver, states_of
 from blitz_ooc.streaming.fits import Fit
@@ -79,7 +79,7 @@ class _StrongRule(Driver):
                 self._levels[fit] = fit.lambda_
 
 
-def _distances(terms: ElasticNet, at_x: Array) -> Array:
+def _distances(terms: Terms, at_x: Array) -> Array:
     distances = np.where(terms.free, -np.inf, np.inf)
     return np.divide(
         -terms.pulls(at_x), terms.l1, out=distances, where=~terms.free & np.isfinite(terms.l1)

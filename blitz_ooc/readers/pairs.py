@@ -16,21 +16,17 @@ from blitz_ooc.sparse import Array
 _PAIR = re.compile(rb"([^\s;]+)(?:\s*;\s*|\s+)([^\s;]+)|([^\s,]+),([^\s,]+)")
 
 
-def read_pairs(path: str | os.PathLike[str], *, numeric: bool) -> tuple[Array, Array]:
-    """Return the ids, uint64 and ascending, and their values: finite floats, or else text."""
+def read_pairs(path: str | os.PathLike[str]) -> tuple[Array, Array]:
+    """Return the ids, uint64 and ascending, and their values, which are finite floats."""
     ids, lines, numbers = array("Q"), array("Q"), array("d")
-    words: list[str] = []
     with closing(Source(path)) as source:
         for first, some in text_lines(source):
             for line, content in enumerate(map(content_of, some), first):
                 if not content:
                     continue
                 try:
-                    feature, value = _split(content)
-                    if numeric:
-                        numbers.append(to_number(value, f"the value of feature {feature}"))
-                    else:
-                        words.append(value.decode(errors="backslashreplace"))
+                    feature, value = split_pair(content)
+                    numbers.append(to_number(value, f"the value of feature {feature}"))
                 except LineError as error:
                     raise DataError(f"{source.name}, line {line}: {error}") from None
                 ids.append(feature)
@@ -43,10 +39,11 @@ def read_pairs(path: str | os.PathLike[str], *, numeric: bool) -> tuple[Array, A
             f"{source.name}, line {lines[later]}: feature id {ids[later]} comes twice, "
             f"first on line {lines[earlier]}; keep one of them"
         )
-    return ascending, (np.asarray(numbers) if numeric else np.array(words, str))[order]
+    return ascending, np.asarray(numbers)[order]
 
 
-def _split(content: bytes) -> tuple[int, bytes]:
+def split_pair(content: bytes) -> tuple[int, bytes]:
+    """Return the feature id and the value on a line."""
     check_text(content)
     if (match := _PAIR.fullmatch(content)) is None:
         raise LineError(f"{shown(content)} is not a pair; write each line as 'feature-id value'")

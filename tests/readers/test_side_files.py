@@ -51,10 +51,9 @@ def test_weights_stay_with_their_rows_across_blocks_and_skipped_rows(write):
 
 def test_pairs_come_back_by_ascending_id(write):
     path = write(f"# id factor\r\n{2**64 - 1}\t0\r\n7 1e-1 # note\r\n\r\n0,2".encode("utf-16"))
-    ids, values = read_pairs(path, numeric=True)
+    ids, values = read_pairs(path)
     assert ids.dtype == np.uint64
     assert (ids.tolist(), values.tolist()) == ([0, 7, 2**64 - 1], [2, 0.1, 0])
-    assert read_pairs(write("2 north\n1 süd\n"), numeric=False)[1].tolist() == ["süd", "north"]
 
 
 @pytest.mark.parametrize(
@@ -70,4 +69,4 @@ def test_pairs_come_back_by_ascending_id(write):
 )
 def test_bad_pairs_are_named(write, text, cause):
     with pytest.raises(DataError, match=cause):
-        read_pairs(write(text), numeric=True)
+        read_pairs(write(text))
