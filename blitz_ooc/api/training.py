@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from blitz_ooc.api.methods import method_for
+from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objectives import Objective
 from blitz_ooc.errors import DataError
 from blitz_ooc.files import blaming
@@ -111,7 +111,8 @@ class Training:
     def _key(self, problems: Sequence[Problem], grid: Grid) -> str:
         """Return a digest of all that a checkpoint's meaning depends on."""
         options = self.objective.options
-        settings = (options.solver, options.step_size, options.seed, len(problems))
+        method = (options.solver, self.objective.elsewhere)
+        settings = (method, options.step_size, options.seed, len(problems))
         text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), grid)
         digest = hashlib.sha256(repr((text, settings)).encode())
         masks = [problem.weighting.held_out for problem in problems]
@@ -128,7 +129,7 @@ def training(
     began, method = time.monotonic(), method_for(options, client)
     with ExitStack() as stack:
         source = stack.enter_context(open_source(data))
-        objective = Objective.of(source, options)
+        objective = Objective.of(source, options, on_cluster(options, client))
         listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
         yield Training(source, objective, method, listener, scratch, began)

@@ -1,0 +1,154 @@
+"""What all workers together know of each block's columns: their ids, statistics and lengths."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from blitz_ooc.distributed.peers import Peers
+from blitz_ooc.files import blaming
+from blitz_ooc.jit import kernel
+from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
+from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments
+
+# `count` is the column's non-zeros in all rows, and `charge` the most that one worker has.
+RECORD = np.dtype(
+    [("id", "u8"), ("mean", "f8"), ("squares", "f8"), ("count", "u4"), ("charge", "u4")]
+)
+
+
+class Census:
+    """A page of records for each block. They are exchanged once, and kept in a nameless file."""
+
+    def __init__(self, peers: Peers, totals: Array, widths: Array, folder: Path) -> None:
+        """`totals` is the weight of each worker's rows, and `widths` each block's columns."""
+        self._peers, self._totals, self._widths, self._folder = peers, totals, widths, folder
+        self._offsets = RECORD.itemsize * (np.cumsum(widths) - widths)
+        self._n_pages = 0
+        with blaming(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+
+    def close(self) -> None:
+        """Delete the file."""
+        self._file.close()
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether a pass has seen every block."""
+        return self._n_pages == len(self._widths)
+
+    def page(self, number: int, own: Array | None) -> Array:
+        """Return a block's records. The first time, they are merged from every worker's `own`."""
+        width = int(self._widths[number])
+        if number < self._n_pages:
+            with blaming(self._folder):
+                size, offset = RECORD.itemsize * width, self._offsets[number]
+                return np.frombuffer(os.pread(self._file.fileno(), size, offset), RECORD)
+        assert own is not None
+        page = self._peers.merge(own, partial(_join, self._totals), width)
+        with blaming(self._folder):
+            self._file.write(page.view(np.uint8).data)
+            self._file.flush()
+        self._n_pages += 1
+        return page
+
+
+def records_of(block: ColumnBlock, own: Weighting) -> Array:
+    """Return the records of a block's columns over one worker's rows."""
+    records = np.zeros(len(block.ids), RECORD)
+    records["id"] = block.ids
+    records["count"] = records["charge"] = np.diff(block.indptr)
+    if len(records) and own.total > 0:
+        statistics = own.statistics(block)
+        records["mean"], records["squares"] = statistics.means, statistics.centred_squares
+    return records
+
+
+def spread(
+    page: Array, own: ColumnBlock, correlations: Array, total_weight: float
+) -> tuple[ColumnBlock, ColumnStatistics, Array]:
+    """Return a worker's block, the statistics and its correlations, over a page's columns."""
+    width = len(page)
+    ids, indptr = np.empty(width, np.uint64), np.empty(width + 1, np.int64)
+    counts, means, squares = np.empty(width, np.int64), np.empty(width), np.empty(width)
+    widened = np.empty((len(correlations), width))
+    _spread(
+        _frozen(page), own.ids, own.indptr, correlations, ids, indptr, counts, means, squares,
+        widened,
+    )  # fmt: skip
+    moments = ColumnMoments(means * total_weight, squares, np.broadcast_to(np.nan, width))
+    block = ColumnBlock(ids, indptr, own.indices, own.data, moments, page["charge"])
+    return block, ColumnStatistics(ids, counts, means, squares, total_weight), widened
+
+
+def _join(totals: Array, parts: Sequence[Array]) -> Array:
+    joined, weight = parts[0], float(totals[0])
+    for part, total in zip(parts[1:], totals[1:].tolist(), strict=True):
+        both = np.empty(len(joined) + len(part), RECORD)
+        share = total / (weight + total) if total else 0.0
+        count = _pool(_frozen(joined), _frozen(part), weight, share, both)
+        joined, weight = both[:count], weight + total
+    return joined
+
+
+def _frozen(records: Array) -> Array:
+    """Received arrays are read-only. With all alike, the kernel compiles once."""
+    view = records.view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _pool(first: Array, second: Array, weight: float, share: float, both: Array) -> int:
+    """Merge by the pairwise update of Chan, Golub and LeVeque. An absent column is all zeros.
+
+    `weight` is that of the first's rows, and `share` the second's part of the two together.
+    """
+    i = j = k = 0
+    while i < len(first) or j < len(second):
+        in_first = j == len(second) or (i < len(first) and first[i]["id"] <= second[j]["id"])
+        in_second = i == len(first) or (j < len(second) and second[j]["id"] <= first[i]["id"])
+        mean = step = squares = 0.0
+        count = charge = 0
+        if in_first:
+            both[k]["id"], mean, squares = first[i]["id"], first[i]["mean"], first[i]["squares"]
+            count, charge = first[i]["count"], first[i]["charge"]
+        if in_second:
+            both[k]["id"], step = second[j]["id"], second[j]["mean"]
+            squares += second[j]["squares"]
+            count, charge = count + second[j]["count"], max(charge, second[j]["charge"])
+        step -= mean
+        both[k]["mean"] = mean + share * step
+        both[k]["squares"] = squares + weight * share * step * step
+        both[k]["count"], both[k]["charge"] = count, charge
+        i, j, k = i + in_first, j + in_second, k + 1
+    return k
+
+
+@kernel
+def _spread(
+    page: Array,
+    own_ids: Array,
+    own_indptr: Array,
+    own_correlations: Array,
+    ids: Array,
+    indptr: Array,
+    counts: Array,
+    means: Array,
+    squares: Array,
+    correlations: Array,
+) -> None:
+    own = 0
+    for k in range(len(page)):
+        ids[k], counts[k] = page[k]["id"], page[k]["count"]
+        means[k], squares[k] = page[k]["mean"], page[k]["squares"]
+        indptr[k] = own_indptr[own]
+        is_here = own < len(own_ids) and own_ids[own] == ids[k]
+        for vector in range(len(correlations)):
+            correlations[vector, k] = own_correlations[vector, own] if is_here else 0.0
+        own += is_here
+    indptr[len(page)] = own_indptr[own]
