@@ -56,7 +56,7 @@ class _StrongRule(Driver):
                 own = _distances(judge.terms, judge.at_x) * judge.fit.lambda_
                 own[judge.held] = np.minimum(own[judge.held], PINNED)
                 np.minimum(distances, own, out=distances)
-                np.minimum(clearances, judge.clearances(), out=clearances)
+                np.minimum(clearances, judge.clearances, out=clearances)
                 judge.forget()
             stream.pool.offer(visit.block, visit.columns, distances, clearances, visit.done)
         for judge in judges:

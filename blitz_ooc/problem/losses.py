@@ -5,7 +5,10 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from blitz_ooc.jit import vector_kernel
 from blitz_ooc.sparse import Array
+
+_ATANH = np.array([1 / power for power in range(33, 0, -2)])  # To rounding, up to 1/3.
 
 
 class Loss(Protocol):
@@ -33,21 +36,33 @@ class Logistic:
 
     def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
         margins = targets * scores
-        below = np.minimum(margins, 0)
-        odds = np.exp(-np.abs(margins, out=margins), out=margins)  # At most 1: no overflow.
-        likelier = 1 / (1 + odds)
-        values = np.log1p(odds) - below
-        errors = np.maximum(odds, below < 0) * likelier
-        odds *= likelier
-        odds *= likelier
-        errors *= targets
-        return values, np.negative(errors, out=errors), odds
+        odds = np.abs(margins)
+        np.exp(np.negative(odds, out=odds), out=odds)  # At most 1: no overflow.
+        slopes = np.empty(len(scores))
+        _logistic(targets, margins, slopes, odds)
+        return margins, slopes, odds
 
     def conjugate(self, targets: Array, duals: Array) -> Array:
         errors = np.clip(np.abs(duals), 1e-300, 1 - 2**-53)
         result: Array = errors * np.log(errors)
         result += (1 - errors) * np.log1p(-errors)
         return result
+
+
+@vector_kernel
+def _logistic(targets: Array, margins: Array, slopes: Array, odds: Array) -> None:
+    """Turn `margins` into the losses and `odds`, e^−|margin|, into the curvatures."""
+    for i in range(len(targets)):
+        margin, small = margins[i], odds[i]
+        # log(1 + o) = 2·atanh(o/(2 + o)), by its series, which vectorises where libm does not.
+        ratio, series = small / (2 + small), 0.0
+        square = ratio * ratio
+        for term in range(len(_ATANH)):
+            series = series * square + _ATANH[term]
+        likelier = 1 / (1 + small)
+        margins[i] = 2 * ratio * series - min(margin, 0.0)
+        slopes[i] = -targets[i] * (1.0 if margin < 0 else small) * likelier
+        odds[i] = small * likelier * likelier
 
 
 class _QuadraticConjugate:

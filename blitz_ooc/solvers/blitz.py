@@ -20,11 +20,12 @@ from blitz_ooc.sparse import Array
 # Moves the subproblem, settled, and yields after each step until it can lower it no more.
 Subsolver: TypeAlias = Callable[[Subproblem], Iterator[None]]
 
-_PROGRESS = np.geomspace(1e-4, 1, 25)  # Where the radius is tabulated against ξ.
-_CHOICES = 16  # Sizes of working set.
+MARGIN = 0.9  # A solve aims at this share of the gap that its caller will check for.
+_PROGRESS = np.geomspace(1e-3, 1, 13)  # Where the radius is tabulated against ξ.
+_CHOICES = 8  # Sizes of working set.
 _LEAST_COLUMNS = 200
 _GROWTH = 2  # The least working set, over the support.
-_WIDEST = 8  # The greatest working set, over the least.
+_WIDEST = 3  # The greatest working set, over the least.
 _PATIENCE = 30  # Steps without a new best, after which a subsolver has stalled.
 
 
@@ -58,14 +59,15 @@ class Blitz:
         feasible, at_y = np.zeros(len(whole.point.dual)), np.zeros(len(live))
         last: _Plan | None = None
         least_gap, idle = math.inf, 0
-        while idle < 3:
-            work = workspace.work
+        while True:
+            setup_work = float(problem.lengths.sum())
             feasible, at_y, cost, gap, own_gap = _line_search(problem, feasible, at_y)
             if last is not None:
-                tuner.record(last.outcome(workspace.work - work, gap))
+                tuner.record(last.outcome(setup_work, gap))
+            whole.adopt(problem, live)
             yield Iterate(feasible, cost, gap, own_gap, live)
             target = tolerance * problem.objective
-            if own_gap <= target or workspace.out_of_time():
+            if own_gap <= target or idle >= 3 or workspace.out_of_time():
                 return
 
             separation = problem.rows.separation(problem.point.dual, feasible)
@@ -75,43 +77,45 @@ class Blitz:
             problem, live, at_y = problem.restricted(kept), live[kept], at_y[kept]
             working, last = self._plan(problem, tuner, at_y, gap, separation)
             part, objective = problem.restricted(working), problem.objective
-            setup_work, work = workspace.work - work, workspace.work
+            work = workspace.work
             is_last = len(working) == len(live) or gap <= target
             goal = 0.0 if is_last else last.tolerance * gap
-            last.reached = self.descend(part, goal, target / 2, setup_work)
+            last.reached = self.descend(part, goal, MARGIN * target, 2 * setup_work)
             last.solve_work = workspace.work - work
             problem.adopt(part, working)
-            whole.adopt(problem, live)
             idle = 0 if own_gap < least_gap or problem.objective < objective else idle + 1
             least_gap = min(least_gap, own_gap)
 
     def _plan(
         self, problem: Subproblem, tuner: Tuner, at_y: Array, gap: float, separation: float
     ) -> tuple[Array, "_Plan"]:
-        """Choose ξ and ε, and return the support and the columns nearest to that region."""
+        """Choose ξ and ε, and return the support and the columns nearest to that region.
+
+        The worst violators of x join them. Any superset keeps the theorems, and y can lag.
+        """
+        terms, at_x, support = problem.terms, problem.correlations, problem.weights != 0
+        least = max(_LEAST_COLUMNS, int(_GROWTH * support.sum()))
+        counts = np.geomspace(least, _WIDEST * least, _CHOICES).astype(int).clip(max=len(at_x))
         regions = [self.region(progress, gap, separation) for progress in _PROGRESS]
         radii = np.maximum.accumulate([region.radius * problem.rows.unit for region in regions])
 
-        def rank(region: Capsule) -> tuple[Array, Array]:
-            distances = problem.terms.distances(problem.correlations, at_y, region.near, region.far)
-            distances[problem.weights != 0] = -np.inf
-            order = np.argsort(distances)
-            return order, distances[order]
+        def distances_from(region: Capsule) -> Array:
+            return np.where(support, -np.inf, terms.distances(at_x, at_y, region.near, region.far))
 
-        shape = regions[len(regions) // 2]
-        order, distances = rank(shape)
-        least = max(_LEAST_COLUMNS, _GROWTH * int(distances.searchsorted(-np.inf, "right")))
-        counts = np.geomspace(least, _WIDEST * least, _CHOICES).astype(int).clip(max=len(order))
-        progress = np.interp(np.append(distances, np.inf)[counts], radii, _PROGRESS)
+        distances = distances_from(regions[len(regions) // 2])
+        order = _nearest(distances, counts[-1] + 1)
+        progress = np.interp(np.append(distances[order], np.inf)[counts], radii, _PROGRESS)
         sizes = np.cumsum(problem.lengths[order])[counts - 1]
         choice, tolerance = tuner.choose(progress, sizes) if tuner.ready else (0, 0.1)
-        chosen = self.region(float(progress[choice]), gap, separation)
-        if (chosen.near, chosen.far) != (shape.near, shape.far):
-            order, _ = rank(chosen)
         plan = _Plan(float(progress[choice]), tolerance, float(sizes[choice]), gap)
-        working = np.zeros(len(order), bool)
-        working[order[: counts[choice]]] = True
-        return np.flatnonzero(problem.terms.whole(working)), plan
+
+        working = np.zeros(len(at_x), bool)
+        region = self.region(plan.progress, gap, separation)
+        working[_nearest(distances_from(region), counts[choice])] = True
+        from_x = distances_from(Capsule(1.0, 1.0, 0.0))
+        violators = _nearest(from_x, least)
+        working[violators[from_x[violators] < 0]] = True
+        return np.flatnonzero(terms.whole(working)), plan
 
     def descend(self, part: Subproblem, goal: float, floor: float, allowance: float) -> float:
         """Run the subsolver until the gap is within `goal`, and return the gap.
@@ -151,11 +155,18 @@ class _Plan:
         )  # fmt: skip
 
 
+def _nearest(distances: Array, count: int) -> Array:
+    """Return the places of the `count` least distances, nearest first."""
+    places = np.argpartition(distances, min(count, len(distances)) - 1)[:count]
+    return places[np.argsort(distances[places])]
+
+
 def _line_search(
     problem: Subproblem, feasible: Array, at_y: Array
 ) -> tuple[Array, Array, float, float, float]:
     """Return the best feasible mix of x and y, its correlations, cost and gap, and x's own."""
     mixes = problem.survey(at_y).candidates()
+    mixes = mixes if at_y.any() or mixes[0].cost else mixes[:1]  # From 0, a step is a rescaling.
     gaps = [problem.gap_at(mix, feasible, at_y) for mix in mixes]
     best = mixes[int(np.argmin(gaps))]
     at_best = blend(best, problem.correlations, at_y)

@@ -27,13 +27,14 @@ _SMALL_HEAD = 192  # Up to here, double precision costs little.
 _FAR_MEAN = 1e-3  # A variance below this share of the mean square cancels in single precision.
 _LEAST_ENTRANTS = 100
 _NEAR = 0.97  # A pull, over its bound, from which a column may well enter.
-_LANES_PER_ENTRY = (
-    16  # A sparse update is the cheaper for a column this much shorter than the head.
-)
+# A head ends slow convergence only if it covers nearly all of the support. When that costs
+# too much, it takes only the columns that are cheaper to update there than in the tail.
+_WHOLE_HEAD = 2500
+_LANES_PER_ENTRY, _LANES_PER_ENTRY_PAST_THAT = 16, 1
 _TAIL_REGRET = 3  # The work lost, over that spent, while long columns wait in the tail.
 _STALE_REGRET = 2  # The same, for each unit of the share of curvature that the matrix misses.
 _GUEST_SHARE = 0.1
-_TAIL_SWEEPS = 2
+_TAIL_SWEEPS = 3
 _ITERATION_WORK = 3e5  # The interpreter's share.
 
 
@@ -131,6 +132,8 @@ class _Head:
         self.is_fresh = staleness < 1e-3 or not len(self.places)
         cache.regret += spent * min(_STALE_REGRET * staleness, 1)
         active = self.places[subproblem.weights[self.places] != 0]
+        if self._use is not GramUse.ALWAYS:
+            active = active[2 * self._worth(active) > len(active)]
         rebuilding = extension_work(0, lengths[active], n_rows)
         refresh = not self.is_fresh and cache.regret >= rebuilding
 
@@ -181,10 +184,17 @@ class _Head:
         places = self.others(entrants if always else entrants[:0])
         places = places[np.argsort(-subproblem.lengths[places], kind="stable")]
         sizes = np.count_nonzero(subproblem.weights[self.places]) + np.arange(len(places))
-        worthy = always | (subproblem.lengths[places] * _LANES_PER_ENTRY > sizes)
+        worthy = always | (self._worth(places) > sizes)
         room = self._cache.capacity(self._cache.precise and len(self.places) > _SMALL_HEAD)
         joining: Array = places[worthy & (sizes < room)]
         return joining
+
+    def _worth(self, places: Array) -> Array:
+        """Return, for each column, the size of head up to which it is worth a place there."""
+        is_small = np.count_nonzero(self._subproblem.weights) <= _WHOLE_HEAD
+        lanes = _LANES_PER_ENTRY if is_small else _LANES_PER_ENTRY_PAST_THAT
+        sizes: Array = self._subproblem.lengths[places] * lanes
+        return sizes
 
     def _padded(self, joining: Array) -> Array:
         """Fill the last panel's spare lanes, which cost nothing, with the likeliest entrants."""
@@ -193,8 +203,8 @@ class _Head:
             return joining
         nearness = terms.pulls(subproblem.correlations) / np.maximum(terms.l1, 1e-300)
         nearness[self.places] = nearness[joining] = 0
-        nearness[subproblem.lengths * _LANES_PER_ENTRY < len(self.places)] = 0
         near = np.flatnonzero(nearness > _NEAR)
+        near = near[self._worth(near) > len(self.places)]
         return np.append(joining, near[np.argsort(-nearness[near])[: -len(joining) % LANES]])
 
     def _has_far_mean(self, places: Array) -> bool:

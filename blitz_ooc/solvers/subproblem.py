@@ -54,7 +54,7 @@ class Subproblem:
         self.rows, self.block, self.workspace = rows, block, workspace
         self.columns, self.terms = columns, terms
         self.weights, self.intercept, scores = start
-        self._correlations: Array | None = None
+        self.known_correlations: Array | None = None
         self.point = rows.at(scores)
 
     @cached_property
@@ -66,9 +66,9 @@ class Subproblem:
     @property
     def correlations(self) -> Array:
         """Aᵀx at the current point."""
-        if self._correlations is None:
-            self._correlations = self.correlate(self.point.dual)
-        return self._correlations
+        if self.known_correlations is None:
+            self.known_correlations = self.correlate(self.point.dual)
+        return self.known_correlations
 
     @property
     def objective(self) -> float:
@@ -80,16 +80,19 @@ class Subproblem:
         part = copy.copy(self)
         part.columns, part.terms = self.columns[places], self.terms.take(places)
         part.weights, part.lengths = self.weights[places], self.lengths[places]
-        if self._correlations is not None:
-            part._correlations = self._correlations[places]
+        if self.known_correlations is not None:
+            part.known_correlations = self.known_correlations[places]
         return part
 
     def adopt(self, part: Self, places: Array) -> None:
         """Move to the point that `part`, restricted to `places`, has reached."""
         if part.point is not self.point:
-            self.weights[places], self.intercept = part.weights, part.intercept
-            self.point = part.point
-            self._correlations = part._correlations if len(places) == len(self.columns) else None
+            self.weights[places] = part.weights
+            self.move_to(part.point, part.intercept)
+        is_whole = len(places) == np.count_nonzero(np.isfinite(self.terms.l1))
+        if is_whole and part.known_correlations is not None:
+            self.known_correlations = np.zeros(len(self.columns))
+            self.known_correlations[places] = part.known_correlations
 
     def correlate(self, vector: Array, places: Array | slice = slice(None)) -> Array:
         """Return the product of a vector over rows with the columns at `places`."""
@@ -123,9 +126,14 @@ class Subproblem:
         return max(self.objective + of_rows + mix.cost + float(coupling), 0.0)
 
     def gap(self) -> float:
-        """Return the duality gap at x, rescaled until it is feasible."""
-        origin = np.zeros(len(self.columns))
-        return self.gap_at(self.survey(origin).rescaled, self.point.dual, origin)
+        """Estimate the duality gap at x, rescaled, without the cost of the loss's conjugate.
+
+        The rows' part is of second order, and is replaced by its lower bound.
+        """
+        mix, support = self.survey(np.zeros(len(self.columns))).rescaled, self.weights != 0
+        of_rows = ((1 - mix.x) * self.rows.weighting.length(self.point.dual) / self.rows.unit) ** 2
+        coupling = mix.x * float(self.weights[support] @ self.correlations[support])
+        return max(of_rows / 2 + self.terms.value(self.weights) + mix.cost + coupling, 0.0)
 
     def model_curvatures(self) -> Array:
         """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
@@ -180,7 +188,7 @@ class Subproblem:
 
     def move_to(self, point: Point, intercept: float) -> None:
         """Take the point that goes with the current `weights`."""
-        self.point, self.intercept, self._correlations = point, intercept, None
+        self.point, self.intercept, self.known_correlations = point, intercept, None
 
     def settle(self) -> None:
         """Minimise over the intercept and the free columns, to which x must be orthogonal."""

@@ -6,6 +6,7 @@ from collections.abc import Generator, Mapping, Sequence
 import numpy as np
 
 from blitz_ooc.problem.duality import Mix
+from blitz_ooc.solvers.blitz import MARGIN
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.sparse import Array
 from blitz_ooc.streaming.fits import Fit, Support
@@ -160,10 +161,11 @@ class Driver:
         subproblem = stream.subproblem(fit.problem, fit.strength, fit.solution)
         goal = _REDUCTION * fit.certificate.gap
         limit = stream.workspace.work + _SOLVE_WORK * stream.plan.shape.nnz / math.sqrt(n_fits)
-        for iterate in stream.blitz.iterates(subproblem, tol / 2):
+        for iterate in stream.blitz.iterates(subproblem, MARGIN * tol):
             is_enough = iterate.own_gap <= goal and stream.workspace.work >= limit
             if is_enough and not self._is_clear(subproblem, subproblem.point.dual, scanned):
                 break
+        stream.remember(subproblem)
         support = stream.support(subproblem)
         fit.solution = stream.solution(fit.problem, support, subproblem.intercept, subproblem.point)
         if self._is_clear(subproblem, iterate.feasible, scanned):

@@ -36,7 +36,8 @@ class Judge:
         self._reaches_x = stream.job.options.region == "capsule"
         self._safe = screening_ball(gap, separation, stream.job.options.tol * certificate.objective)
         self.reach = self._unit * math.sqrt(2 * certificate.gap)  # The optimum is this near to y.
-        self.screens = fit.problem.penalty.l1_ratio == 1  # Else y's own cost is not known yet.
+        # From y = 0 the safe ball is too wide to be of use; with an L2 term, y's cost is unknown.
+        self.screens = fit.problem.penalty.l1_ratio == 1 and fit.feasible is not None
 
     @property
     def dual(self) -> Array:
@@ -55,6 +56,7 @@ class Judge:
         )
         self.held, _ = positions_of(visit.ids, self._support)
         self._survey += self.terms.survey(self.at_x, self._at_y, self._rounding)
+        self.clearances = self.terms.distances(self.at_x, self.at_x, 0.0, 0.0)  # From x.
 
     def distances(self) -> Array:
         """Return the columns' distances from the new y, which goes by the running α.
@@ -62,12 +64,10 @@ class Judge:
         The memory decides the radius, so ξ is not known in advance. A capsule is therefore
         taken around the whole segment from y to x, which holds the axis for every ξ.
         """
+        if self._reaches_x and self._y_slot is None:
+            return self.clearances
         step = self._survey.step
         return self.terms.distances(self.at_x, self._at_y, step, 1.0 if self._reaches_x else step)
-
-    def clearances(self) -> Array:
-        """Return the columns' distances from x."""
-        return self.terms.distances(self.at_x, self.at_x, 0.0, 0.0)
 
     def needless(self) -> Array:
         """Mark the columns that BlitzScreen eliminates."""
@@ -78,7 +78,7 @@ class Judge:
 
     def forget(self) -> None:
         """Let go of the block."""
-        del self.terms, self.at_x, self._at_y
+        del self.terms, self.at_x, self._at_y, self.clearances
 
     def conclude(self) -> None:
         """Once every column has been seen, take the dual step."""
@@ -109,7 +109,7 @@ def plan_pass(stream: Stream, fits: Sequence[Fit], may_screen: bool) -> list[Jud
         for judge in judges:
             judge.see(visit)
             np.minimum(distances, judge.distances() * (widest / judge.reach), out=distances)
-            np.minimum(clearances, judge.clearances(), out=clearances)
+            np.minimum(clearances, judge.clearances, out=clearances)
             distances[judge.held] = np.minimum(distances[judge.held], PINNED)
             if dropped.any():
                 dropped &= judge.needless()

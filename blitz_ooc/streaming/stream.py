@@ -51,6 +51,7 @@ class Stream:
         self.passes, self.scan_seconds = 0, 0.0
         self._live: dict[int, Array] = {}  # A bit for each column, by the block's first id.
         self._resident: dict[Weighting, tuple[Array, ColumnStatistics]] = {}
+        self._latest: tuple[Problem, Array, Array | None] | None = None
 
     def make_room(self, n_weights: int) -> None:
         """Shrink the pool, which empties it, if so many weights need its memory."""
@@ -95,6 +96,7 @@ class Stream:
     def forget_pool(self) -> None:
         """Note that the pool's columns have changed."""
         self._resident.clear()
+        self._latest = None
 
     def holds(self, support: Support) -> bool:
         """Whether all these columns are resident."""
@@ -105,10 +107,17 @@ class Stream:
         assert start.scores is not None
         columns, statistics = self._statistics(problem.weighting)
         scores = np.require(start.scores, requirements="CW")
-        return Subproblem(
+        subproblem = Subproblem(
             Rows(problem), self.pool.block, columns, problem.penalty.on(statistics, strength),
             (start.support.weights_of(statistics.ids), start.intercept, scores), self.workspace,
         )  # fmt: skip
+        if self._latest and self._latest[0] is problem and self._latest[1] is scores:
+            subproblem.known_correlations = self._latest[2]
+        return subproblem
+
+    def remember(self, solved: Subproblem) -> None:
+        """Keep the pool's correlations at this solution, since the next λ starts from it."""
+        self._latest = solved.rows.problem, solved.point.scores, solved.known_correlations
 
     def support(self, subproblem: Subproblem) -> Support:
         """Return the resident columns that have a weight."""
