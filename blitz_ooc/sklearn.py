@@ -107,8 +107,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         folds = _fold_of_row(
             check_cv(cv, training.labels, classifier=is_classifier(self)), training
         )
-        options = self._options() | grid | {"folds": int(folds.max()) + 1}
-        return fitting.cross_validate(training.data, fold_of_row=folds, **options)
+        return fitting.cross_validate(training.data, fold_of_row=folds, **self._options(), **grid)
 
     @contextmanager
     def _training(self, X: Any, y: Any, weights: Any) -> Iterator[_Training]:
@@ -143,7 +142,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _dense_weights(self) -> Array:
         """Made on demand, because hashed ids can make them far larger than the model."""
         check_is_fitted(self)
-        weights = np.zeros((len(self.model_.outputs), self.n_features_in_))
+        try:
+            weights = np.zeros((len(self.model_.outputs), self.n_features_in_))
+        except (MemoryError, ValueError):
+            raise AttributeError("the ids are too large for a coef_; see model_.outputs") from None
         for row, output in zip(weights, self.model_.outputs, strict=True):
             row[output.features] = output.weights
         return weights
@@ -269,8 +271,7 @@ class LassoCV(_Regressor):
     def _fit_model(self, training: _Training) -> Model:
         grid: dict[str, Any] = {"n_lambdas": self.alphas, "min_ratio": self.eps}
         if not isinstance(self.alphas, numbers.Integral):
-            grid = {"lambdas": np.unique(_positive("alphas", self.alphas))[::-1]}
-            grid["lambdas"] = grid["lambdas"] * training.total_weight
+            grid = {"lambdas": np.unique(_positive("alphas", self.alphas)) * training.total_weight}
         result = self._cross_validate(training, self.cv, **grid)
         self.alphas_ = np.asarray(result.lambdas) / training.total_weight
         self.alpha_ = result.lambda_best / training.total_weight
@@ -320,8 +321,9 @@ def _is_store(X: Any) -> bool:
 
 def _positive(name: str, given: Any) -> Array:
     values = np.asarray(given)
-    if values.dtype.kind not in "iuf" or not values.size or not np.all(values > 0):
-        raise OptionError(f"{name} must be above 0, not {given!r}")
+    are_numbers = values.dtype.kind in "iuf" and values.size
+    if not (are_numbers and np.all(values > 0) and np.isfinite(values).all()):
+        raise OptionError(f"{name} must be above 0 and finite, not {given!r}")
     return values.astype(np.float64)
 
 

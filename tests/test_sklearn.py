@@ -7,6 +7,7 @@ from sklearn import linear_model
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils import estimator_html_repr
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -108,11 +109,20 @@ def test_a_store_gives_the_fit_of_its_rows(tmp_path):
     np.testing.assert_array_equal(stored.predict(tmp_path / "store.zarr"), held.predict(X))
 
 
+def test_hashed_ids_need_no_dense_weights(tmp_path):
+    (tmp_path / "rows.svm").write_text(f"5 {2**64 - 1}:1\n1\n")
+    with blitz_ooc.convert(tmp_path / "rows.svm", tmp_path / "store.zarr") as store:
+        fitted = Lasso(alpha=0.5).fit(store)
+        assert fitted.predict(store) == pytest.approx([4, 2])
+    assert not hasattr(fitted, "coef_")
+    assert "Lasso" in estimator_html_repr(fitted)
+
+
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
         (Lasso(alpha=0), "alpha must be above 0"),
-        (LogisticRegression(C=-1), "C must be above 0"),
+        (LogisticRegression(C=np.inf), "C must be above 0 and finite"),
         (LassoCV(cv=ShuffleSplit(random_state=0)), "hold each row out exactly once"),
     ],
 )

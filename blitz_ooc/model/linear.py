@@ -149,6 +149,8 @@ class Model:
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model file, or raise `ModelError` if it is damaged, foreign or too new."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"expected a Model or a model file's path, not a {type(path).__name__}")
     document = read_document(path)
     return Model(
         problem=document["problem"],

@@ -39,6 +39,11 @@ def test_saving_keeps_every_id_weight_name_and_figure(tmp_path):
     assert loaded.report.as_dict() == report.as_dict() == document["report"]
 
 
+def test_a_number_is_not_taken_for_a_file_descriptor():
+    with pytest.raises(TypeError, match="a model file's path"):
+        load_model(0)
+
+
 def test_a_model_that_is_not_finite_is_not_written(tmp_path):
     with pytest.raises(ModelError, match="not finite"):
         model_of([np.inf], 0).save(tmp_path / "model.json")
