@@ -21,7 +21,7 @@ from blitz_ooc.streaming.pool import Pool
 from blitz_ooc.streaming.stream import Stream
 
 _BATCH_ENTRIES = 2**20
-_SWEEPS = 4  # Over a batch while it is loaded, which costs little beside loading it.
+_SWEEPS = 20  # At most, over a batch while it is loaded. They end once its violations are small.
 
 
 def cd_states(job: Job) -> Generator[State, None, None]:
