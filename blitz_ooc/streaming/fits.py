@@ -78,13 +78,13 @@ class Support:
         """Return the marked columns."""
         return type(self)(self.records[marked])
 
-    def penalty(self, problem: Problem) -> float:
-        """Return the penalty at λ = 1."""
+    def terms(self, problem: Problem, lambda_: float) -> Terms:
+        """Return the penalty on these columns."""
         counts, means, squares = (
             self.records[name].copy() for name in ("count", "mean", "squares")
         )
         statistics = ColumnStatistics(self.ids, counts, means, squares, problem.weighting.total)
-        return problem.penalty.on(statistics, problem.share).value(self.weights)
+        return problem.penalty.on(statistics, lambda_ * problem.share)
 
 
 @dataclass(frozen=True)

@@ -131,7 +131,7 @@ class Stream:
         """Return a model with its loss, its penalty and, for a fold, its held-out loss."""
         validate = None if problem.weighting.held_out is None else self.job.validate
         validation = 0.0 if validate is None else validate(problem, point.scores)
-        penalty = support.penalty(problem)
+        penalty = support.terms(problem, 1.0).value(support.weights)
         return Solution(support, intercept, point.scores, point.loss, penalty, validation)
 
     def _statistics(self, weighting: Weighting) -> tuple[Array, ColumnStatistics]:

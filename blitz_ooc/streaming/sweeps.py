@@ -1,13 +1,13 @@
 """Passes for a fit whose support does not fit in memory: block descent, a poolful at a time."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
 from blitz_ooc.problem.rows import Rows
-from blitz_ooc.solvers.anderson import MEMORY, mixing_weights
+from blitz_ooc.solvers.products import accumulate
 from blitz_ooc.sparse import Array
+from blitz_ooc.streaming.extrapolation import Extrapolator
 from blitz_ooc.streaming.fits import Fit, Solution, Support
 from blitz_ooc.streaming.planner import appoint_judges
 from blitz_ooc.streaming.stream import Stream
@@ -21,7 +21,7 @@ class Sweeper:
 
     def __init__(self, stream: Stream, fit: Fit) -> None:
         self._stream, self.fit = stream, fit
-        self._history: deque[tuple[Solution, Array]] = deque(maxlen=MEMORY)
+        self._extrapolator = Extrapolator(fit.problem, fit.lambda_)
 
     def sweep(self) -> None:
         """Make a pass, which certifies the solution that it starts from and then improves it.
@@ -32,11 +32,16 @@ class Sweeper:
         panel, (judge,) = appoint_judges(stream, [fit])
         start = current = fit.solution
         finished: list[Support] = []
+        # Extrapolation magnifies the scores' rounding errors, so each sweep takes them out.
+        errors = start.intercept - _scores(start)
         self._keep_free_columns()
         for visit in stream.scan(panel, [fit.problem]):
             if stream.job.out_of_time():
                 return
             judge.see(visit)
+            weights = start.support.weights_of(visit.ids[judge.held])
+            team = stream.workspace.team
+            accumulate(visit.block, visit.columns[judge.held], weights, errors, team)
             wanted = judge.terms.pulls(judge.at_x) >= _NEAR * judge.terms.l1
             wanted[judge.held] = True
             free = np.flatnonzero(judge.terms.free)
@@ -45,7 +50,7 @@ class Sweeper:
             while len(columns := pool.fill(visit.block, columns)):
                 current = self._solve_block(current, finished)
         judge.conclude()
-        current = self._solve_block(current, finished)
+        current = self._solve_block(replace(current, scores=_scores(current) + errors), finished)
         support = Support.join([*finished, self._free_part(current.support)])
         point = Rows(fit.problem).at(_scores(current))
         reached = stream.solution(fit.problem, support, current.intercept, point)
@@ -82,38 +87,15 @@ class Sweeper:
         self._stream.forget_pool()
 
     def _extrapolate(self, start: Solution, reached: Solution) -> Solution:
-        """Return Anderson's mix of the last few sweeps, if it is better than the last.
-
-        Scores are linear in the weights, so the mix is judged without a pass.
-        """
-        self._history.append((reached, _scores(reached) - _scores(start)))
         stream, fit = self._stream, self.fit
-        changes = np.array([change for _, change in self._history])
-        products = fit.problem.weighting.reduce(changes @ changes.T)
-        del changes
-        for first in range(len(products) - 1):
-            if (mix := mixing_weights(products[first:, first:])) is None:
-                continue
-            mixed = self._mix(mix, [solution for solution, _ in self._history][first:])
-            if mixed is not None and mixed.objective(fit.lambda_) < reached.objective(fit.lambda_):
-                free = stream.subproblem(fit.problem, fit.strength, mixed)
-                free.settle()
-                support = Support.join([stream.support(free), mixed.support])
-                return stream.solution(fit.problem, support, free.intercept, free.point)
-        return reached
-
-    def _mix(self, mix: Array, solutions: list[Solution]) -> Solution | None:
-        problem = self.fit.problem
-        union = Support.join([solution.support for solution in solutions])
-        weights, scores = np.zeros(len(union)), np.zeros(problem.weighting.n_rows)
-        for share, solution in zip(mix, solutions, strict=True):
-            weights += share * solution.support.weights_of(union.ids)
-            scores += share * _scores(solution)
-        if problem.penalty.positive and (weights < 0).any():
-            return None
-        intercept = float(mix @ [solution.intercept for solution in solutions])
-        point = Rows(problem).at(scores)
-        return self._stream.solution(problem, union.with_weights(weights), intercept, point)
+        if (better := self._extrapolator.improve(start.support, reached)) is None:
+            return reached
+        support, intercept, scores = better
+        mixed = replace(reached, support=support, intercept=intercept, scores=scores)
+        free = stream.subproblem(fit.problem, fit.strength, mixed)
+        free.settle()
+        support = Support.join([stream.support(free), support])
+        return stream.solution(fit.problem, support, free.intercept, free.point)
 
 
 def _scores(solution: Solution) -> Array:

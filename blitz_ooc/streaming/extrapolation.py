@@ -1,0 +1,91 @@
+"""Extrapolation from one sweep to the next.
+
+Scores are linear in the weights, so any mix of earlier solutions is judged without a pass.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from blitz_ooc.problem.objective import Problem
+from blitz_ooc.problem.rows import Rows
+from blitz_ooc.solvers.anderson import mixing_weights
+from blitz_ooc.sparse import Array
+from blitz_ooc.streaming.fits import Solution, Support
+
+MEMORY = 6
+_LONGEST_STEP, _SHORTEST_STEP = 1024.0, 1 / 8
+
+
+class Extrapolator:
+    """Remembers where the last few sweeps started and ended."""
+
+    def __init__(self, problem: Problem, lambda_: float) -> None:
+        self._problem, self._lambda = problem, lambda_
+        self._starts: deque[Support] = deque(maxlen=MEMORY)
+        self._ends: deque[Solution] = deque(maxlen=MEMORY)
+
+    def improve(self, start: Support, end: Solution) -> tuple[Support, float, Array] | None:
+        """Record a sweep. Return the support, intercept and scores of a better mix, if any."""
+        self._starts.append(start)
+        self._ends.append(end)
+        span = _Span(self._problem, self._lambda, self._ends)
+        last = mix = np.eye(len(self._ends))[-1]
+        objective = end.objective(self._lambda)
+        for direction in self._directions(span, last):
+            mix, objective = span.search(mix, direction, objective)
+        if mix is last:
+            return None
+        intercept = float(mix @ [solution.intercept for solution in self._ends])
+        return span.union.with_weights(mix @ span.weights), intercept, span.scores(mix)
+
+    def _directions(self, span: "_Span", last: Array) -> Iterator[Array]:
+        """Yield Anderson's direction, for a linear crawl, then momentum, for a drift."""
+        ids = span.union.ids
+        moves = span.weights - [start.weights_of(ids) for start in self._starts]
+        moves *= span.terms.norms
+        if (mix := mixing_weights(moves @ moves.T)) is not None:
+            yield mix - last
+        for earlier in np.eye(len(last))[:-1][::2]:
+            yield last - earlier
+
+
+class _Span:
+    """The objective at mixes of some solutions."""
+
+    def __init__(self, problem: Problem, lambda_: float, solutions: Sequence[Solution]) -> None:
+        self._rows, self._solutions = Rows(problem), solutions
+        self.union = Support.join([solution.support for solution in solutions])
+        self.terms = self.union.terms(problem, lambda_)
+        self.weights = np.array([each.support.weights_of(self.union.ids) for each in solutions])
+
+    def scores(self, mix: Array) -> Array:
+        scores = np.zeros(self._rows.weighting.n_rows)
+        for share, solution in zip(mix, self._solutions, strict=True):
+            if share:
+                scores += share * solution.scores
+        return scores
+
+    def objective(self, mix: Array) -> float:
+        weights = mix @ self.weights
+        if self.terms.positive and (weights < 0).any():
+            return math.inf
+        return self._rows.at(self.scores(mix)).loss + self.terms.value(weights)
+
+    def search(self, mix: Array, direction: Array, objective: float) -> tuple[Array, float]:
+        """Return the best of some steps, each twice or half the last, and its objective."""
+        best, step = mix, 1.0
+        while _SHORTEST_STEP <= step <= _LONGEST_STEP:
+            trial = mix + step * direction
+            if (value := self.objective(trial)) < objective:
+                best, objective = trial, value
+                if step < 1:
+                    break
+                step *= 2
+            elif step > 1:
+                break
+            else:
+                step /= 2
+        return best, objective
