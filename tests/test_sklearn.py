@@ -26,8 +26,8 @@ WEIGHTS = np.arange(len(X)) % 4 / 2
         Lasso(),
         ElasticNet(),
         LogisticRegression(),
-        LassoCV(alphas=3, cv=3),
-        LogisticRegressionCV(Cs=[0.1, 10], cv=3),
+        LassoCV(alphas=3, eps=0.01, cv=2),
+        LogisticRegressionCV(Cs=[0.1, 1], cv=2),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )

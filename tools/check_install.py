@@ -31,6 +31,7 @@ def main():
         check_main_job()
         require(any(Path("venv").rglob("blitz_ooc/**/*.nbi")), "no kernel was cached")
         check_missing_extras()
+        run("venv/bin/python", CHECKOUT / "tools" / "demo.py", "--rows", "2000")
         print("installed from a git URL: ok", flush=True)
 
         run("venv/bin/pip", "wheel", "--quiet", "--no-deps", source)
@@ -55,6 +56,8 @@ def check_missing_extras():
     Path("rows.parquet").write_bytes(b"PAR1" + bytes(8) + b"PAR1")
     for line, extra in NEEDS_EXTRA.items():
         require(f"blitz-ooc[{extra}]" in blitz(line, status=2).stderr, f"{line} names no extra")
+    refusal = run("venv/bin/python", "-c", "import blitz_ooc.sklearn", status=1).stderr
+    require("blitz-ooc[sklearn]" in refusal, "blitz_ooc.sklearn names no extra")
 
 
 def forbid_caches():
