@@ -13,7 +13,7 @@ from blitz_ooc.memory import Budget
 from blitz_ooc.readers.pairs import split_pair
 from blitz_ooc.readers.streams import Source
 from blitz_ooc.readers.tokens import LineError
-from blitz_ooc.readers.vectors import content_of, text_lines
+from blitz_ooc.readers.vectors import content_of, text_pieces
 from blitz_ooc.sparse import Array
 
 _DIGITS = 18  # A name that is a plain number of at most so many digits serves as its own key.
@@ -36,8 +36,10 @@ def read_groups(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Ar
     del order
     if (overlaps := np.diff(firsts) < lengths[:-1]).any():
         raise _repeated(path, int(firsts[overlaps.argmax() + 1]))
-    numbers = np.unique(keys).searchsorted(keys).astype(np.int32)
-    del keys
+    distinct = np.sort(keys)
+    distinct = distinct[np.append(True, distinct[1:] != distinct[:-1])]
+    numbers = distinct.searchsorted(keys).astype(np.int32)
+    del keys, distinct
     return firsts, lengths, numbers, np.bincount(numbers, lengths)
 
 
@@ -76,21 +78,24 @@ class _Names(dict[bytes, int]):
 def _pieces(path: str | os.PathLike[str], names: _Names) -> Iterator[tuple[Array, Array, Array]]:
     """Yield line numbers, ids and keys, some thousands at a time."""
     with closing(Source(path)) as source:
-        for first, some in text_lines(source):
-            lines, pairs = first + np.arange(len(some)), np.empty((len(some), 2), np.int64)
-            if some and _parse_plain(np.frombuffer(b"".join(some), np.uint8), pairs.ravel()):
-                yield lines, pairs[:, 0].astype(np.uint64), pairs[:, 1]
-                continue
-            ids, used = np.empty(len(some), np.uint64), np.zeros(len(some), bool)
-            for place, content in enumerate(map(content_of, some)):
-                if content:
-                    try:
-                        ids[place], name = split_pair(content)
-                    except LineError as error:
-                        raise DataError(f"{source.name}, line {lines[place]}: {error}") from None
-                    pairs[place, 1], used[place] = names[name], True
-            if used.any():
-                yield lines[used], ids[used], pairs[used, 1]
+        for first, text in text_pieces(source):
+            numbers = np.empty(len(text) // 2, np.int64)
+            if count := _parse_plain(np.frombuffer(text, np.uint8), numbers):
+                ids, keys = numbers[:count].reshape(-1, 2).T
+                yield first + np.arange(len(ids)), ids.astype(np.uint64), keys
+            elif found := list(_parse_any(text, first, source.name, names)):
+                lines, features, groups = zip(*found, strict=True)
+                yield np.array(lines), np.array(features, np.uint64), np.array(groups, np.int64)
+
+
+def _parse_any(text: bytes, first: int, file: str, names: _Names) -> Iterator[tuple[int, int, int]]:
+    for line, content in enumerate(map(content_of, text.splitlines()), first):
+        if content:
+            try:
+                feature, name = split_pair(content)
+            except LineError as error:
+                raise DataError(f"{file}, line {line}: {error}") from None
+            yield line, feature, names[name]
 
 
 def _repeated(path: str | os.PathLike[str], feature: int) -> DataError:
@@ -104,21 +109,22 @@ def _repeated(path: str | os.PathLike[str], feature: int) -> DataError:
 
 
 @kernel
-def _parse_plain(text: Array, numbers: Array) -> bool:
-    """Fill in two numbers for each line, if every line is just that, with no leading zero."""
-    at = 0
-    for field in range(len(numbers)):
+def _parse_plain(text: Array, numbers: Array) -> int:
+    """Count the numbers filled in: none, unless each line is just two, with no leading zero."""
+    at = field = 0
+    while at < len(text):
         start, number = at, 0
         while at < len(text) and _ZERO <= text[at] <= _NINE and at - start < _DIGITS:
             number, at = 10 * number + (text[at] - _ZERO), at + 1
         if at == start or at == len(text) or (text[start] == _ZERO and at - start > 1):
-            return False
+            return 0
         if field % 2 == 0:
             if text[at] != _SPACE and text[at] != _TAB and text[at] != _COMMA:
-                return False
+                return 0
         elif text[at] == _RETURN and at + 1 < len(text) and text[at + 1] == _NEWLINE:
             at += 1
         elif text[at] != _NEWLINE:
-            return False
-        numbers[field], at = number, at + 1
-    return at == len(text)
+            return 0
+        numbers[field] = number
+        at, field = at + 1, field + 1
+    return 0 if field % 2 else field

@@ -73,18 +73,25 @@ def npy_pieces(file: IO[bytes]) -> Iterator[Array]:
 
 def text_lines(source: Source) -> Iterator[tuple[int, list[bytes]]]:
     """Yield the lines of a text, some thousands at a time, with the number of the first."""
+    return ((first, piece.splitlines(keepends=True)) for first, piece in text_pieces(source))
+
+
+def text_pieces(source: Source) -> Iterator[tuple[int, bytes]]:
+    """Yield a text in pieces of whole lines, with the number of the first."""
     first, rest = 1, b""
     try:
         for chunk in source.text:
             source.text.put_back(chunk[_PIECE_BYTES:])
-            *lines, rest = (rest + chunk[:_PIECE_BYTES]).splitlines(keepends=True)
-            yield first, lines
-            first += len(lines)
+            text = rest + chunk[:_PIECE_BYTES]
+            cut = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1  # A last CR may await LF.
+            piece, rest = text[:cut], text[cut:]
+            yield first, piece
+            first += len(piece.splitlines()) if b"\r" in piece else piece.count(b"\n")
             if len(rest) > _LONGEST_LINE:
                 raise StreamError(f"the line is too long; the limit is {_LONGEST_LINE} bytes")
     except StreamError as error:
         raise DataError(f"{source.name}, line {first}: {error}") from None
-    yield first, [rest]
+    yield first, rest
 
 
 def content_of(line: bytes) -> bytes:
