@@ -7,9 +7,9 @@ from contextlib import closing
 
 import numpy as np
 
-from blitz_ooc.errors import DataError
+from blitz_ooc.errors import BudgetError, DataError
 from blitz_ooc.jit import kernel
-from blitz_ooc.memory import Budget
+from blitz_ooc.memory import MB, Budget, format_size
 from blitz_ooc.readers.pairs import split_pair
 from blitz_ooc.readers.streams import Source
 from blitz_ooc.readers.tokens import LineError
@@ -19,6 +19,7 @@ from blitz_ooc.sparse import Array
 _DIGITS = 18  # A name that is a plain number of at most so many digits serves as its own key.
 _RUN_BYTES = 56  # For each run, at the height of sorting.
 _NAME_BYTES = 160  # For each other name, besides its text.
+_SMALL = 16 * MB  # This much is always read, and the fit's own plan then names the least budget.
 _ZERO, _NINE, _SPACE, _TAB, _COMMA, _RETURN, _NEWLINE = b"09 \t,\r\n"
 
 
@@ -44,21 +45,26 @@ def read_groups(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Ar
 
 
 def _runs(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Array, Array]:
-    """Past the budget, the file is only measured, so that the refusal can name what works."""
+    """Past the budget, the file is only measured, so that the refusal can name what it needs."""
     columns = array("Q"), array("I"), array("q")
-    names, size = _Names(), 0
+    names, size, room = _Names(), 0, max(budget.free, _SMALL)
     for _, ids, keys in _pieces(path, names):
         follows = (ids[1:] > ids[:-1]) & (np.diff(ids) == 1) & (np.diff(keys) == 0)
         starts = np.flatnonzero(np.append(True, ~follows))
         size += _RUN_BYTES * len(starts)
-        if size + names.size > budget.free:
+        if size + names.size > room:
             names.clear()
             continue
         lengths = np.diff(starts, append=len(ids)).astype(np.uint32)
         for column, part in zip(columns, (ids[starts], lengths, keys[starts]), strict=True):
             column.frombytes(part.tobytes())
-    with budget.phase():
-        budget.reserve(size + names.size, f"read {path}")
+    if size + names.size > room:
+        least = budget.used + size + names.size
+        raise BudgetError(
+            f"--mem {format_size(budget.total)} is too small to read {path}; give at least "
+            f"--mem {format_size(least)}, or list only the features that the data has",
+            least,
+        )
     return np.asarray(columns[0]), np.asarray(columns[1]), np.asarray(columns[2])
 
 

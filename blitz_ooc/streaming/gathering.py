@@ -18,6 +18,7 @@ from blitz_ooc.streaming.spill import Spill, selected
 from blitz_ooc.streaming.stream import Stream
 from blitz_ooc.threads import ordered_map
 
+_MOST = 0.75
 _CENSUS_BYTES = 48  # For each group, while the census is taken.
 _COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its copied record.
 
@@ -39,7 +40,7 @@ def group_states(job: Job) -> Generator[State, None, None]:
 class Census:
     """How groups lie in a source's blocks, and where those go that lie in several."""
 
-    homes: Array  # For each group its block of the spill, or −1; a last −1 serves unlisted ids.
+    homes: Array  # For each group its block of the spill, or −1; the last is for unlisted ids.
     columns: Array  # Of each block of the spill.
     entries: Array
     any_stay: bool
@@ -60,10 +61,9 @@ class Census:
                 n_blocks[listed] += 1  # Once, however often a group is named.
                 block_entries = max(block_entries, int(block.indptr[-1] - block.indptr[0]))
                 block_columns = max(block_columns, len(listed))
-        moves = n_blocks > 1
-        moves[-1] = False
-        loads = np.maximum(entries[moves] / block_entries, columns[moves] / block_columns)
-        marks = (np.cumsum(loads) - loads).astype(np.int64)
+        loads = np.maximum(entries / block_entries, columns / block_columns)
+        moves = _moving(n_blocks, loads)
+        marks = (np.cumsum(loads[moves]) - loads[moves]).astype(np.int64)
         homes = np.full(len(moves), -1, np.int32)
         homes[moves] = np.cumsum(np.diff(marks, prepend=-1) > 0) - 1
         spilled_columns, spilled_entries = (
@@ -75,6 +75,18 @@ class Census:
             int(spilled_entries.max(initial=block_entries)),
             int(entries[:-1].max()), int(columns[:-1].max()),
         )  # fmt: skip
+
+
+def _moving(n_blocks: Array, loads: Array) -> Array:
+    """Mark the groups that lie in several blocks, or all, if little else would need the source.
+
+    The unlisted ids come last. They can move only together, so only if they fit in one block.
+    """
+    moves: Array = n_blocks > 1
+    moves[-1] = False
+    if loads[-1] <= 1 and loads[moves].sum() > _MOST * loads.sum():
+        moves = n_blocks > 0
+    return moves
 
 
 class WholeGroups:

@@ -68,7 +68,8 @@ def test_an_empty_file_is_refused(read):
         read("# nothing\n")
 
 
-def test_a_file_beyond_the_budget_is_refused_with_one_that_works(read):
+def test_a_file_beyond_the_budget_is_refused_with_one_that_works(read, monkeypatch):
+    monkeypatch.setattr("blitz_ooc.readers.groups._SMALL", 0)
     text = "".join(f"{j} n{j % 9000}\n" for j in range(30_000))
     with pytest.raises(BudgetError) as refusal:
         read(text, RUNTIME_BYTES + MB)

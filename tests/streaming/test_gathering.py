@@ -232,6 +232,18 @@ def test_a_store_spills_to_scratch_and_leaves_nothing(write, tmp_path, monkeypat
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
+def test_data_that_is_nearly_all_spilled_is_read_only_twice(write):
+    X, y, _ = awkward(9)
+    groups = np.append(np.arange(86) % 20, [50, 50, -1, -1])
+    source, scans = in_blocks(X, y), []
+    scan = source.scan
+    source.scan = lambda *arguments: scans.append(1) or scan(*arguments)
+    with resident_cap(1000):
+        result = fit(source, groups=write(groups), lambda_ratio=0.2, tol=TOL)
+    assert_optimal(result, X, y, groups)
+    assert len(scans) == 2 < result.report.passes
+
+
 def test_the_least_memory_that_a_refusal_names_holds_a_wide_group(write):
     X = sparse.random(30, 150_000, 0.04, format="csc", random_state=0)
     y, groups = np.arange(30.0), np.where(np.arange(150_000) % 5 == 0, 0, -1)
@@ -239,7 +251,7 @@ def test_the_least_memory_that_a_refusal_names_holds_a_wide_group(write):
     X = X @ sparse.diags(np.where(groups == 0, 1.0, 0.01))
     options["standardize"] = False
     with pytest.raises(BudgetError) as refusal:
-        fit((X, y), mem="200MB", **options)
+        fit((X, y), mem="1MB", **options)
     tight, ample = fit((X, y), mem=refusal.value.least_bytes, **options), fit((X, y), **options)
     assert tight.report.status == "converged"
     assert tight.report.n_nonzero > 20_000
