@@ -78,9 +78,14 @@ def cut_into_blocks(parts: Sequence[Part], limits: Limits) -> Iterator[Cut]:
         horizon = min((w.ids[-1] for w in windows if w.has_more), default=np.uint64(2**64 - 1))
         active = [window for window in windows if window.ids[0] <= horizon]
         counts = [int(window.ids.searchsorted(horizon, "right")) for window in active]
-        yield from _cuts(active, counts, limits)
-        for window, count in zip(active, counts, strict=True):
-            window.advance(count)
+        cuts = _cuts(active, counts, limits)
+        if len(cuts) > 1 and any(window.has_more for window in windows):
+            cuts.pop()  # The horizon cut it short, and a short block takes as many reads.
+        yield from cuts
+        stops = {part: stop for cut in cuts for part, _, stop, _, _ in cut.spans.tolist()}
+        for window in active:
+            if window.number in stops:
+                window.move_to(stops[window.number])
         windows = [window for window in windows if len(window.ids)]
 
 
@@ -89,15 +94,14 @@ class _Window:
 
     def __init__(self, number: int, part: Part, length: int) -> None:
         self.number, self.part, self.length = number, part, length
-        self.first = 0
-        self.advance(0)
+        self.move_to(0)
 
     @property
     def has_more(self) -> bool:
         return self.first + len(self.ids) < self.part.n_columns
 
-    def advance(self, count: int) -> None:
-        self.first += count
+    def move_to(self, first: int) -> None:
+        self.first = first
         length = min(self.length, self.part.n_columns - self.first)
         self.ids: Array = np.empty(length, np.uint64)
         self.indptr: Array = np.empty(length + 1, np.int64)
@@ -106,7 +110,7 @@ class _Window:
             self.part.read("indptr", self.first, self.indptr)
 
 
-def _cuts(windows: list[_Window], counts: list[int], limits: Limits) -> Iterator[Cut]:
+def _cuts(windows: list[_Window], counts: list[int], limits: Limits) -> list[Cut]:
     ids, indptr = _whole_columns(windows, counts)
     bounds = [0]
     while (first := bounds[-1]) < len(ids):
@@ -120,15 +124,18 @@ def _cuts(windows: list[_Window], counts: list[int], limits: Limits) -> Iterator
         spans[:, place, 0] = window.number
         spans[:, place, 1], spans[:, place, 2] = columns[:-1], columns[1:]
         spans[:, place, 3], spans[:, place, 4] = entries[:-1], entries[1:]
+    cuts = []
     for block, first, stop in zip(spans, bounds[:-1], bounds[1:], strict=True):
         pieces = block[:, 2] - block[:, 1]
-        yield Cut(
+        cut = Cut(
             spans=block[pieces > 0],
             n_columns=stop - first,
             n_pieces=int(pieces.sum()),
             nnz=int(indptr[stop] - indptr[first]),
             longest_column=int(np.diff(indptr[first : stop + 1]).max()),
         )
+        cuts.append(cut)
+    return cuts
 
 
 def _whole_columns(windows: list[_Window], counts: list[int]) -> tuple[Array, Array]:

@@ -97,9 +97,10 @@ class LocalStorage(Storage):
                 if target.exists():
                     raise self._locked()
                 (folder / METADATA).unlink(missing_ok=True)  # Its writer died before the rename.
-            yield
-            if self.was_interrupted:  # The store is new, or its last commit may not be synced.
+            elif was_left:  # Its commit must be durable before what that retired is deleted.
                 sync_folder(target)
+            yield
+            if self.was_interrupted:  # The store's own name may be new.
                 sync_folder(target.parent)
             self._is_unfinished = False
 
@@ -160,7 +161,6 @@ class LocalStorage(Storage):
 
     def delete(self, group: str) -> None:
         folder = Path(self._root, group)
-        sync_folder(self._root)  # A power cut must not bring back a manifest that names it.
         with ExitStack() as stack:
             with suppress(FileNotFoundError):
                 file = stack.enter_context(open(folder / METADATA, "r+b", buffering=0))

@@ -26,15 +26,15 @@ class StoredMoments(ColumnMoments):
         self._read: list[Array] | None = None
 
     @property
-    def sums(self) -> Array:  # type: ignore[override]
+    def sums(self) -> Array:
         return self._values[0]
 
     @property
-    def centred_squares(self) -> Array:  # type: ignore[override]
+    def centred_squares(self) -> Array:
         return self._values[1]
 
     @property
-    def label_products(self) -> Array:  # type: ignore[override]
+    def label_products(self) -> Array:
         return self._values[2]
 
     @property

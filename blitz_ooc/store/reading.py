@@ -60,7 +60,7 @@ class Store:
         self._entries = [manifest.segments[number] for number in self._numbers]
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
         block = sizes.current.block
-        self._block_entries = block * 7 // 4 if len(self._entries) > _MANY_SEGMENTS else block
+        self._block_entries = block * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else block
 
     def close(self) -> None:
         """Let writers delete this version."""
@@ -153,7 +153,8 @@ class Store:
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs."""
         merger, readers = self._merger, self._readers(threads)
-        size = merger.buffer_bytes(readers) + readers * self.storage.reading_bytes(merger.nnz)
+        largest = max((entry.nnz for entry in self._entries), default=0)
+        size = merger.buffer_bytes(readers) + readers * self.storage.reading_bytes(largest)
         if len(self._entries) > 1:
             size += readers * merger.block_columns * MERGING_BYTES
         if self._cuts_bytes <= _KEPT_CUTS_BYTES:  # Then they are made before any block is.

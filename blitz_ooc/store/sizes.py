@@ -14,7 +14,7 @@ class Sizes:
     shard: int = 2**20
     block: int = 2**20
     run: int = 2**24
-    fan_in: int = 256  # The most runs that one merge reads.
+    fan_in: int = 1024  # The most runs that one merge reads.
 
 
 current = Sizes()

@@ -40,8 +40,8 @@ class Storage(ABC):
         return Path()
 
     def reading_bytes(self, nnz: int) -> int:
-        """Return the memory of one thread's request, with the chunk at its edge."""
-        return min(3 * self.request_bytes, 2**16 + 32 * nnz)
+        """Return what one thread needs to read arrays of up to `nnz` elements."""
+        return min(3 * self.request_bytes, 2**16 + 16 * nnz)
 
     def _count(self, size: int) -> None:
         with self._counting:

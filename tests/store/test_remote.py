@@ -1,0 +1,234 @@
+"""Stores on moto's S3 server, started here on loopback, and on fsspec's memory file system."""
+
+import io
+import itertools
+import logging
+import os
+import socket
+import sys
+import threading
+import time
+import uuid
+
+import fsspec
+import pytest
+
+from blitz_ooc import MissingExtraError, StoreError, compact, convert, open_store, verify
+from blitz_ooc.api.storing import write_store
+from blitz_ooc.store import remote, sizes
+from tests.store.stores import holds, random_rows
+
+FIRST, SECOND, THIRD = (random_rows(40, seed=seed) for seed in range(3))
+
+
+class Server:
+    """moto behind a gate. `fault(method, path)` may answer with a status, "cut" or "lost"."""
+
+    def __init__(self, application):
+        self._application, self._turn = application, threading.Lock()
+        self.fault = lambda method, path: None
+
+    def __call__(self, request, start_response):
+        request["wsgi.input"] = io.BytesIO(request["wsgi.input"].read(_length(request)))
+        fault = self.fault(request["REQUEST_METHOD"], request["PATH_INFO"])
+        if isinstance(fault, int):
+            start_response(f"{fault} Injected", [("Content-Length", "0")])
+            return
+        with self._turn:  # S3 checks a condition and writes in one step; moto does not.
+            body = b"".join(self._application(request, start_response))
+        if fault == "cut" and body:
+            yield body[: len(body) // 2]
+        if fault:
+            request["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
+        yield body
+
+
+def _length(request):
+    return int(request.get("CONTENT_LENGTH") or 0)
+
+
+@pytest.fixture(scope="module")
+def running_server():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            patch.delenv(name)
+        settings = {"ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy"}
+        settings |= {"EC2_METADATA_DISABLED": "true", "DEFAULT_REGION": "us-east-1"}
+        settings |= {"CONFIG_FILE": os.devnull, "SHARED_CREDENTIALS_FILE": os.devnull}
+        for name, value in settings.items():
+            patch.setenv(f"AWS_{name}", value)
+        patch.setenv("no_proxy", "127.0.0.1")
+        patch.setattr(fsspec.config, "conf", {})
+        patch.setattr(remote, "FIRST_WAIT_SECONDS", 0.001)
+
+        from moto.server import create_backend_app
+        from werkzeug.serving import make_server
+
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        gate = Server(create_backend_app("s3"))
+        listener = make_server("127.0.0.1", 0, gate, threaded=True)
+        threading.Thread(target=listener.serve_forever, daemon=True).start()
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{listener.port}")
+        gate.files = fsspec.filesystem("s3", skip_instance_cache=True, use_listings_cache=False)
+        gate.files.mkdir("bucket")
+        yield gate
+        listener.shutdown()
+
+
+@pytest.fixture
+def server(running_server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield running_server
+    running_server.fault = lambda method, path: None
+
+
+@pytest.fixture
+def s3(server):
+    return f"s3://bucket/{uuid.uuid4().hex}/store.zarr"
+
+
+@pytest.fixture(params=["s3", "memory"])
+def url(request, s3):
+    return s3.replace("s3", request.param, 1)
+
+
+def groups_of(server, url):
+    """Return the segments that lie at `url`, named or not."""
+    files = server.files if url.startswith("s3") else fsspec.filesystem("memory")
+    return {key.split("segment-")[1][:16] for key in files.find(url) if "segment-" in key}
+
+
+def test_a_store_at_a_url_is_the_same_as_a_local_one(url, path):
+    for place in (url, path):
+        write_store(FIRST, place)
+        write_store(SECOND, place, append=True)
+        assert write_store(SECOND, place, append=True).status == "unchanged"
+    assert holds(url, FIRST, SECOND, threads=2) and verify(url).ok
+    assert open_store(url).fingerprint == open_store(path).fingerprint
+    with pytest.raises(StoreError, match="already exists"):
+        write_store(THIRD, url)
+
+
+def test_503_replies_and_cut_connections_change_nothing(server, s3):
+    faults, struck = itertools.cycle([503, None, None, "cut", None, None, None, None]), []
+
+    def strike(method, path):
+        fault = next(faults) if struck.count(path) < 3 else None
+        struck.extend([path] * bool(fault))
+        return fault
+
+    server.fault = strike
+    rows = random_rows(200)
+    with sizes.tiny():
+        write_store(rows, s3)
+        write_store(SECOND, s3, append=True)
+        struck.clear()
+        assert holds(s3, rows, SECOND, threads=2)
+    assert len(struck) > 5
+
+
+def test_blocks_are_fetched_side_by_side(server, s3, tiny):
+    store = convert(random_rows(300), s3)
+    assert store.shape.nnz > 3 * sizes.current.block
+    three_at_once, waiting = threading.Barrier(3, timeout=10), itertools.count()
+
+    def gather(method, path):
+        if "/data/" in path and next(waiting) < 3:
+            three_at_once.wait()
+
+    server.fault = gather
+    assert len(list(store.scan(id, 1))) > 3 and not three_at_once.broken
+
+
+@pytest.mark.parametrize(("status", "attempts"), [(503, remote.ATTEMPTS), (403, 1)])
+def test_retries_are_bounded(server, s3, status, attempts):
+    seen = []
+    server.fault = lambda method, path: seen.append(path) or status
+    with pytest.raises(StoreError, match=r"could not read zarr\.json"):
+        open_store(s3)
+    assert len(seen) == attempts
+
+
+def test_a_commit_whose_reply_is_lost_counts_once(server, s3):
+    write_store(FIRST, s3)
+    faults = ["lost"]
+
+    def lose(method, path):
+        return (
+            faults.pop() if faults and (method, path[-15:]) == ("PUT", ".zarr/zarr.json") else None
+        )
+
+    server.fault = lose
+    assert write_store(SECOND, s3, append=True).status == "appended"
+    assert not faults and holds(s3, FIRST, SECOND)
+
+
+@pytest.mark.parametrize("before", [[], [FIRST]], ids=["new", "existing"])
+def test_of_two_racing_writers_one_wins(server, url, before):
+    for rows in before:
+        write_store(rows, url)
+
+    def let_a_rival_in(stage, done, total):
+        if stage == "write":
+            write_store(SECOND, url, append=True)
+
+    with pytest.raises(StoreError, match="another writer committed"):
+        write_store(THIRD, url, append=True, progress=let_a_rival_in)
+    assert holds(url, *before, SECOND) and len(groups_of(server, url)) == len(before) + 1
+
+
+def test_what_a_dead_writer_uploaded_goes_with_the_next_commit(server, s3):
+    server.fault = lambda method, path: 403 if method == "PUT" and ".zarr/zarr" in path else None
+    with pytest.raises(StoreError, match="could not commit"):
+        write_store(FIRST, s3)
+    assert len(groups_of(server, s3)) == 1
+    server.fault = lambda method, path: None
+    assert holds(convert(FIRST, s3), FIRST) and len(groups_of(server, s3)) == 1
+
+
+def test_retired_segments_stay_for_a_day(server, monkeypatch):
+    url = f"memory://{uuid.uuid4().hex}"
+    reader = convert(FIRST, url, segment_rows=20)
+    compact(url)
+    write_store(SECOND, url, append=True)
+    assert holds(reader, FIRST) and len(groups_of(server, url)) == 4
+    tomorrow = time.time() + 24 * 3600 + 1
+    monkeypatch.setattr(time, "time", lambda: tomorrow)
+    write_store(THIRD, url, append=True)
+    assert holds(url, FIRST, SECOND, THIRD) and len(groups_of(server, url)) == 3
+
+
+def test_a_lease_blocks_commits_until_it_expires(server):
+    url, files = f"memory://{uuid.uuid4().hex}", fsspec.filesystem("memory")
+    files.pipe(f"{url}/.commit.lock", b"%f" % (time.time() + 100))
+    with pytest.raises(StoreError, match="another writer"):
+        write_store(FIRST, url)
+    files.pipe(f"{url}/.commit.lock", b"%f" % (time.time() - 1))
+    assert holds(convert(FIRST, url), FIRST)
+
+
+def test_a_missing_object_is_an_error(server, s3):
+    write_store(FIRST, s3)
+    [key] = [key for key in server.files.find(s3) if key.endswith("data/c/0")]
+    server.files.rm_file(key)
+    with pytest.raises(StoreError, match="data/c/0 is missing"):
+        holds(s3, FIRST)
+    assert verify(s3).problems == (f"{key.partition('.zarr/')[2]} is missing",)
+
+
+def test_what_is_not_a_store_is_named_and_left_alone(server, s3):
+    with pytest.raises(StoreError, match="does not exist"):
+        open_store(s3)
+    with pytest.raises(StoreError, match="bucket does not exist"):
+        write_store(FIRST, "s3://absent/store.zarr")
+    with pytest.raises(StoreError, match="cannot be opened"):
+        open_store("nonsense://store.zarr")
+    server.files.pipe(f"{s3}/thesis.txt", b"years of work")
+    with pytest.raises(StoreError, match="not a blitz-ooc store"):
+        write_store(FIRST, s3, overwrite=True)
+
+
+def test_without_the_extra_a_url_names_it(s3, monkeypatch):
+    monkeypatch.setitem(sys.modules, "s3fs", None)
+    with pytest.raises(MissingExtraError, match=r"blitz-ooc\[s3\]"):
+        open_store(s3)
