@@ -47,7 +47,7 @@ class Peer:
     variants: Mapping[str, Sequence[Settings]]
 
 
-_LEAD_INS: list[Settings] = [{"lead_in": 6}, {"lead_in": 0}]
+_LEAD_INS: list[Settings] = [{"lead_in": 6}]  # With none, adelie is much slower on `reviews`.
 PEERS = {
     "adelie": Peer(
         "adelie",

@@ -1,0 +1,64 @@
+"""The benchmark's own logic, on made-up peers whose times are known."""
+
+import json
+import sys
+
+import pytest
+
+from tools.benchmark import peers
+from tools.benchmark.processes import BenchmarkError, Run, run
+from tools.benchmark.tables import Table, figure
+from tools.benchmark.workspace import Workspace
+
+TARGET = peers.Target("made-up", "", "squared", "l1", [1.0], 2.0, [100.0], 1e-6)
+# A peer's excess over the optimum is its tolerance times the first number; it takes the second
+# number over the square root of its tolerance, in seconds.
+MODELS = {"adelie": (400.0, 1e-3), "skglm": (9e-4, 0.1), "celer": (1.0, 10.0)}
+
+
+@pytest.fixture
+def space(tmp_path):
+    return Workspace(tmp_path, tmp_path, 10, 2, tuple(MODELS), 3, 300.0, 1.5, False)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    def solve(space, target, peer, settings, clock, cap):
+        calls.append((peer, clock))
+        excess, seconds = (
+            MODELS[peer][0] * settings["tol"],
+            MODELS[peer][1] / settings["tol"] ** 0.5,
+        )
+        report = {"seconds": seconds, "cpu_seconds": seconds, "objectives": [100 * (1 + excess)]}
+        return Run(seconds, 1, -14 if seconds > cap else 0, json.dumps(report))
+
+    calls = []
+    monkeypatch.setattr(peers, "_solve", solve)
+    return calls
+
+
+def test_a_peer_runs_near_its_loosest_sufficient_tolerance(space, solves):
+    outcomes = {each.peer: each for each in peers.race(space, TARGET, peers.search(space, TARGET))}
+    assert outcomes["adelie"].note.startswith("lead_in 6, tol 2e-09;")  # The limit is 2.5e-9.
+    assert outcomes["skglm"].note.startswith("solver AndersonCD, tol 0.001;")
+    assert not outcomes["celer"].arrived
+    assert outcomes["celer"].seconds < 10 / 1e-6**0.5
+
+
+def test_a_second_search_solves_nothing(space, solves):
+    first = peers.search(space, TARGET)
+    solves.clear()
+    assert peers.search(space, TARGET) == first
+    assert not solves
+
+
+def test_a_failed_command_is_named_with_its_message():
+    with pytest.raises(BenchmarkError, match="status 1: no luck"):
+        run((sys.executable, "-c", "raise SystemExit('no luck')"))
+
+
+def test_a_run_that_did_not_arrive_is_a_bound_in_print_and_in_json(tmp_path, capsys):
+    Table("suite", tmp_path, {}).add({"seconds": figure(12.34, exact=False), "passes": None})
+    assert "| seconds | passes |\n| --- | --- |\n| > 12.3 |  |" in capsys.readouterr().out
+    (saved,) = tmp_path.iterdir()
+    assert json.loads(saved.read_text())["rows"][0]["seconds"] == {"at_least": 12.34}
