@@ -1,7 +1,8 @@
 """A store on S3, where a conditional PUT of the manifest is the commit."""
 
 import asyncio
-import weakref
+import atexit
+import functools
 from typing import Any
 
 from blitz_ooc.errors import import_extra
@@ -19,11 +20,11 @@ class S3Storage(RemoteStorage):
 
         # The layers below retry too, and the attempts of all would multiply.
         client = conf.get("s3", {}).get("config_kwargs", {}) | {"retries": {"max_attempts": 0}}
-        super().__init__(url, config_kwargs=client, max_concurrency=1, skip_instance_cache=True)
+        super().__init__(url, config_kwargs=client, max_concurrency=1, use_listings_cache=False)
         self._fs = self._store.fs
         self._fs.retries = 1
         self._etag: str | None = None  # Of the manifest that was read last.
-        weakref.finalize(self, _disconnect, self._fs, self._loop)
+        _disconnect_at_exit(self._fs, self._loop)
 
     def commit(self, manifest: bytes) -> None:
         condition = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
@@ -78,7 +79,7 @@ def _status(error: Exception) -> int:
     return int(_reply(error).get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
 
 
-def _disconnect(fs: Any, loop: asyncio.AbstractEventLoop) -> None:
-    """Close the client, which s3fs leaves to the owner of an asynchronous file system."""
-    if fs._s3 is not None:
-        fs.close_session(loop, fs._s3creator)
+@functools.cache
+def _disconnect_at_exit(fs: Any, loop: asyncio.AbstractEventLoop) -> None:
+    """Have the client closed, which s3fs leaves to the owner of an asynchronous file system."""
+    atexit.register(lambda: fs._s3 and fs.close_session(loop, fs._s3creator))

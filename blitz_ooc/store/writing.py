@@ -157,12 +157,13 @@ class _Outbox:
 
 
 class _ArrayWriter:
-    """An array that grows at its end."""
+    """An array that grows at its end, up to `most` elements."""
 
-    def __init__(self, outbox: _Outbox, path: str, layout: Layout) -> None:
+    def __init__(self, outbox: _Outbox, path: str, layout: Layout, most: int) -> None:
         self._outbox, self._path, self._layout = outbox, path, layout
         self._shard = np.empty(layout.shard_length, layout.dtype)
-        self._tables: dict[int, Array] = {}
+        # Made at once: a small allocation that outlives each shard would fragment the heap.
+        self._table = np.empty((-(-most // layout.chunk_length), 2), np.uint32)
         self._length = 0
 
     def extend(self, values: Array) -> None:
@@ -182,14 +183,15 @@ class _ArrayWriter:
 
     def describe(self) -> dict[str, Any]:
         """Return the array's attributes, once all its shards are written."""
-        tables = [self._tables[number] for number in range(len(self._tables))]
-        return self._layout.describe(self._length, np.concatenate([np.empty((0, 2)), *tables]))
+        n_chunks = -(-self._length // self._layout.chunk_length)
+        return self._layout.describe(self._length, self._table[:n_chunks])
 
     def _send(self, values: Array) -> None:
         number = (self._length - 1) // len(self._shard)
 
         def encode() -> list[bytes]:
-            parts, self._tables[number] = self._layout.encode_shard(values)
+            parts, table = self._layout.encode_shard(values)
+            self._table[number * self._layout.shard_chunks :][: len(table)] = table
             return parts
 
         self._outbox.send(f"{self._path}/c/{number}", encode)
@@ -255,4 +257,4 @@ class _SegmentWriter:
     def _open(self, name: str, dtype: np.dtype[Any], chunk: int, shard: int, most: int) -> None:
         shard_chunks = max(1, min(shard, sizes.round_up(most)) // chunk)
         layout = Layout(dtype, self._codec, chunk, shard_chunks)
-        self._arrays[name] = _ArrayWriter(self._outbox, f"{self._path}/{name}", layout)
+        self._arrays[name] = _ArrayWriter(self._outbox, f"{self._path}/{name}", layout, most)

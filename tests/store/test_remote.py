@@ -13,7 +13,7 @@ import uuid
 import fsspec
 import pytest
 
-from blitz_ooc import MissingExtraError, StoreError, compact, convert, open_store, verify
+from blitz_ooc import MissingExtraError, StoreError, compact, convert, fit, open_store, verify
 from blitz_ooc.api.storing import write_store
 from blitz_ooc.store import remote, sizes
 from tests.store.stores import holds, random_rows
@@ -73,6 +73,7 @@ def running_server():
         gate.files.mkdir("bucket")
         yield gate
         listener.shutdown()
+        type(gate.files).clear_instance_cache()
 
 
 @pytest.fixture
@@ -109,7 +110,7 @@ def test_a_store_at_a_url_is_the_same_as_a_local_one(url, path):
         write_store(THIRD, url)
 
 
-def test_503_replies_and_cut_connections_change_nothing(server, s3):
+def test_503_replies_and_cut_connections_change_nothing(server, s3, path):
     faults, struck = itertools.cycle([503, None, None, "cut", None, None, None, None]), []
 
     def strike(method, path):
@@ -124,7 +125,12 @@ def test_503_replies_and_cut_connections_change_nothing(server, s3):
         write_store(SECOND, s3, append=True)
         struck.clear()
         assert holds(s3, rows, SECOND, threads=2)
-    assert len(struck) > 5
+        assert len(struck) > 5
+        for each in (rows, SECOND):
+            write_store(each, path, append=True)
+        struck.clear()
+        remotely, locally = (fit(place, tol=1e-9).report for place in (s3, path))
+    assert struck and remotely.objective == pytest.approx(locally.objective, rel=1e-9)
 
 
 def test_blocks_are_fetched_side_by_side(server, s3, tiny):
