@@ -145,7 +145,7 @@ class _Learner:
         _train(
             block.indptr, block.indices, block.data, self._examples[block.ids], self._table,
             self._ridge(), (isinstance(loss, Logistic), isinstance(loss, SquaredHinge), clip),
-            self._seen,
+            self._seen, np.empty(np.diff(block.indptr).max(), np.uint64),
         )  # fmt: skip
         self._seen += len(block.ids)
 
@@ -226,6 +226,7 @@ def _train(
     ridge: tuple[Array, float, bool],
     loss: tuple[bool, bool, float],
     seen: int,
+    weighted: Array,
 ) -> None:
     """Each of `examples` is a target and a row weight. Only a row's own weights are evaluated."""
     (l2, share, positive), (is_logistic, is_hinge, clip), last = ridge, loss, table[-1]
@@ -233,7 +234,11 @@ def _train(
         t, target = seen + i, examples[i, 0]
         start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         score = _weight(last[_SUM], last[_SQUARES], last[_L1], last[_SLOWNESS], 0.0, t)
-        for k in range(start, stop):
+        count = 0
+        for k in range(start, stop):  # Without a branch, so that the cache misses overlap.
+            weighted[count] = k
+            count += abs(table[indices[k], _SUM]) > t * table[indices[k], _L1]
+        for k in weighted[:count]:
             j = indices[k]
             weight = _weight(
                 table[j, _SUM], table[j, _SQUARES], table[j, _L1], table[j, _SLOWNESS],

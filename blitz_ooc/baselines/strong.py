@@ -67,7 +67,7 @@ class _StrongRule(Driver):
         stream, last = self._stream, self._levels.get(fit, fit.lambda_)
         left_out = -stream.pool.threshold
         level = self._levels[fit] = min(max((last + left_out) / 2, fit.lambda_), last)
-        self._threshold = None
+        self._threshold = None if self._threshold is None else left_out
         if level == fit.lambda_:
             super()._solve_fit(fit, scanned, n_fits)
         elif stream.holds(fit.solution.support):
