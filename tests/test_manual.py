@@ -35,6 +35,14 @@ def test_the_page_of_commands_has_every_flag_and_no_other():
     assert set(re.findall(r"--[a-z][\w-]+", page.replace("--no-", "--"))) == flags | {"--config"}
 
 
+def test_the_page_of_commands_gives_each_choices_default():
+    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    for name, declared in (COMMANDS["convert"].declared | COMMANDS["fit"].declared).items():
+        if "choices" in declared.metadata and declared.default:
+            row = rf"^\| `{flag_of(name)} .*\| `{declared.default}` \|$"
+            assert re.search(row, page, re.MULTILINE), name
+
+
 @pytest.mark.parametrize("page", ["python.md", "other-tools.md"])
 def test_the_python_examples_give_a_model_that_predicts(blitz, page):
     write_rows("train.svm")

@@ -53,7 +53,7 @@ def check_main_job():
 
 
 def check_missing_extras():
-    Path("rows.parquet").write_bytes(b"PAR1" + bytes(8) + b"PAR1")
+    Path("rows.parquet").write_bytes(b"PAR1\x15" + bytes(8) + b"PAR1")
     for line, extra in NEEDS_EXTRA.items():
         require(f"blitz-ooc[{extra}]" in blitz(line, status=2).stderr, f"{line} names no extra")
     refusal = run("venv/bin/python", "-c", "import blitz_ooc.sklearn", status=1).stderr
