@@ -15,9 +15,9 @@ from blitz_ooc.errors import BudgetError, OptionError
 MB = 10**6
 
 # Fixed rather than measured, so that a plan, and hence a model, never depends on the state of
-# the JIT cache. The first covers the libraries' code and a cold compile of the kernels.
-RUNTIME_BYTES = 190 * MB
-INTERPRETER_BYTES = 40 * MB
+# the JIT cache. The first covers a cold compile of the kernels; the second, the imports.
+RUNTIME_BYTES = 140 * MB
+INTERPRETER_BYTES = 120 * MB
 
 _outside_bytes: ContextVar[int] = ContextVar("outside_bytes", default=0)
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?b|i)?|b)?\s*", re.IGNORECASE)

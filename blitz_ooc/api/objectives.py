@@ -62,7 +62,10 @@ class Objective:
             which = f"{labels[row]:g}" if elsewhere else f"of row {row + 1}"
             raise DataError(f"the label {which} is too large to square")
         if options.loss is None:
-            _log.info("loss: %s, because there are %s distinct labels", loss, _count(distinct))
+            may_be_classes = 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
+            hint = "; if they are classes, give --loss logistic" if may_be_classes else ""
+            count = _count(distinct)
+            _log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
         classes = distinct if is_classifier else None
         return cls(options, loss, _penalty(options), labels, weights, classes, elsewhere)
 

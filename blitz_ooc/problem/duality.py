@@ -42,15 +42,18 @@ class Survey:
         """x, shrunk until it is feasible. The conjugate is convex and 0 at 0, hence the cost."""
         return Mix(self.scale, 0.0, self.scale * float(self.costs[0]))
 
-    def candidates(self) -> list[Mix]:
-        """Return the feasible points worth comparing; the first is x, rescaled."""
-        if not self.costs.any():
-            return [self.rescaled, Mix(self.step, 1 - self.step)]
-        return [self.rescaled] + [
-            Mix(float(step), float(1 - step), float(cost))
-            for step, cost in zip(STEPS, self.costs, strict=True)
-            if step <= self.step
-        ]
+    def candidates(self, shrink: float = 1.0) -> list[Mix]:
+        """Return the feasible points worth comparing, if it was `shrink`·x that was surveyed.
+
+        The first is x, rescaled. A subproblem's inexact x is shrunk until it satisfies the
+        working set (Blitz, eq. 15), so that only the other columns can stop the step.
+        """
+        steps = [(self.step, 0.0)]
+        if self.costs.any():
+            pairs = zip(STEPS.tolist(), self.costs.tolist(), strict=True)
+            steps = [(step, cost) for step, cost in pairs if step <= self.step]
+        rescaled = Mix(shrink * self.scale, 0.0, self.rescaled.cost)
+        return [rescaled] + [Mix(shrink * step, 1 - step, cost) for step, cost in steps]
 
 
 @dataclass(frozen=True)

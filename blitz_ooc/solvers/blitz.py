@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from blitz_ooc.problem.duality import Mix
 from blitz_ooc.problem.rows import blend
 from blitz_ooc.solvers.regions import Capsule, Region, safe_region
 from blitz_ooc.solvers.subproblem import Subproblem
@@ -37,6 +38,7 @@ class Iterate:
     cost: float  # The penalty's conjugate there.
     gap: float  # Between the objective and y's dual value.
     own_gap: float  # The same for x, rescaled, which is all that another solver can reproduce.
+    scale: float  # The multiple of x in that.
     live: Array  # The places that screening has not eliminated.
 
 
@@ -58,14 +60,16 @@ class Blitz:
         problem, tuner = whole.restricted(live), Tuner()
         feasible, at_y = np.zeros(len(whole.point.dual)), np.zeros(len(live))
         last: _Plan | None = None
-        least_gap, idle = math.inf, 0
+        least_gap, idle, shrink = math.inf, 0, 1.0
         while True:
             setup_work = float(problem.lengths.sum())
-            feasible, at_y, cost, gap, own_gap = _line_search(problem, feasible, at_y)
+            mixes = problem.survey(at_y, shrink).candidates(shrink)
+            feasible, at_y, cost, gap, own_gap = _line_search(problem, feasible, at_y, mixes)
+            scale = mixes[0].x
             if last is not None:
                 tuner.record(last.outcome(setup_work, gap))
             whole.adopt(problem, live)
-            yield Iterate(feasible, cost, gap, own_gap, live)
+            yield Iterate(feasible, cost, gap, own_gap, scale, live)
             target = tolerance * problem.objective
             if own_gap <= target or idle >= 3 or workspace.out_of_time():
                 return
@@ -82,6 +86,7 @@ class Blitz:
             goal = 0.0 if is_last else last.tolerance * gap
             last.reached = self.descend(part, goal, MARGIN * target, 2 * setup_work)
             last.solve_work = workspace.work - work
+            shrink = part.shrink()
             problem.adopt(part, working)
             idle = 0 if own_gap < least_gap or problem.objective < objective else idle + 1
             least_gap = min(least_gap, own_gap)
@@ -162,10 +167,9 @@ def _nearest(distances: Array, count: int) -> Array:
 
 
 def _line_search(
-    problem: Subproblem, feasible: Array, at_y: Array
+    problem: Subproblem, feasible: Array, at_y: Array, mixes: list[Mix]
 ) -> tuple[Array, Array, float, float, float]:
     """Return the best feasible mix of x and y, its correlations, cost and gap, and x's own."""
-    mixes = problem.survey(at_y).candidates()
     mixes = mixes if at_y.any() or mixes[0].cost else mixes[:1]  # From 0, a step is a rescaling.
     gaps = [problem.gap_at(mix, feasible, at_y) for mix in mixes]
     best = mixes[int(np.argmin(gaps))]

@@ -107,11 +107,15 @@ class Subproblem:
         products.accumulate(self.block, self.columns[places], weights, total, self.workspace.team)
         return total
 
-    def survey(self, at_y: Array) -> Survey:
-        """Return how far these columns let a feasible point move towards x."""
+    def survey(self, at_y: Array, shrink: float = 1.0) -> Survey:
+        """Return how far these columns let a feasible point move towards `shrink`·x."""
         rounding = self.rows.rounding(self.point)
-        columns = self.terms.survey(self.correlations, at_y, rounding)
+        columns = self.terms.survey(shrink * self.correlations, at_y, rounding)
         return self.rows.survey(self.point, rounding) + columns
+
+    def shrink(self) -> float:
+        """Return a multiple of x that these columns allow, in spite of rounding."""
+        return self.survey(np.zeros(len(self.columns))).scale * (1 - 1e-14)
 
     def gap_at(self, mix: Mix, feasible: Array, at_y: Array) -> float:
         """Return the duality gap at a mix of x and the feasible point.
@@ -198,22 +202,35 @@ class Subproblem:
         rounding = self.rows.rounding(self.point)
         for _ in range(_SETTLING_STEPS):
             slopes = self.correlate(self.point.dual, free) if len(free) else np.empty(0)
-            error = float(np.abs(slopes / self.terms.norms[free]).max(initial=0))
+            held = self.terms.positive & (self.weights[free] == 0) & (slopes >= 0)
+            error = float(np.abs(slopes / self.terms.norms[free])[~held].max(initial=0))
             if self.rows.problem.intercept:
                 error = max(error, abs(self.point.dual_sum) / math.sqrt(self.rows.weighting.total))
             if error <= rounding / 100 or last_error / 2 < error <= rounding:
                 return
             last_error = error
-            weights = self.weights[free] + (self._newton_step(free, slopes) if len(free) else 0)
-            if not self.search(self.direction(free, weights)):
+            moving = free[~held]
+            weights = self._newton_weights(moving, slopes[~held]) if len(moving) else np.empty(0)
+            if not self.search(self.direction(moving, weights)):
                 return
 
-    def _newton_step(self, places: Array, slopes: Array) -> Array:
+    def _newton_weights(self, places: Array, slopes: Array) -> Array:
+        """Return free weights after a Newton step, which ends where a non-negative one is 0."""
         scales = 1 / self.terms.norms[places]
         gram, means = weighted_gram(
             self.block, self.columns[places], self.rows.problem, self.model_curvatures(), scales,
             self.workspace.team,
         )  # fmt: skip
         centred = (slopes - means * self.point.dual_sum) * scales
-        step: Array = -scales * np.linalg.lstsq(gram, centred, rcond=1e-13)[0]
-        return step
+        weights, moving = self.weights[places], np.ones(len(places), bool)
+        while True:
+            step = np.zeros(len(places))
+            step[moving] = np.linalg.lstsq(gram[moving][:, moving], -centred[moving], 1e-13)[0]
+            step *= scales
+            falling = self.terms.positive & (step < 0)
+            if not (blocked := falling & (weights == 0)).any():
+                break
+            moving &= ~blocked
+        length = min(float((weights[falling] / -step[falling]).min(initial=1)) * (1 + 1e-12), 1)
+        reached: Array = weights + length * step
+        return np.maximum(reached, 0) if self.terms.positive else reached

@@ -124,14 +124,13 @@ class Driver:
 
     def _batch(self, unfinished: Sequence[Fit]) -> list[Fit]:
         """Return the first fits whose supports fit in the pool together; none if one must sweep."""
-        stream, shape = self._stream, self._stream.plan.shape
-        holds_all = stream.pool.load(shape.nnz, shape.n_columns) <= 1
+        stream = self._stream
         batch: list[Fit] = []
         union = Support()
         for fit in unfinished[: stream.plan.window]:
             joined = Support.join([union, fit.solution.support])
             fits_in = stream.pool.load(joined.entries, len(joined)) <= _CROWDED
-            if holds_all or (fits_in and not _is_slow(fit)):
+            if stream.holds_all or (fits_in and not _is_slow(fit)):
                 batch.append(fit)
                 union = joined
             elif not batch:
@@ -166,6 +165,7 @@ class Driver:
             if is_enough and not self._is_clear(subproblem, subproblem.point.dual, scanned):
                 break
         stream.remember(subproblem)
+        fit.shrink = iterate.scale * (1 - 1e-14)
         support = stream.support(subproblem)
         fit.solution = stream.solution(fit.problem, support, subproblem.intercept, subproblem.point)
         if self._is_clear(subproblem, iterate.feasible, scanned):
@@ -183,7 +183,8 @@ class Driver:
     def _sweep(self, fit: Fit) -> None:
         if self._sweeper is None or self._sweeper.fit is not fit:
             self._sweeper = Sweeper(self._stream, fit)
-        self._sweeper.sweep()
+        fit.shrink = 1.0
+        self._sweeper.sweep(may_screen=len(self.unfinished()) == 1)
         self._threshold, self._resident = None, len(fit.solution.support)
         fit.gaps.append(fit.certificate.gap)
         earlier = min(fit.gaps[:-_PATIENCE], default=math.inf)

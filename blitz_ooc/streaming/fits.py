@@ -112,6 +112,7 @@ class Fit:
     solution: Solution
     bound: float = 0.0
     feasible: Array | None = None  # y; None stands for 0.
+    shrink: float = 1.0  # The multiple of x that the last working set allows.
     gaps: list[float] = field(default_factory=list)  # After each pass that served it.
     stalled: bool = False
 

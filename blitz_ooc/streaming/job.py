@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from blitz_ooc.errors import OptionError
 from blitz_ooc.memory import Budget, peak_rss
 from blitz_ooc.model import Output
 from blitz_ooc.options import FitOptions
@@ -17,6 +18,8 @@ from blitz_ooc.problem.objective import Problem
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.sparse import Array, ColumnSource
 from blitz_ooc.streaming.checkpoint import Checkpoint
+
+_LARGEST_LAMBDA = 1e305
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,11 @@ class Grid:
 
     def lambdas(self, lambda_max: float) -> Array:
         """Return the values. If no feature is of any use, λ_max is 0, and 1 stands in for it."""
-        return np.array(self.values, float) * ((lambda_max or 1.0) if self.relative else 1.0)
+        unit = (lambda_max or 1.0) if self.relative else 1.0
+        values = [float(value) * unit for value in self.values]
+        if not 0 < min(values) <= max(values) < _LARGEST_LAMBDA:
+            raise OptionError(f"λ = {values[0]:g} is out of range; λ_max is {lambda_max:g}")
+        return np.array(values)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

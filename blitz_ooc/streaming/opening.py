@@ -26,12 +26,12 @@ def open_fits(stream: Stream, rank: Ranking | None = None) -> tuple[float, list[
     """Return λ_max and, for each λ, a fit of each problem. The pool is ready for the first ones."""
     job, window = stream.job, stream.plan.window
     stream.make_room(sum(len(start.features) for start in job.starts if start))
-    _gather_free_columns(stream)
+    is_loaded = _gather_free_columns(stream)
     openings = [
         _Opening(stream, *pair, rank) for pair in zip(job.problems, job.starts, strict=True)
     ]
     for first in reversed(range(0, len(openings), window)):
-        _scan(stream, openings[first : first + window])
+        _scan(stream, openings[first : first + window], is_loaded)
     lambda_max = max(
         opening.entry for opening in openings if opening.problem.weighting.held_out is None
     )
@@ -55,10 +55,11 @@ class _Opening:
     ) -> None:
         self._rank = rank
         self._stream, self.problem, self._start = stream, problem, start
-        free = stream.subproblem(problem, 1.0, empty_solution(stream, problem))
-        free.settle()
+        null = stream.subproblem(problem, 1.0, empty_solution(stream, problem))
+        null.settle()
+        free = null.restricted(np.flatnonzero(null.terms.free))
         self._is_feasible = free.survey(np.zeros(len(free.columns))).scale == 1
-        self.null = stream.solution(problem, stream.support(free), free.intercept, free.point)
+        self.null = stream.solution(problem, stream.support(null), null.intercept, null.point)
         if not len(self.null.support):
             constant = np.broadcast_to(free.intercept, free.point.scores.shape)
             self.null = replace(self.null, scores=constant)
@@ -117,7 +118,12 @@ class _Opening:
             return self._stream.solution(problem, Support.join(self._warm_parts), intercept, point)
 
 
-def _scan(stream: Stream, openings: Sequence[_Opening]) -> None:
+def _scan(stream: Stream, openings: Sequence[_Opening], is_loaded: bool) -> None:
+    if is_loaded:
+        for opening in openings:
+            visit = stream.revisit(opening.dual(), opening.problem)
+            opening.see(visit, visit.correlations[0])
+        return
     panel = Panel(openings[0].problem.weighting.n_rows, len(openings))
     for slot, opening in enumerate(openings):
         panel[slot][:] = opening.dual()
@@ -131,19 +137,23 @@ def _scan(stream: Stream, openings: Sequence[_Opening]) -> None:
         stream.pool.offer(visit.block, visit.columns, distances, clearances, visit.done)
 
 
-def _gather_free_columns(stream: Stream) -> None:
-    """Load the columns without a penalty, on which the null model depends. That costs a pass."""
+def _gather_free_columns(stream: Stream) -> bool:
+    """Load the columns without a penalty, on which the null model depends.
+
+    That costs a pass, unless every column fits. Return whether every column was loaded.
+    """
     problem, pool = stream.job.problems[0], stream.pool
     if not len(free_ids := problem.penalty.free_ids):
-        return
+        return False
     entries = columns = 0
     for visit in stream.scan(Panel(0, 0), [problem]):
-        places, _ = positions_of(visit.ids, free_ids)
-        entries, columns = entries + int(visit.lengths[places].sum()), columns + len(places)
+        places = slice(None) if stream.holds_all else positions_of(visit.ids, free_ids)[0]
+        lengths = visit.lengths[places]
+        entries, columns = entries + int(lengths.sum()), columns + len(lengths)
         if pool.load(entries, columns) <= 1:
             pool.append(visit.block, visit.columns[places])
     load = pool.load(entries + stream.plan.shape.longest_column, columns + 1)
-    if load > 1 and pool.load(stream.plan.shape.nnz, stream.plan.shape.n_columns) > 1:
+    if load > 1 and not stream.holds_all:
         plan = stream.plan
         least = plan.total_bytes + math.ceil(2 * load * plan.pool_bytes)
         raise BudgetError(
@@ -151,3 +161,4 @@ def _gather_free_columns(stream: Stream) -> None:
             f"unpenalised features; give --mem {format_size(least)}, or penalise them a little",
             least,
         )
+    return stream.holds_all

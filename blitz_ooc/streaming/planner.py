@@ -29,6 +29,7 @@ class Judge:
             panel[self._y_slot][:] = feasible
         self._rounding, self._unit = rows.rounding(point), rows.unit
         self._survey = rows.survey(point, self._rounding)
+        self._shrink = 1.0 if fit.feasible is None else fit.shrink
         self._support = fit.solution.support.ids
 
         gap = max(certificate.objective + rows.conjugate(feasible), certificate.gap)
@@ -55,7 +56,7 @@ class Judge:
             np.zeros(len(visit.ids)) if self._y_slot is None else correlations[self._y_slot]
         )
         self.held, _ = positions_of(visit.ids, self._support)
-        self._survey += self.terms.survey(self.at_x, self._at_y, self._rounding)
+        self._survey += self.terms.survey(self._shrink * self.at_x, self._at_y, self._rounding)
         self.clearances = self.terms.distances(self.at_x, self.at_x, 0.0, 0.0)  # From x.
 
     def distances(self) -> Array:
@@ -66,8 +67,8 @@ class Judge:
         """
         if self._reaches_x and self._y_slot is None:
             return self.clearances
-        step = self._survey.step
-        return self.terms.distances(self.at_x, self._at_y, step, 1.0 if self._reaches_x else step)
+        step, at_x = self._survey.step, self._shrink * self.at_x
+        return self.terms.distances(at_x, self._at_y, step, 1.0 if self._reaches_x else step)
 
     def needless(self) -> Array:
         """Mark the columns that BlitzScreen eliminates."""
@@ -82,7 +83,8 @@ class Judge:
 
     def conclude(self) -> None:
         """Once every column has been seen, take the dual step."""
-        self.fit.improve_bound(Rows(self.fit.problem), self.dual, self._survey.candidates())
+        mixes = self._survey.candidates(self._shrink)
+        self.fit.improve_bound(Rows(self.fit.problem), self.dual, mixes)
 
 
 def appoint_judges(stream: Stream, fits: Sequence[Fit]) -> tuple[Panel, list[Judge]]:

@@ -10,7 +10,7 @@ import numpy as np
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.rows import Point, Rows
 from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
-from blitz_ooc.solvers.products import Panel
+from blitz_ooc.solvers.products import Panel, correlate
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.subsolvers import blitz_for
 from blitz_ooc.solvers.workspace import Workspace
@@ -53,6 +53,11 @@ class Stream:
         self._resident: dict[Weighting, tuple[Array, ColumnStatistics]] = {}
         self._latest: tuple[Problem, Array, Array | None] | None = None
 
+    @property
+    def holds_all(self) -> bool:
+        """Whether the pool has room for every column."""
+        return self.pool.load(self.plan.shape.nnz, self.plan.shape.n_columns) <= 1
+
     def make_room(self, n_weights: int) -> None:
         """Shrink the pool, which empties it, if so many weights need its memory."""
         plan = self.plan.with_support(n_weights)
@@ -86,6 +91,13 @@ class Stream:
                     yield Visit(block, columns, statistics[0].ids, correlations, by_weighting, done)
         finally:
             self.scan_seconds += time.monotonic() - began
+
+    def revisit(self, vector: Array, problem: Problem) -> Visit:
+        """Return the resident columns as one block of a pass would come, without reading any."""
+        block, weighting = self.pool.block, problem.weighting
+        columns, statistics = self._statistics(weighting)
+        sums = weighting.reduce(correlate(block, columns, vector, self.workspace.team))
+        return Visit(block, columns, statistics.ids, sums[None], {weighting: statistics}, 1.0)
 
     def eliminate(self, visit: Visit, dropped: Array) -> None:
         """Leave the marked columns out of every later pass."""

@@ -23,7 +23,7 @@ class Sweeper:
         self._stream, self.fit = stream, fit
         self._extrapolator = Extrapolator(fit.problem, fit.lambda_)
 
-    def sweep(self) -> None:
+    def sweep(self, may_screen: bool) -> None:
         """Make a pass, which certifies the solution that it starts from and then improves it.
 
         The free columns stay in the pool, because every block is solved together with them.
@@ -43,6 +43,9 @@ class Sweeper:
             team = stream.workspace.team
             accumulate(visit.block, visit.columns[judge.held], weights, errors, team)
             wanted = judge.terms.pulls(judge.at_x) >= _NEAR * judge.terms.l1
+            if may_screen and judge.screens and (dropped := judge.needless()).any():
+                stream.eliminate(visit, dropped)
+                wanted &= ~dropped
             wanted[judge.held] = True
             free = np.flatnonzero(judge.terms.free)
             wanted[free] = ~np.isin(visit.ids[free], pool.block.ids)
@@ -74,9 +77,16 @@ class Sweeper:
         free = self._free_part(support)
         finished.append(support.where(~np.isin(support.ids, free.ids)))
         self._keep_free_columns()
-        if len(free):
-            current = replace(current, support=Support.join([free, current.support]))
-        return replace(current, intercept=whole.intercept, scores=whole.point.scores)
+        support = self._with_resident(free, current.support)
+        scores = whole.point.scores
+        return replace(current, support=support, intercept=whole.intercept, scores=scores)
+
+    def _with_resident(self, resident: Support, support: Support) -> Support:
+        """Return `support` with new weights, which may be none, for the pool's columns."""
+        if not self._stream.pool.count:
+            return support
+        others = support.where(~np.isin(support.ids, self._stream.pool.block.ids))
+        return Support.join([resident, others])
 
     def _free_part(self, support: Support) -> Support:
         return support.where(np.isin(support.ids, self.fit.problem.penalty.free_ids))
@@ -94,7 +104,7 @@ class Sweeper:
         mixed = replace(reached, support=support, intercept=intercept, scores=scores)
         free = stream.subproblem(fit.problem, fit.strength, mixed)
         free.settle()
-        support = Support.join([stream.support(free), support])
+        support = self._with_resident(stream.support(free), support)
         return stream.solution(fit.problem, support, free.intercept, free.point)
 
 

@@ -1,0 +1,84 @@
+"""Small dense problems, and their objective and optimum by means that share no product code."""
+
+import numpy as np
+from scipy import optimize, special
+
+from blitz_ooc.readers.matrix import MatrixSource
+
+CLASSIFIERS = ("logistic", "squared-hinge")
+
+
+def generate(seed, loss="logistic", n_rows=60, n_columns=25, density=0.4):
+    """Return a sparse, correlated, badly scaled matrix as a dense array, with its labels."""
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(n_rows, n_columns)) + random.normal(size=(n_rows, 1))
+    X *= random.random(X.shape) < density
+    y = X[:, :4].sum(axis=1) + random.normal(size=n_rows)
+    X *= 10 ** random.uniform(-1, 1, n_columns)
+    return X, np.where(y > np.median(y), 1.0, -1.0) if loss in CLASSIFIERS else y + 3
+
+
+def in_blocks(X, y, weights=None):
+    """Return the data as a source of about eight blocks."""
+    entries = X.nnz if hasattr(X, "nnz") else X.size
+    return MatrixSource(X, y, weights, block_entries=max(entries // 8, 1))
+
+
+def losses(loss, y, z):
+    """Return each row's loss and its derivative."""
+    if loss == "logistic":
+        return np.logaddexp(0, -y * z), -y * special.expit(-y * z)
+    if loss == "squared-hinge":
+        return np.maximum(1 - y * z, 0) ** 2 / 2, -y * np.maximum(1 - y * z, 0)
+    if loss == "huber":
+        return special.huber(1.0, z - y), np.clip(z - y, -1, 1)
+    return (z - y) ** 2 / 2, z - y
+
+
+class Objective:
+    """The objective of docs/objective.md."""
+
+    def __init__(
+        self, X, y, loss, lambda_, *, weights=None, factors=1.0, l1_ratio=1.0, standardize=True,
+        intercept=True, positive=False,
+    ):  # fmt: skip
+        self.X, self.y, self.loss, self.intercept, self.positive = X, y, loss, intercept, positive
+        self.weights = np.ones(len(y)) if weights is None else weights
+        means = np.average(X, axis=0, weights=weights) * intercept
+        self.spread = np.sqrt(np.average((X - means) ** 2, axis=0, weights=weights))
+        self.usable = self.spread > 1e-12 * np.abs(means)
+        sigma = self.spread if standardize else np.ones(X.shape[1])
+        self.l1 = lambda_ * factors * l1_ratio * sigma
+        self.l2 = lambda_ * factors * (1 - l1_ratio) * sigma**2
+
+    def at(self, w, c):
+        values, _ = losses(self.loss, self.y, self.X @ w + c)
+        return self.weights @ values + self.l1 @ np.abs(w) + self.l2 @ w**2 / 2
+
+    def of(self, model):
+        return self.at(dense_weights(model, self.X.shape[1]), model.outputs[0].intercept)
+
+    def minimum(self):
+        """Return the least value that L-BFGS-B finds, which is never below the optimum."""
+        d = self.X.shape[1]
+        scales = np.divide(1, self.spread, where=self.usable, out=np.zeros(d))
+
+        def split(v):
+            w = (v[:d] - v[d:-1]) * scales
+            values, slopes = losses(self.loss, self.y, self.X @ w + v[-1])
+            slopes = slopes * self.weights
+            smooth, l1 = (self.X.T @ slopes + self.l2 * w) * scales, self.l1 * scales
+            value = self.weights @ values + l1 @ (v[:d] + v[d:-1]) + self.l2 @ w**2 / 2
+            return value, np.r_[l1 + smooth, l1 - smooth, slopes.sum()]
+
+        bounds = [(0, None)] * d + [(0, 0 if self.positive else None)] * d
+        bounds.append((None, None) if self.intercept else (0, 0))
+        settings = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 5000, "maxcor": 30}
+        start = np.zeros(2 * d + 1)
+        return optimize.minimize(split, start, jac=True, bounds=bounds, options=settings).fun
+
+
+def dense_weights(model, n_columns):
+    weights = np.zeros(n_columns)
+    weights[model.outputs[0].features] = model.outputs[0].weights
+    return weights
