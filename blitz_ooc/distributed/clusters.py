@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster
 
 from blitz_ooc.distributed.peers import BrokenLink
 from blitz_ooc.distributed.processes import LocalWorkers
-from blitz_ooc.errors import BlitzError, ClusterError, OptionError
+from blitz_ooc.distributed.service import Failure
+from blitz_ooc.errors import ClusterError, OptionError
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 10  # For a first worker to join a scheduler, or to be restarted by its nanny.
@@ -35,10 +36,9 @@ class Cluster:
         """Return the workers' addresses, once there is one, or all local ones."""
         local = self._local
         deadline = time.monotonic() + (_START_SECONDS if local else _WORKER_SECONDS)
-        while len(addresses := self._sync(self._roll_call)) < (len(local) if local else 1):
+        while len(addresses := self._sync(self._roll_call)) < (local.count if local else 1):
             if local:
                 local.check()
-                local.replace_dead()
             if time.monotonic() > deadline:
                 raise ClusterError(
                     "the worker processes do not start"
@@ -100,10 +100,13 @@ class Cluster:
 
     async def _run(self, address: str, function: Callable[..., Any], own: Sequence[Any]) -> Any:
         results = await self._client.run(function, *own, workers=[address], on_error="return")
-        if isinstance(result := results[address], ImportError) and not isinstance(
-            result, BlitzError
-        ):
-            return ClusterError(f"worker {address} needs blitz-ooc installed: {result}")
+        match result := results[address]:
+            case Failure(error):
+                return error
+            case OSError():
+                return BrokenLink(f"worker {address} is lost")
+            case ImportError():
+                return ClusterError(f"worker {address} needs blitz-ooc installed: {result}")
         return result
 
 
@@ -132,7 +135,7 @@ def started(workers: LocalWorkers) -> Iterator[Cluster]:
         stack.enter_context(scheduler)
         workers.introduce(scheduler.scheduler_address)
         client = stack.enter_context(Client(scheduler, set_as_default=False))
-        stack.callback(workers.close)
+        stack.callback(workers.stop)
         yield Cluster(client, workers)
 
 

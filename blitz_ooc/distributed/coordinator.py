@@ -98,7 +98,7 @@ def _attempt(
     sizes = zip(store.segment_nnz, store.segment_rows, strict=True)
     hands = deal([entries + _ROW_COST * rows for entries, rows in sizes], len(addresses))
     most_rows = max(sum(store.segment_rows[segment] for segment in hand) for hand in hands)
-    key = f"blitz-ooc-{uuid.uuid4().hex}"
+    key, layout = f"blitz-ooc-{uuid.uuid4().hex}", layout.joined(hands)
     common = Assignment(
         rank=0, layout=layout, addresses=addresses, most_rows=most_rows, problems=job.problems,
         grid=ledger.grid, starts=ledger.starts, options=options, resident_cap=capped_entries(),

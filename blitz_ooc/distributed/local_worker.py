@@ -1,36 +1,58 @@
-"""A worker process of `--workers`. It reads the scheduler's address from its standard input."""
+"""The parent of the workers of `--workers`. It imports once, forks them, and replaces the dead.
+
+Its standard input brings the scheduler's address. When that input ends, so does every worker.
+"""
 
 import asyncio
 import gc
 import os
+import select
 import sys
 import threading
+import traceback
 from typing import NoReturn
 
+_SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
 
-def main() -> None:
-    """Serve until the standard input ends, so that no worker outlives its client."""
+
+def main() -> NoReturn:
+    """Keep the workers running. Fail if one does, unless a signal killed it."""
     gc.disable()  # What imports create lives for ever, so it is never traced.
     import dask.config
-    from distributed import Worker
 
-    import blitz_ooc.distributed.service  # noqa: F401  # Now, while the scheduler starts.
+    import blitz_ooc.distributed.service  # noqa: F401
 
     gc.freeze()
     gc.enable()
-    dask.config.set({"distributed.worker.profile.enabled": False})
-    threads, folder = sys.argv[1:]
+    dask.config.set(_SETTINGS)
+    count, threads, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+    scheduler, running, failed = sys.stdin.readline().strip(), 0, False
+    while not (failed or select.select([sys.stdin], [], [], 0)[0]):
+        for _ in range(count - running):
+            if os.fork() == 0:
+                _work(scheduler, threads, folder)
+        failed, running = os.waitstatus_to_exitcode(os.wait()[1]) > 0, count - 1
+    for _ in range(0 if failed else running):
+        os.wait()
+    os._exit(failed)
 
-    async def serve(scheduler: str) -> None:
+
+def _work(scheduler: str, threads: int, folder: str) -> NoReturn:
+    from distributed import Worker
+
+    async def serve() -> None:
         async with Worker(
-            scheduler, nthreads=int(threads), name=os.getpid(), local_directory=folder,
-            host="127.0.0.1", dashboard_address="127.0.0.1:0", memory_limit=0,
+            scheduler, nthreads=threads, local_directory=folder, memory_limit=0,
+            host="127.0.0.1", dashboard_address="127.0.0.1:0",
         ) as worker:  # fmt: skip
             await worker.finished()
 
-    if scheduler := sys.stdin.readline().strip():
-        threading.Thread(target=_exit_with_client, daemon=True).start()
-        asyncio.run(serve(scheduler))
+    threading.Thread(target=_exit_with_client, daemon=True).start()
+    try:
+        asyncio.run(serve())
+    except Exception:
+        traceback.print_exc()
+        os._exit(1)
     os._exit(0)
 
 

@@ -1,7 +1,4 @@
-"""The functions that a client runs on a Dask worker, in its event loop.
-
-They return an error rather than raise it, which Dask would log with a traceback.
-"""
+"""The functions that a client runs on a Dask worker, in its event loop."""
 
 import asyncio
 import gc
@@ -36,6 +33,13 @@ class Host:
     software: str
 
 
+@dataclass(frozen=True)
+class Failure:
+    """An error of the fit. If it were raised, it could be taken for one of the connection."""
+
+    error: Exception
+
+
 def software() -> str:
     """Return the versions on which the bits of a result depend."""
     return f"blitz-ooc {__version__}, NumPy {np.__version__}, numba {numba.__version__}"
@@ -52,10 +56,10 @@ async def join(key: str, assignment: Assignment, dask_worker: Worker) -> None:
     _seats[dask_worker.address, key] = _Seat(dask_worker, key, assignment)
 
 
-async def advance(key: str, dask_worker: Worker) -> Reply | Exception | None:
+async def advance(key: str, dask_worker: Worker) -> Reply | Failure | None:
     """Work until the next state. Return None if the method has ended."""
     if (seat := _seats.get((dask_worker.address, key))) is None:
-        return BrokenLink(f"worker {dask_worker.address} no longer holds the fit")
+        return Failure(BrokenLink(f"worker {dask_worker.address} no longer holds the fit"))
     return await seat.advance()
 
 
@@ -75,11 +79,11 @@ class _Seat:
         self._thread = ThreadPoolExecutor(1, "blitz-ooc")
         self._lease = self._loop.call_later(_LEASE_SECONDS, self._expire)
 
-    async def advance(self) -> Reply | Exception | None:
+    async def advance(self) -> Reply | Failure | None:
         self._lease.cancel()
         self._links.start()
         reply = await self._loop.run_in_executor(self._thread, self._next)
-        if isinstance(reply, Exception):
+        if isinstance(reply, Failure):
             self._links.close()
         if (self._worker.address, self._key) in _seats:
             self._lease = self._loop.call_later(_LEASE_SECONDS, self._expire)
@@ -91,12 +95,12 @@ class _Seat:
         await self._loop.run_in_executor(self._thread, self._finish)
         self._thread.shutdown(wait=False)
 
-    def _next(self) -> Reply | Exception | None:
+    def _next(self) -> Reply | Failure | None:
         try:
             return next(self._replies, None)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)
-            return error
+            return Failure(error)
 
     def _finish(self) -> None:
         self._replies.close()

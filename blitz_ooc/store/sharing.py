@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.sparse import Array, ScanCost, Shape
-from blitz_ooc.store.cutting import Cut
+from blitz_ooc.store.cutting import Cut, Limits
 from blitz_ooc.store.locating import open_storage
 from blitz_ooc.store.manifest import Manifest
 from blitz_ooc.store.merging import Merger
@@ -39,6 +39,21 @@ class Layout:
         return cls(
             store.snapshot, store.shape, store._block_entries, np.array(widths), np.array(edges)
         )
+
+    def joined(self, shares: Sequence[Sequence[int]]) -> Self:
+        """Return fewer, longer blocks, so that each share of the segments has about a usual one."""
+        block_entries = self.block_entries * 5 // 4  # Shares of a block are never quite even.
+        limits = Limits.for_blocks_of(block_entries)
+        totals = np.stack([self.edges[:, list(share)].sum(axis=1) for share in shares], axis=1)
+        columns, borders = np.cumsum([0, *self.widths]), [0]
+        for stop in range(2, len(columns)):
+            pieces, entries = (totals[stop] - totals[borders[-1]]).max(axis=0)
+            width = columns[stop] - columns[borders[-1]]
+            if width > limits.columns or pieces > limits.pieces or entries > limits.entries:
+                borders.append(stop - 1)
+        kept = np.unique([*borders, len(self.widths)])
+        widths, edges = np.diff(columns[kept]), self.edges[kept]
+        return replace(self, block_entries=block_entries, widths=widths, edges=edges)
 
     def subset(self, segments: Sequence[int]) -> Self:
         """Return the layout of some segments."""
