@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blitz_ooc.api.fitting import fit
+from blitz_ooc.api.methods import on_cluster
 from blitz_ooc.api.training import open_source, tracing
 from blitz_ooc.errors import BudgetError, OptionError
 from blitz_ooc.model import Model, Report
@@ -61,11 +62,11 @@ def compare(
     options = FitOptions.from_keywords(**keywords)
     if options.solver != FitOptions.solver or options.checkpoint is not None:
         raise OptionError("compare takes --solvers in place of --solver, and no --checkpoint")
-    on_cluster = bool(client or options.workers or options.scheduler)
-    names = solvers or (_ON_A_CLUSTER if on_cluster else _ON_ONE_MACHINE)
+    is_spread = on_cluster(options, client)
+    names = solvers or (_ON_A_CLUSTER if is_spread else _ON_ONE_MACHINE)
     common = keywords | {"client": client, "beside": beside, "trace": None}
     entrants = {label: common | own for label, own in _entrants(names, options, keywords)}
-    if not on_cluster:
+    if not is_spread:
         _rehearse(data, [common, *entrants.values()])
     with tracing(options.trace, progress) as listener:
         optimum, support = _reference(data, common, options.tol, progress)
