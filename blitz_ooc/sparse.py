@@ -1,8 +1,8 @@
 """Blocks of rows and of columns, and the source of columns that every fit reads."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,7 +68,8 @@ class ColumnBlock:
     def lengths(self, columns: Array) -> Array:
         """Return the non-zeros that these columns need room for."""
         if self.charges is None:
-            return np.subtract(self.indptr[columns + 1], self.indptr[columns])
+            lengths: Array = self.indptr[columns + 1] - self.indptr[columns]
+            return lengths
         return self.charges.take(columns)
 
 
@@ -132,3 +133,11 @@ class ColumnSource(Protocol):
         `work` runs on up to `threads` threads, ahead of the consumer. A block's arrays are
         reused once the next block is asked for.
         """
+
+
+@runtime_checkable
+class Outlined(Protocol):
+    """A source that knows its blocks without a pass."""
+
+    def outlines(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the ids and the lengths of the columns of each block of a scan."""

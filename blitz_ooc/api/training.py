@@ -48,7 +48,7 @@ class Training:
     ) -> tuple[State, list[Model]]:
         """Fit the problems. Return the last state, and at each λ the model of the first ones."""
         options, objective = self.objective.options, self.objective
-        start = options.warm_start
+        start, folder = options.warm_start, options.checkpoint
         starts = objective.starts(load_model(start) if isinstance(start, Path) else start)
         n_weightings = len(problems) // len(starts)
         job = Job(
@@ -62,8 +62,7 @@ class Training:
             threads=options.threads or default_threads(),
             scratch=self.scratch,
             starts=starts * n_weightings,
-            checkpoint=options.checkpoint
-            and Checkpoint(options.checkpoint, self._key(problems, grid)),
+            checkpoint=None if folder is None else Checkpoint(folder, self._key(problems, grid)),
             validate=validate,
             began=self.began,
         )

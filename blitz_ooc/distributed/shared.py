@@ -13,7 +13,8 @@ from blitz_ooc.distributed.peers import BUFFER_BYTES, Peers
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
 from blitz_ooc.solvers.blitz import Blitz
-from blitz_ooc.solvers.newton import GramUse, newton_steps
+from blitz_ooc.solvers.head import GramUse
+from blitz_ooc.solvers.newton import newton_steps
 from blitz_ooc.solvers.products import Panel
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.subsolvers import reduced_space_steps

@@ -121,7 +121,7 @@ class MatrixSource:
 
 
 def _checked_matrix(X: Any) -> Any:
-    matrix = X if hasattr(X, "tocsc") else np.asarray(X)
+    matrix: Any = X if hasattr(X, "tocsc") else np.asarray(X)
     if matrix.ndim != 2 or matrix.shape[0] == 0:
         raise DataError(f"X must be a matrix with at least one row, not of shape {matrix.shape}")
     if matrix.dtype.kind == "O":

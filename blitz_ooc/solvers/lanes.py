@@ -79,7 +79,7 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring `array.flat[offset]` into the cache. It need not exist."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments, ir.IntType(8))
+        address = _address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -94,8 +94,8 @@ def _move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> 
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         byte = ir.IntType(8)
-        destination = _address(context, builder, target, *arguments[:2], byte)
-        origin = _address(context, builder, source, *arguments[2:4], byte)
+        destination = _address(context, builder, target, arguments[0], arguments[1], byte)
+        origin = _address(context, builder, source, arguments[2], arguments[3], byte)
         cgutils.raw_memmove(builder, destination, origin, arguments[4], source.dtype.bitwidth // 8)
         return context.get_dummy_value()
 

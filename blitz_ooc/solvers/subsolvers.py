@@ -10,7 +10,8 @@ import numpy as np
 from blitz_ooc.options import FitOptions
 from blitz_ooc.solvers.blitz import Blitz, Subsolver
 from blitz_ooc.solvers.group_newton import group_steps
-from blitz_ooc.solvers.newton import GramUse, newton_steps
+from blitz_ooc.solvers.head import GramUse
+from blitz_ooc.solvers.newton import newton_steps
 from blitz_ooc.solvers.quadratic import Quadratic
 from blitz_ooc.solvers.regions import REGIONS
 from blitz_ooc.solvers.subproblem import Subproblem

@@ -130,7 +130,7 @@ class Fit:
     def scores(self) -> Array:
         """The scores of a fit that is under way."""
         assert self.solution.scores is not None
-        return np.require(self.solution.scores, requirements="CW")
+        return np.require(self.solution.scores, requirements=["C", "W"])
 
     def outcome(self) -> Outcome:
         """Return the fit as it stands."""

@@ -4,14 +4,14 @@ A group that lies within one block of the data is read from there. The first sca
 others to a spill, and every scan ends with the spill's blocks.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blitz_ooc.problem.groups import Groups
-from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Result, ScanCost
+from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Outlined, Result, ScanCost
 from blitz_ooc.streaming.driver import Driver, states_of
 from blitz_ooc.streaming.job import Job, State
 from blitz_ooc.streaming.spill import Spill, selected
@@ -19,21 +19,24 @@ from blitz_ooc.streaming.stream import Stream
 from blitz_ooc.threads import ordered_map
 
 _MOST = 0.75
-_CENSUS_BYTES = 48  # For each group, while the census is taken.
 _COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its copied record.
 
 
 def group_states(job: Job) -> Generator[State, None, None]:
-    """Count the groups' non-zeros, which takes a pass, and run the driver on whole groups."""
+    """Count the groups' non-zeros, and run the driver on whole groups."""
     groups = job.problems[0].penalty.groups
     assert groups is not None
-    room = job.budget.free - job.held_bytes - _CENSUS_BYTES * len(groups.sizes)
-    threads = job.threads if job.source.scan_cost(job.threads).buffer_bytes < room else 1
-    census = Census.of(job.source, groups, threads)
+    census = Census.of(_outlines(job.source), groups)
     with closing(Spill(job.scratch, job.source.shape, census.columns, census.entries)) as spill:
         stream = Stream(replace(job, source=WholeGroups(job.source, groups, census, spill)))
-        stream.passes += 1
+        stream.passes += not isinstance(job.source, Outlined)
         yield from states_of(Driver(stream))
+
+
+def _outlines(source: ColumnSource) -> Iterator[tuple[Array, Array]]:
+    if isinstance(source, Outlined):
+        return source.outlines()
+    return ((block.ids, lengths) for block, lengths in source.scan(lambda b: np.diff(b.indptr), 1))
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,18 @@ class Census:
     widest: int  # The most columns.
 
     @classmethod
-    def of(cls, source: ColumnSource, groups: Groups, threads: int) -> "Census":
-        """Make a pass. The spill's blocks are to be about as large as the source's."""
+    def of(cls, outlines: Iterator[tuple[Array, Array]], groups: Groups) -> "Census":
+        """Count, and lay out the spill. Its blocks are to be about as large as the source's."""
         entries, columns = np.zeros((2, len(groups.sizes) + 1), np.int64)
         n_blocks = np.zeros(len(entries), np.int32)
         block_entries = block_columns = 1
-        with closing(source.scan(lambda block: groups.listed(block.ids), threads)) as blocks:
-            for block, listed in blocks:
-                np.add.at(entries, listed, np.diff(block.indptr))
-                np.add.at(columns, listed, 1)
-                n_blocks[listed] += 1  # Once, however often a group is named.
-                block_entries = max(block_entries, int(block.indptr[-1] - block.indptr[0]))
-                block_columns = max(block_columns, len(listed))
+        for ids, lengths in outlines:
+            listed = groups.listed(ids)
+            np.add.at(entries, listed, lengths)
+            np.add.at(columns, listed, 1)
+            n_blocks[listed] += 1  # Once, however often a group is named.
+            block_entries = max(block_entries, int(lengths.sum()))
+            block_columns = max(block_columns, len(ids))
         loads = np.maximum(entries / block_entries, columns / block_columns)
         moves = _moving(n_blocks, loads)
         marks = (np.cumsum(loads[moves]) - loads[moves]).astype(np.int64)

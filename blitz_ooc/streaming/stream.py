@@ -118,7 +118,7 @@ class Stream:
         """Return the problem over the resident columns."""
         assert start.scores is not None
         columns, statistics = self._statistics(problem.weighting)
-        scores = np.require(start.scores, requirements="CW")
+        scores = np.require(start.scores, requirements=["C", "W"])
         subproblem = Subproblem(
             Rows(problem), self.pool.block, columns, problem.penalty.on(statistics, strength),
             (start.support.weights_of(statistics.ids), start.intercept, scores), self.workspace,
