@@ -3,7 +3,6 @@
 import copy
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -57,11 +56,13 @@ class Subproblem:
         self.known_correlations: Array | None = None
         self.point = rows.at(scores)
 
-    @cached_property
+    @property  # Before 3.12, `cached_property` holds a lock that workers in one process share.
     def lengths(self) -> Array:
         """The work of reading each column, which is alike in every process of a cluster."""
-        counts = self.block.indptr[self.columns + 1] - self.block.indptr[self.columns]
-        return self.rows.weighting.reduce(counts + float(COLUMN_WORK))
+        if self._lengths is None:
+            counts = self.block.indptr[self.columns + 1] - self.block.indptr[self.columns]
+            self._lengths = self.rows.weighting.reduce(counts + float(COLUMN_WORK))
+        return self._lengths
 
     @property
     def correlations(self) -> Array:
@@ -79,7 +80,7 @@ class Subproblem:
         """Return the subproblem over some places, at the same point."""
         part = copy.copy(self)
         part.columns, part.terms = self.columns[places], self.terms.take(places)
-        part.weights, part.lengths = self.weights[places], self.lengths[places]
+        part.weights, part._lengths = self.weights[places], self.lengths[places]
         if self.known_correlations is not None:
             part.known_correlations = self.known_correlations[places]
         return part
