@@ -54,6 +54,7 @@ class Subproblem:
         self.columns, self.terms = columns, terms
         self.weights, self.intercept, scores = start
         self.known_correlations: Array | None = None
+        self._lengths: Array | None = None
         self.point = rows.at(scores)
 
     @property  # Before 3.12, `cached_property` holds a lock that workers in one process share.
