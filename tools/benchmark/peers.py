@@ -40,44 +40,40 @@ class Target:
 
 @dataclass(frozen=True)
 class Peer:
-    """A solver, with the variants of its settings to try on each problem that it can solve."""
+    """A solver, with the settings to try on each kind of problem. A search starts at `tol`."""
 
     environment: str
-    first_tol: float  # Where the search starts.
     variants: Mapping[str, Sequence[Settings]]
 
 
-_LEAD_INS: list[Settings] = [{"lead_in": 6}]  # With none, adelie is much slower on `reviews`.
+_LEAD_IN = [{"lead_in": 6, "tol": 1e-7}]  # With none, adelie is much slower on `reviews`.
 PEERS = {
     "adelie": Peer(
         "adelie",
-        1e-7,
         {
-            **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_INS),
-            **dict.fromkeys(("groups logistic", "groups squared"), _LEAD_INS),
-            "l1 logistic path": [{"lead_in": 0}],
+            **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_IN),
+            **dict.fromkeys(("groups logistic", "groups squared"), _LEAD_IN),
+            "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
         },
     ),
     "skglm": Peer(
         "skglm",
-        1e-5,
         {
-            "l1 logistic": [{"solver": "ProxNewton"}],
-            "l1 squared": [{"solver": "AndersonCD"}],
-            "groups squared": [{"solver": "GroupBCD"}],
+            "l1 logistic": [{"solver": "ProxNewton", "tol": 1e-5}],
+            "l1 squared": [{"solver": "AndersonCD", "tol": 1e-4}],
+            "groups squared": [{"solver": "GroupBCD", "tol": 1e-4}],
         },
     ),
     "liblinear": Peer(
         "skglm",
-        1e-3,
         {
-            "l1 logistic": [{"solver": 6}],
-            "l2 hinge": [{"solver": 3}],
-            "l2 squared-hinge": [{"solver": 1}, {"solver": 2}],
+            "l1 logistic": [{"solver": 6, "tol": 1e-3}],
+            "l2 hinge": [{"solver": 3, "tol": 0.1}],
+            "l2 squared-hinge": [{"solver": 1, "tol": 0.1}, {"solver": 2, "tol": 1e-3}],
         },
     ),
-    "celer": Peer("skglm", 1e-4, {"l1 squared": [{}]}),  # Its logistic loss has no intercept.
-    "scikit-learn": Peer("skglm", 1e-4, {"l1 logistic": [{}], "l1 squared": [{}]}),
+    "celer": Peer("skglm", {"l1 squared": [{"tol": 1e-4}]}),  # Its logistic loss has no intercept.
+    "scikit-learn": Peer("skglm", dict.fromkeys(("l1 logistic", "l1 squared"), ({"tol": 1e-4},))),
 }
 
 
@@ -107,11 +103,9 @@ def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
     found: dict[str, list[Trial]] = {}
     budget = space.cap * space.threads  # The most work that all cores could do within the cap.
     for peer in space.peers:
-        first = {"tol": PEERS[peer].first_tol}
         for variant in PEERS[peer].variants.get(kind, ()):
-            found.setdefault(peer, []).extend(_search(space, target, peer, variant | first, budget))
+            found.setdefault(peer, []).extend(_search(space, target, peer, variant, budget))
             if best := _best(target, found[peer]):
-                first = {"tol": best.settings["tol"]}
                 budget = min(budget, space.cap_multiple * best.cpu_seconds + 1)
     return found
 
