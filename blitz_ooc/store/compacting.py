@@ -1,8 +1,8 @@
 """Rewriting a store's segments: merged, split evenly, or without its oldest appends."""
 
+import bisect
 import itertools
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,6 @@ from blitz_ooc.errors import OptionError
 from blitz_ooc.memory import Budget
 from blitz_ooc.options import CompactOptions
 from blitz_ooc.progress import StageListener
-from blitz_ooc.store import writing
 from blitz_ooc.store.labels import LabelCounter
 from blitz_ooc.store.locating import load_manifest
 from blitz_ooc.store.manifest import MAX_SEGMENTS, Manifest
@@ -54,8 +53,11 @@ class _Compaction:
         budget = Budget(options.mem)
         held = storage.client_bytes + sum(segment.held_bytes for segment in self._segments)
         self._memory = budget.free - held
-        self._spans = self._cut_rows(options.segment_rows)
-        budget.reserve(held + self._least_bytes(self._spans), "compact this store")
+        step = options.segment_rows
+        self._spans = self._cut_evenly(step) if step else self._cut_to_fit()
+        budget.reserve(held + max(map(self._least_bytes, self._spans)), "compact this store")
+        if not step and len(self._spans) > 1:
+            logger.info("to stay within --mem, the rows go into %d segments", len(self._spans))
 
     @property
     def is_needless(self) -> bool:
@@ -82,27 +84,28 @@ class _Compaction:
             class_counts=self._count_classes() if dropped else base.class_counts,
         )
 
-    def _cut_rows(self, wanted: int | None) -> list[range]:
-        """Return the rows of each new segment. Unless their number is given, it suits `--mem`."""
+    def _cut_evenly(self, step: int) -> list[range]:
         kept = self._kept
-        if wanted is not None and len(kept) > wanted * MAX_SEGMENTS:
+        if len(kept) > step * MAX_SEGMENTS:
             raise OptionError(
                 f"a store holds at most {MAX_SEGMENTS} segments; "
                 f"give --segment-rows {-(-len(kept) // MAX_SEGMENTS)} or more"
             )
-        step = wanted or len(kept)
-        least_step = max(writing.LEAST_SEGMENT_ROWS, -(-len(kept) // MAX_SEGMENTS))
-        while True:
-            spans = [kept[first : first + step] for first in range(0, len(kept), step)]
-            if wanted or step // 2 < least_step or self._least_bytes(spans) <= self._memory:
-                if not wanted and len(spans) > 1:
-                    logger.info("to stay within --mem, a segment has at most %d rows", step)
-                return spans
-            step = -(-step // 2)
+        return [kept[first : first + step] for first in range(0, len(kept), step)]
 
-    def _least_bytes(self, spans: Sequence[range]) -> int:
-        dtype, storage = self._base.dtype, self._storage
-        return max(Plan.within(0, self._rows(span), dtype, 1, storage).memory for span in spans)
+    def _cut_to_fit(self) -> list[range]:
+        """Return the rows of as few new segments as memory allows, each of whole old ones."""
+        spans: list[range] = []
+        start = self._kept.start
+        while start < self._kept.stop:
+            choices = [range(start, stop) for stop in self._bounds.tolist() if stop > start]
+            fitting = bisect.bisect_right(choices, self._memory, key=self._least_bytes)
+            spans.append(choices[max(fitting - 1, 0)])
+            start = spans[-1].stop
+        return spans
+
+    def _least_bytes(self, span: range) -> int:
+        return Plan.within(0, self._rows(span), self._base.dtype, 1, self._storage).memory
 
     def _rows(self, span: range) -> Rows:
         """Return the rows of one new segment, from the old ones that hold any of them."""

@@ -1,7 +1,7 @@
 """Writing rows into a store: a new one, in place of an old one, or at its end."""
 
-import bisect
 import logging
+from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -41,6 +41,8 @@ from blitz_ooc.store.writing import Plan, Rows, write_segment
 from blitz_ooc.threads import default_threads
 
 logger = logging.getLogger("blitz_ooc")
+
+_LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class _Conversion:
         options, budget, kept = self._options, self._budget, self._kept
         ids = {name: feature for feature, name in enumerate(self._old_names)}
         known = KnownColumns(ids, next_id=len(ids)) if ids else None
-        least = writing.LEAST_BYTES + writing.ROW_BYTES * writing.LEAST_SEGMENT_ROWS
+        least = writing.LEAST_BYTES + writing.ROW_BYTES * _LEAST_SEGMENT_ROWS
         most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
         most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
         options = replace(options, scratch=self._scratch)
@@ -186,9 +188,7 @@ class _Conversion:
         starts = [run.rows.start for run in taken.runs]
         for first in range(0, taken.n_rows, self._segment_rows):
             span = range(first, min(first + self._segment_rows, taken.n_rows))
-            runs = taken.runs[
-                slice(*(bisect.bisect_left(starts, end) for end in (first, span.stop)))
-            ]
+            runs = taken.runs[bisect_left(starts, first) : bisect_left(starts, span.stop)]
             while len(runs) > sizes.current.fan_in:
                 groups = range(0, len(runs), sizes.current.fan_in)
                 runs = [self._merged(runs[at : at + groups.step], dtype) for at in groups]

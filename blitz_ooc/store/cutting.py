@@ -55,6 +55,16 @@ class Cut:
     longest_column: int
 
 
+def outline(parts: Sequence[Part], cut: Cut) -> tuple[Array, Array]:
+    """Return the ids and the lengths of a block's columns, without reading a non-zero."""
+    windows = [
+        _Window(number, parts[number], stop - first, first)
+        for number, first, stop in cut.spans[:, :3].tolist()
+    ]
+    ids, indptr = _whole_columns(windows, [window.length for window in windows])
+    return ids, np.diff(indptr)
+
+
 def most_pieces(parts: Sequence[Part], limits: Limits) -> int:
     """Return the most pieces that one window, and so one block, can have."""
     return min(sum(part.n_columns for part in parts), limits.pieces + _LEAST_WINDOW * len(parts))
@@ -92,9 +102,9 @@ def cut_into_blocks(parts: Sequence[Part], limits: Limits) -> Iterator[Cut]:
 class _Window:
     """The next few columns of a part."""
 
-    def __init__(self, number: int, part: Part, length: int) -> None:
+    def __init__(self, number: int, part: Part, length: int, first: int = 0) -> None:
         self.number, self.part, self.length = number, part, length
-        self.move_to(0)
+        self.move_to(first)
 
     @property
     def has_more(self) -> bool:

@@ -72,10 +72,11 @@ class Intake:
         labels = batch.block.labels + 0.0  # −0 is the label 0.
         weights = np.ones(len(labels)) if batch.weights is None else batch.weights + 0.0
         self._labels.write(8 * self.n_rows, labels)
-        self._weights.write(8 * self.n_rows, weights)
+        if batch.weights is not None:  # Then every batch has them.
+            self._weights.write(8 * self.n_rows, weights)
+            self.weighted = True
         self._hash.update(np.column_stack([labels, weights, hashes.view(np.float64)]).data)
         self._counter.add(labels)
-        self.weighted |= batch.weights is not None
         self.n_rows += len(labels)
 
     def _fidelity(self, batch: Batch) -> Fidelity:

@@ -12,7 +12,7 @@ import numpy as np
 
 from blitz_ooc.sparse import Array, ColumnBlock, Result, ScanCost, Shape
 from blitz_ooc.store import sizes
-from blitz_ooc.store.cutting import Cut
+from blitz_ooc.store.cutting import Cut, outline
 from blitz_ooc.store.locating import Location, load_manifest, open_storage
 from blitz_ooc.store.manifest import Manifest, canonical, digest
 from blitz_ooc.store.merging import Merger, blocks_in_flight
@@ -181,6 +181,10 @@ class Store:
 
         cuts = self._cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self._cuts())
         yield from merger.load(cuts, visit, self._readers(threads))
+
+    def outlines(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the ids and the lengths of the columns of each block of a scan."""
+        return (outline(self._segments, cut) for cut in self._cuts())
 
     @cached_property
     def _segments(self) -> Sequence[Segment]:

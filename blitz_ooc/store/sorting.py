@@ -18,11 +18,11 @@ class Sorter:
 
     def __init__(self, capacity: int) -> None:
         self._order = np.empty(capacity, np.uint32)
-        self._spare = np.empty(capacity, np.uint64)
+        self.spare = np.empty(capacity, np.uint64)  # Free for other uses between calls.
 
     def sort(self, ids: Array) -> Array:
         """Sort `ids` in place, and return where each came from, valid until the next call."""
-        order, spare = self._order[: len(ids)], self._spare[: len(ids)]
+        order, spare = self._order[: len(ids)], self.spare[: len(ids)]
         least, bits = span_of(ids)
         passes = -(-bits // min(len(ids).bit_length() + 1, _WIDEST_DIGIT)) or 1
         width = -(-bits // passes)

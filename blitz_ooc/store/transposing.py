@@ -17,7 +17,9 @@ from blitz_ooc.store.sorting import SORT_BYTES, Sorter, digit_starts, span_of
 
 _ENTRY_BYTES = 20  # An id, a row and a value.
 _SORTING_BYTES = _ENTRY_BYTES + SORT_BYTES
-_BUCKET_ENTRIES = 2**15  # About this many are sorted at a time, within a core's cache.
+_BUCKET_ENTRIES = 2**15
+_TABLE_BITS = 14
+_TABLE_SLACK = 8
 _LEAST_RUN = 2**19
 LEAST_BYTES = _LEAST_RUN * (_ENTRY_BYTES + _SORTING_BYTES)
 
@@ -69,7 +71,7 @@ class Transposer:
 
     def _write_run(self, entries: "_Entries") -> Run:
         if not hasattr(self._own, "workspace"):
-            self._own.workspace = _Entries(self._capacity), Sorter(self._capacity)
+            self._own.workspace = _Entries(self._capacity), Sorter(self._capacity + 1)
         is_narrow = self._dtype == "float32" or entries.fidelity.is_lossless
         rows = range(entries.rows.item(0), entries.rows.item(entries.count - 1) + 1)
         dtype = np.dtype(np.float32 if is_narrow else np.float64)
@@ -108,27 +110,42 @@ class _Entries:
     def transpose(
         self, rows: range, dtype: np.dtype[Any], buckets: "_Entries", sorter: Sorter
     ) -> ColumnBlock:
-        """Return the entries by column, in the arrays of this object and of `buckets`."""
-        ends = self._deal(buckets)
-        indices = self.rows.view(index_dtype(len(rows)))[: self.count]
-        data = self.values.view(dtype)[: self.count]
-        for start, stop in itertools.pairwise(np.unique([0, *ends]).tolist()):
-            at = slice(start, stop)
-            order = sorter.sort(buckets.ids[at])
-            _gather(order, buckets.rows[at], buckets.values[at], rows.start, indices[at], data[at])
-        indptr = self.ids.view(np.int64)
-        n_columns = _find_columns(buckets.ids[: self.count], indptr)
-        return ColumnBlock(buckets.ids[:n_columns], indptr[: n_columns + 1], indices, data)
+        """Return the entries by column, in the arrays of this object and of the workspace.
 
-    def _deal(self, buckets: "_Entries") -> list[int]:
-        """Deal the entries out by the leading bits of their ids. Return where each bucket ends."""
+        They are first dealt into buckets by the leading bits of their ids, so that the rest of
+        the work stays within a core's cache.
+        """
         ids = self.ids[: self.count]
         least, bits = span_of(ids)
-        width = min(bits, max(1, (self.count // _BUCKET_ENTRIES).bit_length() - 1))
-        places = digit_starts(ids, least, bits - width, width)
-        source, target = (ids, self.rows, self.values), (buckets.ids, buckets.rows, buckets.values)
-        _deal(source, least, bits - width, places, target)
-        return list(places.tolist())
+        # A table of all ids in their range is faster than sorting, unless most are absent.
+        is_dense = 2**bits <= _TABLE_SLACK * self.count
+        width = bits - _TABLE_BITS if is_dense else (self.count // _BUCKET_ENTRIES).bit_length() - 1
+        width = min(bits, max(width, 1))
+        ends = digit_starts(ids, least, bits - width, width)
+        dealt = buckets.ids, buckets.rows, buckets.values
+        _deal((ids, self.rows, self.values), least, bits - width, ends, dealt)
+
+        indptr = self.ids.view(np.int64)
+        indices = self.rows.view(index_dtype(len(rows)))[: self.count]
+        data = self.values.view(dtype)[: self.count]
+        if is_dense:
+            column_ids, table = sorter.spare, np.empty(2 ** (bits - width), np.uint32)
+            block = column_ids, indptr, indices, data
+            n_columns = _count_into_columns(dealt, ends, least, rows.start, table, block)
+        else:
+            buckets._sort_into(ends, rows.start, sorter, indices, data)
+            column_ids = buckets.ids[: self.count]
+            n_columns = _find_columns(column_ids, indptr)
+        return ColumnBlock(column_ids[:n_columns], indptr[: n_columns + 1], indices, data)
+
+    def _sort_into(
+        self, ends: Array, first_row: int, sorter: Sorter, indices: Array, data: Array
+    ) -> None:
+        """Sort the ids of each bucket in place, and gather their rows and values."""
+        for start, stop in itertools.pairwise(sorted({0, *ends.tolist()})):
+            at = slice(start, stop)
+            order = sorter.sort(self.ids[at])
+            _gather(order, self.rows[at], self.values[at], first_row, indices[at], data[at])
 
 
 @kernel
@@ -147,6 +164,7 @@ def _number_rows(row_ends: Array, start: int, first_row: int, rows: Array) -> No
 def _deal(
     source: tuple[Array, ...], least: np.uint64, shift: int, places: Array, out: tuple[Array, ...]
 ) -> None:
+    """Copy each entry to its bucket's place, which so moves to that bucket's end."""
     ids, rows, values = source
     out_ids, out_rows, out_values = out
     for entry in range(len(ids)):
@@ -154,6 +172,40 @@ def _deal(
         place = places[bucket]
         places[bucket] = place + 1
         out_ids[place], out_rows[place], out_values[place] = ids[entry], rows[entry], values[entry]
+
+
+@kernel
+def _count_into_columns(
+    dealt: tuple[Array, ...],
+    ends: Array,
+    least: np.uint64,
+    first_row: int,
+    table: Array,
+    block: tuple[Array, ...],
+) -> int:
+    """Fill `block` by a counting sort of each bucket, and return the number of columns."""
+    ids, rows, values = dealt
+    column_ids, indptr, indices, data = block
+    n_columns = start = np.uint64(0)
+    for bucket in range(len(ends)):
+        stop, first_id = np.uint64(ends[bucket]), least + np.uint64(bucket * len(table))
+        table[:] = 0
+        for entry in range(start, stop):
+            table[ids[entry] - first_id] += 1
+        place = start
+        for slot in range(np.uint64(len(table))):  # Without a branch, which would mispredict.
+            length = table[slot]
+            column_ids[n_columns], indptr[n_columns], table[slot] = first_id + slot, place, place
+            n_columns += np.uint64(length > 0)
+            place += length
+        for entry in range(start, stop):
+            slot = ids[entry] - first_id
+            place = np.uint64(table[slot])
+            indices[place], data[place] = rows[entry] - first_row, values[entry]
+            table[slot] += 1
+        start = stop
+    indptr[n_columns] = start
+    return int(n_columns)
 
 
 @kernel

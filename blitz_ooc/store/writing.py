@@ -26,7 +26,6 @@ _SHARD_BYTES = 18 * MB  # A shard on its way out, plain and compressed.
 _THREAD_BYTES = 3 * MB
 _SMALLEST_BLOCK = 2**17
 LEAST_BYTES = _FILLING_BYTES + _SHARD_BYTES + 14 * MB  # For blocks of that size, and one thread.
-LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
 ROW_BYTES = 32  # A label, and an entry of a full column both in pieces and joined.
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from blitz_ooc import BudgetError, DataError, StoreError, convert, open_store, verify
 from blitz_ooc.api.storing import compact, write_store
 from blitz_ooc.memory import RUNTIME_BYTES
-from blitz_ooc.store import intake, sizes, writing
+from blitz_ooc.store import intake, sizes
 from tests.shared_data import load, needs_shared, text_path
 from tests.store.stores import files_of, holds, leftovers, random_rows, scanned
 
@@ -57,6 +57,15 @@ def test_many_runs_merged_in_two_levels_give_the_matrix(tiny, path, codec, segme
     store = convert(rows, path, codec=codec, segment_rows=segment_rows, threads=threads)
     assert store.segment_rows[0] == (segment_rows or 1500)
     assert holds(path, rows, threads=threads) and not leftovers(path)
+
+
+@pytest.mark.parametrize(("first_id", "spacing"), [(0, 1), (2**40, 150), (5, 2**54)])
+def test_dense_and_scattered_ids_are_sorted_alike(path, first_id, spacing):
+    X, y = random_rows(600, 400, density=0.6)
+    ids = first_id + spacing * np.arange(400)
+    spread = scipy.sparse.csr_array((X.data, ids[X.indices], X.indptr), (600, ids[-1] + 1))
+    matrix, _, found = scanned(convert((spread, y), path))
+    assert np.array_equal(matrix, X.toarray()) and found == ids.tolist()
 
 
 def test_a_row_longer_than_a_run_and_a_column_longer_than_a_block(tiny, path):
@@ -217,6 +226,13 @@ def test_an_appended_table_is_matched_by_name(tmp_path, path):
         write_store(written(tmp_path, "1 1:1\n"), path, append=True)
 
 
+def test_an_appended_data_frame_is_matched_by_name(path):
+    pandas = pytest.importorskip("pandas")
+    write_store((pandas.DataFrame({"a": [1], "b": [2]}), [0]), path)
+    store = convert((pandas.DataFrame({"b": [3], "a": [4]}), [1]), path, append=True)
+    assert scanned(store)[0].tolist() == [[1, 2], [4, 3]]
+
+
 def test_too_many_segments_are_refused_before_any_is_written(path):
     with pytest.raises(DataError, match=f"at most {intake.MAX_SEGMENTS} segments"):
         write_store(random_rows(intake.MAX_SEGMENTS + 1, 1), path, segment_rows=1)
@@ -237,10 +253,11 @@ def test_wide_and_tall_data_stays_within_the_least_budget(path):
     tracemalloc.start()
     try:
         report = write_store(blocks(), path, mem=mem, threads=2, overwrite=True)
-        compact(path, mem=mem, segment_rows=writing.LEAST_SEGMENT_ROWS * 4)
+        merged = compact(path, mem=mem)
         assert verify(path, mem=mem).ok
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak <= mem - RUNTIME_BYTES
-    assert report.segments > 1 and open_store(path).shape.n_columns == 1_500_001
+    assert report.segments > merged.segments > 1
+    assert open_store(path).shape.n_columns == 1_500_001
