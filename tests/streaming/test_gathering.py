@@ -11,7 +11,7 @@ import blitz_ooc
 from blitz_ooc.api.fitting import cross_validate, fit, fit_path
 from blitz_ooc.errors import BudgetError, OptionError
 from blitz_ooc.readers.matrix import MatrixSource
-from blitz_ooc.store import sizes
+from blitz_ooc.store import open_store, sizes
 from blitz_ooc.streaming import spill
 from blitz_ooc.streaming.plan import resident_cap
 from tests.shared_data import cases, load
@@ -227,6 +227,11 @@ def test_a_store_spills_to_scratch_and_leaves_nothing(write, tmp_path, monkeypat
             fit(tmp_path / "store", scratch=tmp_path / "scratch", threads=threads, **options)
             for threads in (1, 3)
         ]
+        with open_store(tmp_path / "store") as store:
+            scanned = store.scan(lambda b: [b.ids.tolist(), np.diff(b.indptr).tolist()], 1)
+            outlines = [[part.tolist() for part in outline] for outline in store.outlines()]
+            assert outlines == [outline for _, outline in scanned]
+    assert len(outlines) > 3
     assert_optimal(results[0], X, y, groups)
     assert results[0].report.objective == results[1].report.objective
     assert list((tmp_path / "scratch").iterdir()) == []
