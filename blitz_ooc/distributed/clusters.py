@@ -4,11 +4,13 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask.config
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
+from distributed.comm import connect
 
 from blitz_ooc.distributed.peers import BrokenLink
 from blitz_ooc.distributed.processes import LocalWorkers
@@ -65,13 +67,17 @@ class Cluster:
 
     def _sync(self, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
+            self._check_client()
             return self._client.sync(function, *arguments)
         except OSError as error:
             raise ClusterError(f"the connection with the scheduler is lost: {error}") from error
 
-    async def _roll_call(self) -> list[str]:
+    def _check_client(self) -> None:
         if self._client.status != "running":
             raise OSError(f"the client is {self._client.status}")
+
+    async def _roll_call(self) -> list[str]:
+        self._check_client()
         return sorted(await self._client.nthreads())
 
     async def _call(
@@ -111,7 +117,7 @@ class Cluster:
 
 
 @contextmanager
-def joined(client: Any, address: str | None) -> Iterator[Cluster]:
+def joined(client: Any, address: str) -> Iterator[Cluster]:
     """Yield the cluster of the user's client, or else that of a scheduler."""
     if client is not None:
         if not isinstance(client, Client) or client.asynchronous:
@@ -139,14 +145,25 @@ def started(workers: LocalWorkers) -> Iterator[Cluster]:
         yield Cluster(client, workers)
 
 
-def _connect(address: str | None) -> Client:
+def _connect(address: str) -> Client:
     try:
+        with ThreadPoolExecutor(1) as thread:  # The caller's thread may have a loop running.
+            thread.submit(asyncio.run, _knock(address)).result()
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
             f"cannot reach a Dask scheduler at {address}: {error.__cause__ or error}; "
             "give the address that 'dask scheduler' prints"
         ) from error
+
+
+async def _knock(address: str) -> None:
+    """Greet the address. `Client` would wait for ever on a port that accepts and says nothing."""
+    arguments = Security().get_connection_args("client")
+    greeting = asyncio.create_task(connect(address, timeout=_CONNECT_SECONDS, **arguments))
+    if not (await asyncio.wait([greeting], timeout=_CONNECT_SECONDS + 0.5))[0]:
+        raise OSError("it does not answer")
+    greeting.result().abort()
 
 
 @contextmanager

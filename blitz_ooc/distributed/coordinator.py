@@ -79,7 +79,7 @@ def _cluster(job: Job, client: Any) -> Iterator["Cluster"]:
             stack.callback(workers.close)
         from blitz_ooc.distributed.clusters import joined, started
 
-        opening = started(workers) if options.workers else joined(client, options.scheduler)
+        opening = started(workers) if options.workers else joined(client, options.scheduler or "")
         yield stack.enter_context(opening)
 
 

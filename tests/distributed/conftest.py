@@ -1,0 +1,63 @@
+import functools
+
+import numpy as np
+import pytest
+
+import blitz_ooc
+from blitz_ooc.store.sizes import tiny
+from tests.distributed.clusters import uneven_rows
+from tests.shared_data import load
+
+
+@pytest.fixture(scope="package")
+def client(tmp_path_factory):
+    """Three workers in this process, so that kernels compile once. They talk over TCP."""
+    import dask.config
+    from distributed import Client, LocalCluster
+
+    settings = {
+        "temporary-directory": str(tmp_path_factory.mktemp("dask")),
+        "distributed.worker.profile.enabled": False,
+    }
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=3, threads_per_worker=1, processes=False, memory_limit=0, protocol="tcp",
+            host="127.0.0.1", dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):  # fmt: skip
+        yield client
+
+
+@pytest.fixture(scope="package")
+def stored(tmp_path_factory):
+    """Return the path of a shared data set, in four segments."""
+
+    @functools.cache
+    def path(name):
+        X, y = load(name)
+        place = tmp_path_factory.mktemp(name) / "store.zarr"
+        blitz_ooc.convert((X, y), place, segment_rows=-(-len(y) // 4)).close()
+        return place
+
+    return path
+
+
+@pytest.fixture(scope="package")
+def uneven(tmp_path_factory):
+    """Return a store of three unlike segments, in many blocks, some empty in the first."""
+
+    @functools.cache
+    def store(labels="two", weighted=False):
+        X, scores, weights = uneven_rows()
+        y = {"real": scores + 1e3, "two": scores > 1, "three": np.digitize(scores, [-1, 1])}[labels]
+        weights[:200] *= weighted != "none in the first"
+        rows = (X, y.astype(float), weights) if weighted else (X, y.astype(float))
+        with tiny():
+            return blitz_ooc.convert(
+                rows, tmp_path_factory.mktemp("uneven") / "s", segment_rows=200
+            )
+
+    return store
