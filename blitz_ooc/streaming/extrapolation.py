@@ -17,6 +17,9 @@ from blitz_ooc.streaming.fits import Solution, Support
 
 MEMORY = 6
 _LONGEST_STEP, _SHORTEST_STEP = 1024.0, 1 / 8
+_MOST_MAGNIFIED = (
+    1e4  # The factor on rounding errors, beyond which a gain may be no more than those.
+)
 
 
 class Extrapolator:
@@ -70,7 +73,7 @@ class _Span:
 
     def objective(self, mix: Array) -> float:
         weights = mix @ self.weights
-        if self.terms.positive and (weights < 0).any():
+        if np.abs(mix).sum() > _MOST_MAGNIFIED or (self.terms.positive and (weights < 0).any()):
             return math.inf
         return self._rows.at(self.scores(mix)).loss + self.terms.value(weights)
 

@@ -22,17 +22,20 @@ class Sweeper:
     def __init__(self, stream: Stream, fit: Fit) -> None:
         self._stream, self.fit = stream, fit
         self._extrapolator = Extrapolator(fit.problem, fit.lambda_)
+        self._next_start: Solution | None = None
 
     def sweep(self, may_screen: bool) -> None:
         """Make a pass, which certifies the solution that it starts from and then improves it.
 
         The free columns stay in the pool, because every block is solved together with them.
+        Extrapolation magnifies the scores' rounding errors. So it gives only the next start,
+        never the fit's solution, and each sweep takes the errors of its start out.
         """
         stream, fit, pool = self._stream, self.fit, self._stream.pool
-        panel, (judge,) = appoint_judges(stream, [fit])
-        start = current = fit.solution
+        start = current = self._next_start or fit.solution
+        trial = replace(fit, solution=start)
+        panel, (judge,) = appoint_judges(stream, [trial])
         finished: list[Support] = []
-        # Extrapolation magnifies the scores' rounding errors, so each sweep takes them out.
         errors = start.intercept - _scores(start)
         self._keep_free_columns()
         for visit in stream.scan(panel, [fit.problem]):
@@ -53,11 +56,12 @@ class Sweeper:
             while len(columns := pool.fill(visit.block, columns)):
                 current = self._solve_block(current, finished)
         judge.conclude()
+        fit.bound, fit.feasible = trial.bound, trial.feasible
         current = self._solve_block(replace(current, scores=_scores(current) + errors), finished)
         support = Support.join([*finished, self._free_part(current.support)])
         point = Rows(fit.problem).at(_scores(current))
-        reached = stream.solution(fit.problem, support, current.intercept, point)
-        fit.solution = self._extrapolate(start, reached)
+        fit.solution = stream.solution(fit.problem, support, current.intercept, point)
+        self._next_start = self._extrapolate(start, fit.solution)
 
     def _solve_block(self, current: Solution, finished: list[Support]) -> Solution:
         """Solve over the pool, file its weights, and empty it.

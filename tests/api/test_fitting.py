@@ -89,6 +89,15 @@ def test_standardising_undoes_any_scale_and_shift(loss, cap):
     assert result.report.objective == pytest.approx(fit(X, y, loss=loss).report.objective, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_sweeps_report_the_objective_of_the_model_when_means_are_far(seed):
+    X, y = generate(seed, "squared-hinge", n_rows=200, n_columns=5, density=1)
+    X = X + X[:, :1] + 1e6 * X.std(axis=0)
+    result = fit(X, y, cap=200, loss="squared-hinge", lambda_ratio=1e-4, max_passes=40)
+    truth = Objective(X, y, "squared-hinge", result.report.lambda_)
+    assert result.report.objective == pytest.approx(truth.of(result.model), rel=1e-9)
+
+
 def test_a_far_offset_of_the_labels_goes_into_the_intercept():
     X, y = generate(3, "squared")
     near, far = fit(X, y), fit(X, y + 1e9)
