@@ -100,8 +100,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _fit_at(self, training: _Training, lambda_: float, warm_start: bool) -> Model:
         start = getattr(self, "model_", None) if warm_start else None
-        options = self._options() | {"lambda_": lambda_, "warm_start": start}
-        return fitting.fit(training.data, **options).model
+        return fitting.fit(
+            training.data, lambda_=lambda_, warm_start=start, **self._options()
+        ).model
 
     def _cross_validate(self, training: _Training, cv: Any, **grid: Any) -> fitting.CvResult:
         folds = _fold_of_row(

@@ -25,7 +25,8 @@ def main():
         os.chdir(folder)
         for name in ("PYTHONPATH", "NUMBA_CACHE_DIR"):
             os.environ.pop(name, None)
-        source = f"git+{CHECKOUT.as_uri()}"
+        commit = run("git", "-C", CHECKOUT, "rev-parse", "HEAD").stdout.strip()
+        source = f"git+{CHECKOUT.as_uri()}@{commit}"
         run(sys.executable, "-m", "venv", "venv")
         run("venv/bin/pip", "install", "--quiet", source)
         check_main_job()

@@ -110,11 +110,12 @@ def test_a_full_disk_at_any_step_loses_nothing(blitz, whole):
     steps = []
     with before_each_step(lambda name, target: steps.append(name)):
         blitz(*FIT, status=0)
+    steps = [name for name in steps if name != "unlink"]  # A full disk lets a file be removed.
     assert set(steps) >= {"open", "write", "fsync", "replace"}
     # Of a run of writes into one draft, the first and the last stand for all.
-    for name, run in itertools.groupby(range(len(steps)), steps.__getitem__):
+    for _, run in itertools.groupby(range(len(steps)), steps.__getitem__):
         numbers = list(run)
-        for step in {numbers[0], numbers[-1]} if name != "unlink" else ():
+        for step in {numbers[0], numbers[-1]}:
             start_afresh()
             with disk_full_from(step):
                 error = blitz(*FIT, status=1).err.splitlines()[-1]
