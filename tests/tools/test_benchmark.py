@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -50,6 +51,14 @@ def test_a_second_search_solves_nothing(space, solves):
     solves.clear()
     assert peers.search(space, TARGET) == first
     assert not solves
+
+
+def test_without_a_search_an_untried_peer_is_listed_as_not_run(space, solves):
+    peers.search(replace(space, peers=("adelie",)), TARGET)
+    solves.clear()
+    trials = peers.search(replace(space, no_search=True), TARGET)
+    assert not solves
+    assert [each.note == "not run" for each in peers.race(space, TARGET, trials)] == [0, 1, 1]
 
 
 def test_a_failed_command_is_named_with_its_message():

@@ -81,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("suites", nargs="+", type=_selection, metavar="SUITE")
     parser.add_argument("--work", type=Path, required=True, metavar="DIR", help="the work folder")
     parser.add_argument("--prepare", action="store_true", help="make everything; time nothing")
+    parser.add_argument("--no-search", action="store_true", help="use only the trials at hand")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="by default all")
     for flag, default, text in (
         ("--shared", HERE.parents[2] / "shared", "the folder with data/ and tools/"),

@@ -103,10 +103,11 @@ def beside_peers(problem: Problem, space: Workspace) -> Iterator[Row]:
         "settings; excess over the optimum": f"mem {problem.mem}, gap {gap:.0e}; {excess:.0e}",
     }
     for outcome in race(space, target, trials):
+        seconds = outcome.seconds
         yield {
             "solver": outcome.peer,
-            "seconds": figure(outcome.seconds, outcome.arrived),
-            "times ours": figure(outcome.seconds / ours.seconds, outcome.arrived),
+            "seconds": seconds and figure(seconds, outcome.arrived),
+            "times ours": seconds and figure(seconds / ours.seconds, outcome.arrived),
             "peak MB": megabytes(outcome.peak_rss),
             "passes": None,
             "settings; excess over the optimum": outcome.note,

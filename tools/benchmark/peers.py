@@ -52,7 +52,7 @@ PEERS = {
         "adelie",
         {
             **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_IN),
-            **dict.fromkeys(("groups logistic", "groups squared"), _LEAD_IN),
+            **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
             "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
         },
     ),
@@ -92,7 +92,7 @@ class Outcome:
 
     peer: str
     arrived: bool
-    seconds: float
+    seconds: float | None
     peak_rss: int | None
     note: str
 
@@ -131,6 +131,9 @@ def race(space: Workspace, target: Target, trials: Mapping[str, list[Trial]]) ->
         if excess <= target.tol:
             cap = min(cap, space.cap_after(seconds))
     for peer in (peer for peer in trials if peer not in arrivals):
+        if not trials[peer]:
+            yield Outcome(peer, False, None, None, "not run")
+            continue
         closest = min(trial.suboptimality for trial in trials[peer])
         reached = f"came within {closest:.0e}" if closest < math.inf else "no solve ended"
         spent = max(trial.cpu_seconds for trial in trials[peer])
@@ -149,12 +152,14 @@ def _search(
     """Step by factors of ten to the loosest tolerance that is accurate enough, then refine it."""
     trials: dict[float, Trial] = {}
 
-    def attempt(tol: float) -> Trial:
-        return trials.setdefault(tol, _trial(space, target, peer, first | {"tol": tol}, budget))
+    def attempt(tol: float) -> bool:
+        if trial := _trial(space, target, peer, first | {"tol": tol}, budget):
+            trials[tol] = trial
+        return tol in trials
 
     tol, capped = first["tol"], False
-    while _TIGHTEST <= tol <= 1 and tol not in trials:
-        excess = attempt(tol).suboptimality
+    while _TIGHTEST <= tol <= 1 and tol not in trials and attempt(tol):
+        excess = trials[tol].suboptimality
         if capped and excess == math.inf:
             break
         capped = excess == math.inf
@@ -179,13 +184,17 @@ def _rounded(tol: float) -> float:
     return float(f"{tol:.0e}")
 
 
-def _trial(space: Workspace, target: Target, peer: str, settings: Settings, budget: float) -> Trial:
+def _trial(
+    space: Workspace, target: Target, peer: str, settings: Settings, budget: float
+) -> Trial | None:
     def solve() -> dict[str, Any]:
         result = _solve(space, target, peer, settings, "cpu_seconds", budget)
         return {"cpu_seconds": budget} if result.status else result.report
 
-    name = "-".join(map(str, (peer, *settings.values())))
-    found = space.remembered(f"trials/{target.name}/{name}", solve)
+    name = f"trials/{target.name}/" + "-".join(map(str, (peer, *settings.values())))
+    if space.no_search and not (space.folder / f"{name}.json").exists():
+        return None
+    found = space.remembered(name, solve)
     excess = target.suboptimality(found["objectives"]) if "objectives" in found else math.inf
     return Trial(settings, found["cpu_seconds"], excess)
 

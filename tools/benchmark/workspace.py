@@ -38,6 +38,7 @@ class Workspace:
     cap: float
     cap_multiple: float
     prepare: bool
+    no_search: bool = False
 
     @property
     def folder(self) -> Path:
