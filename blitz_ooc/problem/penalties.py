@@ -130,17 +130,18 @@ def _scale(
     Return a column whose squares have left the range of a float, or −1.
     """
     l1_ratio, standardize, centred, min_count = settings
-    per_row = 1 / np.sqrt(total)
+    per_row, extreme = 1 / np.sqrt(total), -1
     for j in range(len(counts)):
         norm = np.sqrt(squares[j] if centred else squares[j] + total * means[j] ** 2)
-        if not norm < _LARGEST or (norm < 1 / _LARGEST and 0 < abs(means[j]) < 1 / _LARGEST):
-            return j
-        usable = counts[j] >= min_count and norm * per_row > _CONSTANT * abs(means[j])
+        mean = abs(means[j])  # No branch in this loop, so that it vectorises.
+        vanishes = (norm < 1 / _LARGEST) & (mean > 0) & (mean < 1 / _LARGEST)
+        extreme = max(extreme, j if vanishes | (not norm < _LARGEST) else -1)
+        usable = (counts[j] >= min_count) & (norm * per_row > _CONSTANT * mean)
         sigma = norm * per_row if standardize else 1.0
         l2[j] = l1[j] * (1 - l1_ratio) * sigma * sigma if usable else 0.0
         l1[j] = l1[j] * l1_ratio * sigma if usable else np.inf
         norms[j] = norm if usable else 1.0
-    return -1
+    return extreme
 
 
 @kernel
