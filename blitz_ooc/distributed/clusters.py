@@ -48,7 +48,7 @@ class Cluster:
                     else "the scheduler has no workers; start some with 'dask worker ADDRESS'"
                 )
             time.sleep(0.01 if local else 0.1)
-        return addresses
+        return list(addresses)
 
     def call(
         self, function: Callable[..., Any], arguments: Mapping[str, Sequence[Any]], *,

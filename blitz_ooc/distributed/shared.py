@@ -148,7 +148,7 @@ def _second_order_steps(subproblem: Subproblem) -> Iterator[None]:
     gram = subproblem.workspace.gram
 
     def has_room() -> bool:
-        return np.count_nonzero(subproblem.weights) < _FULL_GRAM * gram.capacity(gram.precise)
+        return int(np.count_nonzero(subproblem.weights)) < _FULL_GRAM * gram.capacity(gram.precise)
 
     if has_room():
         for _ in newton_steps(subproblem, GramUse.ALWAYS):

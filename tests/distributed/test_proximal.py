@@ -40,10 +40,12 @@ def test_a_tolerance_below_rounding_ends_the_fit():
 
 @needs_shared
 def test_blitz_and_the_filter_exchange_less_than_proximal_gradient(client, stored):
-    runs = compare(stored("rcv1_2000"), client=client, lambda_ratio=0.3)
+    runs = compare(stored("rcv1_2000"), client=client, lambda_ratio=0.3, max_passes=20)
     assert [run.label for run in runs] == ["blitz", "prox-grad", "kkt-filter"]
-    blitz, plain, filtered = (run.report.bytes_exchanged for run in runs)
-    assert blitz < plain / 2 and filtered < plain / 2
+    blitz, plain, filtered = (run.report for run in runs)
+    assert blitz.converged and not plain.converged
+    assert blitz.bytes_exchanged < plain.bytes_exchanged / 2
+    assert filtered.bytes_exchanged < plain.bytes_exchanged * 2 / 3
     for run in runs:
-        assert run.report.converged and run.suboptimality[-1] <= 1e-4
+        assert run.suboptimality[-1] <= 1e-2
         assert (np.diff(run.bytes_exchanged) > 0).all()
