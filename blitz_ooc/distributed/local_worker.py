@@ -12,7 +12,11 @@ import threading
 import traceback
 from typing import NoReturn
 
-_SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.comm.require-encryption": False,  # Whatever the user's other clusters require.
+}
 
 
 def main() -> NoReturn:

@@ -16,6 +16,8 @@ from blitz_ooc.store.reading import Snapshot, Store
 from blitz_ooc.store.segment import read_rows
 
 _SLICE_ROWS = 2**18
+# A round costs a message for each other share, so many shares get blocks up to this much wider.
+_WIDENING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +46,14 @@ class Layout:
         """Return fewer, longer blocks, so that each share of the segments has about a usual one."""
         block_entries = self.block_entries * 5 // 4  # Shares of a block are never quite even.
         limits = Limits.for_blocks_of(block_entries)
+        widest = limits.columns * min(max(len(shares) // _WIDENING, 1), _WIDENING)
         totals = np.stack([self.edges[:, list(share)].sum(axis=1) for share in shares], axis=1)
         columns, borders = np.cumsum([0, *self.widths]), [0]
         for stop in range(2, len(columns)):
             pieces, entries = (totals[stop] - totals[borders[-1]]).max(axis=0)
             width = columns[stop] - columns[borders[-1]]
-            if width > limits.columns or pieces > limits.pieces or entries > limits.entries:
+            is_wide = width > widest or min(width, pieces) > limits.columns
+            if is_wide or pieces > limits.pieces or entries > limits.entries:
                 borders.append(stop - 1)
         kept = np.unique([*borders, len(self.widths)])
         widths, edges = np.diff(columns[kept]), self.edges[kept]

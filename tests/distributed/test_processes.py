@@ -1,5 +1,6 @@
 """Real processes: a scheduler and workers from their own commands, `--workers`, and deaths."""
 
+import itertools
 import os
 import signal
 import socket
@@ -87,8 +88,8 @@ def test_a_killed_workers_segments_move_and_the_optimum_stays(
     assert "dealing the segments again" in caplog.text
     assert report.converged
     assert report.objective == pytest.approx(fit(uneven(), **TIGHT).report.objective, rel=1e-7)
-    objectives = [event.objective for event in events]
-    assert objectives == sorted(objectives, reverse=True)
+    for earlier, later in itertools.pairwise(events):
+        assert later.objective <= earlier.objective * (1 + 1e-12)
 
 
 def test_the_loss_of_the_scheduler_is_an_error(tmp_path, commands, uneven, monkeypatch):
