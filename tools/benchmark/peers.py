@@ -17,6 +17,7 @@ from tools.benchmark.workspace import HERE, Workspace
 Settings = dict[str, Any]
 GROUP_WIDTH = 16  # A group is this many consecutive feature ids.
 _TIGHTEST = 1e-13
+_NEAR = 0.15  # Above this share of λ_max, fewer warm starts may be faster.
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ PEERS = {
         {
             **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_IN),
             **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
+            "l1 logistic, near λ_max": [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}],
             "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
         },
     ),
@@ -100,10 +102,12 @@ class Outcome:
 def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
     """Return the trials of each chosen peer that can solve the problem."""
     kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
+    is_near = target.lambdas[-1] > _NEAR * (target.lambda_max or math.inf)
+    kinds = (kind, f"{kind}, near λ_max") if is_near else (kind,)
     found: dict[str, list[Trial]] = {}
     budget = space.cap * space.threads  # The most work that all cores could do within the cap.
     for peer in space.peers:
-        for variant in PEERS[peer].variants.get(kind, ()):
+        for variant in (each for k in kinds for each in PEERS[peer].variants.get(k, ())):
             found.setdefault(peer, []).extend(_search(space, target, peer, variant, budget))
             if best := _best(target, found[peer]):
                 budget = min(budget, space.cap_multiple * best.cpu_seconds + 1)
