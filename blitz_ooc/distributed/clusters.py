@@ -13,19 +13,14 @@ from distributed import Client, LocalCluster, Security
 from distributed.comm import connect
 
 from blitz_ooc.distributed.peers import BrokenLink
-from blitz_ooc.distributed.processes import LocalWorkers
+from blitz_ooc.distributed.processes import SETTINGS, LocalWorkers
 from blitz_ooc.distributed.service import Failure
 from blitz_ooc.errors import ClusterError, OptionError
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 10  # For a first worker to join a scheduler, or to be restarted by its nanny.
 _START_SECONDS = 120  # For local processes, on a busy machine.
-_ROLL_CALL_SECONDS = 0.25
-_LOCAL_SETTINGS = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.scheduler.http.routes": [],
-    "distributed.comm.require-encryption": False,
-}
+_ROLL_CALL_SECONDS = 0.5
 
 
 class Cluster:
@@ -133,7 +128,7 @@ def started(workers: LocalWorkers) -> Iterator[Cluster]:
     """Yield a cluster of these processes, around a scheduler in this one. All bind to loopback."""
     with ExitStack() as stack:
         stack.enter_context(_silenced())
-        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+        stack.enter_context(dask.config.set(SETTINGS))
         scheduler = LocalCluster(
             n_workers=0, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False}, silence_logs=False,

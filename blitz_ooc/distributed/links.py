@@ -61,6 +61,7 @@ class DaskLinks:
                 for rank, address in enumerate(self._addresses):
                     if rank != self._rank:
                         comms[rank] = await connect(address, **self._worker.connection_args)
+                        comms[rank].allow_offload = False  # Sizing up each message is slow.
                         self._comms.append(comms[rank])
                         hello = {"op": self._key, "reply": False, "sender": self._rank}
                         await comms[rank].write(hello)

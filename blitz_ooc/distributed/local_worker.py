@@ -7,16 +7,13 @@ import asyncio
 import gc
 import os
 import select
+import shutil
 import sys
 import threading
 import traceback
 from typing import NoReturn
 
-_SETTINGS = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.comm.require-encryption": False,  # Whatever the user's other clusters require.
-}
+from blitz_ooc.distributed.processes import SETTINGS
 
 
 def main() -> NoReturn:
@@ -28,7 +25,7 @@ def main() -> NoReturn:
 
     gc.freeze()
     gc.enable()
-    dask.config.set(_SETTINGS)
+    dask.config.set(SETTINGS)
     count, threads, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
     scheduler, running, failed = sys.stdin.readline().strip(), 0, False
     while not (failed or select.select([sys.stdin], [], [], 0)[0]):
@@ -38,6 +35,7 @@ def main() -> NoReturn:
         failed, running = os.waitstatus_to_exitcode(os.wait()[1]) > 0, count - 1
     for _ in range(0 if failed else running):
         os.wait()
+    shutil.rmtree(folder, ignore_errors=True)  # The client may have been killed.
     os._exit(failed)
 
 

@@ -13,6 +13,15 @@ from contextlib import suppress
 
 from blitz_ooc.errors import ClusterError
 
+# Dask's settings for the workers and their scheduler. Its monitors would take time from the fit.
+SETTINGS = {
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.comm.require-encryption": False,  # Whatever the user's other clusters require.
+    "distributed.scheduler.http.routes": [],
+    "distributed.scheduler.work-stealing": False,
+    "distributed.worker.profile.enabled": False,
+}
 _EXIT_SECONDS = 1
 
 

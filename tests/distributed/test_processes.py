@@ -92,7 +92,7 @@ def test_a_killed_workers_segments_move_and_the_optimum_stays(
         assert later.objective <= earlier.objective * (1 + 1e-12)
 
 
-def test_the_loss_of_the_scheduler_is_an_error(tmp_path, commands, uneven, monkeypatch):
+def test_the_loss_of_the_scheduler_is_an_error(tmp_path, uneven, monkeypatch):
     monkeypatch.setattr("blitz_ooc.distributed.clusters._CONNECT_SECONDS", 1)
     doomed = Commands(tmp_path)
     try:
@@ -159,3 +159,4 @@ def test_local_workers_end_with_a_killed_script_that_has_no_main_guard(uneven, t
 
     assert len(started) == 2
     wait_until(lambda: all(map(has_ended, started)), 20)
+    assert not list(tmp_path.glob("blitz-ooc-*"))
