@@ -23,12 +23,12 @@ NEEDS_EXTRA = {
 def main():
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for name in ("PYTHONPATH", "NUMBA_CACHE_DIR"):
+        for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "NUMBA_CACHE_DIR"):
             os.environ.pop(name, None)
         commit = run("git", "-C", CHECKOUT, "rev-parse", "HEAD").stdout.strip()
         source = f"git+{CHECKOUT.as_uri()}@{commit}"
         run(sys.executable, "-m", "venv", "venv")
-        run("venv/bin/pip", "install", "--quiet", source)
+        run("venv/bin/pip", "install", "--quiet", "--no-compile", source)
         check_main_job()
         require(any(Path("venv").rglob("blitz_ooc/**/*.nbi")), "no kernel was cached")
         check_missing_extras()

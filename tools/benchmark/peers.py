@@ -161,7 +161,8 @@ def _search(
             trials[tol] = trial
         return tol in trials
 
-    tol, capped = first["tol"], False
+    looser = target.tol / 1e-6 if target.penalty == "l1" else 1  # The first guesses are for 1e-6.
+    tol, capped = _rounded(first["tol"] * looser), False
     while _TIGHTEST <= tol <= 1 and tol not in trials and attempt(tol):
         excess = trials[tol].suboptimality
         if capped and excess == math.inf:
