@@ -52,3 +52,8 @@ def blitz(tmp_path, monkeypatch, capfd):
         return outcome
 
     return command
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep packed bytes out of a test's name: they hold a time, on which workers would differ."""
+    return argname if isinstance(val, bytes) and not val.isascii() else None
