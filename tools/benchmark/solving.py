@@ -22,6 +22,7 @@ METHOD_PROBLEMS = {
 _SUBSOLVERS = ("auto", "prox-newton", "cd", "farsa", "greedy")
 _REGIONS = ("ball", "capsule")
 _BASELINES = ("strong", "cd", "adarda", "adarda --step-size 1")
+_MOST_PASSES = 90  # For the baselines of a cluster, which are compared by bytes and not by time.
 _GRACE = 20  # Seconds, for a solver that looks at the clock only between passes.
 
 
@@ -146,13 +147,12 @@ def traffic(space: Workspace) -> Iterator[Row]:
     store = _in_four_segments(space)
     if space.prepare:
         return
-    cap, ours = space.cap, None
+    ours = None
     for solver in ("blitz", "prox-grad", "kkt-filter"):
-        flags = ("--workers", 2, "--threads", 1, "--solver", solver, "--max-seconds", cap)
+        flags = ("--workers", 2, "--threads", 1, "--solver", solver, "--max-passes", _MOST_PASSES)
         result = space.train("fit", store, *replace(REVIEWS, tol=1e-4).words(space), *flags)
         exchanged, arrived = result.report["bytes_exchanged"], result.status == 0
-        if ours is None:
-            cap, ours = space.cap_after(2 * result.seconds), exchanged
+        ours = ours or exchanged
         yield {
             "solver": solver,
             "MB exchanged": figure(exchanged / 1e6, arrived),
