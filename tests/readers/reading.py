@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.memory import Budget
+from blitz_ooc.memory import MB, RUNTIME_BYTES, Budget
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers import Rows, open_rows
+
+MODEST = RUNTIME_BYTES + 70 * MB
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Read:
         return [(label, {names[j]: value for j, value in row.items()}) for label, row in self.rows]
 
 
-def read(inputs, *, weights=None, need_labels=True, known=None, mem="260MB", **options):
+def read(inputs, *, weights=None, need_labels=True, known=None, mem=MODEST, **options):
     options = ReadOptions(**{"threads": 1} | options)
     found, found_weights, fits = [], [], []
     with open_rows(
