@@ -19,7 +19,7 @@ demo: $(VENV)/.installed
 	@$(BIN)/python tools/demo.py $(if $(DATA),--data "$(DATA)") $(if $(MEM),--mem "$(MEM)")
 
 test: $(VENV)/.installed-for-tests
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .

@@ -49,7 +49,8 @@ class Training:
         """Fit the problems. Return the last state, and at each λ the model of the first ones."""
         options, objective = self.objective.options, self.objective
         start, folder = options.warm_start, options.checkpoint
-        starts = objective.starts(load_model(start) if isinstance(start, Path) else start)
+        start = load_model(start) if isinstance(start, Path) else start
+        starts = objective.starts(start)
         n_weightings = len(problems) // len(starts)
         job = Job(
             source=self.source,
@@ -62,6 +63,7 @@ class Training:
             threads=options.threads or default_threads(),
             scratch=self.scratch,
             starts=starts * n_weightings,
+            runners_up=None if start is None else start.runners_up,
             checkpoint=None if folder is None else Checkpoint(folder, self._key(problems, grid)),
             validate=validate,
             began=self.began,
@@ -105,7 +107,8 @@ class Training:
         }
         classes = None if objective.classes is None else objective.classes.tolist()
         problem = objective.describe(report.lambda_)
-        return Model(problem, classes, source.shape.max_feature_id, outputs, report, provenance)
+        width = source.shape.max_feature_id
+        return Model(problem, classes, width, outputs, report, provenance, state.runners_up)
 
     def _key(self, problems: Sequence[Problem], grid: Grid) -> str:
         """Return a digest of all that a checkpoint's meaning depends on."""

@@ -107,6 +107,8 @@ def _check_parts(document: dict[str, Any]) -> None:
         _require(is_valid, "classes", "two or more ascending numbers")
     _require(_is_id(document.get("max_feature_id")), "max_feature_id", "a feature id")
     _require(isinstance(document.get("provenance", {}), dict), "provenance", "an object")
+    near = document.get("runners_up", [])
+    _require(_is_list_of(near, _is_id) and _ascends(near), "runners_up", "ascending ids")
     count = len(classes) if classes and len(classes) > 2 else 1
     is_valid = _is_list_of(outputs, lambda output: isinstance(output, dict))
     _require(is_valid and len(document["outputs"]) == count, "outputs", f"{count} object(s)")

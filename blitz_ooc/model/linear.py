@@ -45,6 +45,7 @@ class Model:
     outputs: Sequence[Output]
     report: Report
     provenance: dict[str, Any] = field(default_factory=dict)
+    runners_up: Array | None = None  # Ascending ids that came near to a weight, for a warm start.
 
     def __post_init__(self) -> None:
         if self.classes is not None:
@@ -120,7 +121,10 @@ class Model:
             {key: value for key, value in vars(output).items() if value is not None}
             for output in self.outputs
         ]
-        write_document(path, vars(self) | {"outputs": outputs, "report": self.report.as_dict()})
+        document = vars(self) | {"outputs": outputs, "report": self.report.as_dict()}
+        if self.runners_up is None:
+            del document["runners_up"]
+        write_document(path, document)
 
     def _scores(self, X: Any) -> Array:
         matrix = _as_matrix(X)
@@ -162,6 +166,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         ],
         report=document["report"],
         provenance=document.get("provenance", {}),
+        runners_up=np.array(document["runners_up"], np.uint64)
+        if "runners_up" in document
+        else None,
     )
 
 

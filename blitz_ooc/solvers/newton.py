@@ -48,7 +48,8 @@ def newton_steps(
         tail = head.others(entrants)
         if len(tail) and subproblem.rows.weighting.local:  # Sparse descent needs whole columns.
             # A head column that the tail keeps upsetting must be solved with it.
-            tail = np.union1d(tail, _worst(head.places, violations, subproblem.lengths, tail))
+            guests = _worst(head.places, violations, subproblem.lengths, tail)
+            tail = np.sort(np.concatenate((tail, guests)))
             subproblem.search(subproblem.direction(tail, descend(subproblem, tail, _TAIL_SWEEPS)))
         subproblem.settle()
         if subproblem.point is before and head.is_fresh:

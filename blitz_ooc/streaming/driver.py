@@ -17,11 +17,14 @@ from blitz_ooc.streaming.stream import Stream
 from blitz_ooc.streaming.sweeps import Sweeper
 
 _CROWDED = 0.8  # Supports that fill this share of the pool leave too little for other columns.
-_REDUCTION = 0.003  # ε: a subproblem's gap, over the gap of the pass before it.
-_SOLVE_WORK = 2.0  # A solve goes on past ε while it costs less than this many readings of the data.
+# A solve gives way to a pass once it has cost this many readings of the data, and has brought
+# the gap down to ε of the last pass's. The more it has cost, the looser ε is.
+_SOLVE_WORK, _PATIENT_SPENDING = 2.0, 1.5
+_TIGHTEST, _LOOSEST = 0.003, 0.05
 _TRIAL_PASSES, _LEAST_GAIN = 4, 0.7  # Passes that shrink the gap less than this give way to sweeps.
 # While x moves far, rescaling it beats any step from y. So y stays at 0, which needs no product.
 _PASSES_WITHOUT_Y = 4
+_RUNNERS_UP = 3  # For each weight.
 _PATIENCE = 20  # Sweeps without a gain, after which a fit has stalled.
 
 
@@ -105,12 +108,24 @@ class Driver:
             outcomes=[[fit.outcome() for fit in row] for row in self._table],
             threshold=self._threshold,
             resident_columns=self._resident,
+            runners_up=self._runners_up(),
             scan_seconds=self._stream.scan_seconds,
             arrays=self._arrays,
         )
 
     def _plan(self, batch: Sequence[Fit], may_screen: bool) -> list[Judge] | None:
         return plan_pass(self._stream, batch, may_screen)
+
+    def _runners_up(self) -> Array | None:
+        """Return the nearest columns without a weight: most of tomorrow's newcomers are there."""
+        if self._threshold is None or len(self._table) > 1:
+            return None
+        pool, support = (
+            self._stream.pool,
+            Support.join([f.solution.support for f in self._table[0]]),
+        )
+        ids = pool.block.ids[np.argsort(pool.distances)]
+        return np.sort(ids[~np.isin(ids, support.ids)][: _RUNNERS_UP * len(support)])
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {"lambda_max": np.array(self._lambda_max)}
@@ -158,10 +173,12 @@ class Driver:
         if self._job.out_of_time() or not stream.holds(fit.solution.support):
             return
         subproblem = stream.subproblem(fit.problem, fit.strength, fit.solution)
-        goal = _REDUCTION * fit.certificate.gap
-        limit = stream.workspace.work + _SOLVE_WORK * stream.plan.shape.nnz / math.sqrt(n_fits)
+        gap, began = fit.certificate.gap, stream.workspace.work
+        allowance = _SOLVE_WORK * max(stream.plan.shape.nnz, 1) / math.sqrt(n_fits)
         for iterate in stream.blitz.iterates(subproblem, MARGIN * tol):
-            is_enough = iterate.own_gap <= goal and stream.workspace.work >= limit
+            spent = (stream.workspace.work - began) / allowance
+            reduction = min(_TIGHTEST * max(spent / _PATIENT_SPENDING, 1) ** 2, _LOOSEST)
+            is_enough = spent >= 1 and iterate.own_gap <= reduction * gap
             if is_enough and not self._is_clear(subproblem, subproblem.point.dual, scanned):
                 break
         stream.remember(subproblem)

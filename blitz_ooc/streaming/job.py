@@ -51,6 +51,7 @@ class Job:
     threads: int
     scratch: Path  # A folder for working files; `options.scratch` is set if the user named it.
     starts: Sequence[Output | None]  # A warm start for each problem.
+    runners_up: Array | None = None  # Ascending ids that came near to a weight in that start.
     checkpoint: Checkpoint | None = None
     validate: Callable[[Problem, Array], float] | None = None  # The held-out loss at some scores.
     began: float = field(default_factory=time.monotonic)
@@ -84,6 +85,7 @@ class State:
     outcomes: Sequence[Sequence[Outcome]]  # For each λ, one for each problem.
     threshold: float | None = None
     resident_columns: int | None = None
+    runners_up: Array | None = None  # Ascending ids, for a later warm start.
     scan_seconds: float | None = None
     bytes_read: int | None = None  # If not the source's own count.
     bytes_exchanged: int | None = None

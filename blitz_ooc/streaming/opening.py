@@ -89,6 +89,11 @@ class _Opening:
             used, team = np.flatnonzero(weights), self._stream.workspace.team
             accumulate(visit.block, visit.columns[used], weights[used], self._warm_scores, team)
             self._warm_parts.append(Support.of(statistics, visit.lengths, weights, terms))
+            if (runners_up := self._stream.job.runners_up) is not None:
+                likely = np.zeros(len(visit.ids), bool)
+                likely[positions_of(visit.ids, runners_up)[0]] = True
+                likely = terms.whole(likely)
+                distances[likely] = np.minimum(distances[likely], 0)
             held = terms.whole(weights != 0)
             distances[held] = np.minimum(distances[held], PINNED)
         return distances

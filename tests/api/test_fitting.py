@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 import blitz_ooc
 from blitz_ooc import DataError, OptionError
@@ -174,6 +175,18 @@ def test_a_warm_start_saves_passes_whatever_features_have_come_or_gone():
     assert stale.objective == pytest.approx(cold.report.objective, rel=1e-7)
     assert warm.objective == pytest.approx(cold.report.objective, rel=1e-7)
     assert warm.passes < cold.report.passes
+
+
+def test_the_runners_up_of_a_saved_model_hold_the_next_newcomers(tmp_path):
+    X, y = generate(13, n_rows=4000, n_columns=2000, density=0.05)
+    X = sparse.csc_array(X)
+    options = {"cap": 150_000, "lambda_ratio": 0.14}
+    fit(X[:3900], y[:3900], **options).model.save(tmp_path / "model.json")
+    old = blitz_ooc.load_model(tmp_path / "model.json")
+    new = fit(X, y, warm_start=old, **options)
+    newcomers = np.setdiff1d(new.model.outputs[0].features, old.outputs[0].features)
+    assert len(newcomers) and np.isin(newcomers, old.runners_up).all()
+    assert new.report.passes <= 2
 
 
 def test_a_tolerance_beyond_rounding_stalls_and_says_so():
