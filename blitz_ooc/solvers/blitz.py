@@ -26,7 +26,7 @@ _PROGRESS = np.geomspace(1e-3, 1, 13)  # Where the radius is tabulated against Î
 _CHOICES = 8  # Sizes of working set.
 _LEAST_COLUMNS = 200
 _GROWTH = 2  # The least working set, over the support.
-_WIDEST = 3  # The greatest working set, over the least.
+_WIDEST = 2  # The greatest working set, over the least.
 _PATIENCE = 30  # Steps without a new best, after which a subsolver has stalled.
 
 

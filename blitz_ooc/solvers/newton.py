@@ -17,7 +17,7 @@ from blitz_ooc.solvers.subproblem import Direction, Subproblem
 from blitz_ooc.sparse import Array
 
 _LEAST_ENTRANTS = 100
-_GUEST_SHARE = 0.1  # Of the tail's non-zeros, for head columns that are solved with it.
+_GUEST_SHARE = 0.25  # Of the tail's non-zeros, for head columns that are solved with it.
 _TAIL_SWEEPS = 3
 _ITERATION_WORK = 3e5  # The interpreter's share.
 
