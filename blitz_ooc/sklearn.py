@@ -40,7 +40,7 @@ from blitz_ooc.store import Store, open_store
 
 __all__ = ["ElasticNet", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
 
-_TOL = 1e-8
+_TOL = 1e-10
 _MATRIX = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
 

@@ -91,9 +91,14 @@ def test_each_iteration_makes_the_progress_of_theorem_3_3(seed, loss, region, mo
         assert following <= max(gap - gain, epsilon * gap) + 1e-11
 
 
-def test_screening_drops_most_columns_and_none_of_the_support(seed, loss, region, monkeypatch):
+def test_screening_is_safe_and_as_strong_as_gap_safe(seed, loss, region, monkeypatch):
     run = Run(seed, loss, region, monkeypatch)
     pulls = np.abs(run.X.T @ run.gradient(run.weights[-1]))
     assert pulls.max() <= run.lambda_ * (1 + 1e-7)  # Optimal over all columns, the dropped too.
     assert set(np.flatnonzero(pulls > run.lambda_ * (1 - 1e-6))) <= set(run.iterates[-1].live)
-    assert len(run.iterates[-1].live) < 150
+    assert len(run.iterates[-1].live) < 300
+    for before, after, weights in zip(run.iterates, run.iterates[1:], run.weights, strict=False):
+        margin = np.sqrt(2 * 1e-10 * run.gap(weights, np.zeros(80)))  # For the tolerance.
+        radius = np.sqrt(SMOOTHNESS[loss]) * (np.sqrt(2 * before.gap) + margin)
+        far = run.lambda_ - np.abs(run.X.T @ before.feasible) > radius
+        assert not (far & (weights == 0))[after.live].any()
