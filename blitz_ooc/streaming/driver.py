@@ -16,7 +16,7 @@ from blitz_ooc.streaming.planner import Judge, plan_pass
 from blitz_ooc.streaming.stream import Stream
 from blitz_ooc.streaming.sweeps import Sweeper
 
-_CROWDED = 0.8  # Supports that fill this share of the pool leave too little for other columns.
+_CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
 # A solve gives way to a pass once it has cost this many readings of the data, and has brought
 # the gap down to ε of the last pass's. The more it has cost, the looser ε is.
 _SOLVE_WORK, _PATIENT_SPENDING = 2.0, 1.5

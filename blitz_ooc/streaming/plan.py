@@ -19,6 +19,9 @@ _LEAST_POOL = 24 * MB
 _LEAST_GRAM, _LEAST_SUPPORT = 1 * MB, 2 * MB
 _SCAN_SHARE, _WINDOW_SHARE, _GRAM_SHARE, _SUPPORT_SHARE = 0.2, 0.3, 0.15, 0.03
 _LARGEST_GRAM = 1000 * MB
+# With room for less than this share of the data, the support may hardly fit. That costs passes,
+# so the pool comes before the Gram matrix.
+_SCARCE, _MODEST_GRAM = 0.1, 24 * MB
 
 _resident_cap: ContextVar[int | None] = ContextVar("resident_cap", default=None)
 
@@ -49,7 +52,7 @@ class Plan:
         shape, cap = self.shape, _resident_cap.get()
         entries, columns = shape.nnz, shape.n_columns
         if self.pool_bytes < _whole_bytes(shape):
-            share = min(max(_COLUMN_BYTES * columns / _whole_bytes(shape), 0.1), 0.85)
+            share = min(max(_COLUMN_BYTES * columns / _whole_bytes(shape), 0.04), 0.85)
             columns = min(columns, int(self.pool_bytes * share / _COLUMN_BYTES))
             columns = max(columns, shape.widest_group)
             entries = (self.pool_bytes - columns * _COLUMN_BYTES) // shape.entry_bytes
@@ -92,7 +95,10 @@ def make_plan(budget: Budget, source: ColumnSource, threads: int, demand: Demand
     pool = _least_pool(shape)
     missing = _whole_bytes(shape) - pool
     share = max(_GRAM_SHARE, 1 - missing / max(budget.free, 1))
-    gram = _LEAST_GRAM + budget.share(share, min(_LARGEST_GRAM, 32 * shape.n_columns**2))
+    largest = min(_LARGEST_GRAM, 32 * shape.n_columns**2)
+    if budget.free < _SCARCE * missing:
+        largest = min(largest, max(_MODEST_GRAM, int(budget.free * _GRAM_SHARE / 3)))
+    gram = _LEAST_GRAM + budget.share(share, largest)
     return Plan(shape, threads, window, gram, pool + budget.share(1), support, budget.total)
 
 
