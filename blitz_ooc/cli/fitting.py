@@ -30,7 +30,7 @@ _PATH_COLUMNS = ("lambda", "n_nonzero", "objective", "relative_gap", "status")
 _REMEDIES = {
     "max_passes": "raise --max-passes",
     "max_seconds": "raise --max-seconds",
-    "stalled": "it makes no more progress, so loosen --tol",
+    "stalled": "it makes no more progress; see the warning above, or loosen --tol",
 }
 
 
