@@ -74,6 +74,7 @@ class TextView(View):
 @dataclass(frozen=True, kw_only=True)
 class ExportView(TextView):
     format: str = option("liblinear", "The format to write.", choices=EXPORT_FORMATS)
+    shift_ids: bool = option(False, "Add 1 to every feature id, since LIBLINEAR counts from 1.")
 
 
 @dataclass(frozen=True)

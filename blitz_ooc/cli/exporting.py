@@ -11,4 +11,4 @@ from blitz_ooc.model.exports import write_export
 def export(model: str, keywords: dict[str, Any], view: ExportView) -> None:
     loaded = load_model(model)
     with text_output(view.output, [model]) as file:
-        write_export(loaded, view.format, file)
+        write_export(loaded, view.format, file, view.shift_ids)

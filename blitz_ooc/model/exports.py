@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import logging
 import os
 from collections.abc import Iterator
 from typing import BinaryIO
@@ -16,42 +17,57 @@ _LARGEST_INT = 2**31 - 1
 _LINES_AT_ONCE = 2**12
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
+_log = logging.getLogger("blitz_ooc")
+
 
 def export(
     model: Model | str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
     format: str = "liblinear",
+    shift_ids: bool = False,
 ) -> None:
-    """Write a model, or a model file, as LIBLINEAR's model file or as a `csv` table of weights."""
+    """Write a model, or a model file, as LIBLINEAR's model file or as a `csv` table of weights.
+
+    `shift_ids` adds 1 to every feature id, for a tool that counts from 1.
+    """
     with write_atomically(output) as file:
-        write_export(as_model(model), format, file)
+        write_export(as_model(model), format, file, shift_ids)
 
 
-def write_export(model: Model, format: str, file: BinaryIO) -> None:
+def write_export(model: Model, format: str, file: BinaryIO, shift_ids: bool = False) -> None:
     """Write the model to an open file. A refusal comes before the first byte."""
     if format not in EXPORT_FORMATS:
         raise OptionError(f"--format must be one of {', '.join(EXPORT_FORMATS)}, not {format!r}")
-    for text in _liblinear(model) if format == "liblinear" else _csv(model):
+    shift = 1 if shift_ids else 0
+    for text in _liblinear(model, shift) if format == "liblinear" else _csv(model, shift):
         file.write(text.encode(errors="backslashreplace"))
+    if shift_ids:
+        _log.info("added 1 to every feature id; number the data for this export in the same way")
 
 
-def _liblinear(model: Model) -> Iterator[str]:
-    _require_liblinear_can_hold(model)
+def _liblinear(model: Model, shift: int) -> Iterator[str]:
+    last_id = model.max_feature_id + shift
+    _require_liblinear_can_hold(model, last_id)
+    if not shift and any(0 in output.features[:1] for output in model.outputs):
+        raise ModelError(
+            "LIBLINEAR cannot hold this model: it has a weight for feature id 0, and LIBLINEAR "
+            "counts from 1; give --shift-ids to add 1 to every id, or use --format csv"
+        )
     has_bias = any(output.intercept for output in model.outputs)
     yield f"solver_type {_solver_type(model)}\nnr_class {len(model.classes or (0, 1))}\n"
     if model.classes is not None:  # With two classes, its positive score means the first.
         labels = model.classes[::-1] if len(model.classes) == 2 else model.classes
         yield f"label {' '.join(map(str, labels))}\n"
-    yield f"nr_feature {model.max_feature_id}\nbias {1 if has_bias else -1}\nw\n"
+    yield f"nr_feature {last_id}\nbias {1 if has_bias else -1}\nw\n"
 
     lines: dict[int, list[str]] = {}
     zeros = ["0"] * len(model.outputs)
     for column, output in enumerate(model.outputs):
         for feature, weight in zip(output.features.tolist(), output.weights.tolist(), strict=True):
-            lines.setdefault(feature, zeros.copy())[column] = repr(weight)
+            lines.setdefault(feature + shift, zeros.copy())[column] = repr(weight)
     empty, written = " ".join(zeros) + "\n", 0
-    for feature in [*sorted(lines), model.max_feature_id + 1]:
+    for feature in [*sorted(lines), last_id + 1]:
         for start in range(written + 1, feature, _LINES_AT_ONCE):
             yield empty * min(feature - start, _LINES_AT_ONCE)
         if feature in lines:
@@ -61,12 +77,10 @@ def _liblinear(model: Model) -> Iterator[str]:
         yield " ".join(repr(output.intercept) for output in model.outputs) + "\n"
 
 
-def _require_liblinear_can_hold(model: Model) -> None:
-    if any(0 in output.features[:1] for output in model.outputs):
-        reason = "it has a weight for feature id 0, and LIBLINEAR counts from 1"
-    elif (model.max_feature_id + 1) * len(model.outputs) > _LARGEST_INT:
+def _require_liblinear_can_hold(model: Model, last_id: int) -> None:
+    if (last_id + 1) * len(model.outputs) > _LARGEST_INT:
         reason = (
-            f"its feature ids reach {model.max_feature_id}, and LIBLINEAR keeps a weight for "
+            f"its feature ids reach {last_id}, and LIBLINEAR keeps a weight for "
             "every id and class in one array of fewer than 2^31"
         )
     elif odd := [c for c in model.classes or () if c != int(c) or abs(c) > _LARGEST_INT]:
@@ -89,7 +103,7 @@ def _solver_type(model: Model) -> str:
     return f"{penalty}_LR" if model.has_probabilities else f"{penalty}_L2LOSS_SVC"
 
 
-def _csv(model: Model) -> Iterator[str]:
+def _csv(model: Model, shift: int) -> Iterator[str]:
     has_names = all(output.names is not None for output in model.outputs)
     columns = ["class"] * (len(model.outputs) > 1) + ["feature"] + ["name"] * has_names + ["weight"]
     labels = model.classes if model.classes and len(model.outputs) > 1 else [0]
@@ -100,7 +114,7 @@ def _csv(model: Model) -> Iterator[str]:
         table.writerow({"class": label, "feature": "intercept", "weight": output.intercept})
         names = map(_as_text, output.names or itertools.repeat(""))
         table.writerows(
-            {"class": label, "feature": int(feature), "name": name, "weight": float(weight)}
+            {"class": label, "feature": int(feature) + shift, "name": name, "weight": float(weight)}
             for feature, weight, name in zip(output.features, output.weights, names, strict=False)
         )
     yield text.getvalue()

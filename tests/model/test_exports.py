@@ -43,7 +43,7 @@ def test_liblinear_gives_the_same_probabilities(tmp_path, classes):
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
-        (model_of([1, 1], 0), "feature id 0"),
+        (model_of([1, 1], 0), "feature id 0.*--shift-ids"),
         (dataclasses.replace(model_of([0, 1], 0), max_feature_id=2**31), "reach 2147483648"),
         (model_of([0, 1], 0, [0.5, 1]), "the label 0.5"),
     ],
@@ -52,6 +52,22 @@ def test_what_liblinear_cannot_hold_is_refused(tmp_path, model, reason):
     with pytest.raises(ModelError, match=reason):
         export(model, tmp_path / "model.txt")
     assert os.listdir(tmp_path) == []
+
+
+def test_liblinear_predicts_the_same_from_shifted_ids(blitz):
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    model_of([2.0, 0, -1.0], 0.25, None, "squared").save("model.json")
+    assert "--shift-ids" in blitz("export", "model.json", status=1).err
+    outcome = blitz("export", "model.json", "--shift-ids", "-o", "model.txt", status=0)
+    assert "added 1 to every feature id" in outcome.err
+    theirs = liblinearutil.load_model("model.txt")  # It numbers a matrix's columns from 1.
+    values = liblinearutil.predict([], sparse.csr_matrix(X), theirs, "-q")[0]
+    np.testing.assert_allclose(values, 2 * X[:, 0] - X[:, 2] + 0.25)
+
+
+def test_a_table_of_weights_is_shifted_too(tmp_path):
+    export(model_of([2.0, 0, -1.0], 0), tmp_path / "weights.csv", format="csv", shift_ids=True)
+    assert (tmp_path / "weights.csv").read_text().split()[2:] == ["1,2.0", "3,-1.0"]
 
 
 def table_of(model, folder):
