@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from blitz_ooc.cli.running import run
+from tests import s3_guard
 
 # No deadline: a first example pays for compiling kernels.
 settings.register_profile(
@@ -19,6 +20,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    patch = pytest.MonkeyPatch()
+    config.add_cleanup(patch.undo)
+    s3_guard.install(patch)
 
 
 @dataclass(frozen=True)
