@@ -102,12 +102,9 @@ class RemoteStorage(Storage):
 
     @contextmanager
     def _lease(self) -> Iterator[None]:
-        def release() -> None:
-            self._request("unlock it", lambda: self._store.delete(COMMIT_LOCK))
-
         with suppress(FileNotFoundError):
             if float(self.read(COMMIT_LOCK) or 0) < time.time():
-                release()
+                self._unlock()
         path, expiry = f"{self._store.path}/{COMMIT_LOCK}", b"%f" % (time.time() + _LEASE_SECONDS)
         try:
             self._request("lock it", lambda: self._store.fs._pipe_file(path, expiry, mode="create"))
@@ -116,7 +113,10 @@ class RemoteStorage(Storage):
         try:
             yield
         finally:
-            release()
+            self._unlock()
+
+    def _unlock(self) -> None:
+        self._request("unlock it", lambda: self._store.delete(COMMIT_LOCK))
 
     def _fetch_manifest(self) -> bytes | None:
         with suppress(FileNotFoundError):
@@ -141,7 +141,7 @@ class RemoteStorage(Storage):
         while True:
             try:
                 return asyncio.run_coroutine_threadsafe(attempt(), self._loop).result()
-            except FileExistsError:
+            except (FileExistsError, StoreError):
                 raise
             except Exception as error:  # Each client library has errors of its own.
                 made += 1
@@ -150,12 +150,15 @@ class RemoteStorage(Storage):
                     cause = str(error) or type(error).__name__
                     raise StoreError(
                         f"{self.location}: could not {purpose}{tries}: {cause}; "
-                        "check the URL, the credentials and the network"
+                        + self._remedy(error)
                     ) from error
             time.sleep(FIRST_WAIT_SECONDS * 2 ** (made - 1) * random.uniform(0.5, 1))
 
     def _may_pass(self, error: Exception) -> bool:
         return not isinstance(error, _LASTING_FAULTS)
+
+    def _remedy(self, error: Exception) -> str:
+        return "check the URL, the credentials and the network"
 
     def _lost_race(self) -> LostRaceError:
         return LostRaceError(

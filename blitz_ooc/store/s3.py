@@ -3,14 +3,18 @@
 import asyncio
 import atexit
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from blitz_ooc.errors import import_extra
 from blitz_ooc.store.remote import RemoteStorage
-from blitz_ooc.store.storage import METADATA
+from blitz_ooc.store.storage import COMMIT_LOCK, METADATA, NoConditionError
 
 _PASSING_STATUSES = (408, 409, 429)  # Besides the server's own errors, from 500 on.
 _PRECONDITION_FAILED = 412
+_NOT_IMPLEMENTED = 501
+_NO_ETAG = f'"{"0" * 32}"'
 
 
 class S3Storage(RemoteStorage):
@@ -26,20 +30,79 @@ class S3Storage(RemoteStorage):
         self._etag: str | None = None  # Of the manifest that was read last.
         _disconnect_at_exit(self._fs, self._loop)
 
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Refuse at once, and not after the uploads, where no commit could have a condition."""
+        self._request("connect", self._check_client)
+        self._check_server()
+        with super().writing():
+            yield
+
     def commit(self, manifest: bytes) -> None:
-        condition = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
+        etag = self._etag
+        # Ceph is reported to match an ETag only without the quotes that HTTP asks for.
+        spellings = dict.fromkeys((etag, etag.strip('"'))) if etag else ()
+        for condition in [{"IfMatch": each} for each in spellings] or [{"IfNoneMatch": "*"}]:
+            if self._request("commit", functools.partial(self._put, METADATA, manifest, condition)):
+                return
+            self._fetch_manifest()
+            if self._etag != etag:
+                raise self._lost_race()
+        raise self._no_condition(
+            "the server answers 412 Precondition Failed to a conditional write, although "
+            f"{METADATA} has not changed"
+        )
 
-        async def put() -> bool:
-            try:
-                await self._fs._pipe_file(f"{self._store.path}/{METADATA}", manifest, **condition)
-            except OSError as error:
-                if _status(error) == _PRECONDITION_FAILED:
-                    return False
-                raise
-            return True
+    async def _put(self, key: str, content: bytes, condition: dict[str, str]) -> bool:
+        """Write, and return whether the condition held."""
+        bucket, path, _ = self._fs.split_path(f"{self._store.path}/{key}")
+        try:
+            await self._fs._call_s3(
+                "put_object", Bucket=bucket, Key=path, Body=content, **condition
+            )
+        except OSError as error:
+            if _status(error) == _PRECONDITION_FAILED:
+                return False
+            if _status(error) == _NOT_IMPLEMENTED:
+                raise self._no_condition(
+                    "the server answers 501 Not Implemented to a conditional write "
+                    "(If-Match or If-None-Match)"
+                ) from error
+            raise
+        return True
 
-        if not self._request("commit", put):
-            raise self._lost_race()
+    async def _check_client(self) -> None:
+        """s3fs drops, without a word, every argument that botocore does not know."""
+        import botocore
+
+        conditions = {"IfMatch": _NO_ETAG, "IfNoneMatch": "*"}
+        client = await self._fs.set_session()
+        if self._fs._filter_kwargs(client.put_object, conditions) != conditions:
+            raise NoConditionError(
+                f"{self.location} was not written: botocore {botocore.__version__} cannot send "
+                "the condition (If-Match) that keeps two writers from damaging a store; "
+                "install botocore 1.35.69 or later, with an aiobotocore that allows it"
+            )
+
+    def _check_server(self) -> None:
+        """Try a write whose condition cannot hold. Other faults are left to the real requests."""
+        trial = self._put(COMMIT_LOCK, b"", {"IfMatch": _NO_ETAG})
+        try:
+            was_written = asyncio.run_coroutine_threadsafe(trial, self._loop).result()
+        except NoConditionError:
+            self.write(COMMIT_LOCK, [])  # If this fails too, the condition was not the cause.
+            self._unlock()
+            raise
+        except Exception:  # Amazon's own answer is 404, since there is nothing to match.
+            return
+        if was_written:
+            self._unlock()
+
+    def _no_condition(self, cause: str) -> NoConditionError:
+        return NoConditionError(
+            f"{self.location} was not written: {cause}, and without a condition two writers "
+            "could damage the store; write it on a local disk, and copy it there"
+        )
 
     def _fetch_manifest(self) -> bytes | None:
         bucket, key, _ = self._fs.split_path(f"{self._store.path}/{METADATA}")
@@ -63,11 +126,17 @@ class S3Storage(RemoteStorage):
 
         if status := _status(error):
             is_slow = _reply(error).get("Error", {}).get("Code") == "RequestTimeout"
-            return status >= 500 or status in _PASSING_STATUSES or is_slow
+            is_down = status >= 500 and status != _NOT_IMPLEMENTED
+            return is_down or status in _PASSING_STATUSES or is_slow
         if isinstance(error, exceptions.BotoCoreError):  # The others are about the settings.
             passing = exceptions.ConnectionError, exceptions.HTTPClientError
             return isinstance(error, (*passing, exceptions.IncompleteReadError))
         return not isinstance(error, ValueError) and super()._may_pass(error)
+
+    def _remedy(self, error: Exception) -> str:
+        if _status(error) == _NOT_IMPLEMENTED:
+            return "the server does not implement this request (501)"
+        return super()._remedy(error)
 
 
 def _reply(error: Exception) -> dict[str, Any]:

@@ -18,6 +18,10 @@ class LostRaceError(StoreError):
     """The manifest is no longer the one that a commit was to replace."""
 
 
+class NoConditionError(StoreError):
+    """A commit cannot be made to depend on the manifest that it replaces, so none was made."""
+
+
 class Storage(ABC):
     """Files by key. A key is a path from the store's root, with `/` between its parts."""
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from blitz_ooc.errors import StoreError
 from blitz_ooc.store.manifest import GENERATION, SEGMENT, Manifest, group_metadata, new_name
-from blitz_ooc.store.storage import METADATA, LostRaceError, Storage
+from blitz_ooc.store.storage import METADATA, LostRaceError, NoConditionError, Storage
 
 
 class Transaction:
@@ -36,6 +36,9 @@ class Transaction:
         created, self._created = self._created, []  # A commit that fails may yet have happened.
         try:
             self._storage.commit(manifest.serialise())
+        except NoConditionError:
+            self._created = created
+            raise
         except LostRaceError:
             # A commit whose reply was lost is sent again, and then loses to itself.
             winner = self._winner()

@@ -3,7 +3,6 @@
 import io
 import itertools
 import logging
-import os
 import socket
 import sys
 import threading
@@ -12,6 +11,7 @@ import uuid
 
 import fsspec
 import pytest
+from s3fs.utils import ParamKwargsHelper
 
 from blitz_ooc import MissingExtraError, StoreError, compact, convert, fit, open_store, verify
 from blitz_ooc.api.storing import write_store
@@ -22,15 +22,25 @@ FIRST, SECOND, THIRD = (random_rows(40, seed=seed) for seed in range(3))
 
 
 class Server:
-    """moto behind a gate. `fault(method, path)` may answer with a status, "cut" or "lost"."""
+    """moto behind a gate. `fault(method, path)` may answer with a status, "cut" or "lost".
+
+    `dialect(path, condition)` may answer a conditional PUT with a status.
+    """
 
     def __init__(self, application):
         self._application, self._turn = application, threading.Lock()
+        self.behave()
+
+    def behave(self):
         self.fault = lambda method, path: None
+        self.dialect = lambda path, condition: None
 
     def __call__(self, request, start_response):
         request["wsgi.input"] = io.BytesIO(request["wsgi.input"].read(_length(request)))
         fault = self.fault(request["REQUEST_METHOD"], request["PATH_INFO"])
+        condition = request.get("HTTP_IF_MATCH") or request.get("HTTP_IF_NONE_MATCH")
+        if condition and request["REQUEST_METHOD"] == "PUT":
+            fault = self.dialect(request["PATH_INFO"], condition) or fault
         if isinstance(fault, int):
             start_response(f"{fault} Injected", [("Content-Length", "0")])
             return
@@ -50,15 +60,6 @@ def _length(request):
 @pytest.fixture(scope="module")
 def running_server():
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-            patch.delenv(name)
-        settings = {"ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy"}
-        settings |= {"EC2_METADATA_DISABLED": "true", "DEFAULT_REGION": "us-east-1"}
-        settings |= {"CONFIG_FILE": os.devnull, "SHARED_CREDENTIALS_FILE": os.devnull}
-        for name, value in settings.items():
-            patch.setenv(f"AWS_{name}", value)
-        patch.setenv("no_proxy", "127.0.0.1")
-        patch.setattr(fsspec.config, "conf", {})
         patch.setattr(remote, "FIRST_WAIT_SECONDS", 0.001)
 
         from moto.server import create_backend_app
@@ -80,7 +81,7 @@ def running_server():
 def server(running_server, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield running_server
-    running_server.fault = lambda method, path: None
+    running_server.behave()
 
 
 @pytest.fixture
@@ -155,9 +156,19 @@ def test_retries_are_bounded(server, s3, status, attempts):
     assert len(seen) == attempts
 
 
-def test_a_commit_whose_reply_is_lost_counts_once(server, s3):
+def amazon(path, condition):
+    return None
+
+
+def ceph(path, condition):
+    return 412 if '"' in condition else None
+
+
+@pytest.mark.parametrize("dialect", [amazon, ceph])
+def test_a_commit_whose_reply_is_lost_counts_once(server, s3, dialect):
+    server.dialect = dialect
     write_store(FIRST, s3)
-    faults = ["lost"]
+    faults = ["lost"] * (2 if dialect is ceph else 1)  # Its first reply is the 412.
 
     def lose(method, path):
         return (
@@ -181,6 +192,77 @@ def test_of_two_racing_writers_one_wins(server, url, before):
     with pytest.raises(StoreError, match="another writer committed"):
         write_store(THIRD, url, append=True, progress=let_a_rival_in)
     assert holds(url, *before, SECOND) and len(groups_of(server, url)) == len(before) + 1
+
+
+def test_a_server_that_wants_a_bare_etag_takes_every_kind_of_commit(server, s3):
+    server.dialect = ceph
+    write_store(THIRD, s3)
+    write_store(FIRST, s3, overwrite=True)
+    write_store(SECOND, s3, append=True)
+    assert compact(s3).status == "compacted" and holds(s3, FIRST, SECOND)
+
+
+def test_a_rival_between_the_two_spellings_of_an_etag_still_wins(server, s3):
+    write_store(FIRST, s3)
+    rivals = [SECOND]
+
+    def let_a_rival_in(path, condition):
+        if rivals and '"' not in condition:
+            write_store(rivals.pop(), s3, append=True)
+        return ceph(path, condition)
+
+    server.dialect = let_a_rival_in
+    with pytest.raises(StoreError, match="another writer committed"):
+        write_store(THIRD, s3, append=True)
+    assert holds(s3, FIRST, SECOND) and len(groups_of(server, s3)) == 2
+
+
+@pytest.mark.parametrize("before", [[], [FIRST]], ids=["new", "existing"])
+@pytest.mark.parametrize(("status", "keys"), [(501, ""), (501, "zarr.json"), (412, "")])
+def test_a_server_without_conditions_is_named_and_keeps_nothing(server, s3, before, status, keys):
+    for rows in before:
+        write_store(rows, s3)
+    objects = server.files.find(s3)
+    server.dialect = lambda path, condition: status if path.endswith(keys) else None
+    for mode in ("append", "overwrite"):
+        with pytest.raises(StoreError, match=f"answers {status} .* conditional write") as refusal:
+            write_store(SECOND, s3, **{mode: True})
+        assert "credentials" not in str(refusal.value)
+        assert server.files.find(s3) == objects
+    assert not before or holds(s3, FIRST)
+
+
+@pytest.mark.parametrize("refuses_all", [False, True])
+def test_a_501_is_met_before_the_input_is_read(server, s3, refuses_all):
+    server.dialect = lambda path, condition: 501
+    server.fault = lambda method, path: 501 if refuses_all and method == "PUT" else None
+    with pytest.raises(StoreError, match="not implement this" if refuses_all else "conditional"):
+        write_store("absent.svm", s3)
+
+
+def test_a_server_that_ignores_conditions_keeps_no_trace_of_the_trial(server, s3, monkeypatch):
+    application = server._application
+
+    def heedless(request, start_response):
+        request.pop("HTTP_IF_MATCH", None)
+        return application(request, start_response)
+
+    monkeypatch.setattr(server, "_application", heedless)
+    assert holds(convert(FIRST, s3), FIRST)
+    assert not server.files.exists(f"{s3}/.commit.lock")
+
+
+def test_a_client_that_would_drop_the_condition_reads_but_never_writes(server, s3, monkeypatch):
+    write_store(FIRST, s3, segment_rows=20)
+    known = ParamKwargsHelper._kwarg_cache  # What s3fs has learnt from botocore.
+    monkeypatch.setitem(known, "PutObject", known["PutObject"] - {"IfMatch"})
+    methods = set()
+    server.fault = lambda method, path: methods.add(method)
+    with pytest.raises(StoreError, match=r"botocore 1\.35\.69 or later"):
+        write_store(SECOND, s3, append=True)
+    with pytest.raises(StoreError, match="If-Match"):
+        compact(s3)
+    assert holds(s3, FIRST) and methods <= {"GET", "HEAD"}
 
 
 def test_what_a_dead_writer_uploaded_goes_with_the_next_commit(server, s3):
