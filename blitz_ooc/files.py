@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 _NAME_CHARACTERS = 50  # Of the target's name in a draft's, which must stay under 255 bytes.
+_NO_FULL_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)  # As on a share.
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         file.flush()
         with suppress(FileNotFoundError, PermissionError):
             os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
-        os.fsync(file.fileno())
+        sync(file.fileno())
         os.replace(draft, target)
         sync_folder(target.parent)
 
@@ -42,11 +43,23 @@ def check_writable(path: str | os.PathLike[str]) -> None:
             pass
 
 
+def sync(descriptor: int) -> None:
+    """Make what has been written to an open file survive a power cut."""
+    if hasattr(fcntl, "F_FULLFSYNC"):  # On macOS, fsync leaves the data in the drive's own cache.
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _NO_FULL_SYNC:
+                raise
+    os.fsync(descriptor)
+
+
 def sync_folder(folder: str | os.PathLike[str]) -> None:
     """Make the names in `folder` survive a power cut."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some mounts cannot sync a folder.
             raise

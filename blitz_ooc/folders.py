@@ -15,24 +15,58 @@ from blitz_ooc.files import blaming, dead_drafts, draft_name, sync_folder
 def replace_files(folder: Path, own_names: re.Pattern[str]) -> Iterator[Path]:
     """Yield an empty folder, whose files move into `folder` if the block ends without an exception.
 
-    They replace all that matches `own_names` there, and nothing else.
+    They replace all that matches `own_names` there, and nothing else. A crash never leaves old
+    files beside new ones. It may leave only some of either, but then not the first by name.
     """
     is_new = not folder.exists()
     folder.mkdir(exist_ok=True)
     try:
         with blaming(folder), _draft_folder(folder / "new") as draft:
             yield draft
-            names = set(os.listdir(draft))
-            for name in names:
-                os.replace(draft / name, folder / name)
-            for name in set(filter(own_names.fullmatch, os.listdir(folder))) - names:
-                os.unlink(folder / name)
-            sync_folder(folder)
+            with _locked(folder), _draft_folder(folder / "new") as retired:
+                _exchange(folder, own_names, draft, retired)
             sync_folder(folder.parent)
     finally:
         if is_new:
             with suppress(OSError):  # It is not empty.
                 folder.rmdir()
+
+
+def _exchange(folder: Path, own_names: re.Pattern[str], draft: Path, retired: Path) -> None:
+    """Move all old files out, then the new ones in. A failure takes those moves back."""
+    matches = filter(own_names.fullmatch, os.listdir(folder))
+    old = sorted(name for name in matches if not (folder / name).is_dir())
+    new = sorted(os.listdir(draft))
+    stages = [
+        (old[:1], folder, retired),
+        (old[1:], folder, retired),
+        (new[1:], draft, folder),
+        (new[:1], draft, folder),
+    ]
+    moved: list[tuple[Path, Path]] = []
+    try:
+        for names, source, target in stages:
+            for name in names:
+                os.replace(source / name, target / name)
+                moved.append((source / name, target / name))
+            sync_folder(folder)  # Or a power cut could keep a later stage and lose this one.
+    except OSError:
+        with suppress(OSError):
+            for source, target in reversed(moved):
+                os.replace(target, source)
+        raise
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Wait for the folder's lock and hold it, where the mount has locks."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager
@@ -43,12 +77,7 @@ def _draft_folder(target: Path) -> Iterator[Path]:
     draft = draft_name(target)
     try:
         draft.mkdir()
-        descriptor = os.open(draft, os.O_RDONLY)
-        try:
-            with suppress(OSError):
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        with _locked(draft):
             yield draft
-        finally:
-            os.close(descriptor)
     finally:
         shutil.rmtree(draft, ignore_errors=True)

@@ -2,6 +2,7 @@
 
 import builtins
 import errno
+import fcntl
 import itertools
 import os
 import threading
@@ -58,6 +59,7 @@ def before_each_step(hook):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(builtins, "open", halting_open)
+        patch.delattr(fcntl, "F_FULLFSYNC", raising=False)
         for name in _CALLS:
             action = getattr(os, name)
             patch.setattr(os, name, lambda *a, _n=name, _f=action, **k: step(_n, _f, *a, **k))

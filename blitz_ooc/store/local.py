@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from blitz_ooc.errors import StoreError
-from blitz_ooc.files import blaming, sync_folder, write_atomically
+from blitz_ooc.files import blaming, sync, sync_folder, write_atomically
 from blitz_ooc.sparse import Array
 from blitz_ooc.store.manifest import digest
 from blitz_ooc.store.storage import METADATA, WRITER_LOCK, Storage
@@ -140,7 +140,7 @@ class LocalStorage(Storage):
         with open(path, "xb") as file:
             file.writelines(parts)
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
 
     def read_manifest(self) -> bytes | None:
         try:
