@@ -59,6 +59,7 @@ class ReadOptions(Resources):
         None, "The column of a table that holds the labels.", metavar="NAME"
     )
     skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
+    sum_duplicates: bool = option(False, "Add up the values of an id that a LIBSVM row repeats.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ from blitz_ooc.progress import StageListener
 from blitz_ooc.store import Store, open_store
 from blitz_ooc.store.compacting import compact_store
 from blitz_ooc.store.converting import convert_rows
+from blitz_ooc.store.labels import label_text
 from blitz_ooc.store.locating import Location, open_storage
 from blitz_ooc.store.manifest import VERSION, DamageError, Manifest
 from blitz_ooc.store.verifying import Verification, verify_store
@@ -121,7 +122,7 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
         n_features=shape.n_columns,
         nnz=shape.nnz,
         max_feature_id=shape.max_feature_id,
-        labels=None if counts is None else {repr(y).removesuffix(".0"): counts[y] for y in counts},
+        labels=None if counts is None else {label_text(y): counts[y] for y in counts},
         weighted=any(segment.weighted for segment in manifest.segments),
         named_features=manifest.names_checksum is not None,
         segments=len(manifest.segments),

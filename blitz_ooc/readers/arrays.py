@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.batch import BadRows, Batch, Limits, RowTooLongError
+from blitz_ooc.readers.batch import BadRows, Batch, Job, Limits, RowTooLongError
 from blitz_ooc.readers.precision import fits_float32
 from blitz_ooc.readers.tokens import shown
 from blitz_ooc.readers.vectors import Vector
@@ -84,6 +84,11 @@ def sparse_slabs(parts: SparseParts, limits: Limits, scratch: Path | None) -> It
             yield from _regrouped(parts, limits, file)
 
 
+def paced(job: Job, n_entries: int, limits: Limits) -> tuple[Job | None, ...]:
+    """Return what a reader yields for a block: one with a long row is alone in flight."""
+    return (job,) if n_entries <= limits.entries else (None, job, None)
+
+
 def _pointers(parts: SparseParts, length: int, step: int) -> Iterator[tuple[int, Array]]:
     """Yield `indptr` for `step` rows or columns at a time, with the number of the first."""
     vector = parts.open("indptr")
@@ -102,7 +107,7 @@ def _spans(indptr: Array, limits: Limits, name: str, first: int) -> Iterator[tup
     """Split rows into ranges that each fit a block."""
     start, usual = 0, min(limits.entries, _USUAL_ENTRIES)
     while start < len(indptr) - 1:
-        if (length := int(indptr[start + 1] - indptr[start])) > limits.entries:
+        if (length := int(indptr[start + 1] - indptr[start])) > limits.lone_entries:
             raise RowTooLongError(f"{name}, row {first + start}", length)
         fitting = int(indptr.searchsorted(indptr[start] + usual, "right")) - 1
         stop = min(max(fitting, start + 1), start + limits.rows)

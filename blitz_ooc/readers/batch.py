@@ -1,7 +1,9 @@
 """What passes between the reader of each format and those who want its rows."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -32,6 +34,8 @@ class Limits:
     rows: int
     in_flight: int
     threads: int
+    lone_entries: int = 0  # As `entries`, for a block that is alone in flight.
+    extra_bytes: int = 0  # What was granted of `Needs.extra_bytes`.
 
 
 @dataclass(frozen=True)
@@ -74,16 +78,52 @@ class RowTooLongError(Exception):
 class Buffers:
     """The reused arrays of one block in flight. Pages that are never touched cost nothing."""
 
-    ENTRY_BYTES = TEXT_BYTES_PER_ENTRY + 24
+    PARSED_BYTES = 24  # An id, a value and two slots of the hash table.
+    ENTRY_BYTES = TEXT_BYTES_PER_ENTRY + PARSED_BYTES
     ROW_BYTES = 16
 
-    def __init__(self, limits: Limits) -> None:
-        self.text = np.empty(limits.entries * TEXT_BYTES_PER_ENTRY + 2 * MARGIN, np.uint8)[MARGIN:]
+    def __init__(self, limits: Limits, memory: Array | None = None) -> None:
+        """Lay the entries at the end of the bytes of `memory`, and leave the rest to the text."""
+        entries = limits.entries
+        memory = np.empty(self.size_for(entries), np.uint8) if memory is None else memory
+        split = len(memory) - self.PARSED_BYTES * entries
+        ids, values, table = memory[split:].reshape(3, 8 * entries)
+        self.text = memory[MARGIN:split]
         self.labels = np.empty(limits.rows, np.float64)
         self.indptr = np.zeros(limits.rows + 1, np.int64)
-        self.ids = np.empty(limits.entries, np.uint64)
-        self.values = np.empty(limits.entries, np.float64)
-        self.hash_table = np.empty(2 * limits.entries, np.uint32)
+        self.ids, self.values = ids.view(np.uint64), values.view(np.float64)
+        self.hash_table = table.view(np.uint32)
+
+    @classmethod
+    def size_for(cls, entries: int) -> int:
+        """Return the bytes that so many entries take, with their text."""
+        return entries * cls.ENTRY_BYTES + 2 * MARGIN
+
+
+class BufferRing(Iterator[Buffers]):
+    """The buffers of the blocks in flight, in one stretch of memory that a long row takes whole."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._turns = itertools.cycle(range(limits.in_flight))
+        self._shares: dict[int, Buffers] = {}
+
+    def __next__(self) -> Buffers:
+        if (turn := next(self._turns)) not in self._shares:
+            size = Buffers.size_for(self._limits.entries)
+            self._shares[turn] = Buffers(self._limits, self._memory[turn * size :][:size])
+        return self._shares[turn]
+
+    def whole(self, entries: int) -> Buffers:
+        """Return buffers for one row, over all the others. The text starts at a fixed place."""
+        self._shares.clear()
+        return Buffers(replace(self._limits, entries=entries, rows=1), self._memory)
+
+    @cached_property
+    def _memory(self) -> Array:
+        limits = self._limits
+        shares = limits.in_flight * Buffers.size_for(limits.entries)
+        return np.empty(max(shares, Buffers.size_for(limits.lone_entries)), np.uint8)
 
 
 # The part of reading a block that can run on any thread.
@@ -96,6 +136,7 @@ class Needs:
 
     fixed_bytes: int = 0
     entries: int = 0
+    extra_bytes: int = 0  # With so much more, it would need no working file.
 
 
 class Reader(Protocol):
@@ -104,5 +145,8 @@ class Reader(Protocol):
     @property
     def needs(self) -> Needs: ...
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
-        """Yield a job for each block, in order, drawing at most one set of buffers for each."""
+    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
+        """Yield a job for each block, in order, drawing at most one set of buffers for each.
+
+        After a None, the reader is not asked for more until every earlier block is consumed.
+        """

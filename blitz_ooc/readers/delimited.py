@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.batch import Buffers, Job, Limits, Needs
+from blitz_ooc.readers.batch import BufferRing, Buffers, Job, Limits, Needs
 from blitz_ooc.readers.columns import BYTES_PER_COLUMN, Columns, canonical
 from blitz_ooc.readers.lines import Row, line_jobs
 from blitz_ooc.readers.scanner import EMPTY, IGNORED, LABEL, scan_delimited
@@ -37,8 +37,8 @@ logger = logging.getLogger("blitz_ooc")
 class DelimitedReader:
     """Reads one table of text. Its separator and decimal mark come from its first lines."""
 
-    def __init__(self, source: Source, columns: Columns, need_labels: bool, skip: bool) -> None:
-        self._source, self._need_labels, self._skip_bad_rows = source, need_labels, skip
+    def __init__(self, source: Source, columns: Columns, skip: bool) -> None:
+        self._source, self._skip_bad_rows = source, skip
         lines = _first_lines(source)
         header, self._separator = _find_header(lines, columns)
         place = f"{source.name}, line {header + 1}"
@@ -55,7 +55,7 @@ class DelimitedReader:
         width = len(self._names)
         self.needs = Needs(source.buffer_bytes + BYTES_PER_COLUMN * width, entries=2 * width)
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
         self._source.text.read(self._header_bytes)
         line = self._header_lines + 1
         return line_jobs(self._source, self, limits, buffers, self._skip_bad_rows, line)
@@ -66,8 +66,7 @@ class DelimitedReader:
 
     def read_line(self, line: bytes) -> Row | None:
         cells = _cells(line, self._separator)
-        # A spreadsheet's empty row is no row, unless a prediction is owed for it.
-        if not any(cells) and (self._need_labels or len(cells) <= 1):
+        if not any(cells):  # A spreadsheet's empty row.
             return None
         self._check_count(cells, line)
         label, ids, values = math.nan, [], []

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import Buffers, Job, KnownColumns, Limits, Needs, Reader
+from blitz_ooc.readers.batch import BufferRing, Job, KnownColumns, Limits, Needs, Reader
 from blitz_ooc.readers.columns import Columns
 from blitz_ooc.readers.delimited import DelimitedReader
 from blitz_ooc.readers.libsvm import LibsvmReader
@@ -76,7 +76,7 @@ class FileReader:
         matrices = [each for each in self._readers.values() if isinstance(each, NpzReader)]
         return max((matrix.width for matrix in matrices), default=None)
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
         for source in self.sources:
             reader = self._readers[source] if source in self._readers else self._reader_of(source)
             if reader is not None:
@@ -104,10 +104,10 @@ class FileReader:
             _check_text(source, head)
             if self._is_table(source, head):
                 self._check_kind(source, "a table")
-                reader = DelimitedReader(source, self._columns, self._need_labels, skip)
+                reader = DelimitedReader(source, self._columns, skip)
             else:
                 self._check_kind(source, "LIBSVM text")
-                reader = LibsvmReader(source, self._need_labels, skip)
+                reader = LibsvmReader(source, self._need_labels, self._options)
         if reader is None:
             source.close()
         else:

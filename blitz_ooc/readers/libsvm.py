@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blitz_ooc.readers.batch import Buffers, Job, Limits, Needs
+from blitz_ooc.options import ReadOptions
+from blitz_ooc.readers.batch import BufferRing, Buffers, Job, Limits, Needs
 from blitz_ooc.readers.lines import Row, line_jobs
 from blitz_ooc.readers.scanner import scan_libsvm
 from blitz_ooc.readers.streams import Source
@@ -32,17 +33,16 @@ class LibsvmReader:
 
     marker = ord(":")
 
-    def __init__(self, source: Source, need_labels: bool, skip_bad_rows: bool) -> None:
-        self._source = source
-        self._need_labels, self._skip_bad_rows = need_labels, skip_bad_rows
+    def __init__(self, source: Source, need_labels: bool, options: ReadOptions) -> None:
+        self._source, self._need_labels, self._options = source, need_labels, options
         self.needs = Needs(source.buffer_bytes)
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
-        return line_jobs(self._source, self, limits, buffers, self._skip_bad_rows)
+    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
+        return line_jobs(self._source, self, limits, buffers, self._options.skip_bad_rows)
 
     def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
         arrays = into.labels, into.indptr, into.ids, into.values, into.hash_table
-        return scan_libsvm(text, at, row, *arrays, self._need_labels)
+        return scan_libsvm(text, at, row, *arrays, self._need_labels, self._options.sum_duplicates)
 
     def read_line(self, line: bytes) -> Row | None:
         label, ids, values = math.nan, array("Q"), array("d")
@@ -69,16 +69,29 @@ class LibsvmReader:
             return None
         if self._need_labels and math.isnan(label):
             raise LineError(f"the row has no label; {_FORM}")
-        ordered = np.sort(ids)
-        if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
-            raise LineError(
-                f"feature id {repeated[0]} comes twice in the row; merge the duplicate entries"
-            )
-        return label, np.asarray(ids), np.asarray(values)
+        return label, *self._without_repeats(np.asarray(ids), np.asarray(values))
 
     def check_start(self, start: bytes) -> None:
         whole_tokens, _, last = start.replace(b"\t", b" ").rpartition(b" ")
         self.read_line(start if len(last) > 2 * LONGEST_TOKEN + 1 else whole_tokens)
+
+    def _without_repeats(self, ids: Array, values: Array) -> tuple[Array, Array]:
+        ordered = np.sort(ids)
+        if not (is_repeat := ordered[1:] == ordered[:-1]).any():
+            return ids, values
+        if not self._options.sum_duplicates:
+            raise LineError(
+                f"feature id {ordered[is_repeat.argmax()]} comes twice in the row; merge the "
+                "duplicate entries, or give --sum-duplicates to add them up"
+            )
+        ordered = ordered[np.append(True, ~is_repeat)]
+        sums = np.bincount(ordered.searchsorted(ids), values)  # In the kernel's order.
+        if not (is_finite := np.isfinite(sums)).all():
+            raise LineError(
+                f"the values of feature {ordered[is_finite.argmin()]} do not add up to a finite "
+                "number; correct them or remove them"
+            )
+        return ordered, sums
 
 
 def _to_label(token: bytes, line: bytes) -> float:

@@ -15,6 +15,7 @@ from blitz_ooc.readers.batch import (
     TEXT_BYTES_PER_ENTRY,
     BadRows,
     Batch,
+    BufferRing,
     Buffers,
     Job,
     Limits,
@@ -28,6 +29,7 @@ from blitz_ooc.sparse import Array, RowBlock
 
 LINE_END = re.compile(rb"\r\n?|\n")
 _BLOCK_BYTES = 2**22  # Unless one line is longer.
+_LONGEST_LINE = LONGEST_ROW * TEXT_BYTES_PER_ENTRY
 _PAGE_BYTES = 4096
 _LF, _CR = b"\n\r"
 
@@ -112,20 +114,22 @@ class _Cutter:
                 return text[:stop], lines
             wanted = min(2 * wanted, self._capacity)
 
-    def entries_of_long_line(self) -> int:
-        """Read on to the end of a line that does not fit, and return the entries that it needs."""
-        self._chunks.put_back(self.rest.tobytes())
-        size = markers = 0
-        try:
-            for chunk in self._chunks:
-                end = LINE_END.search(chunk)
-                size += end.end() if end else len(chunk)
-                markers += chunk.count(self._marker, 0, end.start() if end else None)
-                if end or size > LONGEST_ROW * TEXT_BYTES_PER_ENTRY:
-                    break
-        except StreamError:
-            pass  # What was read is too long already.
-        return max(markers, size // TEXT_BYTES_PER_ENTRY) + 1
+    def cut_long_line(self, text: Array) -> tuple[int, int]:
+        """Read the line that `cut` left into `text`, if it fits. Return its bytes and markers."""
+        chunks, size, markers, end = self._chunks, 0, 0, None
+        chunks.put_back(self.rest.tobytes())
+        self.rest, self._at_end = self.rest[:0], False
+        while not end and size <= _LONGEST_LINE:
+            chunk = next(chunks, b"\n")
+            end = LINE_END.search(chunk)
+            stop = end.end() if end else len(chunk)
+            chunks.put_back(chunk[stop:])
+            if size + stop <= len(text):
+                text[size : size + stop] = np.frombuffer(chunk, np.uint8, stop)
+            size, markers = size + stop, markers + chunk.count(self._marker, 0, stop)
+        if end and end[0] == b"\r" and chunks.peek(1) == b"\n":
+            chunks.read(1)
+        return size, markers
 
     def _fill(self, text: Array, size: int, wanted: int) -> int:
         try:
@@ -142,30 +146,48 @@ def line_jobs(
     source: Source,
     grammar: Grammar,
     limits: Limits,
-    buffers: Iterator[Buffers],
+    buffers: BufferRing,
     skip_bad_rows: bool,
     line: int = 1,
-) -> Iterator[Job]:
+) -> Iterator[Job | None]:
     """Yield a job for each block of what is left of `source`, which starts at `line`."""
     cutter = _Cutter(source.text, grammar.marker, limits)
-    while True:
+    while cutter.error or not cutter.is_done:
         into = next(buffers)
         text, lines = cutter.cut(into.text)
         # Even without lines there is a job, so that buffers and jobs stay in step.
         yield partial(_parse, text, source.name, line, grammar, into, BadRows(skip_bad_rows))
         line += lines
-        if not lines or (cutter.is_done and not cutter.error):
-            break
-    place = f"{source.name}, line {line}"
-    if cutter.error:
-        raise DataError(f"{place}: {cutter.error}")
-    if not cutter.is_done:
-        try:
-            grammar.check_start(cutter.rest[: 16 * LONGEST_TOKEN].tobytes())
-        except LineError as error:
-            raise DataError(f"{place}: {error}") from None
-        raise RowTooLongError(place, cutter.entries_of_long_line())
+        place = f"{source.name}, line {line}"
+        if not lines and cutter.error:
+            raise DataError(f"{place}: {cutter.error}")
+        if not lines and not cutter.is_done:
+            yield None
+            text, into = _long_line(cutter, grammar, limits, buffers, place)
+            yield partial(_parse, text, source.name, line, grammar, into, BadRows(skip_bad_rows))
+            yield None
+            line += 1
     source.close()
+
+
+def _long_line(
+    cutter: _Cutter, grammar: Grammar, limits: Limits, buffers: BufferRing, place: str
+) -> tuple[Array, Buffers]:
+    """Read a line that no block holds into the memory of all of them."""
+    try:
+        grammar.check_start(cutter.rest[: 16 * LONGEST_TOKEN].tobytes())
+        size, markers = cutter.cut_long_line(buffers.whole(0).text)
+    except (LineError, StreamError) as error:
+        raise DataError(f"{place}: {error}") from None
+    if size > _LONGEST_LINE:
+        raise RowTooLongError(place, LONGEST_ROW + 1)
+    entries = markers + 1
+    # Text may take the room of entries that the line does not have.
+    needed = max(entries, -(-(size + Buffers.PARSED_BYTES * entries) // Buffers.ENTRY_BYTES))
+    if needed > limits.lone_entries:
+        raise RowTooLongError(place, needed)
+    into = buffers.whole(entries)
+    return into.text[:size], into
 
 
 def _parse(

@@ -14,7 +14,7 @@ import numpy as np
 from blitz_ooc.errors import DataError
 from blitz_ooc.memory import MB
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.arrays import SparseParts, finish, matrix_place, sparse_slabs
+from blitz_ooc.readers.arrays import SparseParts, finish, matrix_place, paced, sparse_slabs
 from blitz_ooc.readers.batch import BadRows, Buffers, Job, Limits, Needs
 from blitz_ooc.readers.streams import Source
 from blitz_ooc.readers.vectors import Vector, npy_header, npy_pieces
@@ -48,7 +48,7 @@ class NpzReader:
         self._parts = SparseParts(source.name, name, (self.n_rows, self.width), nnz, self._vector)
         self.needs = Needs(_ARCHIVE_BYTES + self._parts.fixed_bytes)
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job | None]:
         row = 0
         for slab in sparse_slabs(self._parts, limits, self._options.scratch):
             count = len(slab[0]) - 1
@@ -56,7 +56,8 @@ class NpzReader:
             row += count
             self._source.bytes_read = (self._source.size or 0) * row // self.n_rows
             bad = BadRows(self._options.skip_bad_rows)
-            yield partial(finish, slab, self._take_labels(count), None, place, bad)
+            job = partial(finish, slab, self._take_labels(count), None, place, bad)
+            yield from paced(job, len(slab[1]), limits)
 
     def _take_labels(self, count: int) -> Array | None:
         if self._labels is None:

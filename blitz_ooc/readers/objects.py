@@ -15,6 +15,7 @@ from blitz_ooc.readers.arrays import (
     dense_slab,
     finish,
     matrix_place,
+    paced,
     sparse_slabs,
 )
 from blitz_ooc.readers.batch import (
@@ -73,7 +74,7 @@ class ObjectReader:
     def feature_names(self) -> dict[int, str] | None:
         return self._columns.names if self._are_named else None
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job | None]:
         first_row = 0
         is_weighted = self._next is not None and self._next[2] is not None
         while self._next is not None:
@@ -86,7 +87,7 @@ class ObjectReader:
             del X, y, weights  # The caller's generator may need the room.
             self._next = next(self._blocks, None)
 
-    def _jobs_of(self, block: _Block, first_row: int, limits: Limits) -> Iterator[Job]:
+    def _jobs_of(self, block: _Block, first_row: int, limits: Limits) -> Iterator[Job | None]:
         X, y, weights = block
         if isinstance(X, SparseParts):
             slabs = sparse_slabs(X, limits, self._options.scratch)
@@ -100,7 +101,7 @@ class ObjectReader:
         for indptr, ids, values in slabs:
             rows = slice(start, start + len(indptr) - 1)
             # Copies, because a generator may refill its arrays while a job waits.
-            yield partial(
+            job = partial(
                 finish,
                 (indptr, ids, values.copy()),
                 None if y is None else y[rows].copy(),
@@ -108,6 +109,7 @@ class ObjectReader:
                 partial(matrix_place, "X", first_row + start, names=names),
                 BadRows(self._options.skip_bad_rows),
             )
+            yield from paced(job, len(ids), limits)
             start = rows.stop
 
     def _unpack(self, block: Any) -> _Block:

@@ -21,7 +21,7 @@ from blitz_ooc.readers.batch import (
     TEXT_BYTES_PER_ENTRY,
     BadRows,
     Batch,
-    Buffers,
+    BufferRing,
     Job,
     KnownColumns,
     Limits,
@@ -36,8 +36,6 @@ from blitz_ooc.sparse import RowBlock
 from blitz_ooc.threads import default_threads, ordered_map
 
 Result = TypeVar("Result")
-
-_SHARE = 0.25  # Of the free budget, for more threads and longer rows.
 
 logger = logging.getLogger("blitz_ooc")
 
@@ -156,9 +154,11 @@ class Rows:
         self._sizing = Sizing(needs.entries, entry_bytes, row_bytes, self._threads)
         self._budget.reserve(fixed + self._sizing.least_bytes + also, purpose)
         self._least_budget = self._budget.used
-        self._limits = limits = self._sizing.limits(int(self._budget.free * _SHARE))
-        self._budget.reserve(self._sizing.spare_for(limits.entries, limits.in_flight), purpose)
-        return limits
+        spare = self._sizing.spare_of(self._budget.free)
+        self._budget.reserve(spare, purpose)
+        extra_bytes = self._budget.share(0.75, at_most=needs.extra_bytes)
+        self._limits = replace(self._sizing.limits(spare), extra_bytes=extra_bytes)
+        return self._limits
 
     def __iter__(self) -> Iterator[Batch]:
         return (batch for batch, _ in self.scan(lambda block: None))
@@ -177,7 +177,7 @@ class Rows:
             return batch, bad, [work(batch.block)] if len(batch.block.labels) else []
 
         limits = self._limits or self.reserve("read this input")
-        outcomes = ordered_map(run, self._jobs(limits), limits.threads, limits.in_flight)
+        outcomes = _outcomes(run, self._jobs(limits), limits)
         self._open_files.callback(outcomes.close)
         for batch, bad, results in outcomes:
             if self._weights is not None:
@@ -187,11 +187,10 @@ class Rows:
                 yield batch, result
         self._finish()
 
-    def _jobs(self, limits: Limits) -> Iterator[Job]:
+    def _jobs(self, limits: Limits) -> Iterator[Job | None]:
         """Yield the reader's jobs. Its error waits behind them, so that the first one is told."""
-        buffers = itertools.cycle(Buffers(limits) for _ in range(limits.in_flight))
         try:
-            yield from self._reader.jobs(limits, buffers)
+            yield from self._reader.jobs(limits, BufferRing(limits))
         except RowTooLongError as error:
             yield partial(_fail, self._too_long(error))
         except BlitzError as error:
@@ -203,11 +202,10 @@ class Rows:
                 f"{row.place}: the row is too long; the limit is {LONGEST_ROW - 1} entries and "
                 f"{LONGEST_ROW * TEXT_BYTES_PER_ENTRY // 2**20} MiB of text"
             )
-        least = self._least_budget + self._sizing.spare_for(row.entries) / _SHARE + MB
-        hint = " (fewer --threads need less)" if self._threads > 1 else ""
+        least = self._least_budget + self._sizing.free_for(row.entries) + MB
         return BudgetError(
             f"{row.place}: the row is too long for --mem {format_size(self._budget.total)}; "
-            f"the least that reads it is --mem {format_size(least)}{hint}",
+            f"the least that reads it is --mem {format_size(least)}",
             math.ceil(least / MB) * MB,
         )
 
@@ -246,6 +244,15 @@ class Rows:
         if self.n_skipped:
             plural = "s" if self.n_skipped > 1 else ""
             logger.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
+
+
+def _outcomes(
+    run: Callable[[Job], Result], jobs: Iterator[Job | None], limits: Limits
+) -> Generator[Result, None, None]:
+    """Run jobs in order. At a None, all earlier outcomes are consumed before a job is drawn."""
+    for is_pause, stretch in itertools.groupby(jobs, lambda job: job is None):
+        if not is_pause:
+            yield from ordered_map(run, filter(None, stretch), limits.threads, limits.in_flight)
 
 
 def _fail(error: BlitzError) -> NoReturn:

@@ -181,26 +181,34 @@ def _ends_token(byte: int) -> bool:
 
 
 @kernel
-def _repeats(ids: Any, first: int, stop: int, table: Any) -> bool:
-    """Return whether an id comes twice in `ids[first:stop]`."""
+def _sum_repeats(ids: Any, values: Any, first: int, stop: int, table: Any) -> int:
+    """Add each repeated id of `ids[first:stop]` to its first entry; return the new stop.
+
+    `table` has two slots for each entry. A sum that overflows gives `_REFUSED`.
+    """
     descents = 0
     for entry in range(first + 1, stop):
         descents += ids[entry] <= ids[entry - 1]
     if descents == 0:
-        return False
-    size = 2 * (stop - first)
+        return stop
+    size, kept = 2 * (stop - first), first
     for slot in range(size):
         table[slot] = 0
     for entry in range(first, stop):
         mixed = ids[entry] * uint64(0x9E3779B97F4A7C15)
         mixed = (mixed ^ mixed >> uint64(32)) * uint64(0x9E3779B97F4A7C15)
         slot = int(np.int64((mixed >> uint64(32)) * uint64(size) >> uint64(32)))
-        while table[slot]:
-            if ids[table[slot] - 1] == ids[entry]:
-                return True
+        while table[slot] and ids[table[slot] - 1] != ids[entry]:
             slot = slot + 1 if slot + 1 < size else 0
-        table[slot] = entry + 1
-    return False
+        if table[slot]:
+            values[table[slot] - 1] += values[entry]
+            if math.isinf(values[table[slot] - 1]):
+                return _REFUSED
+        else:
+            ids[kept], values[kept] = ids[entry], values[entry]
+            kept += 1
+            table[slot] = kept
+    return kept
 
 
 @inline_kernel
@@ -262,6 +270,7 @@ def scan_libsvm(
     all_values: Array,
     table: Array,
     need_labels: bool,
+    sum_duplicates: bool,
 ) -> tuple[int, int, bool]:
     """Add rows from `block[at:]`. Return where it stopped, the rows so far, and if all is short."""
     text, ids, values, all_short = pointer(block), pointer(all_ids), pointer(all_values), True
@@ -284,10 +293,13 @@ def scan_libsvm(
             if at == _REFUSED:
                 return line, row, all_short
         if not is_blank:
-            if (need_labels and math.isnan(label)) or _repeats(ids, first, entry, pointer(table)):
+            stop = _sum_repeats(ids, values, first, entry, pointer(table))
+            is_refused = stop == _REFUSED or (stop < entry and not sum_duplicates)
+            if is_refused or (need_labels and math.isnan(label)):
                 return line, row, all_short
+            all_short &= stop == entry
             labels[row] = label + 0.0  # -0 and 0 are one label.
-            indptr[row + 1] = _drop_zeros(ids, values, first, entry)
+            indptr[row + 1] = _drop_zeros(ids, values, first, stop)
             row += 1
         while not _ends_line(text[at]):
             at += 1
@@ -326,6 +338,7 @@ def scan_delimited(
             at += 1
             continue
         line, entry, label = at, indptr[row], math.nan
+        may_be_empty = (text[at] == separator) | (text[at] <= _QUOTE)
         for column in range(len(roles)):
             role = roles[column]
             while text[at] == _SPACE:
@@ -338,7 +351,7 @@ def scan_delimited(
                 value, at, is_short = _number(text, at, point, non_digits(text, at))
                 if at == _REFUSED or (is_quoted and text[at] != _QUOTE):
                     return line, row, all_short
-                at += is_quoted
+                at, may_be_empty = at + is_quoted, False
                 while text[at] == _SPACE:
                     at += 1
                 if role == LABEL:
@@ -351,6 +364,8 @@ def scan_delimited(
             if at == _REFUSED or not (_ends_line(text[at]) if is_last else text[at] == separator):
                 return line, row, all_short
             at += 1
+        if may_be_empty:  # No number was read, and a row of bare separators is no row.
+            return line, row, all_short
         labels[row], indptr[row + 1] = label, entry
         row += 1
     return at, row, all_short

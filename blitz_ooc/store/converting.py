@@ -17,7 +17,7 @@ from blitz_ooc.progress import StageListener
 from blitz_ooc.readers import KnownColumns, open_rows
 from blitz_ooc.store import intake, sizes, transposing, writing
 from blitz_ooc.store.intake import Intake
-from blitz_ooc.store.labels import LabelCounter
+from blitz_ooc.store.labels import LabelCounter, describe_new_classes
 from blitz_ooc.store.locating import holds_store, is_vacant, load_manifest
 from blitz_ooc.store.manifest import (
     MAX_ROWS,
@@ -73,6 +73,8 @@ def convert_rows(
         if is_occupied and not (options.append or options.overwrite):
             raise _exists(storage)
         manifest = change.commit(conversion.write(change))
+        if news := describe_new_classes(kept.class_counts, manifest.class_counts):
+            logger.warning("%s: %s", storage.location, news)
         status = "created" if not is_occupied else "appended" if options.append else "replaced"
         return Outcome(status, manifest, taken.n_rows, conversion.rows_skipped)
 
@@ -118,6 +120,7 @@ class _Conversion:
         progress: StageListener | None,
         files: ExitStack,
     ) -> None:
+        options = replace(options, sum_duplicates=options.sum_duplicates or kept.sum_duplicates)
         self._storage, self._options, self._kept, self._progress = storage, options, kept, progress
         self._budget = Budget(options.mem)
         self._threads = options.threads or default_threads()
@@ -171,6 +174,7 @@ class _Conversion:
             appends=(*kept.appends, Append(taken.content_hash, kept.n_rows, taken.n_rows)),
             class_counts=self._labels.result(),
             names_checksum=None if self._names is None else digest(canonical(self._names)),
+            sum_duplicates=self._options.sum_duplicates,
         )
 
     def _check_names(self, names: object) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 from blitz_ooc.sparse import Array
 from blitz_ooc.store.manifest import MAX_CLASSES
 
+_LISTED = 5
+
 
 class LabelCounter:
     """Counts the rows with each label, until there are too many labels to be classes."""
@@ -26,3 +28,37 @@ class LabelCounter:
 
     def result(self) -> dict[float, int] | None:
         return None if self.counts is None else dict(sorted(self.counts.items()))
+
+
+def label_text(label: float) -> str:
+    """Return a label as a file would have it."""
+    return repr(label).removesuffix(".0")
+
+
+def describe_new_classes(
+    before: dict[float, int] | None, after: dict[float, int] | None
+) -> str | None:
+    """Name the labels that an append brought, unless the earlier ones look like measurements."""
+    if not before or not _are_classes(before):
+        return None
+    if after is None:
+        news = f"so many new labels that there are over {MAX_CLASSES}"
+    elif new := sorted(after.keys() - before.keys()):
+        news = f"the new label{'s' * (len(new) > 1)} {_listed(new)}"
+    else:
+        return None
+    return (
+        f"the appended rows bring {news}, where the store had only {_listed(sorted(before))}; "
+        "if they code the classes differently, recode them and convert again with --overwrite"
+    )
+
+
+def _are_classes(counts: dict[float, int]) -> bool:
+    """Return whether the labels are two at most, whole numbers, or each shared by some rows."""
+    are_shared = sum(counts.values()) >= 2 * len(counts)
+    return len(counts) <= 2 or are_shared or all(label % 1 == 0 for label in counts)
+
+
+def _listed(labels: list[float]) -> str:
+    more = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
+    return ", ".join(map(label_text, labels[:_LISTED])) + more

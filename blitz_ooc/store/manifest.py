@@ -91,6 +91,7 @@ class Manifest:
     class_counts: dict[float, int] | None = field(default_factory=dict)  # None if too many.
     names_checksum: str | None = None  # None if features have no names.
     retired: dict[str, int] = field(default_factory=dict)  # A generation, and the Unix time.
+    sum_duplicates: bool = False  # An id that a row of text repeats is added up.
 
     @property
     def n_rows(self) -> int:
@@ -144,6 +145,7 @@ class Manifest:
                 None if counts is None else dict(counts),
                 found["names_checksum"],
                 found["retired"],
+                found.get("sum_duplicates") is True,
             )
             manifest._check_paths()
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):

@@ -1,6 +1,9 @@
+import gzip
 import lzma
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.datasets import load_svmlight_file
 
 from blitz_ooc.errors import BudgetError, DataError
@@ -35,7 +38,7 @@ FORMS = {
 }
 
 FAULTS = {
-    "1 3:1 3:2": "id 3 comes twice",
+    "1 3:1 3:2": "id 3 comes twice.*--sum-duplicates",
     "1 3:1 9:1 3:0": "id 3 comes twice",
     "1 3:nan": "'nan', is not a finite number",
     "1 3:-inf": "'-inf', is not a finite number",
@@ -124,17 +127,51 @@ def test_a_line_end_split_between_blocks_counts_once(write, monkeypatch):
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_long_row_is_refused_with_the_budget_that_reads_it(write, threads):
-    path = write("1 1:1\n-1 " + " ".join(f"{j}:1" for j in range(400_000)) + "\n1 2:1\n")
+    path = write("1 1:1\n-1 " + " ".join(f"{j}:1" for j in range(700_000)) + "\n1 2:1\n")
     with pytest.raises(BudgetError, match="line 2: the row is too long") as refusal:
         read(path, threads=threads)
     found = read(path, mem=refusal.value.least_bytes, threads=threads)
-    assert [len(row) for _, row in found.rows] == [1, 400_000, 1]
+    assert [len(row) for _, row in found.rows] == [1, 700_000, 1]
+
+
+@pytest.mark.parametrize(("end", "threads", "pack"), [("\r\n", 3, bytes), ("\r", 1, gzip.compress)])
+def test_long_rows_among_short_ones_keep_their_order_and_line_numbers(write, end, threads, pack):
+    many = dict.fromkeys(range(300_000), 2)
+    long_lines = ["2 " + " ".join(f"{j}:2" for j in many), "3 4:5 #" + "x" * 9_000_000]
+    lines = [long_lines[0], "1 1:1", long_lines[1], "+" + long_lines[0], "0 2:2", long_lines[1]]
+    found = read(write(pack(end.join(lines).encode())), threads=threads)
+    assert found.rows == [(2, many), (1, {1: 1}), (3, {4: 5}), (2, many), (0, {2: 2}), (3, {4: 5})]
+    with pytest.raises(DataError, match="line 7: feature id 7 comes twice"):
+        read(write(end.join([*lines, long_lines[0] + " 7:1"])), threads=threads)
+
+
+def test_a_long_row_that_is_cut_short_is_an_error(write):
+    with pytest.raises(DataError, match="line 2: the gzip file is cut short"):
+        read(write(gzip.compress(b"1 1:1\n1 #" + b"x" * 9_000_000, 1)[:-20]))
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.sampled_from([-1, 0, 0.1, 0.2, 1, 1e30]))))
+def test_repeated_ids_are_added_up_on_request(tmp_path_factory, pairs):
+    sums = {}
+    for feature, value in pairs:
+        sums[feature] = sums.get(feature, 0.0) + value
+    path = tmp_path_factory.getbasetemp() / "repeats.svm"
+    # A sign before an id sends the second line to Python, past the kernel.
+    lines = ["1" + "".join(f" {sign}{j}:{value}" for j, value in pairs) for sign in ("", "+")]
+    path.write_text("\n".join(lines))
+    assert read(path, sum_duplicates=True).rows == [(1, {j: x for j, x in sums.items() if x})] * 2
+
+
+def test_a_sum_of_repeats_is_checked_as_a_value_is(write):
+    assert not read(write("1 3:1e5 3:1e-5\n"), sum_duplicates=True).fits_float32
+    with pytest.raises(DataError, match="line 1: the values of feature 3 do not add up"):
+        read(write("1 3:1e308 2:1 3:1e308\n"), sum_duplicates=True)
 
 
 def test_a_row_past_the_limit_is_refused_whatever_the_budget(write, monkeypatch):
     monkeypatch.setattr(rows_module, "LONGEST_ROW", 2**18)
     with pytest.raises(DataError, match="line 1: the row is too long; the limit is 262143"):
-        read(write("1 " + " ".join(f"{j}:1" for j in range(400_000))))
+        read(write("1 " + " ".join(f"{j}:1" for j in range(700_000))))
 
 
 def test_an_endless_token_is_refused_without_reading_on():

@@ -156,3 +156,14 @@ def test_no_flipped_byte_of_an_npz_file_is_misread(save, write):
         except DataError:
             n_refused += 1
     assert n_refused > 100
+
+
+def test_a_matrix_row_longer_than_a_block_is_read(tmp_path):
+    lengths = [1, 300_000, 300_000, 2]
+    ids = np.concatenate([np.arange(length) for length in lengths])
+    X, y = sparse.csr_array((ids + 1.0, ids, np.cumsum([0, *lengths]))), np.arange(4)
+    sparse.save_npz(tmp_path / "X.npz", X, compressed=False)
+    np.save(tmp_path / "y.npy", y)
+    expected, keywords = rows_of(X, y), {"threads": 4, "mem": "240MB"}
+    assert read((X, y), **keywords).rows == expected
+    assert read(tmp_path / "X.npz", labels=tmp_path / "y.npy", **keywords).rows == expected

@@ -60,7 +60,7 @@ def by_kernel(line, cells=0):
     if cells:
         n_rows = scan_delimited(*arrays, np.arange(LABEL, cells - 1), ord(","), ord("."))[1]
     else:
-        n_rows = scan_libsvm(*arrays, into.hash_table, True)[1]
+        n_rows = scan_libsvm(*arrays, into.hash_table, True, False)[1]
     ids, values = (each[: into.indptr[1]].tolist() for each in (into.ids, into.values))
     return (into.labels[0], dict(zip(ids, values, strict=True))) if n_rows else None
 

@@ -110,6 +110,13 @@ def test_prediction_reads_only_the_models_columns_and_needs_them_all(write, save
         read_table(write("a,c\n1,2\n", "rows"), **keywords)
 
 
+@pytest.mark.parametrize("ids", [{"a": 0}, {}])
+def test_prediction_passes_over_rows_of_bare_separators(write, ids):
+    path = write('note,a\n,\nx,1\n"",""\n , \n,,,\n,2\n', "rows.csv")
+    found = read_table(path, known=KnownColumns(ids), need_labels=False, label_column=None)
+    assert found.rows == [(None, {0: value} if ids else {}) for value in (1, 2)]
+
+
 def test_large_tables_come_in_several_blocks(write, save):
     rng = np.random.default_rng(0)
     cells = rng.integers(-2, 3, (40_000, 5)) / 4

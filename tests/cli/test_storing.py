@@ -1,0 +1,27 @@
+"""What `convert` says of its input, and what a store and its model remember of it."""
+
+from pathlib import Path
+
+import pytest
+
+
+def write_labels(name, labels):
+    Path(name).write_text("".join(f"{label} 1:{row + 1}\n" for row, label in enumerate(labels)))
+    return name
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "news"),
+    [
+        ([0, 1, 0, 1], [-1, 1], "the new label -1, where the store had only 0, 1;"),
+        ([1, 2, 3], [3, 0.5, 4], "the new labels 0.5, 4,"),
+        ([0.5, 1.5, 2.5] * 2, [3.5], "the new label 3.5,"),
+        ([0, 1], range(2000), "over 1000"),
+        ([0, 1, 2], [1, 2], None),
+        ([0.11, 0.52, 0.73], [0.94], None),
+    ],
+)
+def test_an_append_names_the_classes_that_it_brings(blitz, first, second, news):
+    assert "label" not in blitz("convert", write_labels("a", first), "store", status=0).err
+    log = blitz("convert", write_labels("b", second), "store", "--append", status=0).err
+    assert (news in log) if news else ("label" not in log)
