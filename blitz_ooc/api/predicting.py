@@ -3,6 +3,7 @@
 import os
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -119,10 +120,11 @@ class _Scoring:
         model = self._model
         inputs = (data, None) if hasattr(data, "shape") else data
         known = None if self._names is None else KnownColumns(self._names)
+        options = self._options
+        if model.provenance.get("sum_duplicates") is True:
+            options = replace(options, sum_duplicates=True)
         rows = self.stack.enter_context(
-            open_rows(
-                inputs, self._options, self._budget, need_labels=self._need_labels, known=known
-            )
+            open_rows(inputs, options, self._budget, need_labels=self._need_labels, known=known)
         )
         rows.reserve(self._purpose, also=also, row_bytes=8 * len(model.outputs))
 

@@ -100,11 +100,13 @@ class Training:
             bytes_exchanged=state.bytes_exchanged,
             rounds=state.rounds,
         )
-        provenance = {
+        provenance: dict[str, Any] = {
             "version": __version__,
             "fingerprint": source.fingerprint if isinstance(source, Store) else None,
             "options": options.as_dict(),
         }
+        if isinstance(source, Store) and source.manifest.sum_duplicates:
+            provenance["sum_duplicates"] = True
         classes = None if objective.classes is None else objective.classes.tolist()
         problem = objective.describe(report.lambda_)
         width = source.shape.max_feature_id

@@ -25,3 +25,23 @@ def test_an_append_names_the_classes_that_it_brings(blitz, first, second, news):
     assert "label" not in blitz("convert", write_labels("a", first), "store", status=0).err
     log = blitz("convert", write_labels("b", second), "store", "--append", status=0).err
     assert (news in log) if news else ("label" not in log)
+
+
+def test_a_store_and_its_model_remember_to_add_up_repeated_ids(blitz):
+    Path("repeated").write_text("3 1:1 2:1 1:1\n1 2:1 2:2\n5 1:4 2:0.5 1:-1\n0 2:1\n")
+    Path("merged").write_text("3 1:2 2:1\n1 2:3\n5 1:3 2:0.5\n0 2:1\n")
+    Path("more").write_text("4 1:1 1:1\n")
+    assert "--sum-duplicates" in blitz("convert", "repeated", "summed", status=1).err
+    summed = blitz("convert", "repeated", "summed", "--sum-duplicates", "--json").json
+    assert (
+        blitz("convert", "merged", "plain", "--json").json["fingerprint"] == summed["fingerprint"]
+    )
+    blitz("convert", "more", "summed", "--append", status=0)
+    blitz("compact", "summed", status=0)
+    for store in ("summed", "plain"):
+        blitz("fit", store, "-o", f"{store}.json", status=0)
+    for command in ("predict", "evaluate"):
+        for model, flags in [("summed.json", []), ("plain.json", ["--sum-duplicates"])]:
+            expected = blitz(command, model, "merged", status=0).out
+            assert blitz(command, model, "repeated", *flags, status=0).out == expected
+        assert "comes twice" in blitz(command, "plain.json", "repeated", status=1).err
