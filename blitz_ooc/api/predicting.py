@@ -11,25 +11,27 @@ import numpy as np
 
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.memory import MB, Budget
+from blitz_ooc.model import ranking
 from blitz_ooc.model.linear import Model, as_model, positions_by_name
 from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
 from blitz_ooc.model.scoring import Scorer
 from blitz_ooc.options import PredictOptions, ReadOptions
 from blitz_ooc.progress import StageListener
-from blitz_ooc.sparse import Array, positions_of
+from blitz_ooc.sparse import Array
 from blitz_ooc.threads import default_threads
 
 if TYPE_CHECKING:
     from blitz_ooc.store import Store
+    from blitz_ooc.store.segment import Segment
 
 ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
 
 _PIECE_SCORES = 2**15
 _PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
 _WEIGHT_BYTES = 200  # A weight of the model: as parsed JSON, as arrays and in the hash table.
-_LEAST_RANKING_BYTES = 16 * MB
 _MOST_RANKING_BYTES = 2000 * MB
-_MOST_PASSES = 16  # Over a store whose scores do not all fit.
+_MOST_SLABS = 16  # Of a segment whose scores do not all fit. Each reads its short columns again.
+_LABELS_AT_ONCE = 2**17
 
 
 def predict(model: ModelOrPath, data: Any, **options: Any) -> Array:
@@ -52,7 +54,7 @@ def predict_blocks(
     with scoring.stack, closing(scoring.start(data)) as pieces:
         for piece in pieces:
             if not (settings.scores or settings.probability):
-                yield model.predictions_from(piece.scores)
+                yield model.predictions_from(piece.scores).copy()  # The scores' room is reused.
                 continue
             values = piece.scores
             if settings.probability:
@@ -73,8 +75,8 @@ def evaluate(
         settings.scratch.mkdir(parents=True, exist_ok=True)
     budget = Budget(settings.mem)
     scoring = _Scoring(model, settings, budget, progress, need_labels=True)
-    with scoring.stack, closing(scoring.start(data, also=_LEAST_RANKING_BYTES)) as pieces:
-        memory = _LEAST_RANKING_BYTES + budget.share(1, at_most=_MOST_RANKING_BYTES)
+    with scoring.stack, closing(scoring.start(data, also=ranking.LEAST_BYTES)) as pieces:
+        memory = ranking.LEAST_BYTES + budget.share(1, at_most=_MOST_RANKING_BYTES)
         return measure(model, pieces, memory, settings.scratch or Path())
 
 
@@ -143,37 +145,51 @@ class _Scoring:
         return blocks()
 
     def _from_store(self, store: "Store", also: int) -> Generator[ScoredRows, None, None]:
-        """Columns add to every row's score, so a store takes a pass for each slab that fits."""
-        options, n_rows = self._options, store.shape.n_rows
+        """A column adds to every row of its segment, so the scores are held a slab at a time."""
+        options, n_rows = self._options, max(store.segment_rows, default=1)
         if options.labels or options.label_column:
             raise OptionError("a store holds its labels; leave out --labels and --label-column")
         row_bytes = 8 * len(self._model.outputs)
-        least_rows = -(-n_rows // _MOST_PASSES)
-        also += least_rows * row_bytes + 24 * n_rows * self._need_labels
+        least_rows = -(-n_rows // _MOST_SLABS)
+        # Labels and weights, while the caller still holds the ones before.
+        also += least_rows * row_bytes + 32 * min(n_rows, _LABELS_AT_ONCE) * self._need_labels
         threads = options.threads or default_threads()
-        while threads > 1 and also + store.scan_cost(threads).buffer_bytes > self._budget.free:
+        while threads > 1 and store.chosen_columns_bytes(threads) > (self._budget.free - also) / 2:
             threads //= 2
-        self._budget.reserve(also + store.scan_cost(threads).buffer_bytes, self._purpose)
+        self._budget.reserve(also + store.chosen_columns_bytes(threads), self._purpose)
         more_rows = self._budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
         return self._slabs(store, least_rows + more_rows, threads)
 
     def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
-        scorer, n_rows = Scorer(self._model), store.shape.n_rows
+        scorer = Scorer(self._model)
         ids, slots = self._stored_ids(store, scorer.features)
-        labels = store.labels() if self._need_labels else np.broadcast_to(np.nan, n_rows)
-        weights = store.row_weights() if self._need_labels else None
         slab = np.empty((step, len(scorer.intercepts)))
-        done, total = 0, store.shape.nnz * -(-n_rows // step)
-        for first in range(0, n_rows, step):
-            scores = slab[: n_rows - first]
-            scores[:] = scorer.intercepts
-            with closing(store.scan(lambda block: positions_of(block.ids, ids), threads)) as scan:
-                for block, (columns, found) in scan:
-                    scorer.add_columns(block, columns, slots[found], first, scores)
-                    done += int(block.indptr[-1] - block.indptr[0])
+        done, total = 0, sum(store.segment_rows)
+        for columns in store.chosen_columns(ids):
+            segment = columns.segment
+            for first in range(0, segment.n_rows, step):
+                scores = slab[: segment.n_rows - first]
+                scores[:] = scorer.intercepts
+                with closing(columns.read(range(first, first + len(scores)), threads)) as stretches:
+                    for stretch in stretches:
+                        scorer.add_stretch(stretch, slots, first, scores)
+                        self._progress("score", done, total)
+                for start in range(0, len(scores), _LABELS_AT_ONCE):
+                    some = scores[start : start + _LABELS_AT_ONCE]
+                    yield self._labelled(some, segment, first + start, store.is_weighted)
+                    done += len(some)
                     self._progress("score", done, total)
-            rows = slice(first, first + step)
-            yield ScoredRows(scores, labels[rows], None if weights is None else weights[rows])
+
+    def _labelled(
+        self, scores: Array, segment: "Segment", first_row: int, is_weighted: bool
+    ) -> ScoredRows:
+        if not self._need_labels:
+            return ScoredRows(scores, np.broadcast_to(np.nan, len(scores)))
+        segment.read("labels", first_row, labels := np.empty(len(scores)))
+        if not is_weighted:
+            return ScoredRows(scores, labels)
+        segment.read("weights", first_row, weights := np.empty(len(scores)))
+        return ScoredRows(scores, labels, weights)
 
     def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
         """Return the store's ids of the features, ascending, and each one's place in `features`."""

@@ -1,7 +1,6 @@
 """How well a model predicts, summed over blocks of rows. A row counts by its weight."""
 
 import math
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,11 +11,10 @@ import numpy as np
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.model.linear import Model, plain_label
+from blitz_ooc.model.ranking import Ranking
 from blitz_ooc.sparse import Array
 
 Metrics: TypeAlias = dict[str, float | None]
-
-_BYTES_TO_RANK_A_ROW = 192  # A quarter of the memory holds each spool; this is for the rest.
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Pa
     """
     if model.classes is None:
         return _regression_metrics(blocks)
-    with closing(_Ranking(len(model.outputs), memory, scratch)) as ranking:
+    with closing(Ranking(len(model.outputs), memory, scratch)) as ranking:
         return _classification_metrics(model, blocks, ranking)
 
 
@@ -84,7 +82,7 @@ def _regression_metrics(blocks: Iterable[ScoredRows]) -> Metrics:
 
 
 def _classification_metrics(
-    model: Model, blocks: Iterable[ScoredRows], ranking: "_Ranking"
+    model: Model, blocks: Iterable[ScoredRows], ranking: Ranking
 ) -> Metrics:
     classes = np.asarray(model.classes, np.float64)
     n_rows, total, right, loss = 0, 0.0, 0.0, 0.0
@@ -118,68 +116,3 @@ def _class_numbers(classes: Array, labels: Array, rows_before: int) -> Array:
             "label the rows as the training data was"
         )
     return np.asarray(numbers)
-
-
-class _Spool:
-    """Rows of numbers, in memory while they fit and then in a file that has no name."""
-
-    def __init__(self, width: int, memory: int, folder: Path) -> None:
-        self.width = width
-        self._file = tempfile.SpooledTemporaryFile(memory, dir=str(folder))  # noqa: SIM115
-
-    def add(self, *columns: Array) -> None:
-        self._file.write(np.column_stack(columns).astype(np.float64, copy=False).tobytes())
-
-    def read(self, n_rows: int) -> Iterator[Array]:
-        self._file.seek(0)
-        while chunk := self._file.read(n_rows * self.width * 8):
-            yield np.frombuffer(chunk).reshape(-1, self.width)
-
-    def close(self) -> None:
-        self._file.close()
-
-
-class _Ranking:
-    """The area under the ROC curve of each output against the rest, exactly, ties as halves.
-
-    It counts ordered pairs: a run of positives is sorted, and every row is looked up in it.
-    """
-
-    def __init__(self, n_outputs: int, memory: int, folder: Path) -> None:
-        self._n_outputs = n_outputs
-        self._run_rows = max(memory // _BYTES_TO_RANK_A_ROW, 1)
-        self._positives = _Spool(3, max(memory // 4, 1), folder)
-        self._rows = _Spool(2 + n_outputs, max(memory // 4, 1), folder)
-
-    def add(self, scores: Array, owners: Array, weights: Array) -> None:
-        """Add rows. Each is a positive of the output that owns it, if that is not -1."""
-        owned = np.flatnonzero(owners >= 0)
-        self._positives.add(owners[owned], weights[owned], scores[owned, owners[owned]])
-        self._rows.add(owners, weights, scores)
-
-    def auc(self) -> float | None:
-        """Return the mean area over the outputs that have both positives and negatives."""
-        ordered, pairs = np.zeros((2, self._n_outputs))
-        for run in self._positives.read(self._run_rows):
-            sorted_runs = [_sorted_run(run, output) for output in range(self._n_outputs)]
-            for rows in self._rows.read(max(min(self._run_rows, 2**18) // self._rows.width, 1)):
-                for output, (scores, above) in enumerate(sorted_runs):
-                    order = rows[:, 2 + output].argsort()  # Sorted look-ups stay in the cache.
-                    order = order[rows[order, 0] != output]
-                    weights, negatives = rows[order, 1], rows[order, 2 + output]
-                    for side in ("left", "right"):
-                        ordered[output] += weights @ above[scores.searchsorted(negatives, side)] / 2
-                    pairs[output] += weights.sum() * above[0]
-        defined = pairs > 0
-        return float((ordered[defined] / pairs[defined]).mean()) if defined.any() else None
-
-    def close(self) -> None:
-        self._positives.close()
-        self._rows.close()
-
-
-def _sorted_run(run: Array, output: int) -> tuple[Array, Array]:
-    """Return one output's positives' scores, ascending, and the weight from each one up."""
-    order = np.flatnonzero(run[:, 0] == output)
-    order = order[run[order, 2].argsort()]
-    return run[order, 2], np.append(run[order[::-1], 1].cumsum()[::-1], 0)

@@ -1,10 +1,15 @@
 """Scoring blocks of rows or of columns against every output of a model at once."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.model.linear import Model
-from blitz_ooc.sparse import Array, ColumnBlock, RowBlock
+from blitz_ooc.sparse import Array, RowBlock
+
+if TYPE_CHECKING:
+    from blitz_ooc.store.stretches import Stretch
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing spreads any pattern of ids.
 
@@ -39,13 +44,11 @@ class Scorer:
         _add_rows(block.indptr, block.ids, block.values, *table, *weights, scores)
         return scores
 
-    def add_columns(
-        self, block: ColumnBlock, columns: Array, slots: Array, first_row: int, scores: Array
-    ) -> None:
-        """Add a block's `columns`, which hold `features[slots]`, to some consecutive rows."""
-        matrix = (block.indptr, block.indices, block.data)
+    def add_stretch(self, stretch: "Stretch", slots: Array, first_row: int, scores: Array) -> None:
+        """Add entries to some consecutive rows. Column k holds `features[slots[k]]`."""
+        entries = (stretch.starts, stretch.stops, stretch.rows, stretch.values)
         weights = (self._starts, self._outputs, self._weights)
-        _add_columns(*matrix, columns, slots, *weights, first_row, scores)
+        _add_columns(*entries, slots[stretch.columns], *weights, first_row, scores)
 
 
 @kernel
@@ -83,10 +86,10 @@ def _add_rows(
 
 @kernel
 def _add_columns(
-    indptr: Array,
+    firsts: Array,
+    stops: Array,
     indices: Array,
     data: Array,
-    columns: Array,
     slots: Array,
     starts: Array,
     outputs: Array,
@@ -94,9 +97,8 @@ def _add_columns(
     first_row: int,
     scores: Array,
 ) -> None:
-    for pair in range(len(columns)):
-        column, slot = columns[pair], slots[pair]
-        for entry in range(indptr[column], indptr[column + 1]):
+    for column, slot in enumerate(slots):
+        for entry in range(firsts[column], stops[column]):
             row = np.int64(indices[entry]) - first_row
             if 0 <= row < len(scores):
                 for k in range(starts[slot], starts[slot + 1]):

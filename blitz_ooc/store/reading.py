@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.sparse import Array, ColumnBlock, Result, ScanCost, Shape
-from blitz_ooc.store import sizes
+from blitz_ooc.store import sizes, stretches
 from blitz_ooc.store.cutting import Cut, outline
 from blitz_ooc.store.locating import Location, load_manifest, open_storage
 from blitz_ooc.store.manifest import Manifest, canonical, digest
@@ -103,6 +103,11 @@ class Store:
         """The rows with each label in the whole store, or None if there are too many labels."""
         return self.manifest.class_counts
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether any segment of the whole store has weights."""
+        return any(entry.weighted for entry in self.manifest.segments)
+
     def subset(self, segments: Iterable[int]) -> "Store":
         """Return some of the segments as a store, with its own rows numbered from 0."""
         return Store(self.storage, self.manifest, [self._numbers[each] for each in segments])
@@ -137,7 +142,7 @@ class Store:
 
     def row_weights(self) -> Array | None:
         """Return each row's weight, if any segment of the whole store has weights."""
-        if not any(entry.weighted for entry in self.manifest.segments):
+        if not self.is_weighted:
             return None
         return read_rows(self._segments, "weights", 0, np.empty(sum(self.segment_rows)))
 
@@ -161,8 +166,7 @@ class Store:
             size = max(size, merger.cutting_bytes) + self._cuts_bytes
         else:
             size += merger.cutting_bytes
-        size += self.storage.client_bytes + sum(each.held_bytes for each in self._segments)
-        return ScanCost(size, blocks_in_flight(readers), merger.block_columns)
+        return ScanCost(size + self._own_bytes, blocks_in_flight(readers), merger.block_columns)
 
     def scan(
         self, work: Callable[[ColumnBlock], Result], threads: int
@@ -182,6 +186,16 @@ class Store:
         cuts = self._cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self._cuts())
         yield from merger.load(cuts, visit, self._readers(threads))
 
+    def chosen_columns(self, ids: Array) -> Iterator[stretches.ChosenColumns]:
+        """Yield, for one segment after another, its columns with these ascending ids."""
+        for segment in self._segments:
+            yield stretches.ChosenColumns(self.storage, segment, self.manifest.dtype, ids)
+
+    def chosen_columns_bytes(self, threads: int) -> int:
+        """Return the memory that reading `chosen_columns` needs."""
+        largest = max(self.segment_nnz, default=0)
+        return self._own_bytes + stretches.reading_bytes(self.storage, largest, threads)
+
     def outlines(self) -> Iterator[tuple[Array, Array]]:
         """Yield the ids and the lengths of the columns of each block of a scan."""
         return (outline(self._segments, cut) for cut in self._cuts())
@@ -194,6 +208,10 @@ class Store:
     def _merger(self) -> Merger:
         *first_rows, n_rows = itertools.accumulate(self.segment_rows, initial=0)
         return Merger(self._segments, first_rows, n_rows, self.manifest.dtype, self._block_entries)
+
+    @property
+    def _own_bytes(self) -> int:
+        return self.storage.client_bytes + sum(each.held_bytes for each in self._segments)
 
     @property
     def _cuts_bytes(self) -> int:

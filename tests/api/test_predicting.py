@@ -85,6 +85,41 @@ def test_the_least_budget_gives_the_same_scores(as_data):
     np.testing.assert_array_equal(scores, X @ weights.T + intercepts)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("segment_rows", [None, 1700])
+def test_long_and_short_columns_are_scored_a_slab_at_a_time(tmp_path, segment_rows, threads):
+    model, weights, intercepts, X, y = random_case(list(range(90)), n_rows=4000, n_columns=30)
+    X[:, 3], X[:2500, 5], X[1000:, 7], X[:, 20:] = 1, 0, 0, X[:, 20:] * (y[:, None] == 3)
+    rows = (X, y, np.arange(len(y)) % 3)
+    with sizes.tiny(), blitz_ooc.convert(rows, tmp_path / "s", segment_rows=segment_rows) as store:
+        with pytest.raises(BudgetError) as refusal:
+            blitz_ooc.predict(model, store, mem="1MB")
+        tight = {"mem": refusal.value.least_bytes, "threads": threads}
+        scores = blitz_ooc.predict(model, store, scores=True, **tight)
+        figures = blitz_ooc.evaluate(model, store, threads=threads)
+    np.testing.assert_array_equal(scores, X @ weights.T + intercepts)
+    assert figures == pytest.approx(blitz_ooc.evaluate(model, rows), rel=1e-12)
+
+
+def test_decimals_in_a_narrow_segment_of_a_wide_store_score_as_written(tmp_path):
+    (tmp_path / "a.svm").write_text("1 1:0.1\n")
+    (tmp_path / "b.svm").write_text("1 1:0.1234567890123\n")
+    blitz_ooc.convert(tmp_path / "a.svm", tmp_path / "s").close()
+    with blitz_ooc.convert(tmp_path / "b.svm", tmp_path / "s", append=True) as store:
+        assert blitz_ooc.predict(model_of([0, 1], 0), store).tolist() == [0.1, 0.1234567890123]
+
+
+def test_the_least_budget_to_evaluate_a_store_grows_by_under_a_byte_a_row(tmp_path):
+    def least(n_rows):
+        rows = (np.ones((n_rows, 1)), np.arange(n_rows) % 2)
+        with blitz_ooc.convert(rows, tmp_path / f"{n_rows}") as store:
+            with pytest.raises(BudgetError) as refusal:
+                blitz_ooc.evaluate(model_of([1], 0, [0, 1]), store, mem="1MB")
+            return refusal.value.least_bytes
+
+    assert least(2_500_000) - least(500_000) <= 2_000_000
+
+
 def test_a_matrix_with_shifted_ids_is_refused():
     with pytest.raises(DataError, match="zero_based=True"):
         blitz_ooc.predict(model_of([0, 1, 2], 0), np.ones((4, 2)))

@@ -20,7 +20,7 @@ def measured(model, X, y, weights=None, memory=10**6, scratch=Path()):
 
 
 @weighted_or_not
-@pytest.mark.parametrize("memory", [10**6, 5000], ids=["held", "spilled"])
+@pytest.mark.parametrize("memory", [10**8, 5000], ids=["held", "spilled"])
 @pytest.mark.parametrize("classes", [[2, 4], [-1, 3, 5, 8]], ids=["two", "four"])
 def test_classification(classes, memory, weights, tmp_path):
     model, _, _, X, y = random_case(classes)
