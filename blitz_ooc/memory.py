@@ -8,9 +8,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 
+from blitz_ooc import limits
 from blitz_ooc.errors import BudgetError, OptionError
+from blitz_ooc.threads import THREAD_ADDRESSES, default_threads
 
 MB = 10**6
 
@@ -18,6 +19,8 @@ MB = 10**6
 # the JIT cache. The first covers a cold compile of the kernels; the second, the imports.
 RUNTIME_BYTES = 140 * MB
 INTERPRETER_BYTES = 120 * MB
+
+_MODEST_BYTES = 512 * MB  # Enough to convert and fit small data in any format.
 
 _outside_bytes: ContextVar[int] = ContextVar("outside_bytes", default=0)
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?b|i)?|b)?\s*", re.IGNORECASE)
@@ -39,16 +42,17 @@ def format_size(size: float) -> str:
 
 
 def available_memory() -> int:
-    """Return the bytes that this process could take, container limits included."""
-    machine = _proc_bytes("/proc/meminfo", "MemAvailable")
+    """Return the bytes that this process could still take, under every limit that it has."""
+    machine = limits.proc_bytes("meminfo", "MemAvailable")
     if machine is None:
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([machine, *_container_limits()])
+    addresses = limits.address_room() - THREAD_ADDRESSES * default_threads()
+    return int(max(min(machine, limits.container_room(), addresses), 0))
 
 
 def peak_rss() -> int:
     """Return the peak resident bytes of this process."""
-    peak = _proc_bytes("/proc/self/status", "VmHWM")  # ru_maxrss is inherited from the parent.
+    peak = limits.proc_bytes("self/status", "VmHWM")  # ru_maxrss is inherited from the parent.
     if peak is None:
         unit = 1 if sys.platform == "darwin" else 1024
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
@@ -69,8 +73,9 @@ class Budget:
     """A ledger of bytes. Work reserves its least needs, then shares out what is `free`."""
 
     def __init__(self, mem: str | int | None = None) -> None:
-        self.total = available_memory() // 2 if mem is None else parse_size(mem)
+        self.total = _default_total() if mem is None else parse_size(mem)
         self.used = RUNTIME_BYTES + _outside_bytes.get()
+        self._is_default = mem is None
 
     @property
     def free(self) -> int:
@@ -84,8 +89,9 @@ class Budget:
         """
         if size > self.free:
             least = self.used + size
+            origin = ", the default for the memory that is left here," if self._is_default else ""
             raise BudgetError(
-                f"--mem {format_size(self.total)} is too small to {purpose}; "
+                f"--mem {format_size(self.total)}{origin} is too small to {purpose}; "
                 f"the least that works is --mem {format_size(least)}",
                 math.ceil(least / MB) * MB,
             )
@@ -108,29 +114,8 @@ class Budget:
             self.used = used
 
 
-def _proc_bytes(path: str, key: str) -> int | None:
-    try:
-        match = re.search(rf"^{key}:\s*(\d+) kB", Path(path).read_text(), re.MULTILINE)
-    except OSError:
-        return None
-    return int(match[1]) * 1024 if match else None
-
-
-def _container_limits(
-    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
-) -> Iterator[int]:
-    """Yield the limit of this process's control group and of each above it, v1 or v2."""
-    try:
-        lines = membership.read_text().splitlines()
-    except OSError:
-        return
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        relative = Path(group.lstrip("/"))
-        for folder in (relative, *relative.parents):
-            try:
-                yield int((root / controllers / folder / name).read_text())
-            except (OSError, ValueError):  # No such level here, or "max".
-                continue
+def _default_total() -> int:
+    """Return half of what is available, or where that is too little for most work, nearly all."""
+    own = min(limits.proc_bytes("self/status", "VmRSS") or 0, _outside_bytes.get())
+    available = available_memory() + own  # A budget for the whole process covers what it holds.
+    return max(available // 2, min(available * 9 // 10, _MODEST_BYTES))

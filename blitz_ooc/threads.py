@@ -1,20 +1,28 @@
 """Threads for kernels that release the GIL. Results keep their order, so runs repeat exactly."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+from blitz_ooc import limits
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# What each of `--threads` maps and hardly touches: in two pools, a stack and an arena of glibc's.
+THREAD_ADDRESSES = 2 * (8 + 64) * 2**20
+_ADDRESS_SHARE = 0.25  # Under `ulimit -v`, the rest is for the data.
+
 
 def default_threads() -> int:
-    """Return the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return the number of cores that this process may run on and keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    mappable = _ADDRESS_SHARE * limits.address_room() / THREAD_ADDRESSES
+    threads = max(int(min(cores or 1, mappable)), 1)
+    return math.ceil(min(threads, limits.cpu_quota()))
 
 
 def ordered_map(

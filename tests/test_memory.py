@@ -3,7 +3,7 @@
 import pytest
 
 from blitz_ooc.errors import BudgetError, OptionError
-from blitz_ooc.memory import MB, Budget, _container_limits, parse_size
+from blitz_ooc.memory import MB, Budget, parse_size
 
 
 @pytest.mark.parametrize(
@@ -26,11 +26,3 @@ def test_a_refusal_names_the_least_budget():
     Budget(refusal.value.least_bytes).reserve(7_500_000, "work")
     with pytest.raises(BudgetError):
         Budget(refusal.value.least_bytes - MB).reserve(7_500_000, "work")
-
-
-def test_a_containers_limit_may_stand_at_any_level(tmp_path):
-    (tmp_path / "jobs" / "night").mkdir(parents=True)
-    (tmp_path / "jobs" / "night" / "memory.max").write_text("max\n")
-    (tmp_path / "jobs" / "memory.max").write_text("4096\n")
-    (tmp_path / "cgroup").write_text("0::/jobs/night\n")
-    assert list(_container_limits(tmp_path / "cgroup", tmp_path)) == [4096]
