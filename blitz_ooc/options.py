@@ -60,6 +60,9 @@ class ReadOptions(Resources):
     )
     skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
     sum_duplicates: bool = option(False, "Add up the values of an id that a LIBSVM row repeats.")
+    decimal_mark: str | None = option(
+        None, "A text table's decimal mark; the other marks thousands.", choices=("point", "comma")
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

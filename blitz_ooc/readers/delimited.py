@@ -3,14 +3,17 @@
 import csv
 import logging
 import math
-import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from blitz_ooc.errors import DataError
+from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import BufferRing, Buffers, Job, Limits, Needs
 from blitz_ooc.readers.columns import BYTES_PER_COLUMN, Columns, canonical
+from blitz_ooc.readers.decimals import DecimalMark
+from blitz_ooc.readers.headers import is_row
 from blitz_ooc.readers.lines import Row, line_jobs
 from blitz_ooc.readers.scanner import EMPTY, IGNORED, LABEL, scan_delimited
 from blitz_ooc.readers.streams import Source
@@ -20,7 +23,6 @@ from blitz_ooc.readers.tokens import (
     LineError,
     check_text,
     shown,
-    to_number,
     trimmed,
 )
 from blitz_ooc.sparse import Array
@@ -29,7 +31,6 @@ LONGEST_HEADER = 2**23  # In bytes, with any lines above it.
 _SEPARATORS = ",\t;|"
 _SAMPLE_BYTES = 2**16
 _TITLE_LINES = 20
-_MAY_BE_THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
 
 logger = logging.getLogger("blitz_ooc")
 
@@ -37,8 +38,8 @@ logger = logging.getLogger("blitz_ooc")
 class DelimitedReader:
     """Reads one table of text. Its separator and decimal mark come from its first lines."""
 
-    def __init__(self, source: Source, columns: Columns, skip: bool) -> None:
-        self._source, self._skip_bad_rows = source, skip
+    def __init__(self, source: Source, columns: Columns, options: ReadOptions) -> None:
+        self._source, self._skip_bad_rows = source, options.skip_bad_rows
         lines = _first_lines(source)
         header, self._separator = _find_header(lines, columns)
         place = f"{source.name}, line {header + 1}"
@@ -46,11 +47,24 @@ class DelimitedReader:
             self._names = _names(lines[header], self._separator)
         except LineError as error:
             raise DataError(f"{place}: {error}") from None
+        below = lines[header + 1 :]
+        rows = partial(map, partial(_cells_or_none, separator=self._separator), below)
+        # R and Python's csv module can quote names, and no number.
+        is_quoted = lines[header].count(b'"') >= 2 * len(self._names)
+        is_quoted &= any(line.strip() and b'"' not in line for line in below[:2])
+        if not is_quoted and is_row(self._names, rows(), columns):
+            raise DataError(
+                f"{place}: the table has no header: {shown(lines[header].strip())} looks like a "
+                "row of numbers; add a line of column names above it or, if these are the names, "
+                "put a letter in one of them"
+            )
         self._roles = columns.roles(self._names, place)
         if any(line.strip() for line in lines[:header]):
             logger.warning("%s: this is the header; the title above it is not read", place)
         self._header_lines, self._header_bytes = header + 1, sum(map(len, lines[: header + 1]))
-        self._point = b"," if self._has_decimal_commas(lines[header + 1 :]) else b"."
+        self._mark = DecimalMark(options.decimal_mark, self._separator, source.name)
+        if any(b"." in line or b"," in line for line in below):
+            self._mark.infer(rows, header + 2, self._roles >= LABEL, self._cell_name)
         self.marker = ord(self._separator)
         width = len(self._names)
         self.needs = Needs(source.buffer_bytes + BYTES_PER_COLUMN * width, entries=2 * width)
@@ -58,13 +72,16 @@ class DelimitedReader:
     def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
         self._source.text.read(self._header_bytes)
         line = self._header_lines + 1
-        return line_jobs(self._source, self, limits, buffers, self._skip_bad_rows, line)
+        yield from line_jobs(self._source, self, limits, buffers, self._skip_bad_rows, line)
+        if not self._mark.is_certain:
+            yield None
+            self._mark.check_settled()
 
     def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
         arrays = into.labels, into.indptr, into.ids, into.values, self._roles
-        return scan_delimited(text, at, row, *arrays, self.marker, ord(self._point))
+        return scan_delimited(text, at, row, *arrays, self.marker, self._mark.for_kernel)
 
-    def read_line(self, line: bytes) -> Row | None:
+    def read_line(self, line: bytes, number: int) -> Row | None:
         cells = _cells(line, self._separator)
         if not any(cells):  # A spreadsheet's empty row.
             return None
@@ -72,7 +89,7 @@ class DelimitedReader:
         label, ids, values = math.nan, [], []
         for position, (cell, role) in enumerate(zip(cells, self._roles.tolist(), strict=False)):
             if role == LABEL:
-                label = self._to_number(cell, position)
+                label = self._to_number(cell, position, number)
             elif role == EMPTY and cell:
                 raise LineError(
                     f"column {position + 1} has no name in the header; name it or, if it is "
@@ -80,7 +97,7 @@ class DelimitedReader:
                 )
             elif role not in (EMPTY, IGNORED):
                 ids.append(role)
-                values.append(self._to_number(cell, position))
+                values.append(self._to_number(cell, position, number))
         return label, np.array(ids, np.uint64), np.array(values, np.float64)
 
     def check_start(self, start: bytes) -> None:
@@ -101,37 +118,16 @@ class DelimitedReader:
             remedy = "give each row one cell a column"
         raise LineError(f"the row has {len(cells)} cells, but the header has {width}; {remedy}")
 
-    def _to_number(self, cell: bytes, position: int) -> float:
-        name = self._names[position]
-        what = f"the cell in column {shown(name)}"
+    def _to_number(self, cell: bytes, position: int, line_number: int) -> float:
+        what = self._cell_name(position)
         if not cell:
             raise LineError(f"{what} is empty; fill it in, with 0 if that is meant")
-        if cell == name.encode() and not NUMBER.fullmatch(cell):
+        if cell == self._names[position].encode() and not NUMBER.fullmatch(cell):
             raise LineError("the header comes again; give the tables as separate files")
-        if self._point == b",":
-            if COMMA_NUMBER.fullmatch(cell):
-                cell = cell.replace(b",", b".")
-            elif b"." in cell and NUMBER.fullmatch(cell.replace(b",", b"")):
-                raise LineError(
-                    f"{what}, {shown(cell)}, has a point, but the table has decimal commas; "
-                    "use one decimal mark, and no thousands separator"
-                )
-        return to_number(cell, what)
+        return self._mark.to_number(cell, what, line_number)
 
-    def _has_decimal_commas(self, lines: list[bytes]) -> bool:
-        """Return whether the first number to show its decimal mark beyond doubt has a comma."""
-        is_read = (self._roles >= LABEL).tolist()
-        for line in lines if self._separator != "," else ():
-            for cell, counts in zip(_cells_or_none(line, self._separator), is_read, strict=False):
-                if counts and b"." in cell and NUMBER.fullmatch(cell):
-                    return False
-                if (
-                    counts
-                    and COMMA_NUMBER.fullmatch(cell)
-                    and not _MAY_BE_THOUSANDS.fullmatch(cell)
-                ):
-                    return True
-        return False
+    def _cell_name(self, position: int) -> str:
+        return f"the cell in column {shown(self._names[position])}"
 
 
 def _first_lines(source: Source) -> list[bytes]:
@@ -157,14 +153,18 @@ def _find_header(lines: list[bytes], columns: Columns) -> tuple[int, str]:
     filled = [position for position, line in enumerate(lines) if line.strip()] or [0]
     for position in filled[:_TITLE_LINES]:
         splits = {each: _cells_or_none(lines[position], each) for each in _SEPARATORS}
+        widest = [cell for cell in max(splits.values(), key=len) if cell]
+        is_data = len(widest) > 1 and all(
+            NUMBER.fullmatch(cell) or COMMA_NUMBER.fullmatch(cell) for cell in widest
+        )
+        if is_data and best is not None and best[0][1] >= len(widest):
+            break  # A line as wide as the rows is their header, whatever names are looked for.
         for separator, cells in splits.items():
             names = [canonical(cell.decode(errors="replace")) for cell in cells if cell]
             rank = (columns.is_header(names), len(names))
             if best is None or rank > best[0]:
                 best = rank, position, separator
-        widest = max(splits.values(), key=len)
-        is_data = all(NUMBER.fullmatch(c) or COMMA_NUMBER.fullmatch(c) for c in widest if c)
-        if is_data and sum(map(bool, widest)) > 1:
+        if is_data:
             break  # Rows are never passed over as if they were a title.
     assert best is not None
     (is_found, _), position, separator = best

@@ -5,17 +5,20 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
-from pathlib import Path
+from dataclasses import replace
 
 from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.memory import Budget
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import BufferRing, Job, KnownColumns, Limits, Needs, Reader
 from blitz_ooc.readers.columns import Columns
 from blitz_ooc.readers.delimited import DelimitedReader
+from blitz_ooc.readers.folders import files_of, partition_keys
 from blitz_ooc.readers.libsvm import LibsvmReader
 from blitz_ooc.readers.npz import NpzReader
 from blitz_ooc.readers.parquet import ParquetReader
 from blitz_ooc.readers.streams import USUAL_WINDOW, Source
+from blitz_ooc.readers.tokens import listed
 from blitz_ooc.readers.vectors import content_of, row_numbers
 
 _HEAD_BYTES = 2**16
@@ -43,12 +46,14 @@ class FileReader:
         options: ReadOptions,
         need_labels: bool,
         known: KnownColumns | None,
+        budget: Budget,
         open_files: ExitStack,
     ) -> None:
         self._options, self._need_labels, self._known = options, need_labels, known
         self._columns = Columns(options.label_column, known, need_labels)
+        self._budget = budget
         self._kind: str | None = None
-        self.sources = [Source(file) for path in paths for file in _files_of(path)]
+        self.sources = [Source(file) for path in paths for file in files_of(path)]
         if sum(source.path == "-" for source in self.sources) > 1:
             raise OptionError("standard input can be read only once; give - once")
         for source in self.sources:
@@ -62,10 +67,23 @@ class FileReader:
         self._readers = {s: self._reader_of(s) for s in self.sources if s not in later_pipes}
         needs = [reader.needs for reader in self._readers.values() if reader]
         needs.append(Needs(2 * USUAL_WINDOW if later_pipes else 0))
+        self._fixed_bytes = fixed = max(each.fixed_bytes for each in needs)
         self.needs = Needs(
-            label_bytes + max(each.fixed_bytes for each in needs),
+            label_bytes + fixed,
             max(each.entries for each in needs),
+            max(each.fixed_bytes + each.extra_bytes for each in needs) - fixed,
         )
+        keys = partition_keys(source.path for source in self.sources)
+        if (
+            self._kind == "a table"
+            and self._columns.is_open
+            and (lost := self._columns.unknown(keys))
+        ):
+            logger.warning(
+                "the files are partitions by %s, which is only in the names of their folders and "
+                "is not read; to train on it, write the table unpartitioned",
+                listed(lost),
+            )
 
     @property
     def feature_names(self) -> dict[int, str] | None:
@@ -80,7 +98,9 @@ class FileReader:
         for source in self.sources:
             reader = self._readers[source] if source in self._readers else self._reader_of(source)
             if reader is not None:
-                yield from reader.jobs(limits, buffers)
+                unused = max(self._fixed_bytes - reader.needs.fixed_bytes, 0)
+                own = replace(limits, extra_bytes=limits.extra_bytes + unused)
+                yield from reader.jobs(own, buffers)
         if self._labels is not None and (n_rows := self._labels.taken) < self._labels.length():
             raise DataError(
                 f"{self._options.labels}: it has {self._labels.taken} labels, but there are "
@@ -90,7 +110,6 @@ class FileReader:
     def _reader_of(self, source: Source) -> Reader | None:
         """Return the reader that a file's first bytes call for, or None if it is empty."""
         head = source.text.peek(_HEAD_BYTES)
-        skip = self._options.skip_bad_rows
         reader: Reader | None = None
         if head.startswith(b"PK\x03\x04"):
             _check_seekable(source, "a .npz file or zip archive")
@@ -99,12 +118,12 @@ class FileReader:
         elif head.startswith(b"PAR1\x15"):
             _check_seekable(source, "Parquet")
             self._check_kind(source, "a table")
-            reader = ParquetReader(source, self._columns, skip)
+            reader = ParquetReader(source, self._columns, self._options, self._budget)
         elif head.strip() or len(head) == _HEAD_BYTES or source.text.error:
             _check_text(source, head)
             if self._is_table(source, head):
                 self._check_kind(source, "a table")
-                reader = DelimitedReader(source, self._columns, skip)
+                reader = DelimitedReader(source, self._columns, self._options)
             else:
                 self._check_kind(source, "LIBSVM text")
                 reader = LibsvmReader(source, self._need_labels, self._options)
@@ -138,22 +157,6 @@ class FileReader:
             raise OptionError(f"--labels is for .npz matrices, but {source.name} is {kind}")
         if self._labels is None and kind == "a .npz matrix" and self._need_labels:
             raise OptionError(f"{source.name} is {kind}, which has no labels; give --labels FILE")
-
-
-def _files_of(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
-    """Return the path itself or, for a folder, its `part-*` files in the order of their numbers."""
-    if os.fspath(path) == "-" or not os.path.isdir(path):
-        return [path]
-    names = sorted(name for name in os.listdir(path) if not name.startswith((".", "_")))
-    parts = [name for name in names if name.startswith("part-")]
-    if not parts:
-        raise DataError(
-            f"{path}: the folder has no part-* files, so no rows; name the files to read"
-        )
-    if others := [name for name in names if not name.startswith("part-")]:
-        logger.warning("%s: only part-* files are read, not %s", path, ", ".join(others[:5]))
-    parts.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return [Path(path, name) for name in parts]
 
 
 def _check_seekable(source: Source, kind: str) -> None:

@@ -44,7 +44,7 @@ class LibsvmReader:
         arrays = into.labels, into.indptr, into.ids, into.values, into.hash_table
         return scan_libsvm(text, at, row, *arrays, self._need_labels, self._options.sum_duplicates)
 
-    def read_line(self, line: bytes) -> Row | None:
+    def read_line(self, line: bytes, number: int = 0) -> Row | None:
         label, ids, values = math.nan, array("Q"), array("d")
         count = 0
         for count, match in enumerate(_TOKEN.finditer(line.partition(b"#")[0]), 1):

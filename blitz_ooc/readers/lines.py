@@ -46,7 +46,7 @@ class Grammar(Protocol):
     def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
         """Run the format's kernel; see `scanner.scan_libsvm`."""
 
-    def read_line(self, line: bytes) -> Row | None:
+    def read_line(self, line: bytes, number: int) -> Row | None:
         """Return the row of a line that the kernel left, None if it is blank, or raise why not."""
 
     def check_start(self, start: bytes) -> None:
@@ -201,7 +201,7 @@ def _parse(
         end = LINE_END.search(text.data, at)
         assert end is not None
         try:
-            if row := grammar.read_line(trimmed(text[at : end.start()].tobytes())):
+            if row := grammar.read_line(trimmed(text[at : end.start()].tobytes()), line):
                 _append(row, rows, into)
                 rows += 1
         except LineError as error:

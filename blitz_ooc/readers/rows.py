@@ -56,7 +56,7 @@ def open_rows(
     `weights` names a file of row weights, and `known` matches a table's columns by name.
     """
     with ExitStack() as open_files:
-        reader = _reader_of(inputs, options, need_labels, known, open_files)
+        reader = _reader_of(inputs, options, need_labels, known, budget, open_files)
         source = None if weights is None else open_files.enter_context(closing(Source(weights)))
         yield Rows(reader, source, options, budget, open_files)
 
@@ -66,6 +66,7 @@ def _reader_of(
     options: ReadOptions,
     need_labels: bool,
     known: KnownColumns | None,
+    budget: Budget,
     open_files: ExitStack,
 ) -> FileReader | ObjectReader:
     if isinstance(inputs, str | os.PathLike):
@@ -79,7 +80,7 @@ def _reader_of(
         for path in paths:
             if not isinstance(path, str | os.PathLike):
                 raise not_data(path)
-        return FileReader(paths, options, need_labels, known, open_files)
+        return FileReader(paths, options, need_labels, known, budget, open_files)
     if options.labels is not None or options.label_column is not None:
         raise OptionError("--labels and --label-column are for files; give the labels as (X, y)")
     if start and isinstance(inputs, tuple | list) and not _is_block(start[0]):

@@ -3,15 +3,19 @@
 import codecs
 import math
 import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 LONGEST_TOKEN = 4096  # The exact decimal form of any float64 is a quarter of this.
 LARGEST_ID = 2**64 - 1
 
 NUMBER = re.compile(rb"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 COMMA_NUMBER = re.compile(rb"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
-_GROUPED = re.compile(rb"[+-]?\d{1,3}(?:(?:[,.' _]|\xc2\xa0|\xe2\x80[\x99\xaf])\d{3})+(?:[.,]\d+)?")
+SPACERS = rb"[' _]|\xc2\xa0|\xe2\x80[\x99\xaf]"  # What marks thousands, and never decimals.
+_GROUPED = re.compile(rb"[+-]?\d{1,3}(?:(?:[,.]|%b)\d{3})+(?:[.,]\d+)?" % SPACERS)
 _NOT_FINITE = re.compile(rb"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _SHOWN_CHARACTERS = 40
+_LISTED = 5
 
 
 class LineError(Exception):
@@ -23,6 +27,12 @@ def shown(token: bytes | str) -> str:
     start = token[: 4 * _SHOWN_CHARACTERS + 1]
     text = start if isinstance(start, str) else start.decode(errors="replace")
     return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
+
+
+def listed(items: Sequence[Any], show: Callable[[Any], str] = shown) -> str:
+    """Return the first few items, for a message."""
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(map(show, items[:_LISTED])) + more
 
 
 def trimmed(line: bytes) -> bytes:

@@ -4,10 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from blitz_ooc.readers.tokens import listed
 from blitz_ooc.sparse import Array
 from blitz_ooc.store.manifest import MAX_CLASSES
-
-_LISTED = 5
 
 
 class LabelCounter:
@@ -44,11 +43,12 @@ def describe_new_classes(
     if after is None:
         news = f"so many new labels that there are over {MAX_CLASSES}"
     elif new := sorted(after.keys() - before.keys()):
-        news = f"the new label{'s' * (len(new) > 1)} {_listed(new)}"
+        news = f"the new label{'s' * (len(new) > 1)} {listed(new, label_text)}"
     else:
         return None
+    old = listed(sorted(before), label_text)
     return (
-        f"the appended rows bring {news}, where the store had only {_listed(sorted(before))}; "
+        f"the appended rows bring {news}, where the store had only {old}; "
         "if they code the classes differently, recode them and convert again with --overwrite"
     )
 
@@ -57,8 +57,3 @@ def _are_classes(counts: dict[float, int]) -> bool:
     """Return whether the labels are two at most, whole numbers, or each shared by some rows."""
     are_shared = sum(counts.values()) >= 2 * len(counts)
     return len(counts) <= 2 or are_shared or all(label % 1 == 0 for label in counts)
-
-
-def _listed(labels: list[float]) -> str:
-    more = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
-    return ", ".join(map(label_text, labels[:_LISTED])) + more

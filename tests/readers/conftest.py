@@ -1,4 +1,6 @@
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 
 @pytest.fixture
@@ -12,3 +14,16 @@ def write(tmp_path):
         return path
 
     return written
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Return a function that writes columns as Parquet, and returns the file's path."""
+
+    def saved(columns, name="data.parquet", **keywords):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        parquet.write_table(pa.table(columns), path, **keywords)
+        return path
+
+    return saved

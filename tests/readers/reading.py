@@ -43,6 +43,10 @@ def read(inputs, *, weights=None, need_labels=True, known=None, mem=MODEST, **op
     return Read(found, found_weights, all(fits), len(fits), reader)
 
 
+def read_table(inputs, **keywords):
+    return read(inputs, **{"label_column": "y", "mem": "400MB"} | keywords)
+
+
 def rows_of(X, y):
     """Return what `read` should, for a matrix."""
     rows = [(float(label), {}) for label in y]

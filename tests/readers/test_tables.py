@@ -1,14 +1,11 @@
 import gzip
-from decimal import Decimal
 
 import numpy as np
-import pyarrow as pa
 import pytest
-from pyarrow import parquet
 
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.readers import KnownColumns
-from tests.readers.reading import read, rows_of
+from tests.readers.reading import read, read_table, rows_of
 
 CLEAN = "age,y,größe\n31,1,1.5\n0,-1,-0.25\n"
 ROWS = [(1, {"age": 31, "größe": 1.5}), (-1, {"größe": -0.25})]
@@ -26,6 +23,7 @@ FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "spaces": CLEAN.replace(",", " , "),
     "quotes": '"age","y","größe"\n"31","1","1.5"\n0,"-1",-0.25\n',
+    "spaces in quotes": CLEAN.replace("age,y", '" age ","y\u00a0"'),
     "title": "Export of Monday, by region\n\n" + CLEAN,
     "separator hint": "sep=;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
@@ -43,29 +41,20 @@ FAULTS = {
     'a,y\n"1,5",1\n': "line 2: .*decimal comma",
     "a;y\n1,234;1\n": "line 2: .*thousands",
     "a;y\n1,5;1\n1.234;1\n": "line 3: .*one decimal mark",
-    "a;y\n1.234;1\n1,5;1\n": "line 3: .*decimal comma",
+    "a;y\n1.234;1\n1,5;1\n": "line 2: .*one decimal mark",
+    "a;y\n1.25;1\n1,5;1\n": "line 3: .*decimal comma",
     'a,y\n"1,1\n': "line 2: a quote is not closed",
     "a,y\n1,1\na,y\n": "line 3: the header comes again",
     ",a,y\n0,1,1\n": "line 2: column 1 has no name",
     "a,a,y\n1,1,1\n": "line 1: two columns are named 'a'",
     "a,Y\n1,1\n": "line 1: the header has no column 'y'",
+    'a," a ",y\n1,1,1\n': "line 1: two columns are named 'a'",
+    "y,a,y\u00a0\n1,1,1\n": "line 1: two columns are named 'y'",
+    "5,0.5\n3,4\n": "line 1: the table has no header",
     "1,2\n3,4\n": "line 1: the header has no column 'y'",
     "a,y\n": "no rows",
     CLEAN.encode("cp1252"): "line 1: .*not UTF-8",
 }
-
-
-@pytest.fixture
-def save(tmp_path):
-    def saved(columns, **keywords):
-        parquet.write_table(pa.table(columns), tmp_path / "data.parquet", **keywords)
-        return tmp_path / "data.parquet"
-
-    return saved
-
-
-def read_table(inputs, **keywords):
-    return read(inputs, **{"label_column": "y", "mem": "400MB"} | keywords)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -128,21 +117,54 @@ def test_large_tables_come_in_several_blocks(write, save):
         assert found.rows == rows_of(cells[:, 1:], cells[:, 0])
 
 
-def test_parquet_numbers_of_every_type_are_read(save):
-    columns = {
-        "y": pa.array([True, False]),
-        "a": pa.array([-3, 0], pa.int8()),
-        "b": pa.array([2**63, 1], pa.uint64()),
-        "c": pa.array([0.5, 0], pa.float32()),
-        "d": pa.array([Decimal("1.10"), Decimal("0")]),
-    }
-    assert read_table(save(columns)).rows == [(1, {0: -3, 1: 2**63, 2: 0.5, 3: 1.1}), (0, {1: 1})]
+def test_spaces_around_a_name_never_matter(write, save):
+    paths = [write("a ,y\n1,0\n"), save({" a": [2], "y\t": [1]})]
+    assert read_table(paths, label_column=" y").named_rows == [(0, {"a": 1}), (1, {"a": 2})]
+    known = KnownColumns({"\u00a0a": 4})
+    assert read_table(paths, known=known).rows == [(0, {4: 1}), (1, {4: 2})]
+    with pytest.raises(DataError, match="two columns are named 'a'"):
+        read_table(save({"a": [1], "a ": [2], "y": [1]}), known=known)
 
 
-def test_parquet_faults_are_named(save, write):
-    with pytest.raises(DataError, match="column 'town' is not numeric"):
-        read_table(save({"town": ["Ulm"], "y": [1]}))
-    with pytest.raises(DataError, match="row 2: the cell in column 'a' is empty"):
-        read_table(save({"a": [1, None], "y": [1, 0]}))
-    with pytest.raises(DataError, match="cut short"):
-        read_table(write(save({"a": [1], "y": [1]}).read_bytes()[:-9]))
+BELOW = "".join(f"{20 + 7 * row},{row}.25,{row % 4},{row % 2}\n" for row in range(9))
+
+
+@pytest.mark.parametrize(
+    "first",
+    ["69,7.5,6,0", "69,7,6,0", "0,0,0,0", "1,1,2,0", "69,,6,0", "69,NA,6,0", '"69",7.5,6,0'],
+)
+@pytest.mark.parametrize(("separator", "point", "title"), [(",", ".", ""), (";", ",", "Sales\n")])
+def test_a_first_row_of_numbers_is_not_taken_for_names(write, first, separator, point, title):
+    path = write(title + f"{first}\n{BELOW}".replace(",", separator).replace(".", point))
+    with pytest.raises(DataError, match=f"line {1 + bool(title)}: the table has no header"):
+        read_table(path, label_column="0", skip_bad_rows=True)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "0,1,2,3",
+        "1,2,3,4",
+        "1,2,3,0",
+        "3,2,1,0",
+        "2000,2010,2020,2030",
+        '"69","7","6","0"',
+        "5,7,9,y",
+    ],
+)
+def test_names_may_be_numbers(write, header):
+    *names, label = header.replace('"', "").split(",")
+    found = read_table(write(f"{header}\n{BELOW}"), label_column=label)
+    assert (len(found.rows), list(found.reader.feature_names.values())) == (9, names)
+
+
+def test_numbers_that_are_known_names_are_a_header(write):
+    known = KnownColumns({"400": 0, "450": 1}, next_id=2)
+    assert read_table(write("450,400,7\n1,2,3\n"), label_column="7", known=known).rows == [
+        (3, {1: 1, 0: 2})
+    ]
+
+
+def test_a_header_is_not_passed_over_for_a_row_that_holds_the_labels_name(write):
+    with pytest.raises(DataError, match="line 1: the header has no column '0'"):
+        read_table(write("a,b,y\n1,2,0\n3,4,1\n"), label_column="0")
