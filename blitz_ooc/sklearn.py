@@ -1,7 +1,7 @@
 """scikit-learn estimators, with its parameter names and its scaling of the objective.
 
-`X` is a dense or sparse matrix, or a store: a `Store`, a path or a URL. A store holds its own
-labels and weights. Every estimator also takes:
+`X` is a dense or sparse matrix, a data frame, or a store: a `Store`, a path or a URL. A store holds
+its own labels and weights. Named columns are matched by name. Every estimator also takes:
 
 - `standardize`: scale each feature's penalty by its standard deviation;
 - `tol`: the relative duality gap to certify, and `max_iter`: the most passes over the data;
@@ -34,7 +34,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from blitz_ooc.api import fitting, predicting
+from blitz_ooc.frames import Frame
 from blitz_ooc.model import Model
+from blitz_ooc.names import positions_by_name
+from blitz_ooc.readers.matrix import MatrixSource
 from blitz_ooc.sparse import Array
 from blitz_ooc.store import Store, open_store
 
@@ -117,13 +120,18 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 if y is not None or weights is not None:
                     raise OptionError("a store holds its labels and weights; call fit(store)")
                 data: Any = X if isinstance(X, Store) else stack.enter_context(open_store(X))
-                self.n_features_in_ = data.shape.max_feature_id + 1
+                names = data.all_feature_names()
+                self.n_features_in_ = len(names) if names else data.shape.max_feature_id + 1
                 self.__dict__.pop("feature_names_in_", None)
                 labels, weights = self._targets(data.labels(), None)[0], data.row_weights()
             else:
+                frame = Frame.to_train_on(X)
+                X, names = (X, None) if frame is None else (frame.table, frame.names)
                 X, y = validate_data(self, X, y, y_numeric=not is_classifier(self), **_MATRIX)
                 labels, weights = self._targets(y, _checked_weights(weights, len(y)))
-                data = (X, labels) if weights is None else (X, labels, weights)
+                data = MatrixSource(X, labels, weights, names=names)
+            if names and not hasattr(self, "feature_names_in_"):
+                self.feature_names_in_ = np.array(names, object)
             yield _Training(data, labels, float(len(labels) if weights is None else weights.sum()))
 
     def _targets(self, y: Array, weights: Array | None) -> tuple[Array, Array | None]:
@@ -137,8 +145,16 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             resources = {"mem": self.mem, "threads": self.threads}
             scores = predicting.predict(self.model_, X, scores=True, **resources)
         else:
-            scores = self.model_.decision_function(validate_data(self, X, reset=False, **_MATRIX))
+            scores = self.model_.decision_function(self._matrix(X))
         return scores.reshape(len(scores), -1)
+
+    def _matrix(self, X: Any) -> Any:
+        """Return the matrix whose columns stand as they did in training."""
+        frame = Frame.of(X)
+        if frame is None or not hasattr(self, "feature_names_in_") or frame.names is None:
+            return validate_data(self, X, reset=False, **_MATRIX)
+        columns = frame.select(positions_by_name(self.feature_names_in_, frame.names))
+        return check_array(columns, input_name="X", estimator=self, **_MATRIX)
 
     def _dense_weights(self) -> Array:
         """Made on demand, because hashed ids can make them far larger than the model."""

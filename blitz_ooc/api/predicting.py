@@ -12,9 +12,10 @@ import numpy as np
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.memory import MB, Budget
 from blitz_ooc.model import ranking
-from blitz_ooc.model.linear import Model, as_model, positions_by_name
+from blitz_ooc.model.linear import Model, as_model
 from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
 from blitz_ooc.model.scoring import Scorer
+from blitz_ooc.names import positions_by_name
 from blitz_ooc.options import PredictOptions, ReadOptions
 from blitz_ooc.progress import StageListener
 from blitz_ooc.sparse import Array
@@ -128,6 +129,8 @@ class _Scoring:
         rows = self.stack.enter_context(
             open_rows(inputs, options, self._budget, need_labels=self._need_labels, known=known)
         )
+        if rows.feature_names is not None:
+            model.require_distinct_names()
         rows.reserve(self._purpose, also=also, row_bytes=8 * len(model.outputs))
 
         def blocks() -> Generator[ScoredRows, None, None]:
@@ -195,6 +198,7 @@ class _Scoring:
         """Return the store's ids of the features, ascending, and each one's place in `features`."""
         ids, columns = features, store.all_feature_names()
         if self._names is not None and columns is not None:
+            self._model.require_distinct_names()
             names = sorted(self._names, key=self._names.__getitem__)
             ids = positions_by_name(names, columns).astype(np.uint64)
         order = ids.argsort()

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.errors import DataError, ModelError
+from blitz_ooc.frames import Frame
 from blitz_ooc.model.file import read_document, write_document
 from blitz_ooc.model.report import Report
+from blitz_ooc.names import canonical, positions_by_name, repeated
 from blitz_ooc.sparse import Array
 
 
@@ -60,7 +62,8 @@ class Model:
     def decision_function(self, X: Any) -> Array:
         """Return the score of each row of a matrix, whose column j is feature id j.
 
-        With more than two classes there is a column of scores for each.
+        A data frame's columns are matched by name, if the model has names. With more than two
+        classes there is a column of scores for each.
         """
         scores = self._scores(X)
         return scores[:, 0] if len(self.outputs) == 1 else scores
@@ -98,6 +101,17 @@ class Model:
             for name, feature in zip(output.names or (), output.features.tolist(), strict=True)
         }
 
+    def require_distinct_names(self) -> None:
+        """Refuse a model in which two features have one name, as no table can tell them apart."""
+        names: dict[int, str] = {}
+        for output in self.outputs:
+            names.update(zip(output.features.tolist(), output.names or (), strict=False))
+        if (name := repeated(map(canonical, names.values()))) is not None:
+            raise ModelError(
+                f"two of the model's features are named {name!r:.80}, so columns cannot be matched "
+                "by name; give a matrix, or rename one and fit again"
+            )
+
     def require_probabilities(self) -> None:
         """Refuse a model whose scores are not log-odds."""
         if not self.has_probabilities:
@@ -127,11 +141,7 @@ class Model:
         write_document(path, document)
 
     def _scores(self, X: Any) -> Array:
-        matrix = _as_matrix(X)
-        positions = self._frame_positions(getattr(X, "columns", None))
-        if positions is None:
-            self.require_width(matrix.shape[1])
-            positions = [output.features.astype(np.intp) for output in self.outputs]
+        matrix, positions = self._named_columns(X) or self._numbered_columns(X)
         with np.errstate(invalid="ignore", over="ignore"):
             scores = np.column_stack(
                 [
@@ -143,12 +153,21 @@ class Model:
             raise DataError(f"row {finite.argmin()} of the matrix has a value that is not finite")
         return scores
 
-    def _frame_positions(self, columns: Any) -> list[Array] | None:
-        """Return where a data frame holds each output's features, if both have names."""
-        is_named = columns is not None and all(isinstance(name, str) for name in columns)
-        if not is_named or self.feature_ids_by_name() is None:
+    def _named_columns(self, X: Any) -> tuple[Array, list[Array]] | None:
+        """Return the columns in use and each output's among them, if X and the model have names."""
+        frame = Frame.of(X)
+        if frame is None or (ids := self.feature_ids_by_name()) is None or frame.names is None:
             return None
-        return [positions_by_name(output.names or (), list(columns)) for output in self.outputs]
+        self.require_distinct_names()
+        names = sorted(ids, key=ids.__getitem__)
+        features = np.array([ids[name] for name in names], np.uint64)
+        matrix = frame.cells(slice(None), positions_by_name(names, frame.names))
+        return matrix, [features.searchsorted(output.features) for output in self.outputs]
+
+    def _numbered_columns(self, X: Any) -> tuple[Any, list[Array]]:
+        matrix = _as_matrix(X)
+        self.require_width(matrix.shape[1])
+        return matrix, [output.features.astype(np.intp) for output in self.outputs]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -180,18 +199,6 @@ def as_model(model: Model | str | os.PathLike[str]) -> Model:
 def plain_label(label: float) -> float:
     """Return a whole label as an int, so that it prints as its user wrote it."""
     return int(label) if float(label).is_integer() and abs(label) <= 2**53 else float(label)
-
-
-def positions_by_name(names: Sequence[str], columns: Sequence[str]) -> Array:
-    """Return the position in a table's `columns` of each of a model's feature names."""
-    position = {name: index for index, name in enumerate(columns)}
-    if missing := [name for name in names if name not in position]:
-        others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
-        raise DataError(
-            f"the table lacks the column {missing[0]!r}{others}, which the model uses; "
-            "columns are matched by name"
-        )
-    return np.array([position[name] for name in names], np.intp)
 
 
 def _as_matrix(X: Any) -> Any:

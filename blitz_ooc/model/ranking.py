@@ -25,7 +25,7 @@ class Ranking:
     """
 
     def __init__(self, n_outputs: int, memory: int, folder: Path) -> None:
-        self._spool = _Spool(memory - LEAST_BYTES, folder)
+        self._spool = _Spool(max(memory - LEAST_BYTES, 0) + _RUN_RECORDS * _RECORD_BYTES, folder)
         self._waiting = np.empty((n_outputs, max(_RUN_RECORDS // n_outputs, 1), 2))
         self._n_waiting = 0
         self._positives, self._negatives = np.zeros((2, n_outputs))
@@ -90,7 +90,7 @@ class _Spool:
     """Records, in memory while they fit and then in a file. Appending starts at `length`."""
 
     def __init__(self, memory: int, folder: Path) -> None:
-        self._file = tempfile.SpooledTemporaryFile(max(memory, 1), dir=str(folder))  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(memory, dir=str(folder))  # noqa: SIM115
         self.length = 0
 
     def append(self, blocks: Iterable[Array]) -> range:

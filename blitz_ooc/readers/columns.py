@@ -1,7 +1,6 @@
 """The feature id of each named column, the same in every table of a run."""
 
 import logging
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from blitz_ooc.declaration import suggestion
 from blitz_ooc.errors import DataError
+from blitz_ooc.names import canonical as canonical
 from blitz_ooc.readers.batch import KnownColumns
 from blitz_ooc.readers.scanner import EMPTY, IGNORED, LABEL
 from blitz_ooc.readers.tokens import listed, shown
@@ -18,11 +18,6 @@ BYTES_PER_COLUMN = 500  # Its name and its role, in Python objects.
 _MOST_SUGGESTED = 20
 
 logger = logging.getLogger("blitz_ooc")
-
-
-def canonical(name: str) -> str:
-    """Return a name without the differences that cannot be seen."""
-    return unicodedata.normalize("NFC", name).strip()
 
 
 class Columns:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.errors import DataError
+from blitz_ooc.frames import Frame
+from blitz_ooc.readers.tokens import shown
 from blitz_ooc.sparse import Array, ColumnBlock, Result, ScanCost, Shape, index_dtype
 from blitz_ooc.threads import ordered_map
 
@@ -18,22 +20,30 @@ _MOST_SLICES = 16  # Each slice of a row-ordered matrix costs a look at all of i
 
 
 class MatrixSource:
-    """Cuts blocks from a dense or SciPy matrix as they are asked for, and never copies it whole.
+    """Cuts blocks from a matrix or data frame as they are asked for, and never copies it whole.
 
     Only a sparse format other than CSC or CSR is converted first.
     """
 
     bytes_read = 0
 
-    def __init__(self, X: Any, y: Any, weights: Any = None, *, block_entries: int = 0) -> None:
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        weights: Any = None,
+        *,
+        names: list[str] | None = None,
+        block_entries: int = 0,
+    ) -> None:
+        """`names` are those of a plain matrix's columns. A data frame has its own."""
         self._matrix = _checked_matrix(X)
         n_rows, width = self._matrix.shape
         self._labels = _checked_vector(y, n_rows, "label")
         self._weights = None if weights is None else _checked_vector(weights, n_rows, "weight")
         if self._weights is not None and self._weights.min() < 0:
             raise DataError(f"the weight of row {self._weights.argmin()} is negative")
-        columns = list(getattr(X, "columns", [None]))
-        self._names = columns if all(isinstance(name, str) for name in columns) else None
+        self._names = self._matrix.names if isinstance(self._matrix, Frame) else names
 
         self._ids, counts = _column_counts(self._matrix)
         nnz, longest = int(counts.sum()), int(counts.max(initial=0))
@@ -64,8 +74,8 @@ class MatrixSource:
         return self._weights
 
     def feature_names(self, ids: Array) -> list[str] | None:
-        """Return a data frame's names for these columns."""
-        return None if self._names is None else [str(self._names[j]) for j in ids.tolist()]
+        """Return the names of these columns, if they have any."""
+        return None if self._names is None else [self._names[j] for j in ids.tolist()]
 
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs."""
@@ -93,7 +103,10 @@ class MatrixSource:
         from scipy.sparse import csc_array, csr_array
 
         ids = self._ids[self._cuts[number] : self._cuts[number + 1]]
-        if isinstance(self._matrix, np.ndarray):
+        if isinstance(self._matrix, Frame):
+            cells = self._matrix.cells(slice(None), ids)
+            part = csc_array(cells.astype(self.shape.value_dtype, copy=False))
+        elif isinstance(self._matrix, np.ndarray):
             part = csc_array(self._matrix[:, ids].astype(self.shape.value_dtype, copy=False))
         elif self._matrix.format == "csc":
             part = self._matrix[:, ids].astype(self.shape.value_dtype)
@@ -107,8 +120,9 @@ class MatrixSource:
         if not (finite := np.isfinite(part.data)).all():
             entry = finite.argmin()
             column = ids[part.indptr.searchsorted(entry, "right") - 1]
+            name = column if self._names is None else shown(self._names[column])
             raise DataError(
-                f"row {part.indices[entry]}, column {column} of the matrix is {part.data[entry]}, "
+                f"row {part.indices[entry]}, column {name} of the matrix is {part.data[entry]}, "
                 "not a finite number"
             )
         filled = np.flatnonzero(np.diff(part.indptr))
@@ -121,8 +135,8 @@ class MatrixSource:
 
 
 def _checked_matrix(X: Any) -> Any:
-    matrix: Any = X if hasattr(X, "tocsc") else np.asarray(X)
-    if matrix.ndim != 2 or matrix.shape[0] == 0:
+    matrix: Any = Frame.to_train_on(X) or (X if hasattr(X, "tocsc") else np.asarray(X))
+    if len(matrix.shape) != 2 or matrix.shape[0] == 0:
         raise DataError(f"X must be a matrix with at least one row, not of shape {matrix.shape}")
     if matrix.dtype.kind == "O":
         try:
@@ -148,7 +162,7 @@ def _checked_vector(values: Any, n_rows: int, noun: str) -> Array:
 
 def _column_counts(matrix: Any) -> tuple[Array, Array]:
     """Return the columns that may have entries, and a bound on how many each has."""
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, np.ndarray | Frame):
         counts = np.full(matrix.shape[1], matrix.shape[0])
     elif matrix.format == "csc":
         counts = np.diff(matrix.indptr).astype(np.int64)

@@ -1,5 +1,6 @@
 """Python inputs: `(X, y)`, `(X, y, weights)`, or an iterable of such blocks."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from blitz_ooc.errors import DataError
+from blitz_ooc.frames import Frame, real_numbers
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.arrays import (
     SparseParts,
@@ -27,12 +29,14 @@ from blitz_ooc.readers.batch import (
     Needs,
     RowTooLongError,
 )
-from blitz_ooc.readers.columns import Columns, canonical
+from blitz_ooc.readers.columns import Columns
 from blitz_ooc.readers.tokens import shown
 from blitz_ooc.readers.vectors import Vector
 from blitz_ooc.sparse import Array
 
 _FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of such tuples"
+
+logger = logging.getLogger("blitz_ooc")
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class ObjectReader:
     ) -> None:
         self._options, self._need_labels = options, need_labels
         self._columns = Columns(None, known, need_labels)
+        self._has_known_names = known is not None
         self._are_named: bool | None = None
         self._blocks = map(self._unpack, blocks)
         self._next = next(self._blocks, None)
@@ -115,7 +120,8 @@ class ObjectReader:
     def _unpack(self, block: Any) -> _Block:
         if not isinstance(block, tuple | list) or len(block) not in (2, 3):
             raise not_data(block)
-        X = self._frame(block[0]) if hasattr(block[0], "columns") else _matrix(block[0])
+        frame = Frame.of(block[0])
+        X = _matrix(block[0]) if frame is None else self._frame(frame)
         is_named = isinstance(X, _Dense) and X.ids is not None
         if self._are_named not in (None, is_named):
             raise DataError("X has column names in some blocks only; give blocks of one kind")
@@ -125,26 +131,29 @@ class ObjectReader:
             raise DataError("y is None; give one label for each row of X")
         return X, _vector(y, "y", X.shape[0]), _vector(weights, "weights", X.shape[0])
 
-    def _frame(self, frame: Any) -> _Dense:
-        """Open a data frame. Its columns go by name if every name is text, else by position."""
-        names = list(getattr(frame, "column_names", frame.columns))  # Arrow's `columns` are data.
-        positions, ids = np.arange(len(names)), None
-        if names and all(isinstance(name, str) and name.strip() for name in names):
-            roles = self._columns.match([canonical(name) for name in names], "X")
+    def _frame(self, frame: Frame) -> _Dense:
+        frame = frame.without(self._columns.leave_out_index(frame.index_labels, "X"))
+        positions, ids = np.arange(frame.shape[1]), None
+        if (names := self._names_of(frame)) is not None:
+            roles = self._columns.match(names, "X")
             positions, ids = np.flatnonzero(roles >= 0), roles[roles >= 0].astype(np.uint64)
-        if not hasattr(frame, "iloc"):  # Polars or Arrow.
-            return _Dense(frame.shape, partial(_cells, frame, [names[k] for k in positions]), ids)
-        for position, dtype in zip(positions, frame.dtypes.iloc[positions], strict=True):
+        dtypes = frame.table.dtypes.iloc[positions] if frame.is_pandas else ()
+        for position, dtype in zip(positions, dtypes, strict=False):
             if dtype.kind not in "biuf":
                 raise DataError(
-                    f"X: column {shown(str(names[position]))} is not numeric: its type is "
+                    f"X: column {shown(str(frame.labels[position]))} is not numeric: its type is "
                     f"{dtype}; encode it as numbers, or remove it"
                 )
+        return _Dense(frame.shape, partial(frame.cells, positions=positions), ids)
 
-        def cells(rows: slice) -> Array:
-            return np.asarray(frame.iloc[rows].iloc[:, positions].to_numpy(float, na_value=np.nan))
-
-        return _Dense(frame.shape, cells, ids)
+    def _names_of(self, frame: Frame) -> list[str] | None:
+        """A store takes names only if every column has one. Known names are always looked for."""
+        if frame.names is None or self._has_known_names:
+            return frame.names
+        odd = [label for label in frame.labels if not (isinstance(label, str) and label.strip())]
+        if odd and self._are_named is None:
+            logger.warning("X: columns go by position, since %.80r is not a name", odd[0])
+        return None if odd else frame.names
 
 
 def not_data(given: Any) -> DataError:
@@ -152,48 +161,27 @@ def not_data(given: Any) -> DataError:
     return DataError(f"the data must be {_FORMS}; found {type(given).__name__}")
 
 
-def _cells(frame: Any, names: list[str], rows: slice) -> Array:
-    some = frame[rows]
-    cells = np.empty((len(names), some.shape[0]))
-    for position, name in enumerate(names):
-        cells[position] = _numbers(some[name], f"X: column {shown(name)}")
-    return cells.T
-
-
 def _matrix(X: Any) -> SparseParts | _Dense:
     is_sparse = hasattr(X, "tocsr")
-    X = X if is_sparse else _numbers(X, "X")
+    X = X if is_sparse else real_numbers(X, "X")
     if X.ndim != 2:
         raise DataError(f"X must have two dimensions, rows and features, not shape {X.shape}")
     if not is_sparse:
         return _Dense(X.shape, X.__getitem__)
     X = X if X.format in ("csr", "csc", "coo") else X.tocsr()
-    _numbers(X.data, "X")
+    real_numbers(X.data, "X")
     return SparseParts("X", X.format, X.shape, X.nnz, lambda part: Vector(iter([getattr(X, part)])))
 
 
 def _vector(given: Any, name: str, n_rows: int) -> Array | None:
     if given is None:
         return None
-    vector = _numbers(given, name)
+    vector = real_numbers(given, name)
     if vector.shape not in ((n_rows,), (n_rows, 1)):
         raise DataError(
             f"{name} has shape {vector.shape}, but X has {n_rows} rows; give one number a row"
         )
     return vector.reshape(n_rows)
-
-
-def _numbers(given: Any, name: str) -> Array:
-    if np.ma.is_masked(given):
-        raise DataError(f"{name} has masked values; fill them in")
-    try:
-        array = np.asarray(given)
-        array = array.astype(np.float64) if array.dtype.kind == "O" else array
-    except (TypeError, ValueError, OverflowError) as error:
-        raise DataError(f"{name} must be an array of real numbers ({error})") from None
-    if array.dtype.kind not in "biuf":
-        raise DataError(f"{name} must hold real numbers, not {array.dtype}; encode it as numbers")
-    return array
 
 
 def _checked_weights(weights: Array, first_row: int) -> Array:
