@@ -82,6 +82,14 @@ class Budget:
         """The bytes not handed out yet; negative if the runtime alone is too much."""
         return self.total - self.used
 
+    @property
+    def parsing_room(self) -> int:
+        """What a file may take while it is parsed, which is before any kernel is compiled.
+
+        A small one is always read, so that the work's own refusal names the least budget.
+        """
+        return max(self.free + RUNTIME_BYTES, 16 * MB)
+
     def reserve(self, size: int, purpose: str) -> None:
         """Take `size` bytes, or refuse with the least budget that has them.
 

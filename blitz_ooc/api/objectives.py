@@ -173,7 +173,7 @@ def _penalty(options: FitOptions) -> Penalty:
     if options.penalty_factors is not None:
         from blitz_ooc.readers.pairs import read_pairs
 
-        ids, values = factors = read_pairs(options.penalty_factors)
+        ids, values = factors = read_pairs(options.penalty_factors, Budget(options.mem))
         if (values < 0).any():
             raise DataError(
                 f"{options.penalty_factors}: the factor of feature {ids[values.argmin()]} is "

@@ -48,7 +48,8 @@ def predict_blocks(
     model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
 ) -> Generator[Array, None, None]:
     """Yield what `predict` returns, a block of rows at a time."""
-    settings, model = PredictOptions.from_keywords(**options), as_model(model)
+    settings = PredictOptions.from_keywords(**options)
+    model = as_model(model, settings.mem)
     if settings.probability:
         model.require_probabilities()
     scoring = _Scoring(model, settings, Budget(settings.mem), progress, need_labels=False)
@@ -71,7 +72,8 @@ def evaluate(
     `data` is a store, a file, `(X, y)` or `(X, y, weights)`. Rows count by their weights. The
     AUC of more than two classes is the mean of each against the rest.
     """
-    settings, model = ReadOptions.from_keywords(**options), as_model(model)
+    settings = ReadOptions.from_keywords(**options)
+    model = as_model(model, settings.mem)
     if settings.scratch:
         settings.scratch.mkdir(parents=True, exist_ok=True)
     budget = Budget(settings.mem)

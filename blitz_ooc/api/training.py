@@ -15,7 +15,9 @@ from blitz_ooc.api.objectives import Objective
 from blitz_ooc.errors import DataError
 from blitz_ooc.files import blaming
 from blitz_ooc.memory import Budget, peak_rss
-from blitz_ooc.model import Model, Report, load_model
+from blitz_ooc.model import Model, Report
+from blitz_ooc.model.linear import as_model
+from blitz_ooc.model.renumbering import renumbered
 from blitz_ooc.options import FitOptions
 from blitz_ooc.problem.duality import Certificate
 from blitz_ooc.problem.objective import Problem
@@ -42,14 +44,15 @@ class Training:
     listener: Listener
     scratch: Path
     began: float
+    warm_start: Model | None
 
     def run(
         self, problems: Sequence[Problem], grid: Grid, validate: Validation | None = None
     ) -> tuple[State, list[Model]]:
         """Fit the problems. Return the last state, and at each λ the model of the first ones."""
         options, objective = self.objective.options, self.objective
-        start, folder = options.warm_start, options.checkpoint
-        start = load_model(start) if isinstance(start, Path) else start
+        start = None if self.warm_start is None else renumbered(self.warm_start, self.source)
+        folder = options.checkpoint
         starts = objective.starts(start)
         n_weightings = len(problems) // len(starts)
         job = Job(
@@ -131,12 +134,13 @@ def training(
 ) -> Iterator[Training]:
     """Open the data and the trace. Working files go in the folder of `beside` by default."""
     began, method = time.monotonic(), method_for(options, client)
+    start = None if options.warm_start is None else as_model(options.warm_start, options.mem)
     with ExitStack() as stack:
         source = stack.enter_context(open_source(data))
         objective = Objective.of(source, options, on_cluster(options, client))
         listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        yield Training(source, objective, method, listener, scratch, began)
+        yield Training(source, objective, method, listener, scratch, began, start)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from blitz_ooc.sparse import Array
 
 
 def predict(model: str, data: str, keywords: dict[str, Any], view: TextView) -> None:
-    loaded, inputs = load_model(model), [model, data, keywords.get("labels")]
+    loaded, inputs = load_model(model, keywords.get("mem")), [model, data, keywords.get("labels")]
     are_labels = not (keywords.get("scores") or keywords.get("probability"))
     classes = (loaded.classes or ()) if are_labels else ()
     spellings = {float(label): str(plain_label(label)) for label in classes}

@@ -1,6 +1,5 @@
 """The model file: one JSON object, checked in full when it is read."""
 
-import codecs
 import json
 import os
 import sys
@@ -9,10 +8,11 @@ from typing import Any, NoReturn, get_args
 
 from blitz_ooc.errors import ModelError
 from blitz_ooc.files import write_atomically
+from blitz_ooc.memory import Budget
 from blitz_ooc.model.report import Report
+from blitz_ooc.model.text import FORMAT, not_a_model, read_text
 from blitz_ooc.options import CLASSIFICATION_LOSSES, LOSSES
 
-FORMAT = "blitz-ooc-model"
 VERSION = 1
 _LARGEST_ID = 2**64 - 1
 
@@ -31,9 +31,9 @@ def write_document(path: str | os.PathLike[str], document: dict[str, Any]) -> No
         file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_document(path: str | os.PathLike[str], budget: Budget) -> dict[str, Any]:
     """Return the checked parts of a model file, with `report` as a `Report`."""
-    document = _parse(path)
+    document = _parse(path, budget)
     version = document.get("version")
     if type(version) is int and version > VERSION:
         raise ModelError(
@@ -52,24 +52,18 @@ def _from_numpy(value: Any) -> Any:
     return value.tolist()
 
 
-def _parse(path: str | os.PathLike[str]) -> dict[str, Any]:
-    foreign = ModelError(f"{path} is not a blitz-ooc model; give a file that `fit` wrote")
-    if os.path.isdir(path):
-        raise foreign
-    with open(path, "rb") as file:
-        head = file.read(4096)  # A data file given by mistake must not be read whole.
-        marks = codecs.BOM_UTF8 + codecs.BOM_UTF16
-        if not head.lstrip(marks + b"\0 \t\r\n").startswith(b"{"):
-            raise foreign
-        try:
-            document = json.loads(head + file.read(), parse_constant=_refuse_constant)
-        except (ValueError, RecursionError) as error:
-            raise ModelError(
-                f"{path} is damaged: it is not valid JSON ({error}); restore it or fit again"
-            ) from None
-    if document.get("format") != FORMAT:
-        raise foreign
-    return dict(document)
+def _parse(path: str | os.PathLike[str], budget: Budget) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path, budget), parse_constant=_refuse_constant)
+    except ModelError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise ModelError(
+            f"{path} is damaged: it is not valid JSON ({error}); restore it or fit again"
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise not_a_model(path)
+    return document
 
 
 def _refuse_constant(name: str) -> NoReturn:

@@ -9,6 +9,7 @@ import numpy as np
 
 from blitz_ooc.errors import DataError, ModelError
 from blitz_ooc.frames import Frame
+from blitz_ooc.memory import Budget, available_memory
 from blitz_ooc.model.file import read_document, write_document
 from blitz_ooc.model.report import Report
 from blitz_ooc.names import canonical, positions_by_name, repeated
@@ -170,11 +171,14 @@ class Model:
         return matrix, [output.features.astype(np.intp) for output in self.outputs]
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model file, or raise `ModelError` if it is damaged, foreign or too new."""
+def load_model(path: str | os.PathLike[str], mem: str | int | None = None) -> Model:
+    """Read a model file, or raise `ModelError` if it is damaged, foreign or too new.
+
+    Raise `BudgetError` if parsing it takes more than `mem`, by default all that is available.
+    """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"expected a Model or a model file's path, not a {type(path).__name__}")
-    document = read_document(path)
+    document = read_document(path, Budget(available_memory() if mem is None else mem))
     return Model(
         problem=document["problem"],
         classes=document.get("classes"),
@@ -191,9 +195,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     )
 
 
-def as_model(model: Model | str | os.PathLike[str]) -> Model:
+def as_model(model: Model | str | os.PathLike[str], mem: str | int | None = None) -> Model:
     """Return a model, or the one in a file."""
-    return model if isinstance(model, Model) else load_model(model)
+    return model if isinstance(model, Model) else load_model(model, mem)
 
 
 def plain_label(label: float) -> float:

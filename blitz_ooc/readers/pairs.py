@@ -7,17 +7,20 @@ from contextlib import closing
 
 import numpy as np
 
-from blitz_ooc.errors import DataError
+from blitz_ooc.errors import BudgetError, DataError
+from blitz_ooc.memory import Budget, format_size
 from blitz_ooc.readers.streams import Source
 from blitz_ooc.readers.tokens import LineError, check_text, shown, to_id, to_number
 from blitz_ooc.readers.vectors import content_of, text_lines
 from blitz_ooc.sparse import Array
 
+_PAIR_BYTES = 60  # At the height of sorting.
 _PAIR = re.compile(rb"([^\s;]+)(?:\s*;\s*|\s+)([^\s;]+)|([^\s,]+),([^\s,]+)")
 
 
-def read_pairs(path: str | os.PathLike[str]) -> tuple[Array, Array]:
+def read_pairs(path: str | os.PathLike[str], budget: Budget | None = None) -> tuple[Array, Array]:
     """Return the ids, uint64 and ascending, and their values, which are finite floats."""
+    budget = budget or Budget()
     ids, lines, numbers = array("Q"), array("Q"), array("d")
     with closing(Source(path)) as source:
         for first, some in text_lines(source):
@@ -31,6 +34,7 @@ def read_pairs(path: str | os.PathLike[str]) -> tuple[Array, Array]:
                     raise DataError(f"{source.name}, line {line}: {error}") from None
                 ids.append(feature)
                 lines.append(line)
+            _check_room(source, len(ids), budget)
     order = np.argsort(ids, kind="stable")
     ascending = np.asarray(ids)[order]
     if len(repeats := np.flatnonzero(ascending[1:] == ascending[:-1])):
@@ -40,6 +44,20 @@ def read_pairs(path: str | os.PathLike[str]) -> tuple[Array, Array]:
             f"first on line {lines[earlier]}; keep one of them"
         )
     return ascending, np.asarray(numbers)[order]
+
+
+def _check_room(source: Source, n_pairs: int, budget: Budget) -> None:
+    """Refuse once the pairs outgrow the budget, or the part that is read shows that they will."""
+    size = n_pairs * _PAIR_BYTES
+    expected = size * max((source.size or 0) // max(source.bytes_read, 1), 1)
+    if max(size, expected // 2) > budget.parsing_room:  # Later lines may be longer.
+        enough = budget.used + 2 * expected
+        raise BudgetError(
+            f"--mem {format_size(budget.total)} is too small to read {source.name}; if that is the "
+            f"right file, list only the features that the data has, or give --mem "
+            f"{format_size(enough)}",
+            enough,
+        )
 
 
 def split_pair(content: bytes) -> tuple[int, bytes]:
