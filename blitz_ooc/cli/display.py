@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.memory import format_size
 from blitz_ooc.progress import Listener, Progress, StageListener
 
@@ -20,7 +21,7 @@ class _Handler(logging.Handler):
     """Writes above the bar, if one is showing. A log that cannot be written stops nothing."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        line = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        line = "warning: " * (record.levelno >= logging.WARNING) + escaped(record.getMessage())
         with suppress(OSError, ValueError):
             if _is_terminal():
                 _tqdm().write(line, file=sys.stderr)
@@ -36,11 +37,15 @@ def logging_to_stderr(quiet: bool) -> Iterator[None]:
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *place, **named: log.warning("%s", message)
+            warnings.showwarning = _show_warning
             yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+def _show_warning(message: Warning | str, *place: Any, **named: Any) -> None:
+    log.warning("%s", " ".join(str(message).split()))
 
 
 @contextmanager

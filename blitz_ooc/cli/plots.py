@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blitz_ooc.cli.display import log
+from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.errors import OptionError, import_extra
 from blitz_ooc.files import check_writable, write_atomically
 from blitz_ooc.memory import MB
@@ -52,7 +53,7 @@ def draw_path(models: Sequence[Model], path: Path) -> None:
     if curves:
         legend = figure.legend(loc="outside right center", title="first to enter", frameon=False)
         for text, label in zip(legend.get_texts(), curves.values(), strict=False):
-            text.set(text=label, parse_math=False)
+            text.set(text=label, parse_math=False, usetex=False)
     _save(figure, path)
 
 
@@ -111,7 +112,9 @@ def _first_to_enter(models: Sequence[Model]) -> dict[tuple[int, int], str]:
         ]
         for _, index, k in sorted(entering):
             output = model.outputs[index]
-            label = output.names[k][:30] if output.names else f"feature {output.features[k]}"
+            label = (
+                escaped(output.names[k][:30]) if output.names else f"feature {output.features[k]}"
+            )
             if model.classes and len(model.outputs) > 1:
                 label += f", class {model.classes[index]}"
             curves.setdefault((index, int(output.features[k])), " " + label)  # "_x" would hide.

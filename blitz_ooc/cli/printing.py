@@ -7,11 +7,12 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import click
 
 from blitz_ooc.cli import signals
+from blitz_ooc.cli.escapes import escaped, escaped_lines
 from blitz_ooc.errors import OptionError
 from blitz_ooc.files import write_atomically
 
@@ -40,11 +41,19 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> No
         click.echo("  ".join(map(str.rjust, line, widths)).rstrip())
 
 
+class _Terminal:
+    """Standard output, where a person reads it. A pipe or a file gets names as they are."""
+
+    def write(self, lines: bytes) -> int:
+        sys.stdout.buffer.write(escaped_lines(lines.decode()).encode())
+        return len(lines)
+
+
 @contextmanager
 def text_output(path: Path | None, inputs: Iterable[Any]) -> Iterator[BinaryIO]:
     """Yield standard output, or a file that is none of `inputs` and appears whole or not at all."""
     if path is None or str(path) == "-":
-        yield sys.stdout.buffer
+        yield cast(BinaryIO, _Terminal()) if sys.stdout.isatty() else sys.stdout.buffer
         sys.stdout.buffer.flush()
     else:
         refuse_overlap([path], inputs)
@@ -82,4 +91,4 @@ def _text(key: str, value: Any) -> str:
         return ", ".join(f"{name}: {_text(name, each)}" for name, each in value.items())
     if isinstance(value, list | tuple):
         return "; ".join(_text(key, each) for each in value)
-    return "-" if value is None else str(value)
+    return "-" if value is None else escaped(str(value))

@@ -14,6 +14,7 @@ import click
 
 from blitz_ooc.cli import signals
 from blitz_ooc.cli.catalogue import Command
+from blitz_ooc.cli.escapes import escaped, escaped_lines
 from blitz_ooc.cli.flags import parser
 from blitz_ooc.cli.settings import resolve
 from blitz_ooc.errors import BlitzError
@@ -33,7 +34,7 @@ def run(arguments: Sequence[str]) -> int:
     except (Exception, KeyboardInterrupt) as error:
         message, status = _explanation(error)
         with suppress(OSError):
-            click.echo(message, err=True)
+            click.echo(escaped_lines(message), err=True)
         return status
     return 0
 
@@ -88,7 +89,7 @@ def _explanation(error: BaseException) -> tuple[str, int]:
         case BlitzError():
             cause, status = str(error), error.exit_status
         case OSError():
-            place = "" if error.filename is None else f"{error.filename}: "
+            place = "" if error.filename is None else f"{escaped(str(error.filename))}: "
             cause = place + (error.strerror or str(error))
         case MemoryError():
             cause = "the machine ran out of memory; give a smaller --mem"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from blitz_ooc.cli.catalogue import COMMANDS, Command, View
+from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.declaration import checked, flag_of, kind_of, suggestion
 from blitz_ooc.errors import OptionError
 
@@ -49,7 +50,7 @@ def _setting(command: Command, spelling: str, value: Any) -> tuple[str, Any]:
     keys, key = _keys(command), flag_of(spelling)[2:]
     if key not in keys:
         known = [each for each in keys if key.startswith("no-") or not each.startswith("no-")]
-        raise OptionError(f"unknown key '{spelling}'; {suggestion(key, known)}")
+        raise OptionError(f"unknown key {spelling!r:.80}; {suggestion(key, known)}")
     declared = keys[key]
     value = checked(declared, _parsed(value, kind_of(declared)))
     return declared.name, not value if key.startswith("no-") else value
@@ -109,9 +110,12 @@ def _from_config(path: Path) -> dict[str, dict[str, Any]]:
     tables: dict[str, dict[str, Any]] = {}
     for name, table in read_toml(path).items():
         if not isinstance(table, dict):
-            raise OptionError(f"{path}: '{name}' must stand in a command's table, such as [fit]")
+            raise OptionError(
+                f"{path}: {name!r:.80} must stand in a command's table, such as [fit]"
+            )
         if name not in COMMANDS:
-            raise OptionError(f"{path}: unknown table [{name}]; {suggestion(name, COMMANDS)}")
+            hint = suggestion(name, COMMANDS)
+            raise OptionError(f"{path}: unknown table [{escaped(name[:80])}]; {hint}")
         settings = tables[name] = {}
         with _blaming(f"{path}, [{name}]"):
             for key, value in table.items():

@@ -8,6 +8,7 @@ import click
 from blitz_ooc.api import storing
 from blitz_ooc.cli.catalogue import ReportView
 from blitz_ooc.cli.display import showing_stages
+from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.cli.printing import print_figures, print_json
 from blitz_ooc.errors import StoreError
 
@@ -34,7 +35,7 @@ def verify(store: str, keywords: dict[str, Any], view: ReportView) -> None:
     if view.json:
         print_json(result.as_dict())
     elif result.ok:
-        click.echo(f"{store} is whole: {result.n_chunks:,} chunks checked")
+        click.echo(f"{escaped(store)} is whole: {result.n_chunks:,} chunks checked")
     if not result.ok:
         raise StoreError(
             f"{store} is damaged; restore it, or convert again with --overwrite\n"
