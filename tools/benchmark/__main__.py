@@ -5,6 +5,8 @@
   convert    convert, beside scikit-learn's load_svmlight_file and tocsc
   path       a path of 20 values, beside adelie's; 5-fold cv
   startup    --help and a tiny fit, beside the imports that they need
+  compile    a first convert and fit after `compile`, beside a second; the cache read-only too
+  evaluate   12 million rows beside 1.2 million, as a file and as a store
   append     a night's append and warm fit; 365 appends, before and after compact
   baselines  Blitz beside the strong rule, streaming descent and AdaRDA
   methods    each subsolver in each region
@@ -35,7 +37,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tools.benchmark import beside_peers, growing, solving
+from tools.benchmark import beside_peers, compiling, evaluating, growing, solving
 from tools.benchmark.peers import PEERS
 from tools.benchmark.processes import BenchmarkError, say
 from tools.benchmark.tables import Row, Table
@@ -55,6 +57,8 @@ SUITES: dict[str, Cases] = {
     "convert": {"reviews": beside_peers.conversion},
     "path": _raced({"path": beside_peers.PATH}) | {"cv": beside_peers.cross_validation},
     "startup": {"warm": solving.startup},
+    "compile": {"image": compiling.first_beside_second},
+    "evaluate": _each(evaluating.ten_times_the_rows, {"file": False, "store": True}),
     "append": {"night": growing.one_night, "year": growing.one_year},
     "baselines": {"reviews": solving.baselines},
     "methods": _each(solving.methods, solving.METHOD_PROBLEMS),

@@ -90,6 +90,11 @@ class Workspace:
 
         return self.made(f"{data}.svm", write)
 
+    def tall_text(self, rows: int) -> Path:
+        """Return so many rows of three values, as LIBSVM text."""
+        script = HERE / "tall_data.py"
+        return self.made(f"tall-{rows}.svm", lambda to: run((sys.executable, script, to, rows)))
+
     def store(self, data: str, *flags: object) -> Path:
         """Return a data set as a store."""
         name = "".join(map(str, ("stores/", data, *flags, ".zarr")))
