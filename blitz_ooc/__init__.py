@@ -24,6 +24,7 @@ from blitz_ooc.version import __version__
 
 if TYPE_CHECKING:
     from blitz_ooc.api.comparing import Run, compare
+    from blitz_ooc.api.compiling import compile_kernels
     from blitz_ooc.api.fitting import CvResult, FitResult, PathResult, cross_validate, fit, fit_path
     from blitz_ooc.api.predicting import evaluate, predict, predict_blocks
     from blitz_ooc.api.storing import compact, convert, info, verify
@@ -35,13 +36,14 @@ if TYPE_CHECKING:
 __all__ = [
     "BlitzError", "BudgetError", "ClusterError", "CvResult", "DataError", "FitResult",
     "MissingExtraError", "Model", "ModelError", "OptionError", "PathResult", "Progress", "Report",
-    "Run", "Store", "StoreError", "__version__", "compact", "compare", "convert", "cross_validate",
-    "evaluate", "export", "fit", "fit_path", "info", "load_model", "open_store", "predict",
-    "predict_blocks", "verify",
+    "Run", "Store", "StoreError", "__version__", "compact", "compare", "compile_kernels", "convert",
+    "cross_validate", "evaluate", "export", "fit", "fit_path", "info", "load_model", "open_store",
+    "predict", "predict_blocks", "verify",
 ]  # fmt: skip
 
 _HOMES = {
     "api.comparing": ("Run", "compare"),
+    "api.compiling": ("compile_kernels",),
     "api.fitting": ("CvResult", "FitResult", "PathResult", "cross_validate", "fit", "fit_path"),
     "api.predicting": ("evaluate", "predict", "predict_blocks"),
     "api.storing": ("compact", "convert", "info", "verify"),

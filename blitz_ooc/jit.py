@@ -1,47 +1,108 @@
 """The one way that hot loops are compiled.
 
-numba notices a change only in the file that defines a cached kernel, so a kernel calls
-only kernels of its own file.
+This uses private parts of numba, which is why `pyproject.toml` bounds its version from above.
 """
 
+import functools
+import logging
+import pickle
 from collections.abc import Callable
-from contextlib import suppress
-from pickle import UnpicklingError
-from typing import Any, TypeVar, cast
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+from blitz_ooc import kernel_cache
+from blitz_ooc.errors import BlitzError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_log = logging.getLogger("blitz_ooc")
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """numba's cache on disk, quicker to start, and never the cause of a failure."""
+
+@dataclass
+class Tally:
+    """What this process has done about kernels, each signature counting as one."""
+
+    loaded: int = 0
+    compiled: int = 0
+    unsaved: int = 0
+    fault: str = ""  # Why the last of those was not saved.
+
+
+tally = Tally()
+
+
+class _JitDisabledError(BlitzError):
+    exit_status = 2
+
+
+class _Cache(NullCache):  # type: ignore[misc]
+    """Stands in for numba's cache, which watches one file only and reads only where it can write.
+
+    It is never the cause of a failure. numba calls it under its compiler's lock.
+    """
+
+    def __init__(self, function: Callable[..., Any], flags: dict[str, Any]) -> None:
+        self._function = function
+        self._name = f"{function.__module__.removeprefix('blitz_ooc.')}.{function.__name__}"
+        self._flags = {flag: sorted(v) if isinstance(v, set) else v for flag, v in flags.items()}
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        code = kernel_cache.load(self._name, self._key(sig, target_context.codegen()))
+        if code is None:
+            _announce_compiling()
+            return None
         # numba would first load its whole compiler, SciPy included, which takes longer than a
         # small fit. Compiled code needs only the runtime.
-        try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except (AttributeError, TypeError):  # Another version of numba, with other internals.
-            return super().load_overload(sig, target_context)
-        except (OSError, EOFError, UnpicklingError):  # A power cut can leave a file empty.
-            with suppress(OSError):
-                self.flush()
-            return None
+        rtsys.initialize(target_context)
+        tally.loaded += 1
+        return CompileResult._rebuild(target_context, *pickle.loads(code))
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # A full disk costs the next run a compile, and no more.
-            super().save_overload(sig, data)
+    def save_overload(self, sig: Any, result: Any) -> None:
+        tally.compiled += 1
+        try:
+            if result.library.has_dynamic_globals:
+                raise OSError(f"{self._name} holds an address of this process")
+            kernel_cache.save(self._name, self._key(sig, result.codegen), dumps(result._reduce()))
+        except OSError as error:
+            tally.unsaved += 1
+            tally.fault = str(error)
+            if tally.unsaved == 1:
+                _log.warning(
+                    "compiled kernels cannot be kept (%s), so the next run compiles them again; "
+                    "set NUMBA_CACHE_DIR to a folder with room, or run 'blitz-ooc compile' as the "
+                    "owner of the install",
+                    error,
+                )
+
+    def _key(self, sig: Any, codegen: Any) -> str:
+        function, processor = self._function, codegen.magic_tuple()
+        closure = [dumps(cell.cell_contents) for cell in function.__closure__ or ()]
+        return repr([function.__code__.co_firstlineno, closure, self._flags, processor, sig])
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    _log.info("compiling kernels, on their first use; 'blitz-ooc compile' does this ahead of time")
+
+
+def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:
+    raise _JitDisabledError(
+        "NUMBA_DISABLE_JIT is set, but blitz-ooc's kernels run only when compiled; unset it"
+    )
 
 
 def _compile(function: Function, **flags: Any) -> Function:
+    if numba.config.DISABLE_JIT:  # Not at the import, since some work needs no kernel.
+        return cast(Function, _refuse)
     flags |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**flags)(function)
-    with suppress(RuntimeError):  # Neither the install nor the user's cache folder can be written.
-        dispatcher._cache = _Cache(function)
+    dispatcher._cache = _Cache(function, flags)
     return cast(Function, dispatcher)
 
 

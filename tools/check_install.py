@@ -30,7 +30,7 @@ def main():
         run(sys.executable, "-m", "venv", "venv")
         run("venv/bin/pip", "install", "--quiet", "--no-compile", source)
         check_main_job()
-        require(any(Path("venv").rglob("blitz_ooc/**/*.nbi")), "no kernel was cached")
+        require(any(Path("venv").rglob("blitz_ooc/**/*.nbc")), "no kernel was cached")
         check_missing_extras()
         run("venv/bin/python", CHECKOUT / "tools" / "demo.py", "--rows", "2000")
         print("installed from a git URL: ok", flush=True)
@@ -40,6 +40,7 @@ def main():
         run("venv/bin/pip", "install", "--quiet", "--no-compile", *Path().glob("*.whl"))
         forbid_caches()
         check_main_job()
+        require("NUMBA_CACHE_DIR" in blitz("compile", status=1).stderr, "compile names no remedy")
         print("installed from a wheel, read-only: ok")
 
 

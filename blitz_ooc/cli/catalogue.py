@@ -123,5 +123,7 @@ COMMANDS = {command.name: command for command in (
             f"Run several solvers under one budget.\n\nSTORE defaults to {DEFAULT_STORE}."),
     Command("export", "MODEL", "exporting", Options, ExportView,
             "Write a model in another tool's format."),
+    Command("compile", "", "compiling", Options, ReportView,
+            "Compile every kernel ahead of use, as when building an image."),
 )}
 # fmt: on

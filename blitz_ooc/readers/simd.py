@@ -1,7 +1,6 @@
 """Steps of a parser that look at many bytes at once, in LLVM's portable vector types.
 
 They load up to `batch.MARGIN` bytes on either side of the text; bytes are little-endian.
-numba does not notice a change here: clear the cached kernels of the files that import this.
 """
 
 from typing import Any

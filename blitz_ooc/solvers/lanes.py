@@ -2,8 +2,6 @@
 
 LLVM vectorises a loop over a row of a dense matrix, but writes the sum to memory for every
 non-zero. Holding it in registers makes a product with many vectors several times as fast.
-
-numba does not notice a change here: clear the cached kernels of the files that import this.
 """
 
 from typing import Any

@@ -1,0 +1,133 @@
+"""Small jobs that between them call every kernel, with every type of argument.
+
+The types follow from the type of the stored values, from whether rows are numbered in 16 bits or
+in 32, and from the reader. So each job is run on a store of each kind.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from blitz_ooc.api.fitting import cross_validate, fit
+from blitz_ooc.api.predicting import evaluate
+from blitz_ooc.api.storing import compact, verify, write_store
+from blitz_ooc.sparse import Array
+from blitz_ooc.streaming.plan import resident_cap
+
+Job: TypeAlias = Callable[[], object]
+
+_ROW_COUNTS = (1000, 2**16 + 2)
+_VALUE_TYPES: tuple[type, ...] = (np.float32, np.float64)
+_ENTRIES = 20_000  # Whatever the rows, which may be empty.
+_COLUMNS = 250  # Enough for a Gram matrix in single precision.
+_RESOURCES: dict[str, Any] = {"mem": "1GB", "threads": 2}
+_BRIEFLY: dict[str, Any] = _RESOURCES | {"tol": 0.01, "max_passes": 3}
+_RIDGE: dict[str, Any] = {"l1_ratio": 0, "lambda_": 1000}
+_FITS: tuple[dict[str, Any], ...] = (
+    {},
+    {"loss": "squared", "subsolver": "cd"},
+    {"loss": "huber", "subsolver": "farsa"},
+    {"loss": "squared-hinge", "class_weight": "balanced"},
+    {"subsolver": "prox-newton", "lambda_ratio": 0.001},
+    {"subsolver": "greedy", "lambda_ratio": 0.001},
+    {"subsolver": "greedy", "lambda_ratio": 0.5},
+    {"solver": "adarda"},
+    {"solver": "cd"},
+    {"solver": "strong"},
+    {"solver": "prox-grad"},
+    _RIDGE | {"loss": "hinge", "subsolver": "cd"},
+    _RIDGE | {"loss": "quantile", "subsolver": "prox-newton"},
+    _RIDGE | {"loss": "squared-hinge"},
+)
+
+
+def small_jobs(folder: Path) -> Iterator[Job]:
+    """Yield the jobs, to be run in order. They write only in `folder`."""
+    for dtype in _VALUE_TYPES:
+        yield partial(_read_each_format, folder, dtype)
+    for n_rows, dtype in itertools.product(_ROW_COUNTS, _VALUE_TYPES):
+        store = folder / f"{n_rows}-{dtype.__name__}.zarr"
+        yield partial(_fit_hashed, store, n_rows, dtype)
+        yield partial(_write, store, n_rows, dtype)
+        yield from (partial(fit, store, **_BRIEFLY | options) for options in _FITS)
+        yield partial(_fit_groups, store)
+        yield partial(_fit_streaming, store, n_rows)
+        yield partial(_validate, store)
+        if find_spec("distributed"):
+            yield partial(fit, store, workers=2, **_BRIEFLY)
+
+
+def _rows(n_rows: int, dtype: type, n_columns: int = _COLUMNS) -> tuple[Any, Array]:
+    """Return random sparse rows beside one full column, and their classes."""
+    random = np.random.default_rng(0)
+    places = random.integers(n_rows, size=_ENTRIES), random.integers(n_columns, size=_ENTRIES)
+    values = random.normal(size=_ENTRIES)
+    scores = np.bincount(places[0], values * np.sin(places[1]), n_rows) + random.normal(size=n_rows)
+    X = sparse.csr_array((values, places), (n_rows, n_columns))
+    days = random.integers(20_000, 20_365, (n_rows, 1))
+    return sparse.hstack([days, X], "csr", dtype), (scores > 0).astype(np.float64)
+
+
+def _read_each_format(folder: Path, dtype: type) -> None:
+    X, y = _rows(100, dtype)
+    X = X[:, :3].toarray()
+    text, table, store = folder / "rows.svm", folder / "rows.csv", folder / "rows.zarr"
+    cells = np.column_stack([y, X])
+    np.savetxt(table, cells, "%.17g", ",", header="y,a,b,c", comments="")
+    np.savetxt(text, cells, "%d 1:%.17g 2:%.17g 3:%.17g")
+    inputs: list[tuple[Any, dict[str, Any]]] = [
+        (text, {"sum_duplicates": True}),
+        (table, {"label_column": "y"}),
+        ((X, y), {}),
+    ]
+    if find_spec("pyarrow"):
+        import pyarrow.parquet
+
+        columns = {"y": y, "a": X[:, 0], "b": X[:, 1]}
+        pyarrow.parquet.write_table(pyarrow.table(columns), folder / "rows.parquet")
+        inputs.append((folder / "rows.parquet", {"label_column": "y"}))
+    for rows, options in inputs:
+        write_store(rows, store, overwrite=True, **options, **_RESOURCES)
+        evaluate(fit(store, **_BRIEFLY).model, rows, scratch=folder, **options, **_RESOURCES)
+    np.savetxt(text, cells, "%d 1:%.3f 2:%.3f 3:%.3f")  # Short decimals, to be restored later.
+    write_store(text, store, overwrite=True, dtype="float32", **_RESOURCES)
+    write_store((X, y), store, append=True, dtype="float64", **_RESOURCES)
+    compact(store, **_RESOURCES)
+
+
+def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:
+    """Sparse ids are sorted in another way, and many columns have another Newton step."""
+    write_store(_rows(n_rows, dtype, n_columns=2**22), store, **_RESOURCES)
+    fit(store, loss="hinge", subsolver="prox-newton", **_RIDGE, **_BRIEFLY)
+
+
+def _write(store: Path, n_rows: int, dtype: type) -> None:
+    """Leave a store of two segments."""
+    X, y = _rows(n_rows, dtype)
+    write_store((X, y), store, overwrite=True, **_RESOURCES)
+    write_store((X[:10], y[:10]), store, append=True, **_RESOURCES)
+    compact(store, segment_rows=n_rows - 1, **_RESOURCES)
+    verify(store, **_RESOURCES)
+
+
+def _fit_groups(store: Path) -> None:
+    groups = store.with_name("groups.txt")
+    groups.write_text("".join(f"{column} {column // 3}\n" for column in range(_COLUMNS)))
+    fit(store, groups=groups, **_BRIEFLY)
+
+
+def _fit_streaming(store: Path, n_rows: int) -> None:
+    with resident_cap(n_rows + _ENTRIES // 4):
+        fit(store, lambda_ratio=0.3, tol=1e-9, max_passes=8, **_RESOURCES)
+        fit(store, loss="hinge", **_RIDGE, **_BRIEFLY)
+
+
+def _validate(store: Path) -> None:
+    model = cross_validate(store, n_lambdas=2, min_ratio=0.5, folds=2, **_BRIEFLY).model
+    evaluate(model, store, scratch=store.parent, **_RESOURCES)
