@@ -1,5 +1,7 @@
-"""The one event through which every solver reports, to the bar, the log, the trace and plots."""
+"""How solvers report: by an event after each pass, and by a log line during a long solve."""
 
+import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
@@ -7,10 +9,17 @@ from typing import TYPE_CHECKING, TypeAlias
 if TYPE_CHECKING:
     from blitz_ooc.sparse import Array
 
+_log = logging.getLogger("blitz_ooc")
+
+_QUIET_SECONDS = 10.0
+
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of a fit after a pass. A figure that a solver does not have is None."""
+    """The state of a fit after a pass, for the bar, the log, the trace and plots.
+
+    A figure that a solver does not have is None.
+    """
 
     solver: str
     passes: int
@@ -24,6 +33,24 @@ class Progress:
     scan_seconds: float | None = None  # The time spent in passes so far.
     bytes_exchanged: int | None = None
     support: "Array | None" = None  # The ids with a weight. The trace leaves it out.
+
+
+class Heartbeat:
+    """Logs where an in-memory solve stands, whenever it has been quiet for long."""
+
+    def __init__(self) -> None:
+        self.rest()
+
+    def rest(self) -> None:
+        """Note that there has been other news."""
+        self._due = time.monotonic() + _QUIET_SECONDS
+
+    def beat(self, objective: float, gap: float) -> None:
+        """Take in a step. The figures are those of what is in memory, and certify nothing."""
+        if time.monotonic() >= self._due:
+            relative = gap / objective if objective else 0.0
+            _log.info("still solving in memory: objective %.9g, own gap %.1e", objective, relative)
+            self.rest()
 
 
 Listener: TypeAlias = Callable[[Progress], None]

@@ -64,6 +64,7 @@ class ColumnBlock:
     moments: ColumnMoments | None = None
     # On a cluster a column may be empty here. It is charged the most that any worker has of it.
     charges: Array | None = None
+    centres: Array | None = None  # What has been taken off `data`, though not off `moments`.
 
     def lengths(self, columns: Array) -> Array:
         """Return the non-zeros that these columns need room for."""
@@ -131,7 +132,7 @@ class ColumnSource(Protocol):
         """Yield every block with `work(block)`, by ascending id, the same blocks every time.
 
         `work` runs on up to `threads` threads, ahead of the consumer. A block's arrays are
-        reused once the next block is asked for.
+        reused once the next block is asked for. Until then, the caller may change its values.
         """
 
 

@@ -31,7 +31,7 @@ from blitz_ooc.streaming.plan import held_bytes
 from blitz_ooc.threads import default_threads
 from blitz_ooc.version import __version__
 
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)

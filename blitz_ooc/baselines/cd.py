@@ -27,7 +27,7 @@ _SWEEPS = 20  # At most, over a batch while it is loaded. They end once its viol
 def cd_states(job: Job) -> Generator[State, None, None]:
     """Yield the state after each pass. Classes are solved one after another."""
     stream = Stream(job)
-    stream.blitz = replace(stream.blitz, subsolver=_update_once)
+    stream.blitz = replace(stream.blitz, subsolver=_update_once, finishes=False)
     yield from states_of(_CoordinateDescent(stream))
 
 

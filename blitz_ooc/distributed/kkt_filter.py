@@ -24,7 +24,8 @@ def filtered_scan(stream: SharedStream, panel: Panel, fit: Fit, at: Support) -> 
         statistics = visit.statistics[weighting]
         terms = problem.penalty.on(statistics, fit.strength)
         # Centring sharpens each worker's estimate, and cancels in their sum.
-        own = visit.correlations[0] - own_sum * statistics.means
+        means = statistics.means - (0 if statistics.centres is None else statistics.centres)
+        own = visit.correlations[0] - own_sum * means
         with np.errstate(invalid="ignore"):  # A worker without weight has 0·∞, and sends nothing.
             is_large = terms.pulls(own) > share * (1 - _MARGIN) * terms.l1
         places = np.flatnonzero(is_large | (at.weights_of(visit.ids) != 0))

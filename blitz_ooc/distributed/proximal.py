@@ -14,6 +14,7 @@ import numpy as np
 
 from blitz_ooc.distributed.kkt_filter import filtered_scan
 from blitz_ooc.distributed.shared import SharedStream
+from blitz_ooc.problem.centring import shift_columns
 from blitz_ooc.problem.rows import Point, Rows
 from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers.products import Panel, accumulate
@@ -26,7 +27,7 @@ from blitz_ooc.streaming.stream import Stream
 
 _GROWTH = 1.1  # Of the step, after each iteration.
 _EXACT_EVERY = 10  # One pass in this many is not filtered, and gives the certificate.
-_PATIENCE = 300  # Iterations without a better certificate, after which a fit has stalled.
+_PATIENCE = 300, 0.01  # A fit has stalled unless so many iterations cut the gap by so much.
 _UNRESOLVED = 1e-9  # A difference of losses below this share of them is mostly rounding.
 
 
@@ -51,8 +52,7 @@ class ProximalGradient(Driver):
         if self._descent is None or self._descent.fit is not fit:
             self._descent = _Descent(self._stream, fit)
         self._descent.iterate(sum(len(each.solution.support) for each in self._table[0]))
-        fit.gaps.append(fit.certificate.gap)
-        fit.stalled = len(fit.gaps) > _PATIENCE and fit.gaps[-1] >= fit.gaps.pop(0)
+        fit.count_round("iterations", *_PATIENCE, self._job.options.tol)
 
 
 @dataclass(frozen=True)
@@ -154,6 +154,8 @@ class _Descent:
         scores = np.full(self._rows.weighting.n_rows, intercept)
         with closing(stream.job.source.scan(lambda _: None, stream.plan.threads)) as blocks:
             for (block, _), part in zip(blocks, movers, strict=True):
+                columns, found = positions_of(block.ids, part.start.ids)
+                shift_columns(block, columns, part.start.centres[found])
                 self._add_scores(block, part, scores)
         return scores
 

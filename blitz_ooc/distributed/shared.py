@@ -29,17 +29,22 @@ _WIDENED_BLOCKS = 2  # The memory of a block's page and its summed correlations,
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SharedWeighting(Weighting):
-    """The weights of this worker's rows. `totals` and `row_counts` have a figure a worker."""
+    """The weights of this worker's rows. `totals` and the counts have a figure a worker."""
 
     peers: Peers
     totals: Array
     row_counts: Array
+    weighted_counts: Array
 
     @classmethod
     def of(cls, own: Weighting, peers: Peers) -> "SharedWeighting":
         """Join one worker's weighting to the others'."""
-        totals, counts = np.array(peers.gather(np.array([own.total, own.n_rows]))).T
-        return cls(own.n_rows, own.weights, peers=peers, totals=totals, row_counts=counts)
+        figures = np.array([own.total, own.n_rows, own.weighted_rows])
+        totals, counts, weighted = np.array(peers.gather(figures)).T
+        return cls(
+            own.n_rows, own.weights, peers=peers, totals=totals, row_counts=counts,
+            weighted_counts=weighted,
+        )  # fmt: skip
 
     @cached_property
     def total(self) -> float:
@@ -53,8 +58,15 @@ class SharedWeighting(Weighting):
     def all_rows(self) -> int:
         return int(self.row_counts.sum())
 
-    def reduce(self, sums: Array) -> Array:
-        return self.peers.reduce(sums)
+    @property
+    def all_weighted_rows(self) -> int:
+        return int(self.weighted_counts.sum())
+
+    def reduce(self, sums: Array, operation: np.ufunc = np.add) -> Array:
+        return self.peers.reduce(sums, operation)
+
+    def gather(self, vector: Array) -> list[Array]:
+        return self.peers.gather(vector)
 
     def statistics(self, block: ColumnBlock) -> ColumnStatistics:
         """The block is the pool's, so its moments are the census's: weighted, over all rows."""
@@ -62,8 +74,8 @@ class SharedWeighting(Weighting):
             sums = squares = np.empty(0)
         else:
             sums, squares = block.moments.sums, block.moments.centred_squares
-        counts = self.reduce(np.diff(block.indptr))
-        return ColumnStatistics(block.ids, counts, sums / self.total, squares, self.total)
+        counts, means = self.reduce(np.diff(block.indptr)), sums / self.total
+        return ColumnStatistics(block.ids, counts, means, squares, self.total, block.centres)
 
 
 class SharedSource(Share):
@@ -126,12 +138,20 @@ class SharedStream(Stream):
                 for number, (own, (correlations, records)) in enumerate(blocks):
                     page = census.page(number, records)
                     seen += len(page)
-                    yield self._visit(page, own, correlations, seen / self.plan.shape.n_columns)
+                    done = seen / self.plan.shape.n_columns
+                    yield self._visit(page, own, panel, correlations, done)
         finally:
             self.scan_seconds += time.monotonic() - began
 
-    def _visit(self, page: Array, own: ColumnBlock, correlations: Array, done: float) -> Visit:
+    def _visit(
+        self, page: Array, own: ColumnBlock, panel: Panel, correlations: Array, done: float
+    ) -> Visit:
         block, statistics, correlations = spread(page, own, correlations, self.weighting.total)
+        block = self.centred(block, statistics.counts)  # Not sooner, as the workers must agree.
+        if block.centres is not None:
+            shifted = np.flatnonzero(block.centres)
+            correlations[:, shifted] = panel.correlate(block, shifted)
+            statistics = replace(statistics, centres=block.centres)
         columns = np.arange(len(page))
         if (live := self._live.get(int(block.ids[0]))) is not None:
             columns = np.flatnonzero(np.unpackbits(live))

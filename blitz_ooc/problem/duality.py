@@ -25,6 +25,20 @@ class Mix:
 
 
 @dataclass(frozen=True)
+class Rounding:
+    """How far rounding may leave the correlation of x with a column of norm 1.
+
+    A column is *faint* if its L1 coefficient is at most `faint` times its norm. Its constraint
+    is then all but an equality: x would have to shrink by more than a tolerance allows, only to
+    make up for rounding. So a faint column may exceed its bound by `slack` times its norm.
+    """
+
+    equality: float = 0.0  # For the intercept and the free columns.
+    slack: float = 0.0
+    faint: float = 0.0
+
+
+@dataclass(frozen=True)
 class Survey:
     """What some columns say of x and y. Surveys of different columns add up."""
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.jit import kernel
-from blitz_ooc.problem.duality import Survey
+from blitz_ooc.problem.duality import Rounding, Survey
 from blitz_ooc.problem.terms import Terms
 from blitz_ooc.sparse import Array
 
@@ -116,7 +116,10 @@ class GroupLasso(Terms):
         violations: Array = np.where(sizes > 0, slopes, np.maximum(slopes - limits, 0))[self.group]
         return violations
 
-    def survey(self, at_x: Array, at_y: Array, rounding: float) -> Survey:
+    def survey(self, at_x: Array, at_y: Array, rounding: Rounding) -> Survey:
+        if len(faint := np.flatnonzero(self.l1 <= rounding.faint * self.norms)):
+            at_x, slacks = at_x.copy(), rounding.slack * self.norms[faint]
+            at_x[faint] -= at_x[faint].clip(-slacks, slacks)
         at_x, at_y = self._scaled(at_x), self._scaled(at_y)
         pulls, limits = self.sizes(at_x), self.bounds / self.radii
         over = np.flatnonzero(pulls > limits)

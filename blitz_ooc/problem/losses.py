@@ -65,7 +65,7 @@ def _logistic(targets: Array, margins: Array, slopes: Array, odds: Array) -> Non
         odds[i] = small * likelier * likelier
 
 
-class _QuadraticConjugate:
+class PiecewiseQuadratic:
     """These losses share one conjugate, and differ only in its domain."""
 
     smoothness: ClassVar[float] = 1.0
@@ -75,9 +75,20 @@ class _QuadraticConjugate:
         result: Array = duals * (duals / 2 + targets)
         return result
 
+    def nearest_duals(self, targets: Array, values: Array) -> Array:
+        """Return the nearest points of that domain. Of errors z − y, they are the derivatives."""
+        return values
+
+    def chords(self, targets: Array, scores: Array, duals: Array) -> Array:
+        """Return the derivative's mean slope from each score to where it equals the dual."""
+        errors = scores - targets
+        rises = self.nearest_duals(targets, errors) - duals
+        slopes: Array = np.divide(rises, errors - duals, out=rises, where=errors != duals)
+        return slopes
+
 
 @dataclass(frozen=True)
-class Squared(_QuadraticConjugate):
+class Squared(PiecewiseQuadratic):
     """½(z − y)²."""
 
     def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
@@ -86,16 +97,19 @@ class Squared(_QuadraticConjugate):
 
 
 @dataclass(frozen=True)
-class SquaredHinge(_QuadraticConjugate):
+class SquaredHinge(PiecewiseQuadratic):
     """½ max(0, 1 − yz)²."""
 
     def evaluate(self, targets: Array, scores: Array) -> tuple[Array, Array, Array]:
         shortfalls = np.maximum(1 - targets * scores, 0)
         return shortfalls * shortfalls / 2, -targets * shortfalls, np.sign(shortfalls)
 
+    def nearest_duals(self, targets: Array, values: Array) -> Array:
+        return np.where(targets * values < 0, values, 0.0)
+
 
 @dataclass(frozen=True)
-class Huber(_QuadraticConjugate):
+class Huber(PiecewiseQuadratic):
     """½e² up to |e| = δ, then δ(|e| − δ/2), for the error e = z − y."""
 
     delta: float = 1.0
@@ -104,6 +118,10 @@ class Huber(_QuadraticConjugate):
         errors = scores - targets
         clipped = np.clip(errors, -self.delta, self.delta)
         return clipped * (errors - clipped / 2), clipped, (errors == clipped).astype(float)
+
+    def nearest_duals(self, targets: Array, values: Array) -> Array:
+        nearest: Array = np.clip(values, -self.delta, self.delta)
+        return nearest
 
 
 class _Kinked:

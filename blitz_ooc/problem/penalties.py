@@ -7,7 +7,7 @@ import numpy as np
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.jit import kernel
-from blitz_ooc.problem.duality import STEPS, Survey
+from blitz_ooc.problem.duality import STEPS, Rounding, Survey
 from blitz_ooc.problem.groups import GroupLasso, Groups
 from blitz_ooc.problem.terms import Terms
 from blitz_ooc.problem.weighting import ColumnStatistics
@@ -47,10 +47,10 @@ class ElasticNet(Terms):
         violations: Array = np.where(weights == 0, at_zero, np.abs(slopes)) / self.norms
         return violations
 
-    def survey(self, at_x: Array, at_y: Array, rounding: float) -> Survey:
-        costs = np.zeros(len(STEPS))
+    def survey(self, at_x: Array, at_y: Array, rounding: Rounding) -> Survey:
+        costs, errors = np.zeros(len(STEPS)), (rounding.equality, rounding.slack, rounding.faint)
         step, scale = _survey(
-            self.l1, self.l2, self.norms, self.positive, at_x, at_y, rounding, STEPS, costs
+            self.l1, self.l2, self.norms, self.positive, at_x, at_y, errors, STEPS, costs
         )
         return Survey(step, scale, costs)
 
@@ -157,19 +157,21 @@ def _survey(
     positive: bool,
     at_x: Array,
     at_y: Array,
-    rounding: float,
+    rounding: tuple[float, float, float],
     steps: Array,
     costs: Array,
 ) -> tuple[float, float]:
-    step, scale = 1.0, 1.0
+    (equality, slack, faint), step, scale = rounding, 1.0, 1.0
     for j in range(len(l1)):
-        pull = _pull(at_x[j], positive)
+        pull, bound = _pull(at_x[j], positive), l1[j]
+        if bound <= faint * norms[j]:
+            bound += (slack if bound + l2[j] > 0 else equality) * norms[j]
         if l2[j] > 0:
-            if max(pull, _pull(at_y[j], positive)) > l1[j]:
+            if max(pull, _pull(at_y[j], positive)) > bound:
                 for k in range(len(steps)):
                     mixed = steps[k] * at_x[j] + (1 - steps[k]) * at_y[j]
-                    costs[k] += max(_pull(mixed, positive) - l1[j], 0.0) ** 2 / (2 * l2[j])
-        elif pull > l1[j] and (l1[j] > 0 or pull > rounding * norms[j]):
+                    costs[k] += max(_pull(mixed, positive) - bound, 0.0) ** 2 / (2 * l2[j])
+        elif pull > bound:
             start = min(at_y[j] if at_x[j] > 0 else -at_y[j], l1[j])
             step = min(step, (l1[j] - start) / (pull - start))
             scale = min(scale, l1[j] / pull)

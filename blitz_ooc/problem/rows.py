@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.problem.duality import Mix, Survey
+from blitz_ooc.problem.duality import Mix, Rounding, Survey
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.sparse import Array
 
 # An equality of the dual holds if it is off by this share of x, or by the scores' rounding.
 _DUAL_ROUNDING = 1e-11
 _SCORE_ROUNDING = 1e-14
+_SLACK = 0.02  # Of that, for a faint column.
+_FAINT = 1e-6  # Of the greatest correlation that x could have with a column.
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,11 @@ class Rows:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.weighting = problem, problem.weighting
-        self._targets = problem.targets()
+        self.targets = problem.targets()
 
     def at(self, scores: Array) -> Point:
         """Evaluate the loss."""
-        parts = self.problem.loss.evaluate(self._targets, scores)
+        parts = self.problem.loss.evaluate(self.targets, scores)
         values, dual, curvatures = map(self.weighting.weigh, parts)
         sums = self.weighting.reduce(np.array([values.sum(), dual.sum(), curvatures.sum()]))
         return Point(scores, dual, curvatures, *sums.tolist())
@@ -43,7 +45,7 @@ class Rows:
     def conjugate(self, dual: Array) -> float:
         """Return the weighted loss's convex conjugate."""
         weighting = self.weighting
-        values = self.problem.loss.conjugate(self._targets, weighting.unweigh(dual.copy()))
+        values = self.problem.loss.conjugate(self.targets, weighting.unweigh(dual.copy()))
         return float(weighting.reduce(weighting.weigh(values).sum(keepdims=True))[0])
 
     def separation(self, first: Array, second: Array) -> float:
@@ -55,17 +57,18 @@ class Rows:
         """The length, as `Weighting.length` measures it, of one unit of that metric: √L."""
         return math.sqrt(self.problem.loss.smoothness)
 
-    def rounding(self, point: Point) -> float:
-        """Return how far from 0 rounding may leave a unit column's correlation with x."""
+    def rounding(self, point: Point) -> Rounding:
+        """Return how far rounding may leave a unit column's correlation with x."""
         noise = np.abs(point.scores)
         noise *= point.curvatures
         noise *= _SCORE_ROUNDING / _DUAL_ROUNDING
         noise += np.abs(point.dual)
-        return _DUAL_ROUNDING * self.weighting.length(noise)
+        error, size = self.weighting.lengths(noise, point.dual)
+        return Rounding(_DUAL_ROUNDING * error, _SLACK * _DUAL_ROUNDING * error, _FAINT * size)
 
-    def survey(self, point: Point, rounding: float) -> Survey:
+    def survey(self, point: Point, rounding: Rounding) -> Survey:
         """Return what the intercept says of x, which is feasible only if it sums to zero."""
-        balanced = abs(point.dual_sum) <= rounding * math.sqrt(self.weighting.total)
+        balanced = abs(point.dual_sum) <= rounding.equality * math.sqrt(self.weighting.total)
         return Survey() if balanced or not self.problem.intercept else Survey(0.0, 0.0)
 
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
-from blitz_ooc.problem.duality import Survey
+from blitz_ooc.problem.duality import Rounding, Survey
 from blitz_ooc.sparse import Array
 
 
@@ -60,11 +60,8 @@ class Terms(ABC):
         """Return the size of the objective's least subgradient in each term, over its norm."""
 
     @abstractmethod
-    def survey(self, at_x: Array, at_y: Array, rounding: float) -> Survey:
-        """Return how far these columns let a feasible y move towards x, and at what cost.
-
-        A free column's constraint is an equality, which holds within `rounding` of its norm.
-        """
+    def survey(self, at_x: Array, at_y: Array, rounding: Rounding) -> Survey:
+        """Return how far these columns let a feasible y move towards x, and at what cost."""
 
     @abstractmethod
     def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:

@@ -19,12 +19,14 @@ class ColumnStatistics:
     means: Array
     centred_squares: Array  # Σ s·(a − mean)²
     total_weight: float
+    centres: Array | None = None  # Of the columns that are shifted; `means` are from before.
 
     def take(self, columns: Array) -> "ColumnStatistics":
         """Return the statistics of some of the columns."""
         parts = (self.ids, self.counts, self.means, self.centred_squares)
         ids, counts, means, squares = (part[columns] for part in parts)
-        return ColumnStatistics(ids, counts, means, squares, self.total_weight)
+        centres = None if self.centres is None else self.centres[columns]
+        return ColumnStatistics(ids, counts, means, squares, self.total_weight, centres)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +55,23 @@ class Weighting:
         """The number of rows in all processes together."""
         return self.n_rows
 
-    def reduce(self, sums: Array) -> Array:
-        """Turn sums over this process's rows into sums over all rows."""
+    @cached_property
+    def weighted_rows(self) -> int:
+        """The number of this process's rows whose weight is not 0."""
+        return self.n_rows if self.weights is None else int(np.count_nonzero(self.weights))
+
+    @property
+    def all_weighted_rows(self) -> int:
+        """The same, in all processes together."""
+        return self.weighted_rows
+
+    def reduce(self, sums: Array, operation: np.ufunc = np.add) -> Array:
+        """Turn sums, or other such folds, over this process's rows into those over all rows."""
         return sums
+
+    def gather(self, vector: Array) -> list[Array]:
+        """Return every process's vector."""
+        return [vector]
 
     def dot(self, first: Array, second: Array) -> float:
         """Return the inner product of two vectors over rows."""
@@ -63,9 +79,15 @@ class Weighting:
 
     def length(self, dual: Array) -> float:
         """Return √Σ x²/s, the norm that bounds correlations: |A_jᵀx| ≤ ‖A_j‖·‖x‖."""
-        return math.sqrt(
-            self.dot(dual, dual if self.weights is None else self.unweigh(dual.copy()))
-        )
+        return self.lengths(dual)[0]
+
+    def lengths(self, *duals: Array) -> list[float]:
+        """Return the `length` of each vector, in one round of a cluster's messages."""
+        squares = [
+            np.einsum("i,i", dual, dual if self.weights is None else self.unweigh(dual.copy()))
+            for dual in duals
+        ]
+        return [math.sqrt(square) for square in self.reduce(np.array(squares))]
 
     def weigh(self, vector: Array) -> Array:
         """Multiply `vector` by the weights, in place, and return it."""
@@ -90,13 +112,15 @@ class Weighting:
             _weighted_moments(
                 block.indptr, block.indices, block.data, *self._dense, counts, means, squares
             )
-        return ColumnStatistics(block.ids, counts, means, squares, self.total)
+            if block.centres is not None:
+                means += block.centres
+        return ColumnStatistics(block.ids, counts, means, squares, self.total, block.centres)
 
     @cached_property
     def _dense(self) -> tuple[Array, Array, float, int]:
         weights = np.ones(self.n_rows) if self.weights is None else self.weights
         held_out = np.zeros(self.n_rows, bool) if self.held_out is None else self.held_out
-        return weights, held_out, self.total, int(np.count_nonzero(weights))
+        return weights, held_out, self.total, self.weighted_rows
 
 
 @kernel

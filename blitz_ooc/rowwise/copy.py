@@ -13,6 +13,8 @@ import numpy as np
 
 from blitz_ooc.files import write_atomically
 from blitz_ooc.memory import Budget
+from blitz_ooc.problem.centring import centred
+from blitz_ooc.problem.weighting import Weighting
 from blitz_ooc.rowwise.file import RowFile, name_of
 from blitz_ooc.rowwise.transposition import Transposer, allocate, entry_bytes, ranges
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnSource, Shape
@@ -59,8 +61,10 @@ class RowCopy:
     `whole` has every row if they all fit in memory. If not, `room` more non-zeros would.
     """
 
-    def __init__(self, source: ColumnSource, workspace: Workspace, files: ExitStack) -> None:
-        self.shape = source.shape
+    def __init__(
+        self, source: ColumnSource, workspace: Workspace, files: ExitStack, centre: Weighting | None
+    ) -> None:
+        self.shape, self._centre = source.shape, centre
         self.ids = np.empty(self.shape.n_columns, np.uint64)
         self.order = np.random.default_rng(workspace.seed).permutation(self.shape.n_rows)
         self.indptr = np.zeros(0, np.int64)
@@ -116,7 +120,10 @@ class RowCopy:
     def _fill(self, visit: Callable[[ColumnBlock, slice], None], sort_bytes: int) -> None:
         """Scan the source once, and transpose it unless a sound copy was kept."""
         workspace, shape = self._workspace, self.shape
-        kept = workspace.folder / name_of(self._source, workspace.seed) if workspace.keep else None
+        kept = None
+        if workspace.keep:
+            is_centred = self._centre is not None
+            kept = workspace.folder / name_of(self._source, workspace.seed, is_centred)
         if kept is not None and self._adopt(kept):
             self._scan_source(visit, lambda _: None)
             return
@@ -158,9 +165,12 @@ class RowCopy:
     def _scan_source(
         self, visit: Callable[[ColumnBlock, slice], None], add: Callable[[ColumnBlock], None]
     ) -> None:
+        def work(block: ColumnBlock) -> ColumnBlock:
+            return block if self._centre is None else centred(block, self._centre)
+
         first = 0
-        with closing(self._source.scan(lambda _: None, self._workspace.threads)) as blocks:
-            for block in (block for block, _ in blocks if len(block.ids)):
+        with closing(self._source.scan(work, self._workspace.threads)) as blocks:
+            for block in (block for _, block in blocks if len(block.ids)):
                 columns = slice(first, first + len(block.ids))
                 self.ids[columns] = block.ids
                 visit(block, columns)
@@ -208,11 +218,13 @@ def open_copy(
     visit: Callable[[ColumnBlock, slice], None],
     held: int,
     later: int,
+    centre: Weighting | None = None,
 ) -> Iterator[RowCopy]:
     """Build the copy in one scan of `source`, with all that is left of the budget.
 
     `visit` sees each block of columns, with their places among all. The caller needs `held`
-    bytes throughout, and `later` more once the copy is built.
+    bytes throughout, and `later` more once the copy is built. Columns are centred if the
+    weighting to `centre` them under is given.
     """
     budget, shape = workspace.budget, source.shape
     with budget.phase(), ExitStack() as files:
@@ -220,7 +232,7 @@ def open_copy(
         budget.reserve(least, "read this data by rows")
         spare = least + budget.share(1.0) - held - source.scan_cost(workspace.threads).buffer_bytes
         spare -= _ROW_BYTES * shape.n_rows + 8 * shape.n_columns
-        copy = RowCopy(source, workspace, files)
+        copy = RowCopy(source, workspace, files, centre)
         copy.room = (spare - later) // entry_bytes(shape)
         if workspace.resident_entries is not None:
             copy.room = min(copy.room, workspace.resident_entries)

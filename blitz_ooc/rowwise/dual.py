@@ -8,7 +8,8 @@ the sum of each row's own gap, plus the penalty of the weights' distance from th
 A vector over features ends with the intercept, a feature of value 1 that is not stored.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,7 @@ from blitz_ooc.threads import Team
 # The columns of a table of terms. A row's LENGTH is Σ_j softness_j·a_ij².
 TARGET, LOWER, UPPER, RIDGE, LENGTH = range(5)
 _ROUNDING = 1e-14  # A bound is a difference of two sums as large as the objective.
+_DUAL_ROUNDING = 1e-12  # Of Σ|x|, in the duals' product with a column of values about 1.
 _STRETCHES = (1.0, *(1 + 3.0**-power for power in range(20, 0, -1)))
 
 
@@ -49,10 +51,13 @@ class Ridge:
     """The penalty ½ Σ w_j²/softness_j. A feature of softness 0 takes no weight.
 
     The exception is a `free_intercept`, which is not penalised and makes the duals sum to zero.
+    `faint` has the root mean squares of features whose penalty is so small beside their values
+    that rounding alone would set their implied weights far off.
     """
 
     softness: Array
     free_intercept: bool = False
+    faint: Mapping[int, float] = field(default_factory=dict)
 
     @cached_property
     def uniform(self) -> float:
@@ -64,8 +69,15 @@ class Ridge:
         """Return the penalty of `weights`."""
         return _penalty(self.softness, weights, weights, 0.0)
 
-    def distance(self, weights: Array, implied: Array) -> float:
-        """Return the penalty of the difference."""
+    def distance(self, weights: Array, implied: Array, duals: Array) -> float:
+        """Return the penalty of the difference, less what is rounding in faint features."""
+        if self.faint:
+            places, implied = list(self.faint), implied.copy()
+            slacks = self.softness[places] * list(self.faint.values())
+            slacks *= _DUAL_ROUNDING * np.abs(duals).sum()
+            implied[places] = weights[places].clip(
+                implied[places] - slacks, implied[places] + slacks
+            )
         return _penalty(self.softness, weights, implied, 1.0)
 
 
@@ -106,7 +118,7 @@ class Subproblem:
         """Whether the duals meet a free intercept's constraint, to within rounding."""
         if not self.ridge.free_intercept:
             return True
-        return bool(abs(self.point.surplus) <= 1e-12 * np.abs(self.duals).sum())
+        return bool(abs(self.point.surplus) <= _DUAL_ROUNDING * np.abs(self.duals).sum())
 
     def certify(self, scores: Array) -> Iterate:
         """Return the point with its objective over these rows and its gap, given their scores."""
@@ -116,7 +128,7 @@ class Subproblem:
             stretch = self.best_stretch(scores, penalty)
             distance = (stretch - 1) ** 2 * penalty
         else:
-            stretch, distance = 1.0, self.ridge.distance(weights, implied)
+            stretch, distance = 1.0, self.ridge.distance(weights, implied, self.duals)
         loss, gap = measure(self.terms, self.duals, scores, stretch)
         objective = loss + stretch**2 * penalty
         bound = objective * (1 - _ROUNDING) - gap - distance if self.feasible else 0.0

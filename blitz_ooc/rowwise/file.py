@@ -19,10 +19,11 @@ _LAYOUT = 1
 _CHECK_BYTES = 2**20
 
 
-def name_of(source: ColumnSource, seed: int) -> str:
+def name_of(source: ColumnSource, seed: int, is_centred: bool = False) -> str:
     """Return the name under which the copy of `source` with this shuffle is kept."""
     key = (_LAYOUT, sys.byteorder, source.fingerprint, source.shape.value_dtype.name, seed)
-    return f"rows-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.bin"
+    text = repr(key) + " centred" * is_centred
+    return f"rows-{hashlib.sha256(text.encode()).hexdigest()[:32]}.bin"
 
 
 class RowFile:

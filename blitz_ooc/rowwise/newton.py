@@ -75,7 +75,7 @@ class Newton:
             yield iterate
             gap = iterate.certificate.gap
             mark, waited = (0.9 * gap, 0) if gap < mark else (mark, waited + 1)
-            own_gap = problem.ridge.distance(point.weights, point.implied)
+            own_gap = problem.ridge.distance(point.weights, point.implied, problem.duals)
             if own_gap <= _SOLVED * gap and self._width > 0:
                 self._anchors[:] = problem.duals
                 self._width *= _NARROWING

@@ -1,10 +1,11 @@
 """The working set of rows, and the solver of the subproblem over it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from blitz_ooc.progress import Heartbeat
 from blitz_ooc.rowwise.ascent import ROW_COST, Ascent
 from blitz_ooc.rowwise.dual import Iterate, Subproblem, scores_of
 from blitz_ooc.rowwise.newton import DENSE_FEATURES, Newton
@@ -17,6 +18,7 @@ _ROUND_GAIN = 0.01
 _LEAST_GAIN = 0.9
 _NEWTON_STEPS = 10  # Ascent may spend what this many factorised Newton steps would,
 _CG_EPOCHS = 200  # or this many epochs where there are too many features to factorise.
+_MOST_EPOCHS = 20_000  # Ascent has stalled if so many gain next to nothing.
 
 
 class Pool:
@@ -66,6 +68,7 @@ class ResidentSolver:
     wants_newton: bool
     holds_newton: bool  # Whether the budget has room for its workspace.
     out_of_time: Callable[[], bool]
+    heartbeat: Heartbeat = field(default_factory=Heartbeat)
 
     @property
     def has_newton(self) -> bool:
@@ -76,6 +79,14 @@ class ResidentSolver:
         self, block: ColumnBlock, problem: Subproblem, gap: float, share: float
     ) -> Iterator[Iterate]:
         """Yield iterates, down to `gap` or `share` of the objective, or until none improves."""
+        self.heartbeat.rest()
+        for iterate in self._iterates(block, problem, gap, share):
+            self.heartbeat.beat(iterate.certificate.objective, iterate.certificate.gap)
+            yield iterate
+
+    def _iterates(
+        self, block: ColumnBlock, problem: Subproblem, gap: float, share: float
+    ) -> Iterator[Iterate]:
         point = problem.point
         epoch = epoch_work(block)
         patience = self._patience(block, len(point.weights) - 1, epoch)
@@ -90,10 +101,10 @@ class ResidentSolver:
             if spent >= patience and self.has_newton:
                 point.stiff = True
                 break
-            if spent >= patience:  # As much work again must bring the gap down.
+            if spent >= patience:  # As much work again, up to a limit, must bring the gap down.
                 if not best < _LEAST_GAIN * mark:
                     return
-                patience, mark = 2 * spent, best
+                patience, mark = spent + min(spent, _MOST_EPOCHS * epoch), best
             aim = max(goal, _ROUND_GAIN * min(certificate.gap, certificate.objective))
             work = min(max(_ROUND_EPOCHS * epoch, spent // 4), patience - spent)
             spent += max(self.ascend(block, problem, scores, aim, work), epoch)

@@ -18,7 +18,7 @@ from blitz_ooc.rowwise.dual import Iterate, Point, Ridge, Subproblem, terms_of
 from blitz_ooc.rowwise.newton import workspace_bytes
 from blitz_ooc.rowwise.resident import ResidentSolver
 from blitz_ooc.rowwise.streamed import StreamedSolver
-from blitz_ooc.sparse import Array, ColumnBlock
+from blitz_ooc.sparse import Array, ColumnBlock, Shape
 from blitz_ooc.streaming.job import Job, Outcome, State
 from blitz_ooc.threads import Team
 
@@ -27,31 +27,57 @@ _FEATURE_BYTES = 56  # The weights, a pass's copy, a sum, and the models that a 
 _OUTPUT_BYTES = 16  # For each feature of each class.
 _SMALL_NEWTON = 20 * 10**6
 _NEWTON_SHARE = 0.25  # A larger workspace is taken only if it is this share of what is spare.
+_FAINT = 1e-16  # An L2 coefficient, over its column's squares, below which rounding shows in a gap.
+_MOST_FAINT = 4096  # Bounds their memory. With more, Newton's method could not factorise anyway.
 
 
 def svm_states(job: Job) -> Generator[State, None, None]:
     """Yield the state after each pass. Classes are solved one after another."""
-    shape, (first, *_), (lambda_,) = job.source.shape, job.problems, job.grid.values
+    (first, *_), (lambda_,) = job.problems, job.grid.values
     held, later, holds_newton = _memory(job)
-    # Neither is written to, and so neither takes memory, until the budget has been checked.
-    softness, lengths = np.zeros(shape.n_columns + 1), np.zeros(shape.n_rows)
+    features = _Features(first, lambda_, job.source.shape)
+    centre = first.weighting if features.free_intercept else None
+    with open_copy(job.source, Workspace.of(job), features.visit, held, later, centre) as copy:
+        yield from _Run(job, copy, features, holds_newton).states()
 
-    def visit(block: ColumnBlock, columns: slice) -> None:
-        l2 = first.penalty.on(first.weighting.statistics(block), lambda_).l2
-        np.divide(1, l2, out=softness[columns], where=l2 > 0)
-        add_squared_lengths(block, softness[columns], lengths)
 
-    with open_copy(job.source, Workspace.of(job), visit, held, later) as copy:
-        is_free = first.intercept and isinstance(first.loss, SquaredHinge)
-        softness[len(copy.ids)] = 1 / lambda_ if first.intercept and not is_free else 0
-        ridge = Ridge(softness[: len(copy.ids) + 1], is_free)
-        yield from _Run(job, copy, ridge, lengths, holds_newton).states()
+class _Features:
+    """What the scan that builds the copy finds out about the columns, and the rows' `lengths`."""
+
+    def __init__(self, problem: Problem, lambda_: float, shape: Shape) -> None:
+        self._problem, self._lambda = problem, lambda_
+        self.free_intercept = problem.intercept and isinstance(problem.loss, SquaredHinge)
+        # None is written to, and so none takes memory, until the budget has been checked.
+        self._softness, self.centres = np.zeros(shape.n_columns + 1), np.zeros(shape.n_columns)
+        self.lengths = np.zeros(shape.n_rows)
+        self._faint: dict[int, float] = {}
+
+    def visit(self, block: ColumnBlock, columns: slice) -> None:
+        statistics, softness = self._problem.weighting.statistics(block), self._softness[columns]
+        l2 = self._problem.penalty.on(statistics, self._lambda).l2
+        np.divide(1, l2, out=softness, where=l2 > 0)
+        add_squared_lengths(block, softness, self.lengths)
+        means = statistics.means
+        if block.centres is not None:
+            self.centres[columns], means = block.centres, means - block.centres
+        squares = statistics.centred_squares + statistics.total_weight * means**2
+        faint = np.flatnonzero((l2 > 0) & (l2 < _FAINT * squares))[: _MOST_FAINT - len(self._faint)]
+        sizes = np.sqrt(squares[faint] / statistics.total_weight)
+        self._faint |= zip((faint + columns.start).tolist(), sizes.tolist(), strict=True)
+
+    def ridge(self, n_features: int) -> Ridge:
+        """Return the penalty, once all of so many features have been visited."""
+        is_penalised = self._problem.intercept and not self.free_intercept
+        self._softness[n_features] = 1 / self._lambda if is_penalised else 0
+        return Ridge(self._softness[: n_features + 1], self.free_intercept, self._faint)
 
 
 def _memory(job: Job) -> tuple[int, int, bool]:
     """Return the bytes held throughout, those held after the copy, and whether Newton's count."""
     shape, options = job.source.shape, job.options
     held = job.held_bytes + 8 * (shape.n_rows + shape.n_columns)
+    if shape.longest_column >= job.problems[0].weighting.weighted_rows:
+        held += 8 * shape.n_columns  # For centres.
     later = _ROW_BYTES * shape.n_rows
     later += (_FEATURE_BYTES + _OUTPUT_BYTES * len(job.problems)) * shape.n_columns
     if options.subsolver == "greedy":
@@ -67,10 +93,9 @@ def _memory(job: Job) -> tuple[int, int, bool]:
 class _Run:
     """The best outcome of each problem, and the duals of the one that is being solved."""
 
-    def __init__(
-        self, job: Job, copy: RowCopy, ridge: Ridge, lengths: Array, holds_newton: bool
-    ) -> None:
-        self._job, self._copy, self._ridge, self._lengths = job, copy, ridge, lengths
+    def __init__(self, job: Job, copy: RowCopy, features: _Features, holds_newton: bool) -> None:
+        self._job, self._copy, self._features = job, copy, features
+        self._ridge = features.ridge(len(copy.ids))
         team, wants_newton = Team(job.threads), job.options.subsolver in ("auto", "prox-newton")
         self._resident = ResidentSolver(
             _ascent(job.options, team), team, wants_newton, holds_newton, job.out_of_time
@@ -112,7 +137,7 @@ class _Run:
                     break
 
     def _dual_of(self, number: int) -> Subproblem:
-        terms = terms_of(self._job.problems[number], self._lengths)[self._copy.order]
+        terms = terms_of(self._job.problems[number], self._features.lengths)[self._copy.order]
         weights = np.zeros(len(self._ridge.softness))
         point = Point(weights, weights, stiff=self._job.options.subsolver == "prox-newton")
         return Subproblem(terms, np.zeros(len(terms)), self._ridge, point)
@@ -125,7 +150,10 @@ class _Run:
             used = np.flatnonzero(iterate.weights[:-1])
             weights = iterate.weights[used]
             weights *= iterate.stretch
-            output = Output(iterate.stretch * iterate.weights[-1], self._copy.ids[used], weights)
+            shift = weights @ self._features.centres[used]
+            output = Output(
+                iterate.stretch * iterate.weights[-1] - shift, self._copy.ids[used], weights
+            )
             objective = new.objective
         certificate = Certificate(objective, max(best.certificate.bound, new.bound))
         self._outcomes[self._number] = Outcome(output, certificate)

@@ -13,6 +13,8 @@ import numpy as np
 
 from blitz_ooc.problem.duality import Mix
 from blitz_ooc.problem.rows import blend
+from blitz_ooc.solvers import exact
+from blitz_ooc.solvers.effort import RESOLUTION, Plateau
 from blitz_ooc.solvers.regions import Capsule, Region, safe_region
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.tuning import Iteration, Tuner
@@ -27,7 +29,8 @@ _CHOICES = 8  # Sizes of working set.
 _LEAST_COLUMNS = 200
 _GROWTH = 2  # The least working set, over the support.
 _WIDEST = 2  # The greatest working set, over the least.
-_PATIENCE = 30  # Steps without a new best, after which a subsolver has stalled.
+# So many steps of descent, exact steps or iterations must gain something.
+_PATIENCE, _EXACT_PATIENCE, _OUTER_PATIENCE = 30, 5, 3
 
 
 @dataclass(frozen=True)
@@ -44,23 +47,25 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Blitz:
-    """A choice of region and of subsolver."""
+    """A choice of region and of subsolver. If it `finishes`, exact steps relieve a slow one."""
 
     region: Region
     subsolver: Subsolver
+    finishes: bool = True
 
     def iterates(self, whole: Subproblem, tolerance: float) -> Iterator[Iterate]:
         """Move `whole`, yielding each iteration, until its own gap is within `tolerance` of it.
 
         A column is eliminated only if all dual points within that tolerance satisfy it, so
-        the last one is feasible for every column.
+        the last one is feasible for every column. The solve ends early if it gains nothing more,
+        or once its effort is spent.
         """
         whole.settle()
         live, workspace = np.flatnonzero(np.isfinite(whole.terms.l1)), whole.workspace
         problem, tuner = whole.restricted(live), Tuner()
         feasible, at_y = np.zeros(len(whole.point.dual)), np.zeros(len(live))
         last: _Plan | None = None
-        least_gap, idle, shrink = math.inf, 0, 1.0
+        plateau, shrink = Plateau(_OUTER_PATIENCE), 1.0
         while True:
             setup_work = float(problem.lengths.sum())
             mixes = problem.survey(at_y, shrink).candidates(shrink)
@@ -69,9 +74,13 @@ class Blitz:
             if last is not None:
                 tuner.record(last.outcome(setup_work, gap))
             whole.adopt(problem, live)
-            yield Iterate(feasible, cost, gap, own_gap, scale, live)
+            yield (iterate := Iterate(feasible, cost, gap, own_gap, scale, live))
             target = tolerance * problem.objective
-            if own_gap <= target or idle >= 3 or workspace.out_of_time():
+            if own_gap <= target or whole.effort.is_spent or workspace.out_of_time():
+                return
+            if plateau.is_reached(own_gap, problem.objective):
+                if self.finishes and gap > max(target, RESOLUTION * problem.objective):
+                    yield _unrounded(whole, iterate)
                 return
 
             separation = problem.rows.separation(problem.point.dual, feasible)
@@ -80,16 +89,13 @@ class Blitz:
                 return
             problem, live, at_y = problem.restricted(kept), live[kept], at_y[kept]
             working, last = self._plan(problem, tuner, at_y, gap, separation)
-            part, objective = problem.restricted(working), problem.objective
-            work = workspace.work
+            part, work = problem.restricted(working), workspace.work
             is_last = len(working) == len(live) or gap <= target
             goal = 0.0 if is_last else last.tolerance * gap
             last.reached = self.descend(part, goal, MARGIN * target, 2 * setup_work)
             last.solve_work = workspace.work - work
             shrink = part.shrink()
             problem.adopt(part, working)
-            idle = 0 if own_gap < least_gap or problem.objective < objective else idle + 1
-            least_gap = min(least_gap, own_gap)
 
     def _plan(
         self, problem: Subproblem, tuner: Tuner, at_y: Array, gap: float, separation: float
@@ -127,18 +133,39 @@ class Blitz:
 
         It goes on towards `floor` for as long as its work is within `allowance`.
         """
-        gap = least_gap = least_objective = math.inf
-        idle, workspace = 0, part.workspace
+        workspace, effort = part.workspace, part.effort
         limit = workspace.work + allowance
-        for _ in self.subsolver(part):
-            gap, objective = part.gap(), part.objective
-            idle = 0 if gap < least_gap or objective < least_objective else idle + 1
-            least_gap, least_objective = min(least_gap, gap), min(least_objective, objective)
-            if gap <= floor or (gap <= goal and workspace.work >= limit):
-                break
-            if idle >= _PATIENCE or workspace.out_of_time():
-                break
-        return gap
+
+        def run(steps: Iterator[None], measure: Callable[[], float], patience: int) -> float | None:
+            """Return the gap at which to stop, or None if the steps give out before that."""
+            plateau = Plateau(patience)
+            for _ in steps:
+                gap, objective = measure(), part.objective
+                effort.steps += 1
+                workspace.heartbeat.beat(objective, gap)
+                is_enough = gap <= floor or (gap <= goal and workspace.work >= limit)
+                if is_enough or effort.is_spent or workspace.out_of_time():
+                    return gap
+                if plateau.is_reached(gap, objective):
+                    break
+            return None
+
+        gap = run(self._descent_steps(part), part.gap, _PATIENCE)
+        floor = max(floor, RESOLUTION * part.objective)
+        if gap is None and self.finishes and part.own_gap() > floor:
+            gap = run(exact.exact_steps(part), part.own_gap, _EXACT_PATIENCE)
+        return part.own_gap() if gap is None else gap
+
+    def _descent_steps(self, part: Subproblem) -> Iterator[None]:
+        """Run the subsolver until exact steps would cost less."""
+        effort, workspace, steps = part.effort, part.workspace, self.subsolver(part)
+        while not (self.finishes and exact.is_due(part)):
+            work = workspace.work
+            if next(steps, StopIteration) is StopIteration:
+                return
+            effort.descent_steps += 1
+            effort.descent_work += workspace.work - work
+            yield
 
 
 @dataclass
@@ -175,6 +202,16 @@ def _line_search(
     best = mixes[int(np.argmin(gaps))]
     at_best = blend(best, problem.correlations, at_y)
     return blend(best, problem.point.dual, feasible), at_best, best.cost, min(gaps), gaps[0]
+
+
+def _unrounded(whole: Subproblem, last: Iterate) -> Iterate:
+    """Return the last iterate, with a better y if the scores' rounding stood in the way."""
+    usable = whole.restricted(np.flatnonzero(np.isfinite(whole.terms.l1)))
+    if (found := exact.unrounded_dual(usable)) is None:
+        return last
+    feasible, cost = found
+    gap = max(usable.objective + usable.rows.conjugate(feasible) + cost, 0.0)
+    return replace(last, feasible=feasible, cost=cost, gap=gap) if gap < last.gap else last
 
 
 def screening_ball(gap: float, separation: float, target: float) -> Capsule:

@@ -41,6 +41,16 @@ class GramCache:
         """Whether the matrix is in double precision."""
         return bool(self.storage.dtype == np.float64)
 
+    @property
+    def entries(self) -> int:
+        """The float64 values that `lend` has room for."""
+        return len(self._buffer)
+
+    def lend(self) -> tuple[Array, int]:
+        """Forget the matrix. Return its buffer, and the bytes that may be used besides."""
+        self.problem = None
+        return self._buffer, self.scratch_bytes
+
     def reset(self, problem: Problem, row_weights: Array, precise: bool) -> None:
         """Forget every column, and take new row weights."""
         side = self.capacity(precise)

@@ -21,6 +21,7 @@ QuadraticSolver: TypeAlias = Callable[[Quadratic, float, int], float]
 
 _SMALL_HEAD = 192  # Up to here, double precision costs little.
 _FAR_MEAN = 1e-3  # A variance below this share of the mean square cancels in single precision.
+_DIVERGED = 1e30  # A promise, over the objective, from a matrix that rounding left indefinite.
 _SLACK = 1.3  # Columns without a weight stay until the head is this much larger than it need be.
 _NEAR = 0.97  # A pull, over its bound, from which a column may well enter.
 # A head ends slow convergence only if it covers nearly all of the support. When that costs
@@ -111,10 +112,13 @@ class Head:
             self._cache.storage, slopes * per_unit, start.copy(), terms.l1 * per_unit,
             terms.l2 * scales * per_unit, terms.positive,
         )  # fmt: skip
-        subproblem.workspace.work += solve(model, allowance, self._cache.scratch_bytes)
-        new = np.where(model.weights == start, weights[places], model.weights * scales)
-        rise = (slopes + model.gradient / per_unit) @ (new - weights[places]) / 2
-        decrease = -float(rise) - terms.change(weights[places], new)
+        with np.errstate(over="ignore", invalid="ignore"):
+            subproblem.workspace.work += solve(model, allowance, self._cache.scratch_bytes)
+            new = np.where(model.weights == start, weights[places], model.weights * scales)
+            rise = (slopes + model.gradient / per_unit) @ (new - weights[places]) / 2
+            decrease = -float(rise) - terms.change(weights[places], new)
+        if not abs(decrease) <= _DIVERGED * subproblem.objective:
+            return weights, 0.0
         weights[places] = new
         return weights, max(decrease, 0.0)
 

@@ -11,6 +11,7 @@ from blitz_ooc.problem.duality import Mix, Survey
 from blitz_ooc.problem.rows import Point, Rows, blend
 from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers import products
+from blitz_ooc.solvers.effort import Effort
 from blitz_ooc.solvers.gram import weighted_gram
 from blitz_ooc.solvers.workspace import Workspace
 from blitz_ooc.sparse import Array, ColumnBlock
@@ -56,6 +57,7 @@ class Subproblem:
         self.known_correlations: Array | None = None
         self._lengths: Array | None = None
         self.point = rows.at(scores)
+        self.effort = Effort()  # Restrictions share it.
 
     @property  # Before 3.12, `cached_property` holds a lock that workers in one process share.
     def lengths(self) -> Array:
@@ -131,10 +133,15 @@ class Subproblem:
         coupling = self.weights[support] @ blend(mix, self.correlations[support], at_y[support])
         return max(self.objective + of_rows + mix.cost + float(coupling), 0.0)
 
-    def gap(self) -> float:
-        """Estimate the duality gap at x, rescaled, without the cost of the loss's conjugate.
+    def own_gap(self) -> float:
+        """Return the duality gap at x, rescaled."""
+        zeros = np.zeros(len(self.columns))
+        return self.gap_at(self.survey(zeros).rescaled, self.point.dual, zeros)
 
-        The rows' part is of second order, and is replaced by its lower bound.
+    def gap(self) -> float:
+        """Estimate `own_gap` without the cost of the loss's conjugate.
+
+        The rows' part is replaced by its lower bound, which is far too low if the loss is flat.
         """
         mix, support = self.survey(np.zeros(len(self.columns))).rescaled, self.weights != 0
         of_rows = ((1 - mix.x) * self.rows.weighting.length(self.point.dual) / self.rows.unit) ** 2
@@ -143,10 +150,17 @@ class Subproblem:
 
     def model_curvatures(self) -> Array:
         """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
-        floor = max(self.workspace.damping, _LEAST_DAMPING) * self.rows.problem.loss.smoothness
+        floor = max(self.workspace.damping, self._least_damping) * self.rows.problem.loss.smoothness
         weights = self.rows.weighting.weights
         curvatures: Array = self.point.curvatures + (floor if weights is None else floor * weights)
         return curvatures
+
+    @property
+    def _least_damping(self) -> float:
+        """As classes separate, the logistic loss's curvature vanishes with the loss itself."""
+        point = self.point
+        size = max(point.loss, point.curvature_sum) / self.rows.weighting.total
+        return _LEAST_DAMPING * (min(max(size, 1e-200), 1.0) if point.curvature_sum else 1.0)
 
     def direction(self, places: Array, weights: Array) -> Direction:
         """Return the move to `weights`, with the intercept's Newton answer to it."""
@@ -170,7 +184,7 @@ class Subproblem:
             if self.attempt(direction, _SUFFICIENT_DECREASE * step * promised, step):
                 damping = self.workspace.damping
                 if step < 0.25:
-                    self.workspace.damping = min(max(damping, _LEAST_DAMPING) / step, 1.0)
+                    self.workspace.damping = min(max(damping, self._least_damping) / step, 1.0)
                 elif step == 1 and len(direction.places):
                     self.workspace.damping = damping / 3
                 return True
@@ -201,7 +215,7 @@ class Subproblem:
         free, last_error = np.flatnonzero(self.terms.free), math.inf
         if not (len(free) or self.rows.problem.intercept):
             return
-        rounding = self.rows.rounding(self.point)
+        rounding = self.rows.rounding(self.point).equality
         for _ in range(_SETTLING_STEPS):
             slopes = self.correlate(self.point.dual, free) if len(free) else np.empty(0)
             held = self.terms.positive & (self.weights[free] == 0) & (slopes >= 0)

@@ -24,7 +24,7 @@ _GREEDY_UPDATES = 50  # At most, for each coordinate.
 def blitz_for(options: FitOptions) -> Blitz:
     """Return in-memory Blitz with the region and subsolver that the options name."""
     if options.groups is not None:
-        return Blitz(REGIONS[options.region], group_steps)
+        return Blitz(REGIONS[options.region], group_steps, finishes=False)
     greedily = partial(_minimize_greedily, options.greedy_rule, options.greedy_search)
     subsolvers: dict[str, Subsolver] = {
         "auto": newton_steps,

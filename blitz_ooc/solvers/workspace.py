@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from blitz_ooc.progress import Heartbeat
 from blitz_ooc.solvers.gram_cache import GramCache
 from blitz_ooc.threads import Team
 
@@ -20,6 +21,7 @@ class Workspace:
     out_of_time: Callable[[], bool] = lambda: False
     work: float = 0.0
     damping: float = 0.0  # The share of the loss's greatest curvature added to every row's.
+    heartbeat: Heartbeat = field(default_factory=Heartbeat)
     gram: GramCache = field(init=False)
 
     def __post_init__(self) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 
 from blitz_ooc.problem.duality import Mix
 from blitz_ooc.solvers.blitz import MARGIN
+from blitz_ooc.solvers.effort import MOST_STEPS
+from blitz_ooc.solvers.exact import can_finish
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.sparse import Array
 from blitz_ooc.streaming.fits import Fit, Support
@@ -25,7 +27,8 @@ _TRIAL_PASSES, _LEAST_GAIN = 4, 0.7  # Passes that shrink the gap less than this
 # While x moves far, rescaling it beats any step from y. So y stays at 0, which needs no product.
 _PASSES_WITHOUT_Y = 4
 _RUNNERS_UP = 3  # For each weight.
-_PATIENCE = 20  # Sweeps without a gain, after which a fit has stalled.
+# A fit has stalled unless so many sweeps, or solves of the greatest length, cut the gap by so much.
+_SWEEP_PATIENCE, _SOLVE_PATIENCE = (100, 0.01), (3, 0.1)
 
 
 def blitz_states(job: Job) -> Generator[State, None, None]:
@@ -110,6 +113,9 @@ class Driver:
             resident_columns=self._resident,
             runners_up=self._runners_up(),
             scan_seconds=self._stream.scan_seconds,
+            stall=next(
+                (fit.stall for row in self._table for fit in row if self._failed(fit)), None
+            ),
             arrays=self._arrays,
         )
 
@@ -135,7 +141,10 @@ class Driver:
         return arrays
 
     def _is_finished(self, fit: Fit) -> bool:
-        return fit.stalled or fit.certificate.relative_gap <= self._job.options.tol
+        return bool(fit.stall) or fit.certificate.relative_gap <= self._job.options.tol
+
+    def _failed(self, fit: Fit) -> bool:
+        return bool(fit.stall) and fit.certificate.relative_gap > self._job.options.tol
 
     def _batch(self, unfinished: Sequence[Fit]) -> list[Fit]:
         """Return the first fits whose supports fit in the pool together; none if one must sweep."""
@@ -187,7 +196,10 @@ class Driver:
         fit.solution = stream.solution(fit.problem, support, subproblem.intercept, subproblem.point)
         if self._is_clear(subproblem, iterate.feasible, scanned):
             fit.improve_bound(subproblem.rows, iterate.feasible, [Mix(1.0, 0.0, iterate.cost)])
-            fit.stalled = stream.pool.clearance == math.inf and not self._job.out_of_time()
+        if subproblem.effort.is_spent:
+            fit.count_round(f"solves of {MOST_STEPS:,} steps", *_SOLVE_PATIENCE, tol)
+        elif stream.pool.clearance == math.inf and not self._job.out_of_time():
+            fit.stall = _why_stuck(stream, subproblem)
         fit.gaps.append(fit.certificate.gap)
 
     def _is_clear(self, subproblem: Subproblem, dual: Array, scanned: Array | None) -> bool:
@@ -204,8 +216,7 @@ class Driver:
         self._sweeper.sweep(may_screen=len(self.unfinished()) == 1)
         self._threshold, self._resident = None, len(fit.solution.support)
         fit.gaps.append(fit.certificate.gap)
-        earlier = min(fit.gaps[:-_PATIENCE], default=math.inf)
-        fit.stalled = fit.gaps[-1] >= earlier - 1e-14 * fit.certificate.objective
+        fit.count_round("sweeps", *_SWEEP_PATIENCE, self._job.options.tol)
         chain = [row[self._job.problems.index(fit.problem)] for row in self._table]
         self._hand_on(fit, chain[chain.index(fit) + 1 :][:1])
 
@@ -221,6 +232,13 @@ class Driver:
         n_fits = len(self._table) * len(self._job.problems)
         if self._is_finished(fit) and n_fits > self._stream.plan.window:
             fit.release()
+
+
+def _why_stuck(stream: Stream, subproblem: Subproblem) -> str:
+    """Say why a solve over every column that matters could get no further, if it fell short."""
+    if stream.blitz.finishes and not can_finish(subproblem):
+        return "descent gains nothing more, and --mem has no room to factorise the weights' columns"
+    return "no step gains any more, as rounding in float64 is too coarse for these values and λ"
 
 
 def _is_slow(fit: Fit) -> bool:

@@ -12,11 +12,12 @@ from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.rows import Rows, blend
 from blitz_ooc.problem.terms import Terms
 from blitz_ooc.problem.weighting import ColumnStatistics
+from blitz_ooc.solvers.effort import Plateau
 from blitz_ooc.sparse import Array, positions_of
 from blitz_ooc.streaming.job import Outcome
 
 _RECORD = np.dtype(
-    [(name, np.float64) for name in ("weight", "length", "mean", "squares")]
+    [(name, np.float64) for name in ("weight", "length", "mean", "squares", "centre")]
     + [("count", np.int64), ("id", np.uint64)]
 )
 
@@ -34,6 +35,7 @@ class Support:
         some, records = statistics.take(places), np.empty(len(places), _RECORD)
         records["id"], records["count"] = some.ids, some.counts
         records["mean"], records["squares"] = some.means, some.centred_squares
+        records["centre"] = 0 if some.centres is None else some.centres
         records["weight"], records["length"] = weights[places], lengths[places]
         return cls(records)
 
@@ -60,6 +62,16 @@ class Support:
     def entries(self) -> float:
         """The number of non-zeros in all of them."""
         return float(self.records["length"].sum())
+
+    @property
+    def centres(self) -> Array:
+        """What was taken off each column as it was read."""
+        return np.ascontiguousarray(self.records["centre"])
+
+    @property
+    def shift(self) -> float:
+        """What that takes off every score, and the intercept makes up for."""
+        return float(self.weights @ self.centres)
 
     def weights_of(self, ids: Array) -> Array:
         """Return the weights of any ascending ids."""
@@ -114,7 +126,8 @@ class Fit:
     feasible: Array | None = None  # y; None stands for 0.
     shrink: float = 1.0  # The multiple of x that the last working set allows.
     gaps: list[float] = field(default_factory=list)  # After each pass that served it.
-    stalled: bool = False
+    plateaus: dict[str, Plateau] = field(default_factory=dict)  # For each kind of round.
+    stall: str | None = None  # Why it can get no further.
 
     @property
     def strength(self) -> float:
@@ -136,8 +149,15 @@ class Fit:
         """Return the fit as it stands."""
         solution = self.solution
         support = solution.support.where(solution.support.weights != 0)
-        output = Output(solution.intercept + self.problem.offset, support.ids, support.weights)
+        intercept = solution.intercept + self.problem.offset - support.shift
+        output = Output(intercept, support.ids, support.weights)
         return Outcome(output, self.certificate, solution.validation)
+
+    def count_round(self, rounds: str, patience: int, cut: float, tol: float) -> None:
+        """Stall if `patience` such rounds lower neither gap by `cut` nor objective by `tol`."""
+        plateau = self.plateaus.setdefault(rounds, Plateau(patience, cut, tol))
+        if plateau.is_reached(self.certificate.gap, self.certificate.objective):
+            self.stall = f"the last {patience} {rounds} gained next to nothing"
 
     def improve_bound(self, rows: Rows, dual: Array, mixes: Sequence[Mix]) -> None:
         """Move y to the best of these feasible mixes of it with x."""

@@ -1,5 +1,6 @@
 """What a method of fitting is given, what it yields, and the loop that runs any of them."""
 
+import logging
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
@@ -18,6 +19,8 @@ from blitz_ooc.problem.objective import Problem
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.sparse import Array, ColumnSource
 from blitz_ooc.streaming.checkpoint import Checkpoint
+
+_log = logging.getLogger("blitz_ooc")
 
 _LARGEST_LAMBDA = 1e305
 
@@ -91,6 +94,7 @@ class State:
     bytes_exchanged: int | None = None
     rounds: int | None = None
     peak_rss_bytes: int = 0  # The greatest of any other process.
+    stall: str | None = None  # Why some fit can get no further.
     arrays: Callable[[], Mapping[str, Array]] | None = None  # What a checkpoint is to hold.
 
     @property
@@ -118,6 +122,8 @@ def drive(job: Job, method: Method, listener: Listener) -> tuple[State, str]:
                 return state, "max_passes"
             if job.out_of_time():
                 return state, "max_seconds"
+    reason = state.stall or "its last iterations gained nothing"
+    _log.warning("the fit stalled at a relative gap of %.1e: %s", state.worst_gap, reason)
     return state, "stalled"
 
 

@@ -10,16 +10,19 @@ import numpy as np
 from blitz_ooc.errors import BudgetError
 from blitz_ooc.memory import format_size
 from blitz_ooc.model import Output
+from blitz_ooc.problem.losses import Logistic
 from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.rows import Rows
+from blitz_ooc.problem.rows import Point, Rows
 from blitz_ooc.problem.terms import Terms
 from blitz_ooc.solvers.products import Panel, accumulate
-from blitz_ooc.sparse import Array, positions_of
+from blitz_ooc.sparse import Array, ColumnSource, positions_of
 from blitz_ooc.streaming.fits import Fit, Solution, Support
 from blitz_ooc.streaming.pool import PINNED
 from blitz_ooc.streaming.stream import Stream, Visit
 
 Ranking: TypeAlias = Callable[[Terms, Array], Array]  # Distances, from correlations with x.
+
+_MOST_NAMED = 5
 
 
 def open_fits(stream: Stream, rank: Ranking | None = None) -> tuple[float, list[list[Fit]]]:
@@ -63,6 +66,7 @@ class _Opening:
         if not len(self.null.support):
             constant = np.broadcast_to(free.intercept, free.point.scores.shape)
             self.null = replace(self.null, scores=constant)
+        self._is_separated = len(self.null.support) > 0 and _separates(null.rows, null.point)
         self.entry = 0.0
         self._warm_parts: list[Support] = []
         self._warm_scores = np.zeros(problem.weighting.n_rows if start else 0)
@@ -104,6 +108,8 @@ class _Opening:
         fits = []
         for lambda_ in lambdas:
             fit = Fit(self.problem, lambda_, self.null)
+            if self._is_separated:
+                fit.stall = _separation(self.null.support.ids, self._stream.job.source)
             scale = min(lambda_ / self.entry, 1.0) if self.entry else 1.0
             if self._is_feasible and self.problem.penalty.l1_ratio > 0:
                 fit.bound = max(-rows.conjugate(scale * dual), 0.0)
@@ -115,12 +121,31 @@ class _Opening:
     def _warm_solution(self) -> Solution | None:
         if self._start is None:
             return None
-        problem = self.problem
-        intercept = self._start.intercept - problem.offset if problem.intercept else 0.0
-        self._warm_scores += intercept
+        problem, support = self.problem, Support.join(self._warm_parts)
         with np.errstate(all="ignore"):  # A wild start is simply not chosen.
+            intercept = self._start.intercept + support.shift - problem.offset
+            intercept = intercept if problem.intercept else 0.0
+            self._warm_scores += intercept
             point = Rows(problem).at(self._warm_scores)
-            return self._stream.solution(problem, Support.join(self._warm_parts), intercept, point)
+            return self._stream.solution(problem, support, intercept, point)
+
+
+def _separates(rows: Rows, point: Point) -> bool:
+    """Whether these scores have every row on its class's side, under a loss that is never 0."""
+    if not isinstance(rows.problem.loss, Logistic):
+        return False
+    errors = rows.weighting.weigh((rows.targets * point.scores <= 0).astype(float))
+    return not rows.weighting.reduce(errors.sum(keepdims=True))[0]
+
+
+def _separation(ids: Array, source: ColumnSource) -> str:
+    names = source.feature_names(ids[:_MOST_NAMED]) or ids[:_MOST_NAMED].tolist()
+    listed = ", ".join(map(repr, names)) + (", ..." if len(ids) > _MOST_NAMED else "")
+    subject = "an unpenalised column separates" if len(ids) == 1 else "unpenalised columns separate"
+    return (
+        f"{subject} the classes ({listed}), so weights can grow for ever and there is no optimum; "
+        "give a penalty factor above 0"
+    )
 
 
 def _scan(stream: Stream, openings: Sequence[_Opening], is_loaded: bool) -> None:

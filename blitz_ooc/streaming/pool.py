@@ -10,7 +10,7 @@ from blitz_ooc.solvers.lanes import move
 from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments, Shape, index_dtype
 
 PINNED = -1e300  # The distance of a column with a weight. Only a free column is nearer.
-_DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH = range(5)  # The rows of `_table`.
+_DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH, _CENTRE = range(6)  # The rows of `_table`.
 
 
 class Pool:
@@ -28,7 +28,7 @@ class Pool:
         self._indices = np.empty(entries, index_dtype(shape.n_rows))
         self._data = np.empty(entries, shape.value_dtype)
         self._ids, self._indptr = np.empty(columns, np.uint64), np.zeros(columns + 1, np.int64)
-        self._table = np.empty((5, columns))
+        self._table = np.empty((6, columns))
         self._has_moments = False
         self.clear()
 
@@ -46,6 +46,7 @@ class Pool:
         return ColumnBlock(
             self._ids[:count], self._indptr[: count + 1], self._indices, self._data,
             moments if self._has_moments else None, table[_LENGTH],
+            table[_CENTRE] if table[_CENTRE].any() else None,
         )  # fmt: skip
 
     @property
@@ -99,6 +100,7 @@ class Pool:
         )  # fmt: skip
         self._ids[new], self._table[_LENGTH, new] = block.ids[columns], block.lengths(columns)
         self._charged += int(self._table[_LENGTH, new].sum())
+        self._table[_CENTRE, new] = 0 if block.centres is None else block.centres[columns]
         self._has_moments = block.moments is not None
         if block.moments is not None:
             self._table[_SUM, new] = block.moments.sums[columns]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blitz_ooc.problem.centring import centred
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.rows import Point, Rows
 from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
@@ -71,26 +72,33 @@ class Stream:
         """Make a pass. Other threads decode, multiply by the panel and take statistics."""
         weightings = list(dict.fromkeys(problem.weighting for problem in problems))
 
-        def work(block: ColumnBlock) -> tuple[Array, Array, list[ColumnStatistics]]:
+        def work(block: ColumnBlock) -> tuple[ColumnBlock, Array, Array, list[ColumnStatistics]]:
+            block = self.centred(block)
             statistics = [weighting.statistics(block) for weighting in weightings]
             columns = np.arange(len(block.ids))
             if len(columns) and (live := self._live.get(int(block.ids[0]))) is not None:
                 columns = np.flatnonzero(np.unpackbits(live))
                 statistics = [some.take(columns) for some in statistics]
-            return columns, panel.correlate(block, columns), statistics
+            return block, columns, panel.correlate(block, columns), statistics
 
         self.forget_pool()
         self.passes += 1
         began, seen = time.monotonic(), 0
         try:
             with closing(self.job.source.scan(work, self.plan.threads)) as blocks:
-                for block, (columns, correlations, statistics) in blocks:
+                for _, (block, columns, correlations, statistics) in blocks:
                     seen += len(block.ids)
                     by_weighting = dict(zip(weightings, statistics, strict=True))
                     done = seen / self.plan.shape.n_columns
                     yield Visit(block, columns, statistics[0].ids, correlations, by_weighting, done)
         finally:
             self.scan_seconds += time.monotonic() - began
+            self.workspace.heartbeat.rest()
+
+    def centred(self, block: ColumnBlock, counts: Array | None = None) -> ColumnBlock:
+        """Centre a block of the source, alike for all problems: the first has every row."""
+        first = self.job.problems[0]
+        return centred(block, first.weighting, counts) if first.intercept else block
 
     def revisit(self, vector: Array, problem: Problem) -> Visit:
         """Return the resident columns as one block of a pass would come, without reading any."""
