@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from blitz_ooc.api.objectives import Objective
 from blitz_ooc.api.training import training
-from blitz_ooc.errors import DataError
+from blitz_ooc.errors import OptionError
 from blitz_ooc.model import Model, Report
 from blitz_ooc.options import CvOptions, FitOptions, PathOptions
 from blitz_ooc.problem.weighting import Weighting
 from blitz_ooc.progress import Listener
-from blitz_ooc.selection.folds import Curve, Validation, assign_folds, checked_folds
+from blitz_ooc.selection.folds import Curve, Validation, assign_folds, checked_folds, held_out_rows
 from blitz_ooc.selection.grid import path_grid
 from blitz_ooc.sparse import Array
 from blitz_ooc.streaming.job import Grid
@@ -71,8 +71,8 @@ def fit(
     options = FitOptions.from_keywords(**keywords)
     value = options.lambda_ or options.lambda_ratio or _DEFAULT_RATIO
     grid = Grid([value], relative=options.lambda_ is None)
-    with training(data, options, progress, client, beside) as run:
-        _, (model,) = run.run(run.objective.problems(run.objective.weighting()), grid)
+    with training(data, options, grid, progress, client, beside) as run:
+        _, (model,) = run.run(run.objective.problems(run.objective.weighting()))
     return FitResult(model, model.report)
 
 
@@ -88,8 +88,8 @@ def fit_path(
     """Fit a model at each of `lambdas`, or at `n_lambdas` values from λ_max down."""
     options = PathOptions.from_keywords(**keywords)
     grid = path_grid(options, lambdas)
-    with training(data, options, progress, client, beside) as run:
-        state, models = run.run(run.objective.problems(run.objective.weighting()), grid)
+    with training(data, options, grid, progress, client, beside) as run:
+        state, models = run.run(run.objective.problems(run.objective.weighting()))
     return PathResult(models, [model.report for model in models], state.passes)
 
 
@@ -109,14 +109,16 @@ def cross_validate(
     """
     options = CvOptions.from_keywords(**keywords)
     grid = path_grid(options, lambdas)
-    with training(data, options, progress, client, beside) as run:
+    given = None if fold_of_row is None else checked_folds(fold_of_row)
+    n_folds = options.folds if given is None else int(given.max()) + 1
+    with training(data, options, grid, progress, client, beside, n_folds) as run:
         objective, whole = run.objective, run.objective.weighting()
         problems = objective.problems(whole)
         n_outputs = len(problems)
-        for weighting in _fold_weightings(objective, options, fold_of_row):
+        for weighting in _fold_weightings(objective, options, given):
             problems += objective.problems(weighting, weighting.total / whole.total)
         validation = Validation(whole.weights, objective.loss)
-        state, models = run.run(problems, grid, validation)
+        state, models = run.run(problems, validation)
     losses = np.array([[outcome.validation for outcome in row] for row in state.outcomes])
     scores = losses.reshape(len(losses), -1, n_outputs).sum(axis=2).T[1:]
     curve = Curve.of(scores)
@@ -135,26 +137,15 @@ def cross_validate(
 
 
 def _fold_weightings(
-    objective: Objective, options: CvOptions, fold_of_row: ArrayLike | None
+    objective: Objective, options: CvOptions, folds: Array | None
 ) -> list[Weighting]:
     labels, weights = objective.labels, objective.row_weights
     counts = np.ones(len(labels), bool) if weights is None else weights > 0
-    if fold_of_row is None:
-        strata = np.zeros(len(labels)) if objective.classes is None else labels
+    classes = None if objective.classes is None else labels
+    if folds is None:
+        strata = np.zeros(len(labels)) if classes is None else classes
         folds = np.full(len(labels), -1)
         folds[counts] = assign_folds(strata[counts], options.folds, options.seed)
-    else:
-        folds = checked_folds(fold_of_row, len(labels))
-    weightings = []
-    for fold in range(folds.max() + 1):
-        held_out = folds == fold
-        if not ((counts & held_out).any() and (counts & ~held_out).any()):
-            raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
-        if objective.classes is not None:
-            for absent in np.setdiff1d(objective.classes, labels[counts & ~held_out]):
-                raise DataError(
-                    f"fold {fold} holds out every row of class {absent:g}; "
-                    "cross-validation needs rows of each class in at least two folds"
-                )
-        weightings.append(objective.weighting(held_out))
-    return weightings
+    elif len(folds) != len(labels):
+        raise OptionError(f"fold_of_row must hold a fold's number for each of {len(labels)} rows")
+    return [objective.weighting(held_out) for held_out in held_out_rows(folds, counts, classes)]

@@ -1,7 +1,7 @@
 """From options and labels to the problems that are to be solved."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ _LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
 class Objective:
     """What a user has asked to minimise over one set of rows. `classes` is None for regression.
 
-    If the rows are `elsewhere`, on a cluster, then each distinct label stands in for them.
+    Until it `has_rows`, each distinct label stands in for them. A cluster's client never has.
     """
 
     options: FitOptions
@@ -38,15 +38,21 @@ class Objective:
     labels: Array
     row_weights: Array | None
     classes: Array | None
-    elsewhere: bool = False
+    has_rows: bool
+
+    def __post_init__(self) -> None:
+        if self.classes is None and np.abs(self.labels).max() > _LARGEST_LABEL:
+            row = np.abs(self.labels).argmax()
+            which = f"of row {row + 1}" if self.has_rows else f"{self.labels[row]:g}"
+            raise DataError(f"the label {which} is too large to square")
 
     @classmethod
-    def of(cls, source: ColumnSource, options: FitOptions, elsewhere: bool = False) -> "Objective":
+    def of(cls, source: ColumnSource, options: FitOptions, has_rows: bool) -> "Objective":
         """Read the labels, and choose the loss if the options leave it open."""
         labels, weights = (
-            (_distinct_labels(source), None)
-            if elsewhere
-            else (source.labels(), source.row_weights())
+            (source.labels(), source.row_weights())
+            if has_rows
+            else (_distinct_labels(source), None)
         )
         distinct = np.unique(labels if weights is None else labels[weights > 0])
         if not len(distinct):
@@ -57,17 +63,18 @@ class Objective:
             _check_classes(distinct, loss)
         elif options.class_weight:
             raise OptionError(f"--class-weight needs classes, and {loss} loss is for regression")
-        elif np.abs(labels).max() > _LARGEST_LABEL:
-            row = np.abs(labels).argmax()
-            which = f"{labels[row]:g}" if elsewhere else f"of row {row + 1}"
-            raise DataError(f"the label {which} is too large to square")
         if options.loss is None:
             may_be_classes = 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
             hint = "; if they are classes, give --loss logistic" if may_be_classes else ""
             count = _count(distinct)
             _log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
         classes = distinct if is_classifier else None
-        return cls(options, loss, _penalty(options), labels, weights, classes, elsewhere)
+        return cls(options, loss, _penalty(options), labels, weights, classes, has_rows)
+
+    def with_rows(self, source: ColumnSource) -> "Objective":
+        """Read the rows that the distinct labels stood in for."""
+        labels, weights = source.labels(), source.row_weights()
+        return replace(self, labels=labels, row_weights=weights, has_rows=True)
 
     @property
     def positive_classes(self) -> list[float | None]:
@@ -138,12 +145,10 @@ def _typical(labels: Array, weights: Array | None) -> float:
 
 
 def _distinct_labels(source: ColumnSource) -> Array:
-    if not isinstance(source, Store):
-        raise OptionError(
-            "a cluster's workers read a store, not a matrix; make one with "
-            "convert((X, y), path, segment_rows=...), and fit that"
-        )
-    return distinct_labels(source, _MOST_CLASSES + 1)
+    if isinstance(source, Store):
+        return distinct_labels(source, _MOST_CLASSES + 1)
+    labels, weights = source.labels(), source.row_weights()  # The caller holds these anyway.
+    return np.unique(labels if weights is None else labels[weights > 0])
 
 
 def _count(labels: Array) -> str:

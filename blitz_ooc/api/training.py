@@ -12,7 +12,7 @@ from typing import Any
 
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objectives import Objective
-from blitz_ooc.errors import DataError
+from blitz_ooc.errors import BudgetError, DataError, OptionError
 from blitz_ooc.files import blaming
 from blitz_ooc.memory import Budget, peak_rss
 from blitz_ooc.model import Model, Report
@@ -21,6 +21,7 @@ from blitz_ooc.model.renumbering import renumbered
 from blitz_ooc.options import FitOptions
 from blitz_ooc.problem.duality import Certificate
 from blitz_ooc.problem.objective import Problem
+from blitz_ooc.problem.weighting import Weighting
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.selection.folds import Validation
 from blitz_ooc.sparse import ColumnSource
@@ -32,6 +33,7 @@ from blitz_ooc.threads import default_threads
 from blitz_ooc.version import __version__
 
 _CHECKPOINT_VERSION = 2
+_SETUP_ROW_BYTES = 96  # To sort the labels and deal the folds, before the method reserves anything.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,41 +43,59 @@ class Training:
     source: ColumnSource
     objective: Objective
     method: Method
+    grid: Grid
     listener: Listener
     scratch: Path
     began: float
     warm_start: Model | None
 
     def run(
-        self, problems: Sequence[Problem], grid: Grid, validate: Validation | None = None
+        self, problems: Sequence[Problem], validate: Validation | None = None
     ) -> tuple[State, list[Model]]:
         """Fit the problems. Return the last state, and at each λ the model of the first ones."""
-        options, objective = self.objective.options, self.objective
-        start = None if self.warm_start is None else renumbered(self.warm_start, self.source)
-        folder = options.checkpoint
-        starts = objective.starts(start)
-        n_weightings = len(problems) // len(starts)
-        job = Job(
-            source=self.source,
-            problems=problems,
-            grid=grid,
-            options=options,
-            budget=Budget(options.mem),
-            held_bytes=held_bytes(len(objective.labels), n_weightings)
-            + sum(array.nbytes for array in objective.penalty.tables),
-            threads=options.threads or default_threads(),
-            scratch=self.scratch,
-            starts=starts * n_weightings,
-            runners_up=None if start is None else start.runners_up,
-            checkpoint=None if folder is None else Checkpoint(folder, self._key(problems, grid)),
-            validate=validate,
-            began=self.began,
-        )
+        job = replace(self._job(problems), validate=validate)
+        if (folder := job.options.checkpoint) is not None:
+            job = replace(job, checkpoint=Checkpoint(folder, self._key(problems)))
         read_before = self.source.bytes_read
         state, status = drive(job, self.method, self.listener)
         if state.bytes_read is None:
             state = replace(state, bytes_read=self.source.bytes_read - read_before)
         return state, [self._model(state, status, row) for row in range(len(state.lambdas))]
+
+    def with_rows(self, n_weightings: int) -> "Training":
+        """Read the rows, unless the method would refuse the budget for so many weightings of them.
+
+        A method reserves before it reads. Given no memory at all, it says how much it needs.
+        """
+        objective = self.objective
+        problems = objective.problems(objective.weighting())
+        weightings = [Weighting(len(objective.labels)) for _ in range(n_weightings)]
+        job = self._job([replace(one, weighting=each) for each in weightings for one in problems])
+        try:
+            next(self.method(replace(job, budget=Budget(0))))
+        except BudgetError as refusal:
+            job.budget.reserve(refusal.least_bytes - job.budget.used, "fit this data")
+        return replace(self, objective=objective.with_rows(self.source))
+
+    def _job(self, problems: Sequence[Problem]) -> Job:
+        options, objective = self.objective.options, self.objective
+        start = None if self.warm_start is None else renumbered(self.warm_start, self.source)
+        starts = objective.starts(start)
+        n_weightings = len(problems) // len(starts)
+        return Job(
+            source=self.source,
+            problems=problems,
+            grid=self.grid,
+            options=options,
+            budget=Budget(options.mem),
+            held_bytes=held_bytes(self.source.shape.n_rows, n_weightings)
+            + sum(array.nbytes for array in objective.penalty.tables),
+            threads=options.threads or default_threads(),
+            scratch=self.scratch,
+            starts=starts * n_weightings,
+            runners_up=None if start is None else start.runners_up,
+            began=self.began,
+        )
 
     def _model(self, state: State, status: str, row: int) -> Model:
         source, objective, options = self.source, self.objective, self.objective.options
@@ -115,12 +135,12 @@ class Training:
         width = source.shape.max_feature_id
         return Model(problem, classes, width, outputs, report, provenance, state.runners_up)
 
-    def _key(self, problems: Sequence[Problem], grid: Grid) -> str:
+    def _key(self, problems: Sequence[Problem]) -> str:
         """Return a digest of all that a checkpoint's meaning depends on."""
         options = self.objective.options
-        method = (options.solver, self.objective.elsewhere)
+        method = (options.solver, self.objective.has_rows)
         settings = (method, options.step_size, options.seed, len(problems))
-        text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), grid)
+        text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), self.grid)
         digest = hashlib.sha256(repr((text, settings)).encode())
         masks = [problem.weighting.held_out for problem in problems]
         for array in (*self.objective.penalty.tables, *masks):
@@ -130,17 +150,33 @@ class Training:
 
 @contextmanager
 def training(
-    data: Any, options: FitOptions, progress: Listener | None, client: Any, beside: Any
+    data: Any,
+    options: FitOptions,
+    grid: Grid,
+    progress: Listener | None,
+    client: Any,
+    beside: Any,
+    n_folds: int = 0,
 ) -> Iterator[Training]:
     """Open the data and the trace. Working files go in the folder of `beside` by default."""
     began, method = time.monotonic(), method_for(options, client)
     start = None if options.warm_start is None else as_model(options.warm_start, options.mem)
     with ExitStack() as stack:
         source = stack.enter_context(open_source(data))
-        objective = Objective.of(source, options, on_cluster(options, client))
+        is_spread, n_rows = on_cluster(options, client), source.shape.n_rows
+        if is_spread and not isinstance(source, Store):
+            raise OptionError(
+                "a cluster's workers read a store, not a matrix; make one with "
+                "convert((X, y), path, segment_rows=...), and fit that"
+            )
+        n_weightings = 1 + min(n_folds, n_rows)
+        setup_bytes = held_bytes(n_rows, n_weightings) + _SETUP_ROW_BYTES * n_rows
+        has_room = setup_bytes <= Budget(options.mem).free
+        objective = Objective.of(source, options, has_rows=has_room and not is_spread)
         listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        yield Training(source, objective, method, listener, scratch, began, start)
+        run = Training(source, objective, method, grid, listener, scratch, began, start)
+        yield run if has_room or is_spread else run.with_rows(n_weightings)
 
 
 @contextmanager

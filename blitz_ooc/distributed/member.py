@@ -24,6 +24,7 @@ from blitz_ooc.store.sharing import Layout
 from blitz_ooc.streaming.driver import Driver, states_of
 from blitz_ooc.streaming.job import Grid, State
 from blitz_ooc.streaming.plan import held_bytes, resident_cap
+from blitz_ooc.streaming.stream import plan_for
 
 DASK_BYTES = 45 * MB  # What Dask adds to a process.
 
@@ -83,13 +84,9 @@ def _job(
     assignment: Assignment, source: SharedSource, peers: Peers, scratch: Path
 ) -> tuple[SharedJob, SharedWeighting]:
     options, first = assignment.options, assignment.problems[0]
-    labels, weights = source.labels(), source.row_weights()
-    if options.class_weight:
-        weights = _balanced(first.labels, labels, weights, peers)
-    weighting = SharedWeighting.of(Weighting(len(labels), weights), peers)
     job = SharedJob(
         source=source,
-        problems=[replace(one, weighting=weighting, labels=labels) for one in assignment.problems],
+        problems=assignment.problems,
         grid=assignment.grid,
         options=options,
         budget=Budget(options.mem),
@@ -100,7 +97,13 @@ def _job(
         starts=assignment.starts,
         peers=peers,
     )
-    return job, weighting
+    plan_for(replace(job, budget=Budget(options.mem)))  # Refuse before any row is read.
+    labels, weights = source.labels(), source.row_weights()
+    if options.class_weight:
+        weights = _balanced(first.labels, labels, weights, peers)
+    weighting = SharedWeighting.of(Weighting(len(labels), weights), peers)
+    problems = [replace(one, weighting=weighting, labels=labels) for one in job.problems]
+    return replace(job, problems=problems), weighting
 
 
 def _balanced(classes: Array, labels: Array, weights: Array | None, peers: Peers) -> Array:

@@ -1,5 +1,6 @@
 """Folds, as row weights: no row is copied, and a held-out row's score comes with the fit."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.problem.objective import Problem
 from blitz_ooc.sparse import Array
+
+_log = logging.getLogger("blitz_ooc")
 
 
 def assign_folds(strata: Array, n_folds: int, seed: int) -> Array:
@@ -22,14 +25,39 @@ def assign_folds(strata: Array, n_folds: int, seed: int) -> Array:
     return folds
 
 
-def checked_folds(fold_of_row: ArrayLike, n_rows: int) -> Array:
+def checked_folds(fold_of_row: ArrayLike) -> Array:
     """Return the caller's folds. A row in fold −1 is never held out."""
     folds = np.asarray(fold_of_row)
-    if folds.shape != (n_rows,) or folds.dtype.kind not in "iu" or folds.min() < -1:
-        raise OptionError(f"fold_of_row must hold a fold's number for each of {n_rows} rows")
+    if folds.ndim != 1 or not len(folds) or folds.dtype.kind not in "iu" or folds.min() < -1:
+        raise OptionError("fold_of_row must hold a fold's number for each of the rows")
     if folds.max() < 0:
         raise OptionError("fold_of_row holds no row out")
     return folds
+
+
+def held_out_rows(folds: Array, counts: Array, classes: Array | None) -> list[Array]:
+    """Return a mask of the rows that each fold holds out. `counts` marks the rows with weight.
+
+    A fit needs every class, so a class whose rows all lie in one fold is never held out. A fold
+    that has no other rows is left out.
+    """
+    masks = []
+    for fold in range(int(folds.max()) + 1):
+        held_out = folds == fold
+        if not ((counts & held_out).any() and (counts & ~held_out).any()):
+            raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
+        if classes is not None:
+            for rare in np.setdiff1d(classes[counts & held_out], classes[counts & ~held_out]):
+                _log.warning(
+                    "fold %d has every row of class %g, so those rows are always trained on, "
+                    "and the validation scores say nothing of that class", fold, rare,
+                )  # fmt: skip
+                held_out &= classes != rare
+        if (counts & held_out).any():
+            masks.append(held_out)
+    if not masks:
+        raise DataError("no row is left to test on; give rows of some class in at least two folds")
+    return masks
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from blitz_ooc.solvers.workspace import Workspace
 from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.streaming.fits import Solution, Support
 from blitz_ooc.streaming.job import Job
-from blitz_ooc.streaming.plan import Demand, make_plan
+from blitz_ooc.streaming.plan import Demand, Plan, make_plan
 from blitz_ooc.streaming.pool import Pool
 from blitz_ooc.threads import Team
 
@@ -45,7 +45,7 @@ class Stream:
 
     def __init__(self, job: Job) -> None:
         self.job, self.blitz = job, blitz_for(job.options)
-        self.plan = make_plan(job.budget, job.source, job.threads, _demand(job))
+        self.plan = plan_for(job)
         self._groups = job.problems[0].penalty.groups
         self.pool = Pool(self.plan.shape, *self.plan.pool_size(), self._groups)
         self.workspace = Workspace(Team(self.plan.threads), self.plan.gram_bytes, job.out_of_time)
@@ -164,10 +164,12 @@ class Stream:
         return self._resident[weighting]
 
 
-def _demand(job: Job) -> Demand:
-    """A problem that is waiting for its turn has scores of its own, unless they are constant."""
+def plan_for(job: Job) -> Plan:
+    """Divide the job's budget, or refuse it. This reads neither labels nor weights."""
+    # A problem that is waiting for its turn has scores of its own, unless they are constant.
     problems, n_lambdas = job.problems, len(job.grid.values)
     has_scores = n_lambdas > 1 or any(job.starts) or len(problems[0].penalty.free_ids)
     waiting = 8 * job.source.shape.n_rows * len(problems) if has_scores else 0
     n_weightings = len({problem.weighting for problem in problems})
-    return Demand(job.held_bytes + waiting, len(problems) * n_lambdas, n_weightings)
+    demand = Demand(job.held_bytes + waiting, len(problems) * n_lambdas, n_weightings)
+    return make_plan(job.budget, job.source, job.threads, demand)

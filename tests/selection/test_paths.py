@@ -94,6 +94,21 @@ def test_the_one_standard_error_rule_takes_the_greatest_lambda_that_is_as_good()
     assert (curve.best, curve.sparsest_as_good) == (2, 1)
 
 
-def test_a_class_in_one_fold_alone_is_refused():
-    with pytest.raises(DataError, match="every row of class 1"):
-        blitz_ooc.cross_validate((np.eye(8), np.arange(8) == 0), folds=2)
+@pytest.mark.parametrize("n_rare", [1, 3])
+def test_a_class_in_one_fold_alone_is_never_held_out(n_rare, caplog):
+    X, y = generate(0)
+    y[:n_rare] = 7
+    folds = np.where(y == 7, 1, np.arange(len(y)) % 3)
+    options = {"loss": "logistic", "n_lambdas": 3, "min_ratio": 0.1}
+    result = blitz_ooc.cross_validate((X, y), fold_of_row=folds, **options)
+    assert "fold 1 has every row of class 7" in caplog.text
+    expected = blitz_ooc.cross_validate((X, y), fold_of_row=np.where(y == 7, -1, folds), **options)
+    assert (result.fold_scores == expected.fold_scores).all()
+    assert result.model.classes == [-1, 1, 7] and result.model.report.converged
+
+
+def test_a_fold_of_nothing_but_a_rare_class_is_left_out():
+    data = np.eye(8), np.arange(8) == 0
+    assert blitz_ooc.cross_validate(data, folds=8, n_lambdas=2).fold_scores.shape == (7, 2)
+    with pytest.raises(DataError, match="no row is left to test on"):
+        blitz_ooc.cross_validate(data, fold_of_row=[0] + [-1] * 7)
