@@ -38,7 +38,7 @@ def compile_kernels(*, progress: StageListener | None = None) -> CompileReport:
         cache = kernel_cache.folder_to_write()
     except OSError as error:
         raise _not_kept(str(error)) from error
-    _log.info("compiling what %s lacks; from nothing, that takes a minute or two", cache)
+    _log.info("compiling what %s lacks; from nothing, that takes a few minutes", cache)
     with tempfile.TemporaryDirectory(prefix="blitz-ooc-") as folder:
         jobs = list(small_jobs(Path(folder)))
         for done, job in enumerate(jobs, 1):

@@ -1,7 +1,7 @@
 """Small jobs that between them call every kernel, with every type of argument.
 
-The types follow from the type of the stored values, from whether rows are numbered in 16 bits or
-in 32, and from the reader. So each job is run on a store of each kind.
+The types follow from the type of the stored values, from whether rows and columns are numbered in
+16 bits or in 32, and from the reader. So each job is run on a store of each kind.
 """
 
 import itertools
@@ -58,16 +58,19 @@ def small_jobs(folder: Path) -> Iterator[Job]:
         yield from (partial(fit, store, **_BRIEFLY | options) for options in _FITS)
         yield partial(_fit_groups, store)
         yield partial(_fit_streaming, store, n_rows)
+        yield partial(_fit_nearly_dependent, n_rows, dtype)
         yield partial(_validate, store)
         if find_spec("distributed"):
             yield partial(fit, store, workers=2, **_BRIEFLY)
 
 
-def _rows(n_rows: int, dtype: type, n_columns: int = _COLUMNS) -> tuple[Any, Array]:
+def _rows(
+    n_rows: int, dtype: type, n_columns: int = _COLUMNS, n_entries: int = _ENTRIES
+) -> tuple[Any, Array]:
     """Return random sparse rows beside one full column, and their classes."""
     random = np.random.default_rng(0)
-    places = random.integers(n_rows, size=_ENTRIES), random.integers(n_columns, size=_ENTRIES)
-    values = random.normal(size=_ENTRIES)
+    places = random.integers(n_rows, size=n_entries), random.integers(n_columns, size=n_entries)
+    values = random.normal(size=n_entries)
     scores = np.bincount(places[0], values * np.sin(places[1]), n_rows) + random.normal(size=n_rows)
     X = sparse.csr_array((values, places), (n_rows, n_columns))
     days = random.integers(20_000, 20_365, (n_rows, 1))
@@ -103,8 +106,14 @@ def _read_each_format(folder: Path, dtype: type) -> None:
 
 def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:
     """Sparse ids are sorted in another way, and many columns have another Newton step."""
-    write_store(_rows(n_rows, dtype, n_columns=2**22), store, **_RESOURCES)
-    fit(store, loss="hinge", subsolver="prox-newton", **_RIDGE, **_BRIEFLY)
+    X, y = _rows(n_rows, dtype, n_columns=2**22, n_entries=70_000)
+    write_store((X[:, 1:], y), store, **_RESOURCES)
+    svm = _RIDGE | _BRIEFLY | {"loss": "hinge", "standardize": False}
+    for subsolver in ("prox-newton", "cd", "greedy"):
+        fit(store, subsolver=subsolver, **svm)
+    fit(store, solver="adarda", **_BRIEFLY)
+    with resident_cap(_ENTRIES):
+        fit(store, **svm)
 
 
 def _write(store: Path, n_rows: int, dtype: type) -> None:
@@ -124,8 +133,15 @@ def _fit_groups(store: Path) -> None:
 
 def _fit_streaming(store: Path, n_rows: int) -> None:
     with resident_cap(n_rows + _ENTRIES // 4):
-        fit(store, lambda_ratio=0.3, tol=1e-9, max_passes=8, **_RESOURCES)
+        for ratio in (0.3, 0.05):  # A support that fits, and one that does not.
+            fit(store, lambda_ratio=ratio, tol=1e-9, max_passes=8, **_RESOURCES)
         fit(store, loss="hinge", **_RIDGE, **_BRIEFLY)
+
+
+def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:
+    x = np.linspace(0, 1, n_rows)
+    powers = np.vander(x, 8).astype(dtype)
+    fit((powers, np.sin(9 * x)), subsolver="cd", lambda_ratio=1e-7, max_passes=1, **_RESOURCES)
 
 
 def _validate(store: Path) -> None:

@@ -15,6 +15,9 @@ import blitz_ooc
 from blitz_ooc import kernel_cache
 from blitz_ooc.cli.running import run
 from blitz_ooc.options import LOSSES
+from blitz_ooc.rowwise import newton
+
+FEW_COLUMNS = {newton._add_outer_products}  # These never meet column numbers of 32 bits.
 
 
 def all_kernels():
@@ -36,7 +39,7 @@ def with_callees(kernels):
 
 
 def has_tall_twins(signatures):
-    """Whatever is compiled for 16-bit row numbers is needed for 32-bit ones too."""
+    """Whatever is compiled for 16-bit indices is needed for 32-bit ones too."""
     texts = set(map(str, signatures))
     return {text.replace("uint16", "uint32") for text in texts} <= texts
 
@@ -74,7 +77,7 @@ def main():
     missed = {
         "kernels": sorted(map(name_of, kernels - with_callees(called))),
         "types": [f"{name_of(k)}{types}" for k in kernels for types in {*k.signatures} - known[k]],
-        "tall": [name_of(k) for k in kernels if not has_tall_twins(known[k])],
+        "tall": [name_of(k) for k in kernels - FEW_COLUMNS if not has_tall_twins(known[k])],
     }
     Path("missed.json").write_text(json.dumps(missed))
 

@@ -1,46 +1,14 @@
 """The peak memory of `convert`, read from outside, on inputs that come in large pieces."""
 
-import json
-import re
-import subprocess
-import sys
-from pathlib import Path
-
 import fastparquet
 import numpy as np
 import pandas as pd
 
-ROOT = Path(__file__).resolve().parents[2]
-# A child's peak starts at its parent's, so a small process stands between.
-MEASURE = """
-import resource, subprocess, sys
-status = subprocess.call([sys.executable, "-m", "blitz_ooc", *sys.argv[1:]])
-unit = 1 if sys.platform == "darwin" else 1024
-print(unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-sys.exit(status)
-"""
+from tests.cli.measuring import within
 
 
 def convert_within(megabytes, path, *flags):
-    """Return the report, or the megabytes that a refusal names. Either stays within the budget."""
-    arguments = [
-        "convert",
-        path,
-        path.parent / "store",
-        "--json",
-        "--mem",
-        f"{megabytes}MB",
-        *flags,
-    ]
-    done = subprocess.run(
-        [sys.executable, "-c", MEASURE, *arguments], capture_output=True, text=True, cwd=ROOT
-    )
-    report, _, peak = done.stdout.strip().rpartition("\n")
-    assert done.returncode in (0, 4), done.stderr
-    assert int(peak) <= megabytes * 10**6
-    if done.returncode:
-        return int(re.search(r"is --mem (\d+)MB", done.stderr)[1])
-    return json.loads(report)
+    return within(megabytes, "convert", path, path.parent / "store", *flags)
 
 
 def frame(n_rows, n_columns):

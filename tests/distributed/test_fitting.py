@@ -16,6 +16,7 @@ from blitz_ooc.store import Store
 from blitz_ooc.store.sharing import distinct_labels
 from blitz_ooc.streaming.plan import resident_cap
 from tests.distributed.clusters import uneven_rows
+from tests.hard_data import EXTREMES, changed, exact_lasso, hard_table, table
 from tests.shared_data import cases
 
 TIGHT = {"tol": 1e-7, "lambda_ratio": 0.05}
@@ -236,3 +237,28 @@ def test_a_cluster_that_requires_tls_takes_dasks_own_settings(uneven, tmp_path):
         with dask.config.set(settings):
             report = fit(uneven(), scheduler=cluster.scheduler_address, lambda_ratio=0.5).report
     assert report.converged and report.bytes_exchanged > 0
+
+
+def test_workers_refuse_a_budget_before_they_read_their_rows(client, uneven, monkeypatch):
+    store = uneven()
+    monkeypatch.delattr(Store, "labels")
+    with pytest.raises(BudgetError, match="the least that works"):
+        fit(store, client=client, mem="100MB")
+
+
+@pytest.mark.parametrize("solver", ["blitz", "kkt-filter"])
+def test_workers_agree_on_how_to_centre_a_column(solver, client, tmp_path):
+    X, y = table(0, "logistic", 300)
+    order = np.argsort(X[:, 0])  # So each worker sees another range.
+    rows = changed(X, **EXTREMES)[order], y[order]
+    store = blitz_ooc.convert(rows, tmp_path / "store", segment_rows=100)
+    result = fit(store, client=client, solver=solver, tol=1e-4, lambda_ratio=0.2)
+    assert_same_optimum(result.report, fit((X, y), tol=1e-9, lambda_ratio=0.2).report, 1e-4)
+
+
+def test_workers_finish_nearly_dependent_columns_exactly(client, tmp_path):
+    X, y = hard_table("powers")
+    store = blitz_ooc.convert((X, y), tmp_path / "store", segment_rows=100)
+    report = fit(store, client=client, standardize=False, lambda_=0.01, tol=1e-6).report
+    assert report.converged
+    assert report.objective == pytest.approx(exact_lasso(X, y, 0.01), rel=1e-6)

@@ -1,0 +1,63 @@
+"""The peak memory of a fit in one process, read from outside, whether it works or refuses."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import blitz_ooc
+from blitz_ooc import BudgetError
+from blitz_ooc.memory import MB
+from blitz_ooc.store import Store
+from tests.cli.measuring import within
+
+
+def write(path, n_rows, n_columns, per_row):
+    random = np.random.default_rng(0)
+    columns = random.integers(n_columns // per_row, size=(n_rows, per_row), dtype=np.int32)
+    columns += np.arange(per_row, dtype=np.int32) * (n_columns // per_row)
+    starts = np.arange(0, columns.size + 1, per_row)
+    X = sparse.csr_array((np.ones(columns.size, np.float32), columns.ravel(), starts))
+    scores = X[:, :20] @ random.normal(size=20) + random.normal(size=n_rows)
+    blitz_ooc.convert((X, scores > 0), path).close()
+    return path
+
+
+@pytest.fixture(scope="module")
+def tall(tmp_path_factory):
+    return write(tmp_path_factory.mktemp("tall") / "store", 12_000_000, 20, 1)
+
+
+@pytest.mark.parametrize("command", ["fit", "cv", "fit --loss hinge --l1-ratio 0 --lambda 1"])
+def test_too_many_rows_are_refused_before_they_are_read(tall, command, tmp_path):
+    assert within(300, *command.split(), tall, "-o", tmp_path / "model.json") > 2000
+
+
+def test_a_fit_of_more_than_its_budget_stays_within_the_least_that_it_names(tmp_path):
+    store = write(tmp_path / "store", 100_000, 3000, 400)
+    arguments = "fit", store, "--lambda-ratio", "0.2", "-o", tmp_path / "model.json"
+    least = within(270, *arguments)
+    assert least * MB < 100_000 * 400 * 8 + 100 * MB  # The non-zeros, and a bare process.
+    report = within(least, *arguments)
+    assert report["status"] == "converged" and report["passes"] > 1
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (blitz_ooc.fit, {}),
+        (blitz_ooc.fit, {"solver": "adarda"}),
+        (blitz_ooc.fit, {"loss": "squared-hinge", "l1_ratio": 0, "lambda_": 1}),
+        (blitz_ooc.fit_path, {"n_lambdas": 3}),
+        (blitz_ooc.cross_validate, {"n_lambdas": 3, "folds": 3}),
+    ],
+)
+def test_a_refusal_without_the_rows_names_the_least_budget(
+    function, options, tmp_path, monkeypatch
+):
+    store, options = write(tmp_path / "store", 3000, 20, 2), options | {"max_passes": 1}
+    with monkeypatch.context() as patch, pytest.raises(BudgetError) as refusal:
+        patch.delattr(Store, "labels")
+        function(store, mem="1MB", **options)
+    function(store, mem=refusal.value.least_bytes, **options)
+    with pytest.raises(BudgetError):
+        function(store, mem=refusal.value.least_bytes - MB, **options)
