@@ -148,10 +148,11 @@ class SharedStream(Stream):
     ) -> Visit:
         block, statistics, correlations = spread(page, own, correlations, self.weighting.total)
         block = self.centred(block, statistics.counts)  # Not sooner, as the workers must agree.
-        if block.centres is not None:
+        if block.centres is not None and block.moments is not None:
             shifted = np.flatnonzero(block.centres)
             correlations[:, shifted] = panel.correlate(block, shifted)
-            statistics = replace(statistics, centres=block.centres)
+            squares = block.moments.centred_squares
+            statistics = replace(statistics, centred_squares=squares, centres=block.centres)
         columns = np.arange(len(page))
         if (live := self._live.get(int(block.ids[0]))) is not None:
             columns = np.flatnonzero(np.unpackbits(live))

@@ -12,7 +12,7 @@ import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.problem.weighting import Weighting
-from blitz_ooc.sparse import Array, ColumnBlock
+from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments
 
 
 def centred(block: ColumnBlock, weighting: Weighting, counts: Array | None = None) -> ColumnBlock:
@@ -33,10 +33,16 @@ def centred(block: ColumnBlock, weighting: Weighting, counts: Array | None = Non
     is_far = greatest / 2 + minus_least / 2 <= np.abs(middles) / 3
     if not is_far.any():
         return block
-    centres = np.zeros(len(block.ids))
-    centres[full[is_far]] = middles[is_far]
-    shift_columns(block, np.arange(len(centres)), centres)
-    return replace(block, centres=centres)
+    far, centres = full[is_far], np.zeros(len(block.ids))
+    centres[far] = middles[is_far]
+    shift_columns(block, far, centres[far])
+    if (moments := block.moments) is not None:  # Pooled from parts, these lost the same digits.
+        sums = np.zeros((2, len(far)))
+        _power_sums(block.indptr, block.indices, block.data, far, weights, sums)
+        (first, second), squares = weighting.reduce(sums), moments.centred_squares.copy()
+        squares[far] = np.maximum(second - first * (first / weighting.total), 0)
+        moments = ColumnMoments(moments.sums, squares, moments.label_products)
+    return replace(block, centres=centres, moments=moments)
 
 
 def shift_columns(block: ColumnBlock, columns: Array, centres: Array) -> None:
@@ -65,6 +71,17 @@ def _extremes(
         if seen < n_weighted:
             least, greatest = min(least, 0.0), max(greatest, 0.0)
         extremes[0, place], extremes[1, place] = -least, greatest
+
+
+@kernel
+def _power_sums(
+    indptr: Array, indices: Array, data: Array, columns: Array, weights: Array, sums: Array
+) -> None:
+    for place in range(len(columns)):
+        for k in range(indptr[columns[place]], indptr[columns[place] + 1]):
+            weighted = data[k] * (weights[indices[k]] if len(weights) else 1.0)
+            sums[0, place] += weighted
+            sums[1, place] += weighted * data[k]
 
 
 @kernel

@@ -32,7 +32,7 @@ class GreedyAscent:
     ) -> int:
         point, terms = problem.point, problem.terms
         with relaxed_intercept(block, problem, self.team) as softness:
-            rows = np.sort(np.argsort(problem.distances(scores), kind="stable")[:_ROWS])
+            rows = _working_set(problem, scores)
             gram = GramColumns(
                 terms[rows, LENGTH] + softness,
                 lambda some: self._gram(block, rows, rows[some], problem.ridge.softness) + softness,
@@ -64,3 +64,16 @@ class GreedyAscent:
             block, both, softness[:-1], np.zeros(len(some)), np.ones(len(both)), self.team
         )
         return products[:, : len(rows)]
+
+
+def _working_set(problem: Subproblem, scores: Array) -> Array:
+    """Return the rows that most want to move.
+
+    Under a free intercept a dual can rise only as another falls, so each kind gets half.
+    """
+    order = np.argsort(problem.distances(scores), kind="stable")
+    if problem.ridge.free_intercept:
+        terms = problem.terms
+        rises = (terms[:, TARGET] - scores > terms[:, RIDGE] * problem.duals)[order]
+        order = order[np.argsort(np.where(rises, rises.cumsum(), (~rises).cumsum()), kind="stable")]
+    return np.sort(order[:_ROWS])

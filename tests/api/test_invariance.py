@@ -116,3 +116,12 @@ def test_a_warm_start_and_a_checkpoint_keep_their_place_on_shifted_columns(tmp_p
         assert again.report.objective == pytest.approx(first.report.objective, rel=1e-8)
         intercepts = (each.model.outputs[0].intercept for each in (again, first))
         assert next(intercepts) == pytest.approx(next(intercepts), rel=1e-3)
+
+
+def test_a_deviation_keeps_its_digits_across_segments(tmp_path):
+    X, y = table(0, "logistic", 300)
+    order = np.argsort(X[:, 0])
+    rows = changed(X, **EXTREMES)[order], y[order]
+    with blitz_ooc.convert(rows, tmp_path / "store", segment_rows=70) as store:
+        found, expected = (blitz_ooc.fit(each).report.lambda_max for each in (store, (X, y)))
+    assert found == pytest.approx(expected, rel=1e-12)

@@ -1,6 +1,7 @@
 """Benchmark blitz-ooc: python -m tools.benchmark SUITE... --work DIR
 
   fit        four large fits, beside adelie, skglm, LIBLINEAR, celer and scikit-learn
+  commit     those fits, beside the same with the commit that --against names
   pass       a pass, beside the bare cost of decoding and multiplying its chunks
   convert    convert, beside scikit-learn's load_svmlight_file and tocsc
   path       a path of 20 values, beside adelie's; 5-fold cv
@@ -37,7 +38,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tools.benchmark import beside_peers, compiling, evaluating, growing, solving
+from tools.benchmark import beside_peers, compiling, earlier, evaluating, growing, solving
 from tools.benchmark.peers import PEERS
 from tools.benchmark.processes import BenchmarkError, say
 from tools.benchmark.tables import Row, Table
@@ -53,6 +54,7 @@ def _each(measure: Callable[..., Iterator[Row]], cases: Mapping[str, Any]) -> Ca
 _raced = partial(_each, beside_peers.beside_peers)
 SUITES: dict[str, Cases] = {
     "fit": _raced(beside_peers.FITS),
+    "commit": _each(earlier.beside_commit, beside_peers.FITS),
     "pass": _each(solving.one_pass, {"from-disk": False, "cached": True}),
     "convert": {"reviews": beside_peers.conversion},
     "path": _raced({"path": beside_peers.PATH}) | {"cv": beside_peers.cross_validation},
@@ -89,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="by default all")
     for flag, default, text in (
         ("--shared", HERE.parents[2] / "shared", "the folder with data/ and tools/"),
+        ("--against", "HEAD", "the commit that the suite commit compares with"),
         ("--rows", FULL_ROWS, "rows of the generated data"),
         ("--threads", len(os.sched_getaffinity(0)), "for us and for each peer"),
         ("--cap", 300.0, "seconds after which a rival is stopped"),

@@ -39,6 +39,7 @@ class Workspace:
     cap_multiple: float
     prepare: bool
     no_search: bool = False
+    against: str = "HEAD"
 
     @property
     def folder(self) -> Path:
@@ -119,13 +120,14 @@ class Workspace:
             ready.touch()
         return python
 
-    def blitz(self, command: str, *words: object, **how: Any) -> Run:
-        """Run one of our commands. A fit may stop short; its report says so."""
+    def blitz(self, command: str, *words: object, tree: Path | None = None, **how: Any) -> Run:
+        """Run one of our commands, from the package in `tree` if given. A fit may stop short."""
+        source = {} if tree is None else {"PYTHONPATH": str(tree), "PYTHONSAFEPATH": "1"}
         threads = () if "--threads" in words else ("--threads", self.threads)
         return run(
             (*BLITZ, command, *words, *threads, "--json", "--quiet"),
             allowed=(0, _STOPPED_SHORT) + (-signal.SIGKILL,) * ("kill_after" in how),
-            variables={"NUMBA_CACHE_DIR": str(self.work / "jit")},
+            variables={"NUMBA_CACHE_DIR": str(self.work / "jit")} | source,
             **how,
         )
 

@@ -1,0 +1,60 @@
+"""The suite that times this checkout beside an earlier commit, to show that nothing got slower."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+from tools.benchmark.beside_peers import Problem
+from tools.benchmark.processes import Run, evict, run
+from tools.benchmark.tables import Row, megabytes
+from tools.benchmark.workspace import HERE, Workspace
+
+_CHECKOUT = HERE.parents[1]
+_ROUNDS = 15
+
+
+def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
+    """Time the two in turn, in alternating order, and compare their medians."""
+    store = space.store(problem.data)
+    trees = {space.against: _extracted(space), "this checkout": _CHECKOUT}
+
+    def once(name: str) -> Run:
+        evict(store)
+        return space.train("fit", store, *problem.words(space), tree=trees[name])
+
+    names = list(trees)
+    for name in names:  # To compile.
+        once(name)
+    if space.prepare:
+        return
+    runs: dict[str, list[Run]] = {name: [] for name in names}
+    for _ in range(_ROUNDS):
+        names.reverse()
+        for name in names:
+            runs[name].append(once(name))
+    before = median(each.seconds for each in runs[space.against])
+    for name, own in runs.items():
+        seconds = sorted(each.seconds for each in own)
+        yield {
+            "code": name,
+            "seconds": median(seconds),
+            "least": seconds[0],
+            "most": seconds[-1],
+            "times the commit's": f"{median(seconds) / before:.3f}",
+            "peak MB": megabytes(max(each.peak_rss for each in own)),
+            "passes": own[0].report["passes"],
+            "objective": f"{own[0].report['objective']:.4f}",
+        }
+
+
+def _extracted(space: Workspace) -> Path:
+    git = ("git", "-C", _CHECKOUT)
+    commit = run((*git, "rev-parse", "--verify", f"{space.against}^{{commit}}")).output.strip()
+
+    def extract(folder: Path) -> None:
+        folder.mkdir()
+        archive = folder.with_name("package.tar")
+        run((*git, "archive", "--output", archive, commit, "blitz_ooc"))
+        run(("tar", "-xf", archive, "-C", folder))
+
+    return space.made(f"commits/{commit}", extract)
