@@ -108,7 +108,7 @@ def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:
     """Sparse ids are sorted in another way, and many columns have another Newton step."""
     X, y = _rows(n_rows, dtype, n_columns=2**22, n_entries=70_000)
     write_store((X[:, 1:], y), store, **_RESOURCES)
-    svm = _RIDGE | _BRIEFLY | {"loss": "hinge", "standardize": False}
+    svm: dict[str, Any] = _RIDGE | _BRIEFLY | {"loss": "hinge", "standardize": False}
     for subsolver in ("prox-newton", "cd", "greedy"):
         fit(store, subsolver=subsolver, **svm)
     fit(store, solver="adarda", **_BRIEFLY)
@@ -140,7 +140,7 @@ def _fit_streaming(store: Path, n_rows: int) -> None:
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:
     x = np.linspace(0, 1, n_rows)
-    powers = np.vander(x, 8).astype(dtype)
+    powers: Array = np.vander(x, 8).astype(dtype)
     fit((powers, np.sin(9 * x)), subsolver="cd", lambda_ratio=1e-7, max_passes=1, **_RESOURCES)
 
 
