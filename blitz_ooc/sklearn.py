@@ -35,11 +35,13 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from blitz_ooc.api import fitting, predicting
 from blitz_ooc.frames import Frame
+from blitz_ooc.memory import Budget
 from blitz_ooc.model import Model
 from blitz_ooc.names import positions_by_name
 from blitz_ooc.readers.matrix import MatrixSource
 from blitz_ooc.sparse import Array
 from blitz_ooc.store import Store, open_store
+from blitz_ooc.streaming.plan import can_read_rows, plain_fit_bytes
 
 __all__ = ["ElasticNet", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
 
@@ -120,6 +122,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 if y is not None or weights is not None:
                     raise OptionError("a store holds its labels and weights; call fit(store)")
                 data: Any = X if isinstance(X, Store) else stack.enter_context(open_store(X))
+                if not can_read_rows(budget := Budget(self.mem), data.shape.n_rows, 1):
+                    budget.reserve(plain_fit_bytes(data), "fit this data")
                 names = data.all_feature_names()
                 self.n_features_in_ = len(names) if names else data.shape.max_feature_id + 1
                 self.__dict__.pop("feature_names_in_", None)

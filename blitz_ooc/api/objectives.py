@@ -16,8 +16,6 @@ from blitz_ooc.problem.objective import Problem
 from blitz_ooc.problem.penalties import Penalty
 from blitz_ooc.problem.weighting import Weighting
 from blitz_ooc.sparse import Array, ColumnSource
-from blitz_ooc.store import Store
-from blitz_ooc.store.sharing import distinct_labels
 
 _log = logging.getLogger("blitz_ooc")
 
@@ -145,8 +143,8 @@ def _typical(labels: Array, weights: Array | None) -> float:
 
 
 def _distinct_labels(source: ColumnSource) -> Array:
-    if isinstance(source, Store):
-        return distinct_labels(source, _MOST_CLASSES + 1)
+    if hasattr(source, "distinct_labels"):  # A store, or something that wraps one.
+        return np.asarray(source.distinct_labels(_MOST_CLASSES + 1))
     labels, weights = source.labels(), source.row_weights()  # The caller holds these anyway.
     return np.unique(labels if weights is None else labels[weights > 0])
 

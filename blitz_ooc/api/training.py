@@ -28,12 +28,11 @@ from blitz_ooc.sparse import ColumnSource
 from blitz_ooc.store import Store, open_store
 from blitz_ooc.streaming.checkpoint import Checkpoint
 from blitz_ooc.streaming.job import Grid, Job, Method, State, drive
-from blitz_ooc.streaming.plan import held_bytes
+from blitz_ooc.streaming.plan import can_read_rows, held_bytes
 from blitz_ooc.threads import default_threads
 from blitz_ooc.version import __version__
 
 _CHECKPOINT_VERSION = 2
-_SETUP_ROW_BYTES = 96  # To sort the labels and deal the folds, before the method reserves anything.
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +169,7 @@ def training(
                 "convert((X, y), path, segment_rows=...), and fit that"
             )
         n_weightings = 1 + min(n_folds, n_rows)
-        setup_bytes = held_bytes(n_rows, n_weightings) + _SETUP_ROW_BYTES * n_rows
-        has_room = setup_bytes <= Budget(options.mem).free
+        has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
         objective = Objective.of(source, options, has_rows=has_room and not is_spread)
         listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)

@@ -23,6 +23,7 @@ from blitz_ooc.store.storage import Storage
 _MANY_SEGMENTS = 16  # Beyond this, the calls for each segment weigh more than its bytes.
 _KEPT_CUTS_BYTES = 8 * 10**6
 _HINTS_AHEAD = 2
+_SLICE_ROWS = 2**18
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,22 @@ class Store:
         if not self.is_weighted:
             return None
         return read_rows(self._segments, "weights", 0, np.empty(sum(self.segment_rows)))
+
+    def distinct_labels(self, most: int) -> Array:
+        """Return the distinct labels of the rows with weight, without holding all rows.
+
+        If they are more than `most`, return that many, evenly spread, with the least and greatest.
+        """
+        found, n_rows = np.empty(0), sum(self.segment_rows)
+        for start in range(0, n_rows, _SLICE_ROWS):
+            labels, weights = (
+                read_rows(self._segments, name, start, np.empty(min(_SLICE_ROWS, n_rows - start)))
+                for name in ("labels", "weights")
+            )
+            found = np.union1d(found, labels[weights > 0])
+            if len(found) > most:
+                found = found[np.arange(most) * (len(found) - 1) // (most - 1)]
+        return found
 
     def all_feature_names(self) -> list[str] | None:
         """Return the name of each feature id from 0 on, if features have names."""

@@ -13,9 +13,7 @@ from blitz_ooc.store.locating import open_storage
 from blitz_ooc.store.manifest import Manifest
 from blitz_ooc.store.merging import Merger
 from blitz_ooc.store.reading import Snapshot, Store
-from blitz_ooc.store.segment import read_rows
 
-_SLICE_ROWS = 2**18
 # A round costs a message for each other share, so many shares get blocks up to this much wider.
 _WIDENING = 4
 
@@ -97,20 +95,3 @@ class Share(Store):
             spans = np.column_stack((numbers, first[:, 0], stop[:, 0], first[:, 1], stop[:, 1]))
             pieces, entries = (stop - first).sum(axis=0).tolist()
             yield Cut(spans[stop[:, 0] > first[:, 0]], min(width, pieces), pieces, entries, entries)
-
-
-def distinct_labels(store: Store, most: int) -> Array:
-    """Return the distinct labels of the rows with weight, without holding all rows.
-
-    If they are more than `most`, return that many, evenly spread, with the least and greatest.
-    """
-    found, n_rows = np.empty(0), sum(store.segment_rows)
-    for start in range(0, n_rows, _SLICE_ROWS):
-        labels, weights = (
-            read_rows(store._segments, name, start, np.empty(min(_SLICE_ROWS, n_rows - start)))
-            for name in ("labels", "weights")
-        )
-        found = np.union1d(found, labels[weights > 0])
-        if len(found) > most:
-            found = found[np.arange(most) * (len(found) - 1) // (most - 1)]
-    return found

@@ -11,6 +11,7 @@ from blitz_ooc.sparse import ColumnSource, Shape
 
 _SOLVER_VECTORS = 20  # Over rows: the points, directions and temporaries of one solve.
 _FIT_VECTORS = 4  # Over rows, for each fit in a pass: its scores, y, and x and y in the panel.
+_SETUP_VECTORS = 12  # Over rows, to sort the labels and deal the folds.
 _COLUMN_BYTES = 240  # For each resident column: the pool's record of it, and the solver's.
 _SCANNED_COLUMN_BYTES = 160  # For each column of a block in flight, besides its correlations.
 _THREAD_BYTES = 2 * MB
@@ -106,7 +107,17 @@ def least_memory(source: ColumnSource) -> int:
     """Return the least `--mem` with which the command fits one plain model to `source`."""
     with whole_process():
         runtime = Budget(0).used
-    return runtime + _least_bytes(source, Demand(held_bytes(source.shape.n_rows, 1)))
+    return runtime + plain_fit_bytes(source)
+
+
+def plain_fit_bytes(source: ColumnSource) -> int:
+    """Return the least that one plain model of `source` takes of a budget."""
+    return _least_bytes(source, Demand(held_bytes(source.shape.n_rows, 1)))
+
+
+def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
+    """Whether a job's problems can be set up within the budget. Any method needs more."""
+    return held_bytes(n_rows, n_weightings) + 8 * _SETUP_VECTORS * n_rows <= budget.free
 
 
 def held_bytes(n_rows: int, n_weightings: int) -> int:

@@ -7,6 +7,7 @@ from scipy import sparse
 import blitz_ooc
 from blitz_ooc import BudgetError
 from blitz_ooc.memory import MB
+from blitz_ooc.sklearn import LogisticRegression
 from blitz_ooc.store import Store
 from tests.cli.measuring import within
 
@@ -47,6 +48,8 @@ def test_a_fit_of_more_than_its_budget_stays_within_the_least_that_it_names(tmp_
         (blitz_ooc.fit, {}),
         (blitz_ooc.fit, {"solver": "adarda"}),
         (blitz_ooc.fit, {"loss": "squared-hinge", "l1_ratio": 0, "lambda_": 1}),
+        (blitz_ooc.compare, {}),
+        (lambda store, mem, **_: LogisticRegression(mem=mem).fit(store), {}),
         (blitz_ooc.fit_path, {"n_lambdas": 3}),
         (blitz_ooc.cross_validate, {"n_lambdas": 3, "folds": 3}),
     ],

@@ -13,7 +13,6 @@ from blitz_ooc.distributed.ledger import Ledger
 from blitz_ooc.distributed.peers import BrokenLink, Peers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError, StoreError
 from blitz_ooc.store import Store
-from blitz_ooc.store.sharing import distinct_labels
 from blitz_ooc.streaming.plan import resident_cap
 from tests.distributed.clusters import uneven_rows
 from tests.hard_data import EXTREMES, changed, exact_lasso, hard_table, table
@@ -93,7 +92,7 @@ def test_the_client_reads_no_vector_over_all_rows(client, uneven, monkeypatch):
     monkeypatch.setattr("blitz_ooc.store.sharing._SLICE_ROWS", 64)
     assert fit(uneven("real"), client=client, lambda_ratio=0.5).report.converged
     _, scores, weights = uneven_rows()
-    found, counted = distinct_labels(uneven("real", True), 10), scores[weights > 0] + 1e3
+    found, counted = uneven("real", True).distinct_labels(10), scores[weights > 0] + 1e3
     assert len(found) == 10 and np.isin(found, counted).all()
     assert (found[0], found[-1]) == (counted.min(), counted.max())
 
