@@ -43,9 +43,10 @@ class Logistic:
         return margins, slopes, odds
 
     def conjugate(self, targets: Array, duals: Array) -> Array:
-        errors = np.clip(np.abs(duals), 1e-300, 1 - 2**-53)
-        result: Array = errors * np.log(errors)
-        result += (1 - errors) * np.log1p(-errors)
+        shares = np.abs(duals)
+        np.minimum(shares, 1 - shares, out=shares).clip(1e-300, None, out=shares)
+        result: Array = np.log(shares)
+        _negative_entropy(shares, result)
         return result
 
 
@@ -54,15 +55,27 @@ def _logistic(targets: Array, margins: Array, slopes: Array, odds: Array) -> Non
     """Turn `margins` into the losses and `odds`, e^−|margin|, into the curvatures."""
     for i in range(len(targets)):
         margin, small = margins[i], odds[i]
-        # log(1 + o) = 2·atanh(o/(2 + o)), by its series, which vectorises where libm does not.
-        ratio, series = small / (2 + small), 0.0
-        square = ratio * ratio
-        for term in range(len(_ATANH)):
-            series = series * square + _ATANH[term]
         likelier = 1 / (1 + small)
-        margins[i] = 2 * ratio * series - min(margin, 0.0)
+        margins[i] = _log1p(small) - min(margin, 0.0)
         slopes[i] = -targets[i] * (1.0 if margin < 0 else small) * likelier
         odds[i] = small * likelier * likelier
+
+
+@vector_kernel
+def _negative_entropy(shares: Array, logarithms: Array) -> None:
+    """Turn the logarithm of each share p, which is at most ½, into p·log p + (1 − p)·log(1 − p)."""
+    for i in range(len(shares)):
+        logarithms[i] = shares[i] * logarithms[i] + (1 - shares[i]) * _log1p(-shares[i])
+
+
+@vector_kernel
+def _log1p(x: float) -> float:
+    """Sum the series of 2·atanh(x/(2 + x)) for −½ ≤ x ≤ 1. It vectorises, and libm does not."""
+    ratio, series = x / (2 + x), 0.0
+    square = ratio * ratio
+    for term in range(len(_ATANH)):
+        series = series * square + _ATANH[term]
+    return 2 * ratio * series
 
 
 class PiecewiseQuadratic:

@@ -10,7 +10,7 @@ from tools.benchmark.tables import Row, megabytes
 from tools.benchmark.workspace import HERE, Workspace
 
 _CHECKOUT = HERE.parents[1]
-_ROUNDS = 15
+_ROUNDS = 51  # Runs vary by a tenth, so it takes this many to tell medians apart by 1 or 2 %.
 
 
 def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
