@@ -52,13 +52,15 @@ def least(costs, **constraints):
 
 
 @SUBSOLVERS
-def test_at_a_tiny_lambda_the_lasso_is_basis_pursuit(subsolver):
+@pytest.mark.parametrize("lambda_", [1e-8, 1e-12])
+def test_at_a_tiny_lambda_the_lasso_is_basis_pursuit(lambda_, subsolver):
+    """At 1e-12 the residuals have too few digits to certify it: the model's dual point must."""
     random = np.random.default_rng(1)
     X, y = random.normal(size=(30, 90)), random.normal(size=30)
     norm = least(np.ones(180), A_eq=np.hstack([X, -X]), b_eq=y)
     options = {"standardize": False, "intercept": False, "subsolver": subsolver}
-    report = blitz_ooc.fit((X, y), lambda_=1e-8, tol=1e-6, **options).report
-    assert_certified(report, 1e-8 * norm)
+    report = blitz_ooc.fit((X, y), lambda_=lambda_, tol=1e-6, **options).report
+    assert_certified(report, lambda_ * norm)
 
 
 @pytest.mark.parametrize("size", [1e7, 1e9])

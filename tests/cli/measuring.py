@@ -1,6 +1,7 @@
 """Running the command in a process of its own, whose peak memory is read from outside."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -17,13 +18,21 @@ sys.exit(status)
 """
 
 
+def measured(*arguments):
+    """Return the finished process, what the command printed, and its peak bytes."""
+    done = subprocess.run(
+        [sys.executable, "-c", _MEASURE, *arguments],
+        capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)},
+    )  # fmt: skip
+    printed, _, peak = done.stdout.strip().rpartition("\n")
+    return done, printed, int(peak)
+
+
 def within(megabytes, *arguments):
     """Return the report, or the megabytes that a refusal names. Either stays within the budget."""
-    command = [sys.executable, "-c", _MEASURE, *arguments, "--json", "--mem", f"{megabytes}MB"]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
-    report, _, peak = done.stdout.strip().rpartition("\n")
+    done, report, peak = measured(*arguments, "--json", "--mem", f"{megabytes}MB")
     assert done.returncode in (0, 4), done.stderr
-    assert int(peak) <= megabytes * 10**6
+    assert peak <= megabytes * 10**6
     if done.returncode:
         return int(re.search(r"is --mem (\d+)MB", done.stderr)[1])
     return json.loads(report)

@@ -2,8 +2,6 @@
 
 import json
 import os
-import subprocess
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -13,9 +11,9 @@ import pytest
 from blitz_ooc import BudgetError, Model, ModelError, Report, load_model
 from blitz_ooc.memory import MB
 from blitz_ooc.model import Output
+from tests.cli.measuring import measured
 from tests.models import FORMAT_1
 
-ROOT = Path(__file__).resolve().parents[2]
 SIGNED = b'{"format": "blitz-ooc-model", "version": 1, "outputs": ['
 
 
@@ -45,16 +43,9 @@ def large_model(n_weights, names=False):
 def test_the_process_stays_within_its_budget(blitz, rows, command, start, status, message):
     write_large("big", start, b"[1], ", 1000 * MB)
     assert message in blitz(*command.split(), "--mem", "300MB", status=status).err
-    # A child's peak starts at its parent's, so a small process stands between.
-    measuring = (
-        "import sys; from tools.benchmark.processes import run;"
-        f"print(run(sys.argv[1:], allowed=[{status}]).peak_rss)"
-    )
-    words = [sys.executable, "-m", "blitz_ooc", *command.split(), "--mem", "300MB"]
-    peak = subprocess.check_output(
-        [sys.executable, "-c", measuring, *words], env=os.environ | {"PYTHONPATH": str(ROOT)}
-    )
-    assert int(peak) < 300 * MB
+    done, _, peak = measured(*command.split(), "--mem", "300MB")
+    assert done.returncode == status, done.stderr
+    assert peak < 300 * MB
 
 
 def test_a_large_file_of_other_json_is_refused_whatever_the_budget(tmp_path):
