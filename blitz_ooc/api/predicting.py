@@ -177,7 +177,8 @@ class _Scoring:
                 scores[:] = scorer.intercepts
                 with closing(columns.read(range(first, first + len(scores)), threads)) as stretches:
                     for stretch in stretches:
-                        scorer.add_stretch(stretch, slots, first, scores)
+                        entries = stretch.starts, stretch.stops, stretch.rows, stretch.values
+                        scorer.add_columns(entries, slots[stretch.columns], first, scores)
                         self._progress("score", done, total)
                 for start in range(0, len(scores), _LABELS_AT_ONCE):
                     some = scores[start : start + _LABELS_AT_ONCE]

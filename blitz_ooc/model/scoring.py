@@ -1,15 +1,10 @@
 """Scoring blocks of rows or of columns against every output of a model at once."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from blitz_ooc.jit import kernel
 from blitz_ooc.model.linear import Model
 from blitz_ooc.sparse import Array, RowBlock
-
-if TYPE_CHECKING:
-    from blitz_ooc.store.stretches import Stretch
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing spreads any pattern of ids.
 
@@ -44,11 +39,11 @@ class Scorer:
         _add_rows(block.indptr, block.ids, block.values, *table, *weights, scores)
         return scores
 
-    def add_stretch(self, stretch: "Stretch", slots: Array, first_row: int, scores: Array) -> None:
-        """Add entries to some consecutive rows. Column k holds `features[slots[k]]`."""
-        entries = (stretch.starts, stretch.stops, stretch.rows, stretch.values)
-        weights = (self._starts, self._outputs, self._weights)
-        _add_columns(*entries, slots[stretch.columns], *weights, first_row, scores)
+    def add_columns(
+        self, entries: tuple[Array, ...], slots: Array, first_row: int, scores: Array
+    ) -> None:
+        """Add columns, as starts, stops, rows and values. The k-th holds `features[slots[k]]`."""
+        _add_columns(*entries, slots, self._starts, self._outputs, self._weights, first_row, scores)
 
 
 @kernel
