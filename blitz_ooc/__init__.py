@@ -23,13 +23,13 @@ from blitz_ooc.errors import (
 from blitz_ooc.version import __version__
 
 if TYPE_CHECKING:
-    from blitz_ooc.api.comparing import Run, compare
-    from blitz_ooc.api.compiling import compile_kernels
-    from blitz_ooc.api.fitting import CvResult, FitResult, PathResult, cross_validate, fit, fit_path
-    from blitz_ooc.api.predicting import evaluate, predict, predict_blocks
-    from blitz_ooc.api.storing import compact, convert, info, verify
+    from blitz_ooc.api.compare import Run, compare
+    from blitz_ooc.api.compile import compile_kernels
+    from blitz_ooc.api.fit import CvResult, FitResult, PathResult, cross_validate, fit, fit_path
+    from blitz_ooc.api.predict import evaluate, predict, predict_blocks
+    from blitz_ooc.api.store import compact, convert, info, verify
     from blitz_ooc.model import Model, Report, load_model
-    from blitz_ooc.model.exports import export
+    from blitz_ooc.model.export import export
     from blitz_ooc.progress import Progress
     from blitz_ooc.store import Store, open_store
 
@@ -42,13 +42,13 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "api.comparing": ("Run", "compare"),
-    "api.compiling": ("compile_kernels",),
-    "api.fitting": ("CvResult", "FitResult", "PathResult", "cross_validate", "fit", "fit_path"),
-    "api.predicting": ("evaluate", "predict", "predict_blocks"),
-    "api.storing": ("compact", "convert", "info", "verify"),
+    "api.compare": ("Run", "compare"),
+    "api.compile": ("compile_kernels",),
+    "api.fit": ("CvResult", "FitResult", "PathResult", "cross_validate", "fit", "fit_path"),
+    "api.predict": ("evaluate", "predict", "predict_blocks"),
+    "api.store": ("compact", "convert", "info", "verify"),
     "model": ("Model", "Report", "load_model"),
-    "model.exports": ("export",),
+    "model.export": ("export",),
     "progress": ("Progress",),
     "store": ("Store", "open_store"),
 }

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
 from blitz_ooc.names import canonical, repeated
-from blitz_ooc.sparse import Array
 
 _log = logging.getLogger("blitz_ooc")
 

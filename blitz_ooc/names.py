@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.sparse import Array
 
 
 def canonical(name: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from blitz_ooc.declaration import Options, Pairs, as_path, flag_of, option
 from blitz_ooc.errors import OptionError
-from blitz_ooc.memory import parse_size
+from blitz_ooc.runtime.memory import parse_size
 
 CLASSIFICATION_LOSSES = ("logistic", "squared-hinge", "hinge")
 LOSSES = ("logistic", "squared", "squared-hinge", "huber", "hinge", "quantile")

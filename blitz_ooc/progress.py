@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
-    from blitz_ooc.sparse import Array
+    from blitz_ooc.arrays import Array
 
 _log = logging.getLogger("blitz_ooc")
 

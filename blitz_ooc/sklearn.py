@@ -33,15 +33,16 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from blitz_ooc.api import fitting, predicting
+from blitz_ooc.api.fit import CvResult, cross_validate, fit
+from blitz_ooc.api.predict import predict
+from blitz_ooc.arrays import Array
+from blitz_ooc.fitting.allocation import can_read_rows, plain_fit_bytes
 from blitz_ooc.frames import Frame
-from blitz_ooc.memory import Budget
 from blitz_ooc.model import Model
 from blitz_ooc.names import positions_by_name
-from blitz_ooc.readers.matrix import MatrixSource
-from blitz_ooc.sparse import Array
+from blitz_ooc.readers.matrices.source import MatrixSource
+from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.store import Store, open_store
-from blitz_ooc.streaming.plan import can_read_rows, plain_fit_bytes
 
 __all__ = ["ElasticNet", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
 
@@ -105,15 +106,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _fit_at(self, training: _Training, lambda_: float, warm_start: bool) -> Model:
         start = getattr(self, "model_", None) if warm_start else None
-        return fitting.fit(
-            training.data, lambda_=lambda_, warm_start=start, **self._options()
-        ).model
+        return fit(training.data, lambda_=lambda_, warm_start=start, **self._options()).model
 
-    def _cross_validate(self, training: _Training, cv: Any, **grid: Any) -> fitting.CvResult:
+    def _cross_validate(self, training: _Training, cv: Any, **grid: Any) -> CvResult:
         folds = _fold_of_row(
             check_cv(cv, training.labels, classifier=is_classifier(self)), training
         )
-        return fitting.cross_validate(training.data, fold_of_row=folds, **self._options(), **grid)
+        return cross_validate(training.data, fold_of_row=folds, **self._options(), **grid)
 
     @contextmanager
     def _training(self, X: Any, y: Any, weights: Any) -> Iterator[_Training]:
@@ -147,7 +146,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if _is_store(X):
             resources = {"mem": self.mem, "threads": self.threads}
-            scores = predicting.predict(self.model_, X, scores=True, **resources)
+            scores = predict(self.model_, X, scores=True, **resources)
         else:
             scores = self.model_.decision_function(self._matrix(X))
         return scores.reshape(len(scores), -1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
-from blitz_ooc.cli.running import run
+from blitz_ooc.cli.run import run
 from tests import s3_guard
 
 # No deadline: a first example pays for compiling kernels.

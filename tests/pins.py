@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 import blitz_ooc
-from blitz_ooc.streaming.plan import resident_cap
+from blitz_ooc.fitting.allocation import resident_cap
 from tests.reference import in_blocks
 from tests.shared_data import cases, load
 

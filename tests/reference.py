@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from blitz_ooc.readers.matrix import MatrixSource
+from blitz_ooc.readers.matrices.source import MatrixSource
 
 CLASSIFIERS = ("logistic", "squared-hinge")
 

@@ -36,7 +36,7 @@ def test_a_package_imports_only_from_the_rows_below_its_own():
     bottom = max(row_of.values()) + 1
     for path, tree in TREES.items():
         own = path.parts[0].removesuffix(".py")
-        assert own in row_of or len(path.parts) == 1, f"{own}/ has no row"
+        assert own in (*row_of, "runtime") or len(path.parts) == 1, f"{own}/ has no row"
         for other in {name.partition(".")[0] for name in imports_of(tree)}:
             if not own.startswith("__") and row_of.get(other, bottom) < row_of.get(own, bottom):
                 upward.append(f"{path} imports {other}")

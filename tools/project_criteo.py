@@ -15,8 +15,8 @@ import psutil
 from scipy import sparse
 
 import blitz_ooc
+from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.store import open_store
-from blitz_ooc.streaming.plan import resident_cap
 
 ROWS, COLUMNS, ENTRIES, SUPPORT = 4.6e7, 3.3e7, 1.5e9, 5717
 WORKERS, WORKERS_PER_LINK, LINK_BYTES_PER_SECOND = 64, 4, 1e9 / 8

@@ -8,9 +8,9 @@ from typing import Any
 
 from blitz_ooc.declaration import flag_of
 from blitz_ooc.errors import OptionError, import_extra
+from blitz_ooc.fitting.job import Job, Method, State
+from blitz_ooc.methods.blitz.loop import blitz_states
 from blitz_ooc.options import CvOptions, FitOptions, PathOptions
-from blitz_ooc.streaming.driver import blitz_states
-from blitz_ooc.streaming.job import Job, Method, State
 
 _KINKED_LOSSES = ("hinge", "quantile")
 _BASELINES = ("cd", "strong", "adarda")
@@ -84,7 +84,7 @@ def _on_workers(client: Any, job: Job) -> Generator[State, None, None]:
 
 def _proximal(job: Job) -> Generator[State, None, None]:
     _refuse(f"--solver {job.options.solver}", _BEYOND_PROXIMAL, job)
-    from blitz_ooc.distributed.proximal import proximal_states
+    from blitz_ooc.methods.baselines.prox_grad import proximal_states
 
     return proximal_states(job)
 
@@ -97,7 +97,7 @@ def _by_groups(options: FitOptions, client: Any) -> Method:
         raise OptionError(f"--groups does not support --loss {options.loss}")
     if client is not None:
         raise OptionError("--groups does not support a Dask client; fit in one process")
-    from blitz_ooc.streaming.gathering import group_states
+    from blitz_ooc.methods.blitz.groups import group_states
 
     return group_states
 
@@ -105,7 +105,7 @@ def _by_groups(options: FitOptions, client: Any) -> Method:
 def _baseline(job: Job) -> Generator[State, None, None]:
     solver = job.options.solver
     _refuse(f"--solver {solver}", _BEYOND_BASELINE[solver], job)
-    module = importlib.import_module(f"blitz_ooc.baselines.{solver}")
+    module = importlib.import_module(f"blitz_ooc.methods.baselines.{solver}")
     method: Method = getattr(module, f"{solver}_states")
     return method(job)
 
@@ -115,7 +115,7 @@ def _by_rows(job: Job) -> Generator[State, None, None]:
     if job.options.loss == "squared-hinge" and _in_use(job).intersection(_BEYOND_ROWS):
         return blitz_states(job)
     _refuse(f"--loss {job.options.loss}", _BEYOND_ROWS, job)
-    from blitz_ooc.rowwise.svm import svm_states
+    from blitz_ooc.methods.svm.loop import svm_states
 
     return svm_states(job)
 

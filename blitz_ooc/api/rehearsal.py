@@ -14,11 +14,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from blitz_ooc.api.fitting import cross_validate, fit
-from blitz_ooc.api.predicting import evaluate
-from blitz_ooc.api.storing import compact, verify, write_store
-from blitz_ooc.sparse import Array
-from blitz_ooc.streaming.plan import resident_cap
+from blitz_ooc.api.fit import cross_validate, fit
+from blitz_ooc.api.predict import evaluate
+from blitz_ooc.api.store import compact, verify, write_store
+from blitz_ooc.arrays import Array
+from blitz_ooc.fitting.allocation import resident_cap
 
 Job: TypeAlias = Callable[[], object]
 

@@ -11,25 +11,25 @@ from pathlib import Path
 from typing import Any
 
 from blitz_ooc.api.methods import method_for, on_cluster
-from blitz_ooc.api.objectives import Objective
+from blitz_ooc.api.objective import Objective
+from blitz_ooc.columns import ColumnSource
+from blitz_ooc.duality import Certificate
 from blitz_ooc.errors import BudgetError, DataError, OptionError
-from blitz_ooc.files import blaming
-from blitz_ooc.memory import Budget, peak_rss
+from blitz_ooc.fitting.allocation import can_read_rows, held_bytes
+from blitz_ooc.fitting.checkpoint import Checkpoint
+from blitz_ooc.fitting.folds import Validation
+from blitz_ooc.fitting.job import Grid, Job, Method, State, drive
 from blitz_ooc.model import Model, Report
 from blitz_ooc.model.linear import as_model
-from blitz_ooc.model.renumbering import renumbered
+from blitz_ooc.model.renumber import renumbered
 from blitz_ooc.options import FitOptions
-from blitz_ooc.problem.duality import Certificate
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.weighting import Weighting
+from blitz_ooc.problem import Problem
 from blitz_ooc.progress import Listener, Progress
-from blitz_ooc.selection.folds import Validation
-from blitz_ooc.sparse import ColumnSource
+from blitz_ooc.rows.base import Weighting
+from blitz_ooc.runtime.files import blaming
+from blitz_ooc.runtime.memory import Budget, peak_rss
+from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store, open_store
-from blitz_ooc.streaming.checkpoint import Checkpoint
-from blitz_ooc.streaming.job import Grid, Job, Method, State, drive
-from blitz_ooc.streaming.plan import can_read_rows, held_bytes
-from blitz_ooc.threads import default_threads
 from blitz_ooc.version import __version__
 
 _CHECKPOINT_VERSION = 2
@@ -184,7 +184,7 @@ def open_source(data: Any) -> Iterator[ColumnSource]:
         with open_store(data) as store:
             yield store
     elif isinstance(data, tuple | list) and len(data) in (2, 3):
-        from blitz_ooc.readers.matrix import MatrixSource
+        from blitz_ooc.readers.matrices.source import MatrixSource
 
         yield MatrixSource(*data)
     elif hasattr(data, "scan_cost"):

@@ -19,7 +19,7 @@ def main() -> NoReturn:
     # teardown of modules and compiled code, which is slow.
     atexit.register(lambda: os._exit(status))
     try:
-        from blitz_ooc.cli.running import run
+        from blitz_ooc.cli.run import run
 
         status = run(sys.argv[1:])
         signals.stand_down()

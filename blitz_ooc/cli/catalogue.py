@@ -79,7 +79,7 @@ class ExportView(TextView):
 
 @dataclass(frozen=True)
 class Command:
-    """`module` of this package has a function `name(*arguments, keywords, view)`.
+    """`module` of `commands/` has a function `name(*arguments, keywords, view)`.
 
     `keywords` are those of `options`, for the API. In `arguments`, X... is one or more, and
     [STORE] may be left out.
@@ -100,30 +100,30 @@ class Command:
 
 # fmt: off
 COMMANDS = {command.name: command for command in (
-    Command("convert", "INPUT... STORE", "storing", ConvertOptions, ReportView,
+    Command("convert", "INPUT... STORE", "store", ConvertOptions, ReportView,
             "Write rows into a store.\n\nINPUT is LIBSVM text, plain or compressed, a .npz matrix, "
             "or a CSV, TSV or Parquet table; - is standard input."),
-    Command("fit", "[STORE]", "fitting", FitOptions, FitView,
+    Command("fit", "[STORE]", "fit", FitOptions, FitView,
             f"Train a model, certified by its duality gap.\n\nSTORE defaults to {DEFAULT_STORE}."),
-    Command("predict", "MODEL DATA", "predicting", PredictOptions, TextView,
+    Command("predict", "MODEL DATA", "predict", PredictOptions, TextView,
             "Print one prediction a row.\n\nDATA is a store, or anything that convert reads."),
-    Command("evaluate", "MODEL DATA", "predicting", ReadOptions, ReportView,
+    Command("evaluate", "MODEL DATA", "predict", ReadOptions, ReportView,
             "Score a model on labelled rows.\n\nDATA is a store, or anything that convert reads."),
-    Command("info", "STORE", "storing", Resources, ReportView,
+    Command("info", "STORE", "store", Resources, ReportView,
             "Describe a store, and the least --mem that fits it."),
-    Command("verify", "STORE", "storing", Resources, ReportView,
+    Command("verify", "STORE", "store", Resources, ReportView,
             "Read and check every chunk of a store."),
-    Command("compact", "STORE", "storing", CompactOptions, ReportView,
+    Command("compact", "STORE", "store", CompactOptions, ReportView,
             "Merge a store's segments."),
-    Command("path", "[STORE]", "fitting", PathOptions, PathView,
+    Command("path", "[STORE]", "fit", PathOptions, PathView,
             f"Train a model for each λ along a path.\n\nSTORE defaults to {DEFAULT_STORE}."),
-    Command("cv", "[STORE]", "fitting", CvOptions, CvView,
+    Command("cv", "[STORE]", "fit", CvOptions, CvView,
             f"Choose λ by cross-validation.\n\nSTORE defaults to {DEFAULT_STORE}."),
-    Command("compare", "[STORE]", "comparing", FitOptions, CompareView,
+    Command("compare", "[STORE]", "compare", FitOptions, CompareView,
             f"Run several solvers under one budget.\n\nSTORE defaults to {DEFAULT_STORE}."),
-    Command("export", "MODEL", "exporting", Options, ExportView,
+    Command("export", "MODEL", "export", Options, ExportView,
             "Write a model in another tool's format."),
-    Command("compile", "", "compiling", Options, ReportView,
+    Command("compile", "", "compile", Options, ReportView,
             "Compile every kernel ahead of use, as when building an image."),
 )}
 # fmt: on

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from blitz_ooc.cli.escapes import escaped
-from blitz_ooc.memory import format_size
 from blitz_ooc.progress import Listener, Progress, StageListener
+from blitz_ooc.runtime.memory import format_size
 
 _SECONDS_BETWEEN_LINES = 10.0
 

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from blitz_ooc.arrays import Array, positions_of
 from blitz_ooc.cli.display import log
 from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.errors import OptionError, import_extra
-from blitz_ooc.files import check_writable, write_atomically
-from blitz_ooc.memory import MB
 from blitz_ooc.model import Model
-from blitz_ooc.sparse import Array, positions_of
+from blitz_ooc.runtime.files import check_writable, write_atomically
+from blitz_ooc.runtime.memory import MB
 
 if TYPE_CHECKING:
-    from blitz_ooc.api.comparing import Run
-    from blitz_ooc.api.fitting import CvResult
+    from blitz_ooc.api.compare import Run
+    from blitz_ooc.api.fit import CvResult
 
 MEMORY_BYTES = 60 * MB  # matplotlib, its fonts and one canvas.
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.sparse import Array
 
 
 def as_array(name: str, values: Any, ndim: int | None = None) -> Array:

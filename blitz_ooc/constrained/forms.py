@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.checks import as_array, as_matrix, as_shape, for_each
 from blitz_ooc.errors import DataError
-from blitz_ooc.sparse import Array
 
 Ray: TypeAlias = Callable[[float], tuple[Array, Array]]
 

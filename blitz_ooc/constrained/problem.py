@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.checks import as_array, as_shape
-from blitz_ooc.constrained.terms import BISECTIONS, Envelope, Minorants, Pieces, Terms
+from blitz_ooc.constrained.terms import BISECTIONS, Envelope, Minorants, Pieces, TermFamily
 from blitz_ooc.errors import DataError
-from blitz_ooc.sparse import Array
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ def squared_distance(centre: ArrayLike = 0.0) -> StronglyConvex:
 class Problem:
     """ψ plus families of terms. Arrays over terms list the families one after another."""
 
-    def __init__(self, function: StronglyConvex, *families: Terms) -> None:
+    def __init__(self, function: StronglyConvex, *families: TermFamily) -> None:
         if not isinstance(function, StronglyConvex) or not all(
-            isinstance(family, Terms) for family in families
+            isinstance(family, TermFamily) for family in families
         ):
             raise DataError("a Problem takes a StronglyConvex, then Constraints and Piecewise")
         self.function = function
@@ -93,15 +93,15 @@ class Problem:
         return sum(parts, np.zeros(len(x)))
 
     def tangents(self, levels: Array) -> Minorants:
-        """Return `Terms.tangents` of every family."""
+        """Return `TermFamily.tangents` of every family."""
         return Minorants(*_stacked(2, (each.tangents(part) for each, part in self.split(levels))))
 
     def pieces(self, levels: Array) -> Pieces:
-        """Return `Terms.pieces` of every family."""
+        """Return `TermFamily.pieces` of every family."""
         return Pieces(*_stacked(4, (each.pieces(part) for each, part in self.split(levels))))
 
     def envelope(self, *arrays: Array) -> Envelope:
-        """Return `Terms.envelope` of every family."""
+        """Return `TermFamily.envelope` of every family."""
         return Envelope(*_stacked(3, (each.envelope(*rest) for each, *rest in self.split(*arrays))))
 
     def split(self, *arrays: Array) -> Iterator[tuple[Any, ...]]:

@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.problem import Problem
 from blitz_ooc.constrained.terms import Minorants, Pieces
 from blitz_ooc.solvers.regions import Capsule, Region, safe_region
-from blitz_ooc.sparse import Array
 
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
@@ -37,12 +37,12 @@ class Screening:
 
 def screen(problem: Problem, iterate: Bracket) -> Screening:
     """Replace each term that is linear around the optimum by its line (BlitzScreen)."""
-    survey = Survey(problem, iterate)
-    kept, lines = survey.undecided(safe_region(survey.gap, survey.separation))
+    view = SegmentView(problem, iterate)
+    kept, lines = view.undecided(safe_region(view.gap, view.separation))
     return Screening(problem.relaxed(kept, lines, iterate.point), kept)
 
 
-class Survey:
+class SegmentView:
     """The terms as seen from the line through an iterate's two points."""
 
     def __init__(self, problem: Problem, iterate: Bracket) -> None:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.checks import as_array
 from blitz_ooc.constrained.forms import Affine
 from blitz_ooc.constrained.problem import Problem, squared_distance
-from blitz_ooc.constrained.selection import Survey
-from blitz_ooc.constrained.subproblem import Bound, Solution, solve
+from blitz_ooc.constrained.selection import SegmentView
+from blitz_ooc.constrained.subproblem import Bound, Solved, solve
 from blitz_ooc.constrained.terms import Constraints
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.solvers.regions import REGIONS
 from blitz_ooc.solvers.tuning import Iteration, Tuner
-from blitz_ooc.sparse import Array
 
 _CANDIDATES = np.geomspace(1e-4, 1, 21)  # Of ξ.
 _FIRST_SIZE, _FIRST_TOLERANCE = 100, 0.5  # Blitz, §3.4.
@@ -124,9 +124,9 @@ class _Loop:
 
     def advance(self, last: Iterate) -> Iterate:
         """Choose a working set, solve its subproblem, and move y towards the solution."""
-        survey = Survey(self._problem, last)
-        progress, tolerance = self._choose(survey, last)
-        kept, lines = survey.undecided(self._region(progress, survey.gap, survey.separation))
+        view = SegmentView(self._problem, last)
+        progress, tolerance = self._choose(view, last)
+        kept, lines = view.undecided(self._region(progress, view.gap, view.separation))
         kept |= lines.slopes != last.multipliers  # (C3): keep what the last bound rests on.
         solution = self._solve(
             self._problem.relaxed(kept, lines, last.point), kept, last, tolerance
@@ -147,21 +147,21 @@ class _Loop:
         self._tuner.record(Iteration(progress, tolerance, size, *work, *shares))
         return iterate
 
-    def _choose(self, survey: Survey, last: Iterate) -> tuple[float, float]:
+    def _choose(self, view: SegmentView, last: Iterate) -> tuple[float, float]:
         progress, tolerance = self._settings.progress, self._settings.tolerance
         candidates = _CANDIDATES if progress is None else np.array([progress])
-        sizes = survey.sizes(self._region, candidates, last.multipliers)
+        sizes = view.sizes(self._region, candidates, last.multipliers)
         if self._tuner.ready:
             best, tuned = self._tuner.choose(candidates, sizes)
         else:
             best, tuned = np.flatnonzero(sizes <= sizes.min() + _FIRST_SIZE)[-1], _FIRST_TOLERANCE
         return float(candidates[best]), tuned if tolerance is None else tolerance
 
-    def _solve(self, relaxed: Problem, kept: Array, last: Iterate, tolerance: float) -> Solution:
+    def _solve(self, relaxed: Problem, kept: Array, last: Iterate, tolerance: float) -> Solved:
         """Solve a subproblem until both conditions of §4.7 hold, or it is as good as exact."""
         exact = self._target(last) / 10
 
-        def enough(found: Solution) -> bool:
+        def enough(found: Solved) -> bool:
             moved = found.point - last.relaxed_point
             due = (1 - tolerance) * relaxed.function.modulus / 2 * float(moved @ moved)
             gained = found.bound.value - last.lower_bound

@@ -13,9 +13,9 @@ from numpy.linalg import norm
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, cg
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.problem import Problem
 from blitz_ooc.constrained.terms import Envelope, Minorants
-from blitz_ooc.sparse import Array
 
 _MOST_ROUNDS = 60
 _MOST_NEWTON_STEPS = 40
@@ -33,7 +33,7 @@ class Bound:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solved:
     """A point z, the objective there, a bound, and the count of products that they cost."""
 
     point: Array
@@ -56,8 +56,12 @@ def bound_at(problem: Problem, x: Array, lines: Minorants) -> Bound:
 
 
 def solve(
-    problem: Problem, x: Array, slopes: Array, aim: float, enough: Callable[[Solution], bool]
-) -> Solution:
+    problem: Problem,
+    x: Array,
+    slopes: Array,
+    aim: float,
+    enough: Callable[[Solved], bool],
+) -> Solved:
     """Improve x and the multipliers `slopes`, with a gap of `aim` in view, until it is `enough`.
 
     If it never is, return the best that was found; its objective may be infinite.
@@ -66,7 +70,7 @@ def solve(
     best = None
     for _ in range(_MOST_ROUNDS):
         x, lines = lagrangian.advance(x, aim)
-        found = Solution(x, problem.value(x), bound_at(problem, x, lines), lagrangian.products)
+        found = Solved(x, problem.value(x), bound_at(problem, x, lines), lagrangian.products)
         if enough(found):
             return found
         best = found if best is None or found.gap < best.gap else best

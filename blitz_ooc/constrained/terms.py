@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.checks import as_array, as_shape, for_each
 from blitz_ooc.constrained.forms import Forms
 from blitz_ooc.errors import DataError
-from blitz_ooc.sparse import Array
 
 BISECTIONS = 54  # Enough to exhaust a float64.
 
@@ -44,7 +44,7 @@ class Envelope(NamedTuple):
     curvatures: Array
 
 
-class Terms(ABC):
+class TermFamily(ABC):
     """What the solver needs of a family. Each method has one entry a term, in and out."""
 
     hard: bool  # Whether a term can be infinite.
@@ -73,7 +73,7 @@ class Terms(ABC):
         """Differentiate min_p ℓ(p) + stiffness/2·(level − p)², with p `margins` inside any wall."""
 
 
-class Constraints(Terms):
+class Constraints(TermFamily):
     """The constraints h_i(x) ≤ 0."""
 
     hard = True
@@ -106,7 +106,7 @@ class Curve:
     derivative: Callable[[Array], Array]
 
 
-class Piecewise(Terms):
+class Piecewise(TermFamily):
     """The terms weight_i·ℓ(h_i(x)), where ℓ follows `pieces` from left to right, between `knots`.
 
     ℓ must be convex and, unless every h_i is affine, start flat.

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import ColumnMoments, SparseBlock
 from blitz_ooc.distributed.peers import Peers
-from blitz_ooc.files import blaming
-from blitz_ooc.jit import kernel
-from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
-from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments
+from blitz_ooc.rows.base import ColumnStatistics, Weighting
+from blitz_ooc.runtime.files import blaming
+from blitz_ooc.runtime.jit import kernel
 
 # `count` is the column's non-zeros in all rows, and `charge` the most that one worker has.
 RECORD = np.dtype(
@@ -57,7 +58,7 @@ class Census:
         return page
 
 
-def records_of(block: ColumnBlock, own: Weighting) -> Array:
+def records_of(block: SparseBlock, own: Weighting) -> Array:
     """Return the records of a block's columns over one worker's rows."""
     records = np.zeros(len(block.ids), RECORD)
     records["id"] = block.ids
@@ -69,8 +70,8 @@ def records_of(block: ColumnBlock, own: Weighting) -> Array:
 
 
 def spread(
-    page: Array, own: ColumnBlock, correlations: Array, total_weight: float
-) -> tuple[ColumnBlock, ColumnStatistics, Array]:
+    page: Array, own: SparseBlock, correlations: Array, total_weight: float
+) -> tuple[SparseBlock, ColumnStatistics, Array]:
     """Return a worker's block, the statistics and its correlations, over a page's columns."""
     width = len(page)
     ids, indptr = np.empty(width, np.uint64), np.empty(width + 1, np.int64)
@@ -81,7 +82,7 @@ def spread(
         widened,
     )  # fmt: skip
     moments = ColumnMoments(means * total_weight, squares, np.broadcast_to(np.nan, width))
-    block = ColumnBlock(ids, indptr, own.indices, own.data, moments, page["charge"])
+    block = SparseBlock(ids, indptr, own.indices, own.data, moments, page["charge"])
     return block, ColumnStatistics(ids, counts, means, squares, total_weight), widened
 
 

@@ -14,13 +14,13 @@ from blitz_ooc.distributed.member import Assignment, Reply
 from blitz_ooc.distributed.peers import BrokenLink, OutOfStep
 from blitz_ooc.distributed.processes import LocalWorkers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError
-from blitz_ooc.memory import format_size
+from blitz_ooc.fitting.allocation import capped_entries
+from blitz_ooc.fitting.job import Job, State
 from blitz_ooc.options import FitOptions
+from blitz_ooc.runtime.memory import format_size
+from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store
-from blitz_ooc.store.sharing import Layout
-from blitz_ooc.streaming.job import Job, State
-from blitz_ooc.streaming.plan import capped_entries
-from blitz_ooc.threads import default_threads
+from blitz_ooc.store.read.share import Layout
 
 if TYPE_CHECKING:
     from blitz_ooc.distributed.clusters import Cluster

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.distributed.member import Reply
+from blitz_ooc.duality import Certificate
+from blitz_ooc.fitting.job import Grid, Job, Outcome, State
 from blitz_ooc.model import Output
-from blitz_ooc.problem.duality import Certificate
-from blitz_ooc.sparse import Array
-from blitz_ooc.streaming.job import Grid, Job, Outcome, State
 
 _COSTS = ("passes", "scan_seconds", "bytes_read", "bytes_exchanged", "rounds")
 

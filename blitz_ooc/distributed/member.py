@@ -10,21 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.distributed.census import Census
 from blitz_ooc.distributed.peers import Links, Peers
-from blitz_ooc.distributed.proximal import ProximalGradient
-from blitz_ooc.distributed.shared import SharedJob, SharedSource, SharedStream, SharedWeighting
-from blitz_ooc.memory import MB, Budget, peak_rss, whole_process
+from blitz_ooc.distributed.rows import SharedJob, SharedSource, SharedStream, SharedWeighting
+from blitz_ooc.fitting.allocation import held_bytes, resident_cap
+from blitz_ooc.fitting.job import Grid, State
+from blitz_ooc.methods.baselines.prox_grad import ProximalGradient
+from blitz_ooc.methods.blitz.loop import Driver, states_of
 from blitz_ooc.model import Output
 from blitz_ooc.options import FitOptions
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.weighting import Weighting
-from blitz_ooc.sparse import Array
-from blitz_ooc.store.sharing import Layout
-from blitz_ooc.streaming.driver import Driver, states_of
-from blitz_ooc.streaming.job import Grid, State
-from blitz_ooc.streaming.plan import held_bytes, resident_cap
-from blitz_ooc.streaming.stream import plan_for
+from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import Weighting
+from blitz_ooc.runtime.memory import MB, Budget, peak_rss, whole_process
+from blitz_ooc.store.read.share import Layout
+from blitz_ooc.streaming.stream import allocation_for
 
 DASK_BYTES = 45 * MB  # What Dask adds to a process.
 
@@ -97,7 +97,7 @@ def _job(
         starts=assignment.starts,
         peers=peers,
     )
-    plan_for(replace(job, budget=Budget(options.mem)))  # Refuse before any row is read.
+    allocation_for(replace(job, budget=Budget(options.mem)))  # Refuse before any row is read.
     labels, weights = source.labels(), source.row_weights()
     if options.class_weight:
         weights = _balanced(first.labels, labels, weights, peers)

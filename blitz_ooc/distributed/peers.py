@@ -6,8 +6,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import ClusterError
-from blitz_ooc.sparse import Array
 
 Message: TypeAlias = tuple[bool, bytes]  # Whether the sender is out of time, and the payload.
 # Joins arrays of records, each by ascending `id`, into one.

@@ -14,7 +14,7 @@ from distributed import Worker
 from blitz_ooc.distributed.links import DaskLinks
 from blitz_ooc.distributed.member import Assignment, Reply, replies
 from blitz_ooc.distributed.peers import BrokenLink
-from blitz_ooc.memory import available_memory
+from blitz_ooc.runtime.memory import available_memory
 from blitz_ooc.version import __version__
 
 _LEASE_SECONDS = 300  # A fit that its client has not called for this long gives its memory back.

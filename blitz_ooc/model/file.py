@@ -7,11 +7,11 @@ from dataclasses import fields
 from typing import Any, NoReturn, get_args
 
 from blitz_ooc.errors import ModelError
-from blitz_ooc.files import write_atomically
-from blitz_ooc.memory import Budget
 from blitz_ooc.model.report import Report
 from blitz_ooc.model.text import FORMAT, not_a_model, read_text
 from blitz_ooc.options import CLASSIFICATION_LOSSES, LOSSES
+from blitz_ooc.runtime.files import write_atomically
+from blitz_ooc.runtime.memory import Budget
 
 VERSION = 1
 _LARGEST_ID = 2**64 - 1

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, ModelError
 from blitz_ooc.frames import Frame
-from blitz_ooc.memory import Budget, available_memory
 from blitz_ooc.model.file import read_document, write_document
 from blitz_ooc.model.report import Report
 from blitz_ooc.names import canonical, positions_by_name, repeated
-from blitz_ooc.sparse import Array
+from blitz_ooc.runtime.memory import Budget, available_memory
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
+from blitz_ooc.model.auc import Ranking
 from blitz_ooc.model.linear import Model, plain_label
-from blitz_ooc.model.ranking import Ranking
-from blitz_ooc.sparse import Array
 
 Metrics: TypeAlias = dict[str, float | None]
 

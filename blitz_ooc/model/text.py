@@ -7,7 +7,7 @@ import re
 from itertools import chain
 
 from blitz_ooc.errors import BudgetError, ModelError
-from blitz_ooc.memory import MB, Budget, format_size
+from blitz_ooc.runtime.memory import MB, Budget, format_size
 
 FORMAT = "blitz-ooc-model"
 

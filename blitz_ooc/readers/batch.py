@@ -8,8 +8,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
-from blitz_ooc.sparse import Array, RowBlock
 
 TEXT_BYTES_PER_ENTRY = 16
 MARGIN = 128  # Bytes around a block's text, for a last line end and for wide loads.

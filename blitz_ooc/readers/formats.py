@@ -8,18 +8,18 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.memory import Budget
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import BufferRing, Job, KnownColumns, Limits, Needs, Reader
-from blitz_ooc.readers.columns import Columns
-from blitz_ooc.readers.delimited import DelimitedReader
 from blitz_ooc.readers.folders import files_of, partition_keys
-from blitz_ooc.readers.libsvm import LibsvmReader
-from blitz_ooc.readers.npz import NpzReader
-from blitz_ooc.readers.parquet import ParquetReader
-from blitz_ooc.readers.streams import USUAL_WINDOW, Source
+from blitz_ooc.readers.matrices.npz import NpzReader
+from blitz_ooc.readers.side_files.vectors import content_of, row_numbers
+from blitz_ooc.readers.tables.columns import Columns
+from blitz_ooc.readers.tables.delimited import DelimitedReader
+from blitz_ooc.readers.tables.parquet import ParquetReader
+from blitz_ooc.readers.text.libsvm import LibsvmReader
+from blitz_ooc.readers.text.streams import USUAL_WINDOW, Source
 from blitz_ooc.readers.tokens import listed
-from blitz_ooc.readers.vectors import content_of, row_numbers
+from blitz_ooc.runtime.memory import Budget
 
 _HEAD_BYTES = 2**16
 _TABLE_NAME = re.compile(r"\.[ct]sv(\.\w+)?$", re.IGNORECASE)

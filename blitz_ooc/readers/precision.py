@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from blitz_ooc.jit import inline_kernel, kernel
-from blitz_ooc.sparse import Array
+from blitz_ooc.arrays import Array
+from blitz_ooc.runtime.jit import inline_kernel, kernel
 
 _SMALLEST = float(np.finfo(np.float32).smallest_normal)
 _LARGEST = float(np.finfo(np.float32).max)

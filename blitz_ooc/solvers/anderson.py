@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from blitz_ooc.sparse import Array
+from blitz_ooc.arrays import Array
 
 MEMORY = 6
 _RIDGE = 1e-10

@@ -11,14 +11,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from blitz_ooc.problem.duality import Mix
-from blitz_ooc.problem.rows import blend
-from blitz_ooc.solvers import exact
+from blitz_ooc.arrays import Array
+from blitz_ooc.duality import Mix
+from blitz_ooc.losses.base.loss import blend
 from blitz_ooc.solvers.effort import RESOLUTION, Plateau
+from blitz_ooc.solvers.exact import finish as exact
 from blitz_ooc.solvers.regions import Capsule, Region, safe_region
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.tuning import Iteration, Tuner
-from blitz_ooc.sparse import Array
 
 # Moves the subproblem, settled, and yields after each step until it can lower it no more.
 Subsolver: TypeAlias = Callable[[Subproblem], Iterator[None]]
@@ -34,7 +34,7 @@ _PATIENCE, _EXACT_PATIENCE, _OUTER_PATIENCE = 30, 5, 3
 
 
 @dataclass(frozen=True)
-class Iterate:
+class DualIterate:
     """The state after a line search."""
 
     feasible: Array  # y
@@ -53,7 +53,7 @@ class Blitz:
     subsolver: Subsolver
     finishes: bool = True
 
-    def iterates(self, whole: Subproblem, tolerance: float) -> Iterator[Iterate]:
+    def iterates(self, whole: Subproblem, tolerance: float) -> Iterator[DualIterate]:
         """Move `whole`, yielding each iteration, until its own gap is within `tolerance` of it.
 
         A column is eliminated only if all dual points within that tolerance satisfy it, so
@@ -74,7 +74,7 @@ class Blitz:
             if last is not None:
                 tuner.record(last.outcome(setup_work, gap))
             whole.adopt(problem, live)
-            yield (iterate := Iterate(feasible, cost, gap, own_gap, scale, live))
+            yield (iterate := DualIterate(feasible, cost, gap, own_gap, scale, live))
             target = tolerance * problem.objective
             if own_gap <= target or whole.effort.is_spent or workspace.out_of_time():
                 return
@@ -204,7 +204,7 @@ def _line_search(
     return blend(best, problem.point.dual, feasible), at_best, best.cost, min(gaps), gaps[0]
 
 
-def _unrounded(whole: Subproblem, last: Iterate) -> Iterate:
+def _unrounded(whole: Subproblem, last: DualIterate) -> DualIterate:
     """Return the last iterate, with a better y if the scores' rounding stood in the way."""
     usable = whole.restricted(np.flatnonzero(np.isfinite(whole.terms.l1)))
     if (found := exact.unrounded_dual(usable)) is None:

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.linalg import norm
 from numpy.typing import ArrayLike
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.sparse import Array
 
 __all__ = ["Iterate", "SmoothFunction", "farsa_steps", "minimize_l1"]
 

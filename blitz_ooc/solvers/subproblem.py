@@ -7,14 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from blitz_ooc.problem.duality import Mix, Survey
-from blitz_ooc.problem.rows import Point, Rows, blend
-from blitz_ooc.problem.terms import Terms
-from blitz_ooc.solvers import products
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import ColumnBlock
+from blitz_ooc.columns.sparse import products
+from blitz_ooc.columns.sparse.gram import weighted_gram
+from blitz_ooc.duality import Mix, StepLimit
+from blitz_ooc.losses.base.loss import Point, Rows, blend
+from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.solvers.effort import Effort
-from blitz_ooc.solvers.gram import weighted_gram
 from blitz_ooc.solvers.workspace import Workspace
-from blitz_ooc.sparse import Array, ColumnBlock
 
 ROW_WORK = 12  # Evaluating the loss of a row costs about as much as reading this many entries.
 COLUMN_WORK = 20
@@ -111,7 +112,7 @@ class Subproblem:
         products.accumulate(self.block, self.columns[places], weights, total, self.workspace.team)
         return total
 
-    def survey(self, at_y: Array, shrink: float = 1.0) -> Survey:
+    def survey(self, at_y: Array, shrink: float = 1.0) -> StepLimit:
         """Return how far these columns let a feasible point move towards `shrink`·x."""
         rounding = self.rows.rounding(self.point)
         columns = self.terms.survey(shrink * self.correlations, at_y, rounding)

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.options import FitOptions
 from blitz_ooc.solvers.blitz import Blitz, Subsolver
-from blitz_ooc.solvers.group_newton import group_steps
-from blitz_ooc.solvers.head import GramUse
-from blitz_ooc.solvers.newton import newton_steps
-from blitz_ooc.solvers.quadratic import Quadratic
+from blitz_ooc.solvers.group.steps import group_steps
+from blitz_ooc.solvers.newton.head import GramUse
+from blitz_ooc.solvers.newton.quadratic import Quadratic
+from blitz_ooc.solvers.newton.steps import newton_steps
 from blitz_ooc.solvers.regions import REGIONS
 from blitz_ooc.solvers.subproblem import Subproblem
-from blitz_ooc.sparse import Array
 
 _GREEDY_REDUCTION = 0.01
 _GREEDY_UPDATES = 50  # At most, for each coordinate.
@@ -39,8 +39,8 @@ def blitz_for(options: FitOptions) -> Blitz:
 def _minimize_greedily(
     rule: str, search: str, model: Quadratic, allowance: float, scratch_bytes: int
 ) -> float:
-    from blitz_ooc.solvers.greedy import minimize_greedily
-    from blitz_ooc.solvers.greedy_columns import GramColumns
+    from blitz_ooc.solvers.greedy.descent import minimize_greedily
+    from blitz_ooc.solvers.greedy.gram_columns import GramColumns
 
     size = len(model.weights)
     matrix = model.storage[:size, :size]

@@ -9,7 +9,7 @@ from statistics import median
 
 import numpy as np
 
-from blitz_ooc.sparse import Array
+from blitz_ooc.arrays import Array
 
 _TOLERANCES = np.geomspace(0.01, 0.7, 10)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from blitz_ooc.progress import Heartbeat
-from blitz_ooc.solvers.gram_cache import GramCache
-from blitz_ooc.threads import Team
+from blitz_ooc.runtime.threads import Team
+from blitz_ooc.solvers.newton.gram_cache import GramCache
 
 
 @dataclass(eq=False)

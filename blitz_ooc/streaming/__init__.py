@@ -1,1 +1,1 @@
-"""The out-of-core loop: the scan, the planner that picks τ, and checkpoints."""
+"""The parts of a method that reads its data in passes."""

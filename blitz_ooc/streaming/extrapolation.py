@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.rows import Rows
+from blitz_ooc.arrays import Array
+from blitz_ooc.losses.base.loss import Rows
+from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.anderson import mixing_weights
-from blitz_ooc.sparse import Array
 from blitz_ooc.streaming.fits import Solution, Support
 
 MEMORY = 6

@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.duality import Certificate, Mix
+from blitz_ooc.fitting.job import Outcome
+from blitz_ooc.losses.base.loss import Rows, blend
 from blitz_ooc.model import Output
-from blitz_ooc.problem.duality import Certificate, Mix
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.rows import Rows, blend
-from blitz_ooc.problem.terms import Terms
-from blitz_ooc.problem.weighting import ColumnStatistics
+from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import ColumnStatistics
 from blitz_ooc.solvers.effort import Plateau
-from blitz_ooc.sparse import Array, positions_of
-from blitz_ooc.streaming.job import Outcome
 
 _RECORD = np.dtype(
     [(name, np.float64) for name in ("weight", "length", "mean", "squares", "centre")]

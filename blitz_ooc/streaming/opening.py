@@ -7,18 +7,19 @@ from typing import TypeAlias
 
 import numpy as np
 
+from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.columns import ColumnSource
+from blitz_ooc.columns.sparse.products import Panel, accumulate
 from blitz_ooc.errors import BudgetError
-from blitz_ooc.memory import format_size
+from blitz_ooc.losses.base.loss import Point, Rows
+from blitz_ooc.losses.base.piecewise import Logistic
 from blitz_ooc.model import Output
-from blitz_ooc.problem.losses import Logistic
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.rows import Point, Rows
-from blitz_ooc.problem.terms import Terms
-from blitz_ooc.solvers.products import Panel, accumulate
-from blitz_ooc.sparse import Array, ColumnSource, positions_of
+from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.problem import Problem
+from blitz_ooc.runtime.memory import format_size
 from blitz_ooc.streaming.fits import Fit, Solution, Support
 from blitz_ooc.streaming.pool import PINNED
-from blitz_ooc.streaming.stream import Stream, Visit
+from blitz_ooc.streaming.stream import ScannedBlock, Stream
 
 Ranking: TypeAlias = Callable[[Terms, Array], Array]  # Distances, from correlations with x.
 
@@ -76,7 +77,7 @@ class _Opening:
         assert self.null.scores is not None
         return Rows(self.problem).at(self.null.scores).dual
 
-    def see(self, visit: Visit, at_x: Array) -> Array:
+    def see(self, visit: ScannedBlock, at_x: Array) -> Array:
         """Return the columns' distances from x, rescaled as far as is known, over λ."""
         statistics = visit.statistics[self.problem.weighting]
         terms = self.problem.penalty.on(statistics, self.problem.share)

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from blitz_ooc.jit import kernel
-from blitz_ooc.problem.groups import Groups
-from blitz_ooc.solvers.lanes import move
-from blitz_ooc.sparse import Array, ColumnBlock, ColumnMoments, Shape, index_dtype
+from blitz_ooc.arrays import Array, index_dtype
+from blitz_ooc.columns import ColumnBlock, ColumnMoments, Shape
+from blitz_ooc.penalties.base.groups import Groups
+from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.lanes import move
 
 PINNED = -1e300  # The distance of a column with a weight. Only a free column is nearer.
 _DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH, _CENTRE = range(6)  # The rows of `_table`.

@@ -7,24 +7,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.problem.centring import centred
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.rows import Point, Rows
-from blitz_ooc.problem.weighting import ColumnStatistics, Weighting
-from blitz_ooc.solvers.products import Panel, correlate
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import ColumnBlock
+from blitz_ooc.columns.base.centres import centred
+from blitz_ooc.columns.sparse.products import Panel, correlate
+from blitz_ooc.fitting.allocation import Allocation, Demand, allocate_memory
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.losses.base.loss import Point, Rows
+from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import ColumnStatistics, Weighting
+from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.subsolvers import blitz_for
 from blitz_ooc.solvers.workspace import Workspace
-from blitz_ooc.sparse import Array, ColumnBlock
 from blitz_ooc.streaming.fits import Solution, Support
-from blitz_ooc.streaming.job import Job
-from blitz_ooc.streaming.plan import Demand, Plan, make_plan
 from blitz_ooc.streaming.pool import Pool
-from blitz_ooc.threads import Team
 
 
 @dataclass(frozen=True)
-class Visit:
+class ScannedBlock:
     """What a pass has worked out for the `columns` of a block that are not screened out."""
 
     block: ColumnBlock
@@ -45,7 +46,7 @@ class Stream:
 
     def __init__(self, job: Job) -> None:
         self.job, self.blitz = job, blitz_for(job.options)
-        self.plan = plan_for(job)
+        self.plan = allocation_for(job)
         self._groups = job.problems[0].penalty.groups
         self.pool = Pool(self.plan.shape, *self.plan.pool_size(), self._groups)
         self.workspace = Workspace(Team(self.plan.threads), self.plan.gram_bytes, job.out_of_time)
@@ -68,7 +69,7 @@ class Stream:
             del self.pool
             self.pool = Pool(plan.shape, *plan.pool_size(), self._groups)
 
-    def scan(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[Visit]:
+    def scan(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[ScannedBlock]:
         """Make a pass. Other threads decode, multiply by the panel and take statistics."""
         weightings = list(dict.fromkeys(problem.weighting for problem in problems))
 
@@ -90,7 +91,9 @@ class Stream:
                     seen += len(block.ids)
                     by_weighting = dict(zip(weightings, statistics, strict=True))
                     done = seen / self.plan.shape.n_columns
-                    yield Visit(block, columns, statistics[0].ids, correlations, by_weighting, done)
+                    yield ScannedBlock(
+                        block, columns, statistics[0].ids, correlations, by_weighting, done
+                    )
         finally:
             self.scan_seconds += time.monotonic() - began
             self.workspace.heartbeat.rest()
@@ -100,14 +103,16 @@ class Stream:
         first = self.job.problems[0]
         return centred(block, first.weighting, counts) if first.intercept else block
 
-    def revisit(self, vector: Array, problem: Problem) -> Visit:
+    def revisit(self, vector: Array, problem: Problem) -> ScannedBlock:
         """Return the resident columns as one block of a pass would come, without reading any."""
         block, weighting = self.pool.block, problem.weighting
         columns, statistics = self._statistics(weighting)
         sums = weighting.reduce(correlate(block, columns, vector, self.workspace.team))
-        return Visit(block, columns, statistics.ids, sums[None], {weighting: statistics}, 1.0)
+        return ScannedBlock(
+            block, columns, statistics.ids, sums[None], {weighting: statistics}, 1.0
+        )
 
-    def eliminate(self, visit: Visit, dropped: Array) -> None:
+    def eliminate(self, visit: ScannedBlock, dropped: Array) -> None:
         """Leave the marked columns out of every later pass."""
         live = np.zeros(len(visit.block.ids), bool)
         live[visit.columns[~dropped]] = True
@@ -164,7 +169,7 @@ class Stream:
         return self._resident[weighting]
 
 
-def plan_for(job: Job) -> Plan:
+def allocation_for(job: Job) -> Allocation:
     """Divide the job's budget, or refuse it. This reads neither labels nor weights."""
     # A problem that is waiting for its turn has scores of its own, unless they are constant.
     problems, n_lambdas = job.problems, len(job.grid.values)
@@ -172,4 +177,4 @@ def plan_for(job: Job) -> Plan:
     waiting = 8 * job.source.shape.n_rows * len(problems) if has_scores else 0
     n_weightings = len({problem.weighting for problem in problems})
     demand = Demand(job.held_bytes + waiting, len(problems) * n_lambdas, n_weightings)
-    return make_plan(job.budget, job.source, job.threads, demand)
+    return allocate_memory(job.budget, job.source, job.threads, demand)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from blitz_ooc.problem.rows import Rows
-from blitz_ooc.solvers.products import accumulate
-from blitz_ooc.sparse import Array
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns.sparse.products import accumulate
+from blitz_ooc.losses.base.loss import Rows
+from blitz_ooc.methods.blitz.planner import dual_updates
 from blitz_ooc.streaming.extrapolation import Extrapolator
 from blitz_ooc.streaming.fits import Fit, Solution, Support
-from blitz_ooc.streaming.planner import appoint_judges
 from blitz_ooc.streaming.stream import Stream
 
 _NEAR = 0.9  # A column is loaded if its pull is this share of its bound, as x is moving.
@@ -34,28 +34,28 @@ class Sweeper:
         stream, fit, pool = self._stream, self.fit, self._stream.pool
         start = current = self._next_start or fit.solution
         trial = replace(fit, solution=start)
-        panel, (judge,) = appoint_judges(stream, [trial])
+        panel, (update,) = dual_updates(stream, [trial])
         finished: list[Support] = []
         errors = start.intercept - _scores(start)
         self._keep_free_columns()
         for visit in stream.scan(panel, [fit.problem]):
             if stream.job.out_of_time():
                 return
-            judge.see(visit)
-            weights = start.support.weights_of(visit.ids[judge.held])
+            update.see(visit)
+            weights = start.support.weights_of(visit.ids[update.held])
             team = stream.workspace.team
-            accumulate(visit.block, visit.columns[judge.held], weights, errors, team)
-            wanted = judge.terms.pulls(judge.at_x) >= _NEAR * judge.terms.l1
-            if may_screen and judge.screens and (dropped := judge.needless()).any():
+            accumulate(visit.block, visit.columns[update.held], weights, errors, team)
+            wanted = update.terms.pulls(update.at_x) >= _NEAR * update.terms.l1
+            if may_screen and update.screens and (dropped := update.needless()).any():
                 stream.eliminate(visit, dropped)
                 wanted &= ~dropped
-            wanted[judge.held] = True
-            free = np.flatnonzero(judge.terms.free)
+            wanted[update.held] = True
+            free = np.flatnonzero(update.terms.free)
             wanted[free] = ~np.isin(visit.ids[free], pool.block.ids)
-            columns = visit.columns[judge.terms.whole(wanted)]
+            columns = visit.columns[update.terms.whole(wanted)]
             while len(columns := pool.fill(visit.block, columns)):
                 current = self._solve_block(current, finished)
-        judge.conclude()
+        update.conclude()
         fit.bound, fit.feasible = trial.bound, trial.feasible
         current = self._solve_block(replace(current, scores=_scores(current) + errors), finished)
         support = Support.join([*finished, self._free_part(current.support)])

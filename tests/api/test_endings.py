@@ -9,8 +9,9 @@ import pytest
 import blitz_ooc
 from blitz_ooc import progress
 from blitz_ooc.sklearn import LogisticRegression
-from blitz_ooc.solvers import blitz, effort, exact
+from blitz_ooc.solvers import blitz, effort
 from blitz_ooc.solvers.effort import Plateau
+from blitz_ooc.solvers.exact import finish as exact
 from tests.reference import generate
 
 LINE = np.arange(10.0)[:, None], np.arange(10) >= 5

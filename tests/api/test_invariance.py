@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import blitz_ooc
-from blitz_ooc.streaming.plan import resident_cap
+from blitz_ooc.fitting.allocation import resident_cap
 from tests.hard_data import COLUMNS, EXTREMES, changed, table
 from tests.reference import Objective, dense_weights, in_blocks
 

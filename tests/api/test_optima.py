@@ -8,8 +8,8 @@ import sys
 import pytest
 
 import blitz_ooc
-from blitz_ooc.store.sizes import tiny
-from blitz_ooc.streaming.plan import resident_cap
+from blitz_ooc.fitting.allocation import resident_cap
+from blitz_ooc.store.format.sizes import tiny
 from tests.reference import in_blocks
 from tests.shared_data import SHARED, cases, load, needs_shared, text_path
 

@@ -12,10 +12,10 @@ from numba.core.dispatcher import Dispatcher
 from sklearn.datasets import dump_svmlight_file
 
 import blitz_ooc
-from blitz_ooc import kernel_cache
-from blitz_ooc.cli.running import run
+from blitz_ooc.cli.run import run
+from blitz_ooc.methods.svm import newton
 from blitz_ooc.options import LOSSES
-from blitz_ooc.rowwise import newton
+from blitz_ooc.runtime import kernel_cache
 
 FEW_COLUMNS = {newton._add_outer_products}  # These never meet column numbers of 32 bits.
 

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import blitz_ooc
 from blitz_ooc import BudgetError
-from blitz_ooc.memory import MB
+from blitz_ooc.runtime.memory import MB
 from blitz_ooc.sklearn import LogisticRegression
 from blitz_ooc.store import Store
 from tests.cli.measuring import within

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from blitz_ooc import BudgetError, Model, ModelError, Report, load_model
-from blitz_ooc.memory import MB
 from blitz_ooc.model import Output
+from blitz_ooc.runtime.memory import MB
 from tests.cli.measuring import measured
 from tests.models import FORMAT_1
 

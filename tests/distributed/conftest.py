@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import blitz_ooc
-from blitz_ooc.store.sizes import tiny
+from blitz_ooc.store.format.sizes import tiny
 from tests.distributed.clusters import uneven_rows
 from tests.shared_data import load
 

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from blitz_ooc.columns import SparseBlock
 from blitz_ooc.distributed.census import Census, records_of
 from blitz_ooc.distributed.coordinator import deal
 from blitz_ooc.distributed.peers import OutOfStep, Peers
-from blitz_ooc.problem.weighting import Weighting
-from blitz_ooc.sparse import ColumnBlock
+from blitz_ooc.rows.base import Weighting
 
 
 def together(size, work, late=()):
@@ -74,7 +74,7 @@ def test_the_census_has_the_statistics_of_all_rows(size, width, tmp_path):
     def work(peers):
         columns, rows = np.nonzero(X[peers.rank].T)
         present, starts = np.unique(columns, return_index=True)
-        block = ColumnBlock(
+        block = SparseBlock(
             ids[present], np.append(starts, len(rows)), rows.astype(np.uint16),
             X[peers.rank][rows, columns],
         )  # fmt: skip

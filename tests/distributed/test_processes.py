@@ -12,7 +12,7 @@ import pytest
 
 from blitz_ooc import fit
 from blitz_ooc.errors import ClusterError
-from blitz_ooc.streaming.plan import resident_cap
+from blitz_ooc.fitting.allocation import resident_cap
 from tests.distributed.clusters import ROOT, Commands, wait_until
 from tests.shared_data import cases
 
@@ -57,7 +57,7 @@ def test_any_number_of_workers_reaches_the_optimum(n_workers, case, commands, st
 @pytest.mark.parametrize(
     ("n_workers", "module", "owner", "method", "calls"),
     [
-        pytest.param(3, "distributed.shared", "SharedStream", "_visit", 2, id="in a pass"),
+        pytest.param(3, "distributed.rows", "SharedStream", "_visit", 2, id="in a pass"),
         pytest.param(2, "solvers.subproblem", "Subproblem", "gap", 2, id="in a subproblem"),
     ],
 )

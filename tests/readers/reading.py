@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.memory import MB, RUNTIME_BYTES, Budget
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers import Rows, open_rows
+from blitz_ooc.readers import RowReader, open_rows
+from blitz_ooc.runtime.memory import MB, RUNTIME_BYTES, Budget
 
 MODEST = RUNTIME_BYTES + 70 * MB
 
@@ -17,7 +17,7 @@ class Read:
     weights: list
     fits_float32: bool
     n_blocks: int
-    reader: Rows
+    reader: RowReader
 
     @property
     def named_rows(self):

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.memory import MB, RUNTIME_BYTES, Budget
-from blitz_ooc.problem.groups import Groups
-from blitz_ooc.readers.groups import read_groups
+from blitz_ooc.penalties.base.groups import Groups
+from blitz_ooc.readers.side_files.groups import read_groups
+from blitz_ooc.runtime.memory import MB, RUNTIME_BYTES, Budget
 
 IDS = st.integers(0, 30) | st.sampled_from([10**18, 2**63, 2**64 - 2, 2**64 - 1])
 NAMES = st.sampled_from(["0", "1", "2"]) | st.sampled_from(["01", "1.0", "-1", "süd", "9" * 19])
@@ -69,7 +69,7 @@ def test_an_empty_file_is_refused(read):
 
 
 def test_a_file_beyond_the_budget_is_refused_with_one_that_works(read, monkeypatch):
-    monkeypatch.setattr("blitz_ooc.readers.groups._SMALL", 0)
+    monkeypatch.setattr("blitz_ooc.readers.side_files.groups._SMALL", 0)
     text = "".join(f"{j} n{j % 9000}\n" for j in range(30_000))
     with pytest.raises(BudgetError) as refusal:
         read(text, RUNTIME_BYTES + MB)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_svmlight_file
 
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers import rows as rows_module
+from blitz_ooc.readers import reader as rows_module
 from tests.readers.reading import read, rows_of
 from tests.shared_data import SHARED, load, needs_shared, text_path
 
@@ -107,7 +107,7 @@ def test_labels_may_be_absent_for_prediction(write):
 
 @pytest.mark.parametrize(("end", "threads"), [("\n", 1), ("\r\n", 3), ("\r", 2)])
 def test_many_blocks_keep_their_order_and_their_line_numbers(write, monkeypatch, end, threads):
-    monkeypatch.setattr("blitz_ooc.readers.sizing._ROWS", 500)
+    monkeypatch.setattr("blitz_ooc.readers.block_sizes._ROWS", 500)
     n_rows = 10_007
     text = "".join(f"{row} {row}:1{end}" for row in range(n_rows))
     found = read(write(text), threads=threads, mem="600MB")
@@ -120,7 +120,7 @@ def test_many_blocks_keep_their_order_and_their_line_numbers(write, monkeypatch,
 def test_a_line_end_split_between_blocks_counts_once(write, monkeypatch):
     path = write("1 1:1\r\n" * 9 + "bad 1:1\r\n")
     for size in range(1, 16):
-        monkeypatch.setattr("blitz_ooc.readers.lines._BLOCK_BYTES", size)
+        monkeypatch.setattr("blitz_ooc.readers.text.lines._BLOCK_BYTES", size)
         with pytest.raises(DataError, match="line 10:"):
             read(path)
 

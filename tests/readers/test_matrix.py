@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.matrix import MatrixSource
+from blitz_ooc.readers.matrices.source import MatrixSource
 from tests.reference import generate
 
 

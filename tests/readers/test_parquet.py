@@ -9,7 +9,7 @@ from pyarrow import parquet
 
 from blitz_ooc.errors import BudgetError, DataError
 from blitz_ooc.readers import KnownColumns
-from blitz_ooc.readers.pages import open_bytes
+from blitz_ooc.readers.tables.pages import open_bytes
 from tests.readers.reading import read_table, rows_of
 
 FRAME = pd.DataFrame({"a": [1.5, 0, 2], "y": [1, 0, 1]})
@@ -108,7 +108,7 @@ def test_a_damaged_page_header_is_named(save, write):
 
 
 def test_columns_that_do_not_fit_together_are_read_in_bands(save, tmp_path, monkeypatch):
-    monkeypatch.setattr("blitz_ooc.readers.parquet._LEAST_BAND_BYTES", 0)
+    monkeypatch.setattr("blitz_ooc.readers.tables.parquet._LEAST_BAND_BYTES", 0)
     cells = np.random.default_rng(0).integers(0, 2**40, (45_000, 8))
     path = save(dict(zip("abcdefgy", cells.T.copy(), strict=True)), row_group_size=40_000)
     with pytest.raises(BudgetError) as refusal:

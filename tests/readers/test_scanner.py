@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.batch import Buffers, Limits
-from blitz_ooc.readers.scanner import LABEL, scan_delimited, scan_libsvm
+from blitz_ooc.readers.text.scanner import LABEL, scan_delimited, scan_libsvm
 from tests.readers.reading import read
 
 numbers = st.one_of(

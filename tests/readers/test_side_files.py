@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.pairs import read_pairs
+from blitz_ooc.readers.side_files.pairs import read_pairs
 from tests.readers.reading import read
 
 DATA = "1 1:1\n\n-1 2:1\n1 3:1\n"

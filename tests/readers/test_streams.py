@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from blitz_ooc.errors import BudgetError, DataError, OptionError
-from blitz_ooc.readers.streams import zstd
+from blitz_ooc.readers.text.streams import zstd
 from tests.readers.reading import read
 
 TEXT = b"".join(b"%d %d:0.5\n" % (row % 2, row) for row in range(40_000))

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blitz_ooc.solvers.active_set import is_active, minimize_exactly
+from blitz_ooc.solvers.exact.active_set import is_active, minimize_exactly
 
 SIZE = 5
 

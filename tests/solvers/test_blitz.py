@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from scipy.special import xlogy
 
-from blitz_ooc.problem.losses import Logistic, Squared
-from blitz_ooc.problem.objective import Problem
-from blitz_ooc.problem.penalties import Penalty
-from blitz_ooc.problem.rows import Rows
-from blitz_ooc.problem.weighting import Weighting
-from blitz_ooc.readers.matrix import MatrixSource
+from blitz_ooc.losses.base.loss import Rows
+from blitz_ooc.losses.base.piecewise import Logistic, Squared
+from blitz_ooc.penalties.base.separable import Penalty
+from blitz_ooc.problem import Problem
+from blitz_ooc.readers.matrices.source import MatrixSource
+from blitz_ooc.rows.base import Weighting
+from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers import blitz
-from blitz_ooc.solvers.newton import newton_steps
+from blitz_ooc.solvers.newton.steps import newton_steps
 from blitz_ooc.solvers.regions import REGIONS
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
-from blitz_ooc.threads import Team
 from tests.reference import generate, losses
 
 pytestmark = [

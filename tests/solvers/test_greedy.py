@@ -4,9 +4,9 @@ from scipy import optimize
 from sklearn.linear_model import ElasticNet
 
 from blitz_ooc.errors import OptionError
-from blitz_ooc.solvers.greedy import minimize_greedily
-from blitz_ooc.solvers.greedy_columns import GramColumns
-from blitz_ooc.solvers.greedy_search import SteepestIndex
+from blitz_ooc.solvers.greedy.descent import minimize_greedily
+from blitz_ooc.solvers.greedy.gram_columns import GramColumns
+from blitz_ooc.solvers.greedy.search import SteepestIndex
 from tests.shared_data import cases, load, needs_shared
 
 METHODS = [("s", "exact"), ("r", "exact"), ("q", "exact"), ("s", "hnsw")]

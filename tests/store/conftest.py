@@ -1,6 +1,6 @@
 import pytest
 
-from blitz_ooc.store import sizes
+from blitz_ooc.store.format import sizes
 
 
 @pytest.fixture

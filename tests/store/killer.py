@@ -10,7 +10,7 @@ import signal
 import sys
 import time
 
-from blitz_ooc.cli.running import run
+from blitz_ooc.cli.run import run
 
 replies = os.fdopen(os.dup(1), "w", buffering=1)
 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

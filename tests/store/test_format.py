@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 from blitz_ooc import open_store, verify
-from blitz_ooc.api.storing import write_store
+from blitz_ooc.api.store import write_store
 from tests.store.stores import random_rows, read_by_the_format_page, scanned, stacked
 
 FROZEN = Path(__file__).with_name("format-1.zarr")

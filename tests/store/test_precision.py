@@ -1,7 +1,7 @@
 import numpy as np
 
 from blitz_ooc.readers.precision import fits_float32
-from blitz_ooc.store.precision import Fidelity, fidelity_of, restore_decimals
+from blitz_ooc.store.format.precision import Fidelity, fidelity_of, restore_decimals
 
 
 def test_restored_values_are_those_that_numpy_prints():

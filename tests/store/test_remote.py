@@ -14,8 +14,9 @@ import pytest
 from s3fs.utils import ParamKwargsHelper
 
 from blitz_ooc import MissingExtraError, StoreError, compact, convert, fit, open_store, verify
-from blitz_ooc.api.storing import write_store
-from blitz_ooc.store import remote, sizes
+from blitz_ooc.api.store import write_store
+from blitz_ooc.store.backends import remote
+from blitz_ooc.store.format import sizes
 from tests.store.stores import holds, random_rows
 
 FIRST, SECOND, THIRD = (random_rows(40, seed=seed) for seed in range(3))

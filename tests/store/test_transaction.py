@@ -15,7 +15,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from blitz_ooc import StoreError, compact, open_store, verify
-from blitz_ooc.api.storing import write_store
+from blitz_ooc.api.store import write_store
 from tests.faults import before_each_step, disk_full_from
 from tests.store.stores import files_of, holds, leftovers, random_rows
 

@@ -1,0 +1,157 @@
+"""Fitting: at one λ, along a path, or with λ chosen by cross-validation.
+
+`data` is a store, its path, `(X, y)` or `(X, y, weights)`. Keywords are the flags' names.
+`progress` is called after each pass, `client` is a Dask client to fit on, and working files go
+beside the path `beside` unless `scratch` is given.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blitz_ooc.api.objective import Objective
+from blitz_ooc.api.training import training
+from blitz_ooc.arrays import Array
+from blitz_ooc.errors import OptionError
+from blitz_ooc.fitting.folds import (
+    Validation,
+    ValidationCurve,
+    assign_folds,
+    checked_folds,
+    held_out_rows,
+)
+from blitz_ooc.fitting.grid import path_grid
+from blitz_ooc.fitting.job import Grid
+from blitz_ooc.model import Model, Report
+from blitz_ooc.options import CvOptions, FitOptions, PathOptions
+from blitz_ooc.progress import Listener
+from blitz_ooc.rows.base import Weighting
+
+_DEFAULT_RATIO = 0.01
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A model, and how its fit ended."""
+
+    model: Model
+    report: Report
+
+
+@dataclass(frozen=True)
+class PathResult:
+    """A model and a report for each λ, descending, and the passes that they shared."""
+
+    models: list[Model]
+    reports: list[Report]
+    passes: int
+
+
+@dataclass(frozen=True)
+class CvResult:
+    """The path on all rows, the validation curve, and the `model` at `lambda_best`."""
+
+    path: PathResult
+    lambdas: Array
+    metric: str
+    validation_mean: Array
+    validation_error: Array
+    fold_scores: Array  # A row for each fold, a column for each λ.
+    lambda_best: float
+    lambda_1se: float
+    model: Model
+    passes: int
+
+
+def fit(
+    data: Any,
+    *,
+    progress: Listener | None = None,
+    client: Any = None,
+    beside: Any = None,
+    **keywords: Any,
+) -> FitResult:
+    """Fit one model. If the fit stops short of `tol`, the report's `status` says so."""
+    options = FitOptions.from_keywords(**keywords)
+    value = options.lambda_ or options.lambda_ratio or _DEFAULT_RATIO
+    grid = Grid([value], relative=options.lambda_ is None)
+    with training(data, options, grid, progress, client, beside) as run:
+        _, (model,) = run.run(run.objective.problems(run.objective.weighting()))
+    return FitResult(model, model.report)
+
+
+def fit_path(
+    data: Any,
+    *,
+    lambdas: ArrayLike | None = None,
+    progress: Listener | None = None,
+    client: Any = None,
+    beside: Any = None,
+    **keywords: Any,
+) -> PathResult:
+    """Fit a model at each of `lambdas`, or at `n_lambdas` values from λ_max down."""
+    options = PathOptions.from_keywords(**keywords)
+    grid = path_grid(options, lambdas)
+    with training(data, options, grid, progress, client, beside) as run:
+        state, models = run.run(run.objective.problems(run.objective.weighting()))
+    return PathResult(models, [model.report for model in models], state.passes)
+
+
+def cross_validate(
+    data: Any,
+    *,
+    lambdas: ArrayLike | None = None,
+    fold_of_row: ArrayLike | None = None,
+    progress: Listener | None = None,
+    client: Any = None,
+    beside: Any = None,
+    **keywords: Any,
+) -> CvResult:
+    """Fit the path on all rows and on each fold's training rows, and choose λ.
+
+    `fold_of_row` replaces the seeded folds: it has the fold, from 0, that holds each row out.
+    """
+    options = CvOptions.from_keywords(**keywords)
+    grid = path_grid(options, lambdas)
+    given = None if fold_of_row is None else checked_folds(fold_of_row)
+    n_folds = options.folds if given is None else int(given.max()) + 1
+    with training(data, options, grid, progress, client, beside, n_folds) as run:
+        objective, whole = run.objective, run.objective.weighting()
+        problems = objective.problems(whole)
+        n_outputs = len(problems)
+        for weighting in _fold_weightings(objective, options, given):
+            problems += objective.problems(weighting, weighting.total / whole.total)
+        validation = Validation(whole.weights, objective.loss)
+        state, models = run.run(problems, validation)
+    losses = np.array([[outcome.validation for outcome in row] for row in state.outcomes])
+    scores = losses.reshape(len(losses), -1, n_outputs).sum(axis=2).T[1:]
+    curve = ValidationCurve.of(scores)
+    return CvResult(
+        path=PathResult(models, [model.report for model in models], state.passes),
+        lambdas=state.lambdas,
+        metric=validation.metric,
+        validation_mean=curve.mean,
+        validation_error=curve.standard_error,
+        fold_scores=scores,
+        lambda_best=float(state.lambdas[curve.best]),
+        lambda_1se=float(state.lambdas[curve.sparsest_as_good]),
+        model=models[curve.best],
+        passes=state.passes,
+    )
+
+
+def _fold_weightings(
+    objective: Objective, options: CvOptions, folds: Array | None
+) -> list[Weighting]:
+    labels, weights = objective.labels, objective.row_weights
+    counts = np.ones(len(labels), bool) if weights is None else weights > 0
+    classes = None if objective.classes is None else labels
+    if folds is None:
+        strata = np.zeros(len(labels)) if classes is None else classes
+        folds = np.full(len(labels), -1)
+        folds[counts] = assign_folds(strata[counts], options.folds, options.seed)
+    elif len(folds) != len(labels):
+        raise OptionError(f"fold_of_row must hold a fold's number for each of {len(labels)} rows")
+    return [objective.weighting(held_out) for held_out in held_out_rows(folds, counts, classes)]

@@ -1,0 +1,197 @@
+"""From options and labels to the problems that are to be solved."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import ColumnSource
+from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.losses.base.piecewise import (
+    Hinge,
+    Huber,
+    Logistic,
+    Loss,
+    Quantile,
+    Squared,
+    SquaredHinge,
+)
+from blitz_ooc.model import Model, Output
+from blitz_ooc.options import CLASSIFICATION_LOSSES, FitOptions
+from blitz_ooc.penalties.base.groups import Groups
+from blitz_ooc.penalties.base.separable import Penalty
+from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import Weighting
+from blitz_ooc.runtime.memory import Budget
+
+_log = logging.getLogger("blitz_ooc")
+
+_MOST_CLASSES, _MOST_FRACTIONAL_CLASSES = 10_000, 20
+_LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What a user has asked to minimise over one set of rows. `classes` is None for regression.
+
+    Until it `has_rows`, each distinct label stands in for them. A cluster's client never has.
+    """
+
+    options: FitOptions
+    loss: str
+    penalty: Penalty
+    labels: Array
+    row_weights: Array | None
+    classes: Array | None
+    has_rows: bool
+
+    def __post_init__(self) -> None:
+        if self.classes is None and np.abs(self.labels).max() > _LARGEST_LABEL:
+            row = np.abs(self.labels).argmax()
+            which = f"of row {row + 1}" if self.has_rows else f"{self.labels[row]:g}"
+            raise DataError(f"the label {which} is too large to square")
+
+    @classmethod
+    def of(cls, source: ColumnSource, options: FitOptions, has_rows: bool) -> "Objective":
+        """Read the labels, and choose the loss if the options leave it open."""
+        labels, weights = (
+            (source.labels(), source.row_weights())
+            if has_rows
+            else (_distinct_labels(source), None)
+        )
+        distinct = np.unique(labels if weights is None else labels[weights > 0])
+        if not len(distinct):
+            raise DataError("every row has weight zero, so there is nothing to fit")
+        loss = options.loss or ("logistic" if len(distinct) <= 2 else "squared")
+        is_classifier = loss in CLASSIFICATION_LOSSES
+        if is_classifier:
+            _check_classes(distinct, loss)
+        elif options.class_weight:
+            raise OptionError(f"--class-weight needs classes, and {loss} loss is for regression")
+        if options.loss is None:
+            may_be_classes = 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
+            hint = "; if they are classes, give --loss logistic" if may_be_classes else ""
+            count = _count(distinct)
+            _log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
+        classes = distinct if is_classifier else None
+        return cls(options, loss, _penalty(options), labels, weights, classes, has_rows)
+
+    def with_rows(self, source: ColumnSource) -> "Objective":
+        """Read the rows that the distinct labels stood in for."""
+        labels, weights = source.labels(), source.row_weights()
+        return replace(self, labels=labels, row_weights=weights, has_rows=True)
+
+    @property
+    def positive_classes(self) -> list[float | None]:
+        """For each output, the class that it tells from the rest."""
+        if self.classes is None:
+            return [None]
+        return list(self.classes[1:] if len(self.classes) == 2 else self.classes)
+
+    def weighting(self, held_out: Array | None = None) -> Weighting:
+        """Return the rows' weights, with the classes balanced over the rows that take part."""
+        weights = self.row_weights
+        if held_out is not None:
+            weights = np.where(held_out, 0.0, 1.0 if weights is None else weights)
+        if self.options.class_weight and self.classes is not None:
+            places = self.classes.searchsorted(self.labels).clip(max=len(self.classes) - 1)
+            totals = np.bincount(places, weights, len(self.classes))
+            weights = (totals.mean() / totals)[places] * (1.0 if weights is None else weights)
+        return Weighting(len(self.labels), weights, held_out)
+
+    def problems(self, weighting: Weighting, share: float = 1.0) -> list[Problem]:
+        """Return a problem for each output."""
+        offset, loss = 0.0, _loss(self.loss, self.options)
+        if self.classes is None and self.options.intercept and self.loss != "quantile":
+            offset = _typical(self.labels, weighting.weights)
+        return [
+            Problem(loss, self.penalty, weighting, self.labels, positive, offset, share)
+            for positive in self.positive_classes
+        ]
+
+    def starts(self, model: Model | None) -> list[Output | None]:
+        """Return the part of a warm start that goes with each output."""
+        if model is None:
+            return [None for _ in self.positive_classes]
+        classes: list[float | None] = [None] if model.classes is None else list(model.classes)
+        outputs = dict(zip(classes[-len(model.outputs) :], model.outputs, strict=True))
+        starts = [outputs.get(positive) for positive in self.positive_classes]
+        if not any(starts):
+            _log.warning("the warm start is a model of other labels; starting cold")
+        return starts
+
+    def describe(self, lambda_: float) -> dict[str, Any]:
+        """Return the `problem` of a model file."""
+        options = self.options.as_dict()
+        problem = {"loss": self.loss, "lambda": lambda_}
+        problem |= {key: options[key] for key in ("l1_ratio", "standardize", "intercept")}
+        for key in ("positive", "penalty_factors", "groups", "class_weight", "min_count"):
+            if options[key] != getattr(FitOptions, key):
+                problem[key] = options[key]
+        parameter = {"huber": "huber_delta", "quantile": "quantile"}.get(self.loss)
+        return problem | ({parameter: options[parameter]} if parameter else {})
+
+
+def _loss(name: str, options: FitOptions) -> Loss:
+    losses: dict[str, Loss] = {
+        "logistic": Logistic(),
+        "squared": Squared(),
+        "squared-hinge": SquaredHinge(),
+        "huber": Huber(options.huber_delta),
+        "hinge": Hinge(),
+        "quantile": Quantile(options.quantile),
+    }
+    return losses[name]
+
+
+def _typical(labels: Array, weights: Array | None) -> float:
+    """Return the median label: unlike the mean, it is exact if all are equal."""
+    return float(np.median(labels if weights is None else labels[weights > 0]))
+
+
+def _distinct_labels(source: ColumnSource) -> Array:
+    if hasattr(source, "distinct_labels"):  # A store, or something that wraps one.
+        return np.asarray(source.distinct_labels(_MOST_CLASSES + 1))
+    labels, weights = source.labels(), source.row_weights()  # The caller holds these anyway.
+    return np.unique(labels if weights is None else labels[weights > 0])
+
+
+def _count(labels: Array) -> str:
+    return f"{len(labels):,}" if len(labels) <= _MOST_CLASSES else f"over {_MOST_CLASSES:,}"
+
+
+def _check_classes(classes: Array, loss: str) -> None:
+    if len(classes) == 1:
+        raise DataError(
+            f"every row has the label {classes[0]:g}: a single class cannot be fitted; "
+            "add rows of another class"
+        )
+    most = _MOST_CLASSES if (classes % 1 == 0).all() else _MOST_FRACTIONAL_CLASSES
+    if len(classes) > most:
+        raise DataError(
+            f"{loss} loss needs classes, but there are {_count(classes)} distinct labels; "
+            "for regression, give --loss squared"
+        )
+
+
+def _penalty(options: FitOptions) -> Penalty:
+    factors = groups = None
+    if options.groups is not None:
+        from blitz_ooc.readers.side_files.groups import read_groups
+
+        groups = Groups(*read_groups(options.groups, Budget(options.mem)))
+    if options.penalty_factors is not None:
+        from blitz_ooc.readers.side_files.pairs import read_pairs
+
+        ids, values = factors = read_pairs(options.penalty_factors, Budget(options.mem))
+        if (values < 0).any():
+            raise DataError(
+                f"{options.penalty_factors}: the factor of feature {ids[values.argmin()]} is "
+                "negative; give 0 or more"
+            )
+    return Penalty(
+        options.l1_ratio, options.standardize, options.intercept, options.positive,
+        options.min_count, factors, groups,
+    )  # fmt: skip

@@ -1,0 +1,221 @@
+"""Predicting and evaluating, a block of rows at a time, within the budget."""
+
+import os
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.model import auc
+from blitz_ooc.model.linear import Model, as_model
+from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
+from blitz_ooc.model.scorer import Scorer
+from blitz_ooc.names import positions_by_name
+from blitz_ooc.options import PredictOptions, ReadOptions
+from blitz_ooc.progress import StageListener
+from blitz_ooc.runtime.memory import MB, Budget
+from blitz_ooc.runtime.threads import default_threads
+
+if TYPE_CHECKING:
+    from blitz_ooc.store import Store
+    from blitz_ooc.store.format.segment import Segment
+
+ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
+
+_PIECE_SCORES = 2**15
+_PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
+_WEIGHT_BYTES = 200  # A weight of the model: as parsed JSON, as arrays and in the hash table.
+_MOST_RANKING_BYTES = 2000 * MB
+_MOST_SLABS = 16  # Of a segment whose scores do not all fit. Each reads its short columns again.
+_LABELS_AT_ONCE = 2**17
+
+
+def predict(model: ModelOrPath, data: Any, **options: Any) -> Array:
+    """Return a prediction for each row of a store, a file or a matrix.
+
+    With `scores=True` or `probability=True`, more than two classes have a column each; for two,
+    the probability is the second's. The result is not counted in `mem`: see `predict_blocks`.
+    """
+    return np.concatenate(list(predict_blocks(model, data, **options)))
+
+
+def predict_blocks(
+    model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
+) -> Generator[Array, None, None]:
+    """Yield what `predict` returns, a block of rows at a time."""
+    settings = PredictOptions.from_keywords(**options)
+    model = as_model(model, settings.mem)
+    if settings.probability:
+        model.require_probabilities()
+    scoring = _Scoring(model, settings, Budget(settings.mem), progress, need_labels=False)
+    with scoring.stack, closing(scoring.start(data)) as pieces:
+        for piece in pieces:
+            if not (settings.scores or settings.probability):
+                yield model.predictions_from(piece.scores).copy()  # The scores' room is reused.
+                continue
+            values = piece.scores
+            if settings.probability:
+                values = np.exp(model.log_probabilities_from(values))
+            yield values[:, -1].copy() if len(model.outputs) == 1 else values.copy()
+
+
+def evaluate(
+    model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
+) -> Metrics:
+    """Return `n_rows` with `accuracy`, `auc` and `log_loss`, or with `rmse`, `mae` and `r2`.
+
+    `data` is a store, a file, `(X, y)` or `(X, y, weights)`. Rows count by their weights. The
+    AUC of more than two classes is the mean of each against the rest.
+    """
+    settings = ReadOptions.from_keywords(**options)
+    model = as_model(model, settings.mem)
+    if settings.scratch:
+        settings.scratch.mkdir(parents=True, exist_ok=True)
+    budget = Budget(settings.mem)
+    scoring = _Scoring(model, settings, budget, progress, need_labels=True)
+    with scoring.stack, closing(scoring.start(data, also=auc.LEAST_BYTES)) as pieces:
+        memory = auc.LEAST_BYTES + budget.share(1, at_most=_MOST_RANKING_BYTES)
+        return measure(model, pieces, memory, settings.scratch or Path())
+
+
+class _Scoring:
+    """One run of a model over some data. What it opens is closed by `stack`."""
+
+    def __init__(
+        self,
+        model: Model,
+        options: ReadOptions,
+        budget: Budget,
+        progress: StageListener | None,
+        need_labels: bool,
+    ) -> None:
+        self.stack = ExitStack()
+        self._model, self._options, self._budget = model, options, budget
+        self._progress = progress or (lambda stage, done, total: None)
+        self._need_labels = need_labels
+        self._purpose = "evaluate this model" if need_labels else "predict with this model"
+        self._names = model.feature_ids_by_name()
+
+    def start(self, data: Any, also: int = 0) -> Generator[ScoredRows, None, None]:
+        """Reserve memory now, with `also` for the caller, and return the scored rows to come."""
+        n_weights = sum(len(output.features) for output in self._model.outputs)
+        also += _PIECE_BYTES + _WEIGHT_BYTES * n_weights
+        store = self._as_store(data)
+        blocks = self._from_rows(data, also) if store is None else self._from_store(store, also)
+        return _finite_pieces(self.stack.enter_context(closing(blocks)))
+
+    def _as_store(self, data: Any) -> "Store | None":
+        is_path = isinstance(data, str | os.PathLike)
+        if is_path and not (os.path.isdir(data) or "://" in os.fspath(data)):
+            return None  # A plain file need not wait for the store's imports.
+        from blitz_ooc.store import Store, is_store, open_store
+
+        if is_path and is_store(data):
+            return self.stack.enter_context(open_store(data))
+        return data if isinstance(data, Store) else None
+
+    def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
+        from blitz_ooc.readers import KnownColumns, open_rows
+
+        model = self._model
+        inputs = (data, None) if hasattr(data, "shape") else data
+        known = None if self._names is None else KnownColumns(self._names)
+        options = self._options
+        if model.provenance.get("sum_duplicates") is True:
+            options = replace(options, sum_duplicates=True)
+        rows = self.stack.enter_context(
+            open_rows(inputs, options, self._budget, need_labels=self._need_labels, known=known)
+        )
+        if rows.feature_names is not None:
+            model.require_distinct_names()
+        rows.reserve(self._purpose, also=also, row_bytes=8 * len(model.outputs))
+
+        def blocks() -> Generator[ScoredRows, None, None]:
+            for batch, scores in rows.scan(Scorer(model).score_rows):
+                if rows.width is not None and (known is None or rows.feature_names is None):
+                    model.require_width(rows.width)
+                elif rows.feature_names is not None and known is None:
+                    raise DataError(
+                        "the model has no feature names to match the table's columns to; "
+                        "give rows in the format that it was trained on"
+                    )
+                self._progress("read", rows.bytes_read, rows.total_bytes)
+                yield ScoredRows(scores, batch.block.labels, batch.weights)
+
+        return blocks()
+
+    def _from_store(self, store: "Store", also: int) -> Generator[ScoredRows, None, None]:
+        """A column adds to every row of its segment, so the scores are held a slab at a time."""
+        options, n_rows = self._options, max(store.segment_rows, default=1)
+        if options.labels or options.label_column:
+            raise OptionError("a store holds its labels; leave out --labels and --label-column")
+        row_bytes = 8 * len(self._model.outputs)
+        least_rows = -(-n_rows // _MOST_SLABS)
+        # Labels and weights, while the caller still holds the ones before.
+        also += least_rows * row_bytes + 32 * min(n_rows, _LABELS_AT_ONCE) * self._need_labels
+        threads = options.threads or default_threads()
+        while threads > 1 and store.chosen_columns_bytes(threads) > (self._budget.free - also) / 2:
+            threads //= 2
+        self._budget.reserve(also + store.chosen_columns_bytes(threads), self._purpose)
+        more_rows = self._budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
+        return self._slabs(store, least_rows + more_rows, threads)
+
+    def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
+        scorer = Scorer(self._model)
+        ids, slots = self._stored_ids(store, scorer.features)
+        slab = np.empty((step, len(scorer.intercepts)))
+        done, total = 0, sum(store.segment_rows)
+        for columns in store.chosen_columns(ids):
+            segment = columns.segment
+            for first in range(0, segment.n_rows, step):
+                scores = slab[: segment.n_rows - first]
+                scores[:] = scorer.intercepts
+                with closing(columns.read(range(first, first + len(scores)), threads)) as stretches:
+                    for stretch in stretches:
+                        entries = stretch.starts, stretch.stops, stretch.rows, stretch.values
+                        scorer.add_columns(entries, slots[stretch.columns], first, scores)
+                        self._progress("score", done, total)
+                for start in range(0, len(scores), _LABELS_AT_ONCE):
+                    some = scores[start : start + _LABELS_AT_ONCE]
+                    yield self._labelled(some, segment, first + start, store.is_weighted)
+                    done += len(some)
+                    self._progress("score", done, total)
+
+    def _labelled(
+        self, scores: Array, segment: "Segment", first_row: int, is_weighted: bool
+    ) -> ScoredRows:
+        if not self._need_labels:
+            return ScoredRows(scores, np.broadcast_to(np.nan, len(scores)))
+        segment.read("labels", first_row, labels := np.empty(len(scores)))
+        if not is_weighted:
+            return ScoredRows(scores, labels)
+        segment.read("weights", first_row, weights := np.empty(len(scores)))
+        return ScoredRows(scores, labels, weights)
+
+    def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
+        """Return the store's ids of the features, ascending, and each one's place in `features`."""
+        ids, columns = features, store.all_feature_names()
+        if self._names is not None and columns is not None:
+            self._model.require_distinct_names()
+            names = sorted(self._names, key=self._names.__getitem__)
+            ids = positions_by_name(names, columns).astype(np.uint64)
+        order = ids.argsort()
+        return ids[order], order
+
+
+def _finite_pieces(blocks: Iterator[ScoredRows]) -> Generator[ScoredRows, None, None]:
+    rows_before = 0
+    for block in blocks:
+        for piece in block.pieces(_PIECE_SCORES):
+            if not (finite := np.isfinite(piece.scores).all(axis=1)).all():
+                raise DataError(
+                    f"the score of row {rows_before + finite.argmin() + 1} overflows; "
+                    "its values are far larger than those that the model was trained on"
+                )
+            rows_before += len(piece.scores)
+            yield piece

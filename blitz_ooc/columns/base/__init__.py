@@ -1,0 +1,1 @@
+"""What all encodings of columns share."""

@@ -1,0 +1,1 @@
+"""Columns as their non-zeros."""

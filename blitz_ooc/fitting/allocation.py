@@ -1,0 +1,174 @@
+"""How a fit divides its memory budget."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+from blitz_ooc.columns import ColumnSource, Shape
+from blitz_ooc.errors import BudgetError
+from blitz_ooc.runtime.memory import MB, Budget, format_size, whole_process
+
+_SOLVER_VECTORS = 20  # Over rows: the points, directions and temporaries of one solve.
+_FIT_VECTORS = 4  # Over rows, for each fit in a pass: its scores, y, and x and y in the panel.
+_SETUP_VECTORS = 12  # Over rows, to sort the labels and deal the folds.
+_COLUMN_BYTES = 240  # For each resident column: the pool's record of it, and the solver's.
+_SCANNED_COLUMN_BYTES = 160  # For each column of a block in flight, besides its correlations.
+_THREAD_BYTES = 2 * MB
+_SUPPORT_BYTES = 200  # For each weight of each fit, with the copies that a step makes.
+_LEAST_POOL = 24 * MB
+_LEAST_GRAM, _LEAST_SUPPORT = 1 * MB, 2 * MB
+_SCAN_SHARE, _WINDOW_SHARE, _GRAM_SHARE, _SUPPORT_SHARE = 0.2, 0.3, 0.15, 0.03
+_LARGEST_GRAM = 1000 * MB
+# With room for less than this share of the data, the support may hardly fit. That costs passes,
+# so the pool comes before the Gram matrix.
+_SCARCE, _MODEST_GRAM = 0.1, 24 * MB
+
+_resident_cap: ContextVar[int | None] = ContextVar("resident_cap", default=None)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a job adds to the needs of a single plain fit."""
+
+    held_bytes: int
+    n_fits: int = 1
+    n_weightings: int = 1
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The sizes that a fit works with."""
+
+    shape: Shape
+    threads: int
+    window: int  # The most fits that one pass serves.
+    gram_bytes: int
+    pool_bytes: int
+    support_bytes: int
+    total_bytes: int
+
+    def pool_size(self) -> tuple[int, int]:
+        """Return the most non-zeros and columns that may be resident."""
+        shape, cap = self.shape, _resident_cap.get()
+        entries, columns = shape.nnz, shape.n_columns
+        if self.pool_bytes < _whole_bytes(shape):
+            share = min(max(_COLUMN_BYTES * columns / _whole_bytes(shape), 0.04), 0.85)
+            columns = min(columns, int(self.pool_bytes * share / _COLUMN_BYTES))
+            columns = max(columns, shape.widest_group)
+            entries = (self.pool_bytes - columns * _COLUMN_BYTES) // shape.entry_bytes
+            entries = max(entries, shape.longest_column)
+        return (entries if cap is None else min(entries, max(cap, shape.longest_column))), columns
+
+    def with_support(self, n_weights: int) -> "Allocation":
+        """Return a plan with room for this many weights, at the expense of the pool."""
+        short = n_weights * _SUPPORT_BYTES - self.support_bytes
+        if short <= 0:
+            return self
+        spare = self.pool_bytes - _least_pool(self.shape) // 2
+        if short > spare:
+            least = self.total_bytes + 4 * n_weights * _SUPPORT_BYTES
+            raise BudgetError(
+                f"--mem {format_size(self.total_bytes)} is too small for a model of {n_weights:,} "
+                f"weights; give at least --mem {format_size(least)}, or a larger λ",
+                least,
+            )
+        moved = min(short + self.support_bytes // 2, spare)
+        return replace(
+            self, pool_bytes=self.pool_bytes - moved, support_bytes=self.support_bytes + moved
+        )
+
+
+def allocate_memory(
+    budget: Budget, source: ColumnSource, threads: int, demand: Demand
+) -> Allocation:
+    """Reserve the least that works, then share out the rest. The pool takes most of it."""
+    shape = source.shape
+    budget.reserve(_least_bytes(source, demand), "fit this data")
+
+    def scanning(threads: int) -> int:
+        return _scan_bytes(source, threads, demand) - _scan_bytes(source, 1, demand)
+
+    while threads > 1 and scanning(threads) > max(_SCAN_SHARE * budget.free, 0):
+        threads -= 1
+    budget.share(1, scanning(threads))
+    per_fit = _fit_bytes(source, threads)
+    window = 1 + budget.share(_WINDOW_SHARE, (demand.n_fits - 1) * per_fit) // per_fit
+    support = _least_support(shape, demand) + budget.share(_SUPPORT_SHARE)
+    pool = _least_pool(shape)
+    missing = _whole_bytes(shape) - pool
+    share = max(_GRAM_SHARE, 1 - missing / max(budget.free, 1))
+    largest = min(_LARGEST_GRAM, 32 * shape.n_columns**2)
+    if budget.free < _SCARCE * missing:
+        largest = min(largest, max(_MODEST_GRAM, int(budget.free * _GRAM_SHARE / 3)))
+    gram = _LEAST_GRAM + budget.share(share, largest)
+    return Allocation(shape, threads, window, gram, pool + budget.share(1), support, budget.total)
+
+
+def least_memory(source: ColumnSource) -> int:
+    """Return the least `--mem` with which the command fits one plain model to `source`."""
+    with whole_process():
+        runtime = Budget(0).used
+    return runtime + plain_fit_bytes(source)
+
+
+def plain_fit_bytes(source: ColumnSource) -> int:
+    """Return the least that one plain model of `source` takes of a budget."""
+    return _least_bytes(source, Demand(held_bytes(source.shape.n_rows, 1)))
+
+
+def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
+    """Whether a job's problems can be set up within the budget. Any method needs more."""
+    return held_bytes(n_rows, n_weightings) + 8 * _SETUP_VECTORS * n_rows <= budget.free
+
+
+def held_bytes(n_rows: int, n_weightings: int) -> int:
+    """Return the memory of the labels, and of each weighting with its mask."""
+    return n_rows * (16 + 10 * n_weightings)
+
+
+def capped_entries() -> int | None:
+    """Return the `resident_cap` that is in force."""
+    return _resident_cap.get()
+
+
+@contextmanager
+def resident_cap(entries: int | None) -> Iterator[None]:
+    """Hold at most this many non-zeros, or one column, so that small data streams in a test."""
+    token = _resident_cap.set(entries)
+    try:
+        yield
+    finally:
+        _resident_cap.reset(token)
+
+
+def _least_bytes(source: ColumnSource, demand: Demand) -> int:
+    shape = source.shape
+    rows = demand.held_bytes + 8 * _SOLVER_VECTORS * shape.n_rows
+    scan = _scan_bytes(source, 1, demand) + shape.n_columns // 8  # One bit a column, to screen.
+    return rows + scan + _least_pool(shape) + _LEAST_GRAM + _least_support(shape, demand)
+
+
+def _scan_bytes(source: ColumnSource, threads: int, demand: Demand) -> int:
+    cost = source.scan_cost(threads)
+    per_column = _SCANNED_COLUMN_BYTES + 32 * demand.n_weightings
+    columns = cost.blocks_in_flight * cost.block_columns * per_column
+    return cost.buffer_bytes + columns + threads * _THREAD_BYTES + _fit_bytes(source, threads)
+
+
+def _fit_bytes(source: ColumnSource, threads: int) -> int:
+    cost = source.scan_cost(threads)
+    return 8 * _FIT_VECTORS * source.shape.n_rows + 16 * cost.blocks_in_flight * cost.block_columns
+
+
+def _whole_bytes(shape: Shape) -> int:
+    return shape.nnz * shape.entry_bytes + shape.n_columns * _COLUMN_BYTES
+
+
+def _least_pool(shape: Shape) -> int:
+    largest = shape.longest_column * shape.entry_bytes + shape.widest_group * _COLUMN_BYTES
+    return min(_whole_bytes(shape), max(_LEAST_POOL, 8 * largest))
+
+
+def _least_support(shape: Shape, demand: Demand) -> int:
+    return min(_LEAST_SUPPORT, _SUPPORT_BYTES * shape.n_columns) * min(demand.n_fits, 4)

@@ -1,0 +1,1 @@
+"""The methods of fitting. Each is a generator of states, and declares what it supports."""

@@ -1,0 +1,1 @@
+"""Limited-memory Blitz, on columns."""

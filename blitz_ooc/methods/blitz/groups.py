@@ -1,0 +1,158 @@
+"""The group lasso's way into the driver: a source whose blocks hold only whole groups.
+
+A group that lies within one block of the data is read from there. The first scan copies the
+others to a spill, and every scan ends with the spill's blocks.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, Result
+from blitz_ooc.columns import ColumnBlock, ColumnSource, Outlined, ScanCost
+from blitz_ooc.fitting.job import Job, State
+from blitz_ooc.methods.blitz.loop import Driver, states_of
+from blitz_ooc.methods.blitz.spill import GroupSpill, selected
+from blitz_ooc.penalties.base.groups import Groups
+from blitz_ooc.runtime.threads import ordered_map
+from blitz_ooc.streaming.stream import Stream
+
+_MOST = 0.75
+_COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its copied record.
+
+
+def group_states(job: Job) -> Generator[State, None, None]:
+    """Count the groups' non-zeros, and run the driver on whole groups."""
+    groups = job.problems[0].penalty.groups
+    assert groups is not None
+    layout = GroupLayout.of(_outlines(job.source), groups)
+    with closing(
+        GroupSpill(job.scratch, job.source.shape, layout.columns, layout.entries)
+    ) as spill:
+        stream = Stream(replace(job, source=WholeGroups(job.source, groups, layout, spill)))
+        stream.passes += not isinstance(job.source, Outlined)
+        yield from states_of(Driver(stream))
+
+
+def _outlines(source: ColumnSource) -> Iterator[tuple[Array, Array]]:
+    if isinstance(source, Outlined):
+        return source.outlines()
+    return ((block.ids, lengths) for block, lengths in source.scan(lambda b: np.diff(b.indptr), 1))
+
+
+@dataclass(frozen=True)
+class GroupLayout:
+    """How groups lie in a source's blocks, and where those go that lie in several."""
+
+    homes: Array  # For each group its block of the spill, or −1; the last is for unlisted ids.
+    columns: Array  # Of each block of the spill.
+    entries: Array
+    any_stay: bool
+    block_entries: int  # The most in a block of either kind.
+    longest: int  # The most non-zeros in a group.
+    widest: int  # The most columns.
+
+    @classmethod
+    def of(cls, outlines: Iterator[tuple[Array, Array]], groups: Groups) -> "GroupLayout":
+        """Count, and lay out the spill. Its blocks are to be about as large as the source's."""
+        entries, columns = np.zeros((2, len(groups.sizes) + 1), np.int64)
+        n_blocks = np.zeros(len(entries), np.int32)
+        block_entries = block_columns = 1
+        for ids, lengths in outlines:
+            listed = groups.listed(ids)
+            np.add.at(entries, listed, lengths)
+            np.add.at(columns, listed, 1)
+            n_blocks[listed] += 1  # Once, however often a group is named.
+            block_entries = max(block_entries, int(lengths.sum()))
+            block_columns = max(block_columns, len(ids))
+        loads = np.maximum(entries / block_entries, columns / block_columns)
+        moves = _moving(n_blocks, loads)
+        marks = (np.cumsum(loads[moves]) - loads[moves]).astype(np.int64)
+        homes = np.full(len(moves), -1, np.int32)
+        homes[moves] = np.cumsum(np.diff(marks, prepend=-1) > 0) - 1
+        spilled_columns, spilled_entries = (
+            np.bincount(homes[moves], counts[moves]).astype(np.int64)
+            for counts in (columns, entries)
+        )
+        return cls(
+            homes, spilled_columns, spilled_entries, bool(columns[~moves].any()),
+            int(spilled_entries.max(initial=block_entries)),
+            int(entries[:-1].max()), int(columns[:-1].max()),
+        )  # fmt: skip
+
+
+def _moving(n_blocks: Array, loads: Array) -> Array:
+    """Mark the groups that lie in several blocks, or all, if little else would need the source.
+
+    The unlisted ids come last. They can move only together, so only if they fit in one block.
+    """
+    moves: Array = n_blocks > 1
+    moves[-1] = False
+    if loads[-1] <= 1 and loads[moves].sum() > _MOST * loads.sum():
+        moves = n_blocks > 0
+    return moves
+
+
+class WholeGroups:
+    """`source`, with no group in two blocks. Ids ascend within a block, but not across them."""
+
+    def __init__(
+        self, source: ColumnSource, groups: Groups, layout: GroupLayout, spill: GroupSpill
+    ) -> None:
+        self._source, self._groups, self._census, self._spill = source, groups, layout, spill
+        self._is_filled = not len(spill)
+        self.labels, self.row_weights = source.labels, source.row_weights
+        self.feature_names = source.feature_names
+        self.shape = replace(
+            source.shape,
+            longest_column=max(source.shape.longest_column, layout.longest),
+            widest_group=max(layout.widest, 1),
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        """The source's, as the rows are the same."""
+        return self._source.fingerprint
+
+    @property
+    def bytes_read(self) -> int:
+        """The bytes fetched from the source's storage."""
+        return self._source.bytes_read
+
+    def scan_cost(self, threads: int) -> ScanCost:
+        """Return the memory that `scan` needs: any block in flight may be a copy."""
+        cost, layout = self._source.scan_cost(threads), self._census
+        in_flight = max(cost.blocks_in_flight, min(threads + 1, len(self._spill)))
+        columns = int(layout.columns.max(initial=cost.block_columns))
+        copy = layout.block_entries * self.shape.entry_bytes if len(self._spill) else 0
+        size = (in_flight + 1) * (copy + columns * _COLUMN_BYTES) + layout.homes.nbytes
+        return ScanCost(cost.buffer_bytes + size + self._spill.held_bytes, in_flight, columns)
+
+    def scan(
+        self, work: Callable[[ColumnBlock], Result], threads: int
+    ) -> Generator[tuple[ColumnBlock, Result], None, None]:
+        """Yield every block with `work(block)`."""
+        if self._census.any_stay or not self._is_filled:
+            yield from self._scan_source(work, threads)
+        spilled = map(self._spill.read, range(len(self._spill)))
+        yield from ordered_map(lambda block: (block, work(block)), spilled, threads, threads + 1)
+
+    def _scan_source(
+        self, work: Callable[[ColumnBlock], Result], threads: int
+    ) -> Generator[tuple[ColumnBlock, Result], None, None]:
+        def visit(block: ColumnBlock) -> tuple[Array, tuple[ColumnBlock, Result] | None]:
+            homes = self._census.homes[self._groups.listed(block.ids)]
+            staying = np.flatnonzero(homes < 0)
+            part = block if len(staying) == len(homes) else selected(block, staying)
+            return homes, (part, work(part)) if len(staying) else None
+
+        self._spill.rewind()
+        with closing(self._source.scan(visit, threads)) as blocks:
+            for block, (homes, visited) in blocks:
+                if not self._is_filled:
+                    self._spill.add(block, homes)
+                if visited is not None:
+                    yield visited
+        self._is_filled = True

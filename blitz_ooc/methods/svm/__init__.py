@@ -1,0 +1,1 @@
+"""L2-regularised SVMs and quantile regression, by working sets of rows."""

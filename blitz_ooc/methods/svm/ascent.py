@@ -1,0 +1,169 @@
+"""Dual coordinate ascent over resident rows, with shrinking.
+
+Hsieh, Chang, Lin, Keerthi and Sundararajan, "A Dual Coordinate Descent Method for Large-scale
+Linear SVM". A row leaves the working set when its dual is at a bound and its score is well clear
+of the margin. Each round chooses again from all rows, so no mistake lasts.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import SparseBlock
+from blitz_ooc.methods.svm.dual import LENGTH, LOWER, RIDGE, TARGET, UPPER, DualProblem, add_rows
+from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.threads import Team
+
+ROW_COST = 12  # Visiting a row costs about as much as this many of its entries.
+_CLEARANCE = 2.0  # Of the margin, in typical violations of the last epoch, for a row to leave.
+_RELAXATION = 1.2  # Any value below 2 ascends. This one saves about an epoch in eight.
+_INTERCEPT_SHARE = 0.1  # A free intercept's part in a typical row's curvature.
+
+
+class Ascent(Protocol):
+    """A way to raise the dual value over resident rows, whose current `scores` are given."""
+
+    def __call__(
+        self, block: SparseBlock, problem: DualProblem, scores: Array, gap: float, work: int
+    ) -> int:
+        """Go on until the gap seems to be `gap`, or `work` entries are read; return the work."""
+
+
+@dataclass(frozen=True)
+class ShuffledAscent:
+    """Epochs in random order over a shrinking working set."""
+
+    team: Team
+    random: np.random.Generator
+
+    def __call__(
+        self, block: SparseBlock, problem: DualProblem, scores: Array, gap: float, work: int
+    ) -> int:
+        point, ridge = problem.point, problem.ridge
+        distances = problem.distances(scores)
+        violation = np.sqrt(
+            np.square(np.minimum(distances, 0)).sum() / max((distances < 0).sum(), 1)
+        )
+        active, clearance, spent = np.flatnonzero(distances <= _CLEARANCE * violation), np.inf, 0
+        with relaxed_intercept(block, problem, self.team) as softness:
+            while spent < work and len(active):
+                self.random.shuffle(active)
+                kept, seen_gap, violation, cost, change = _epoch(
+                    block.indptr, block.indices, block.data, active, problem.terms, ridge.softness,
+                    ridge.uniform, softness, clearance, problem.duals, point.implied,
+                )  # fmt: skip
+                active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
+                point.surplus += change
+                if ridge.free_intercept:
+                    point.implied[-1] += softness * point.surplus
+                if seen_gap <= gap:
+                    break
+        return spent
+
+
+@contextmanager
+def relaxed_intercept(block: SparseBlock, problem: DualProblem, team: Team) -> Iterator[float]:
+    """Make the weights the implied ones, and yield a softness for the intercept.
+
+    A free intercept is the multiplier of Σ duals = 0, which no single dual could move under.
+    Inside, the method of multipliers keeps the sum near 0; on leaving, it is made exactly so.
+    """
+    point, ridge = problem.point, problem.ridge
+    if ridge.free_intercept:
+        point.implied[-1] = point.weights[-1]
+    point.weights = point.implied
+    if not ridge.free_intercept:
+        yield float(ridge.softness[-1])
+        return
+    others = point.surplus - float(problem.duals.sum())
+    yield _INTERCEPT_SHARE * float((problem.terms[:, LENGTH] + problem.terms[:, RIDGE]).mean())
+    point.surplus = others + float(problem.duals.sum())
+    _balance(block, problem, team)
+
+
+def add_squared_lengths(columns: SparseBlock, softness: Array, lengths: Array) -> None:
+    """Add softness_j·a_ij² to each row's length, for a block of the matrix's own columns."""
+    _add_squared_lengths(columns.indptr, columns.indices, columns.data, softness, lengths)
+
+
+def _balance(block: SparseBlock, problem: DualProblem, team: Team) -> None:
+    """Make all duals sum to zero: shrink those of one sign, and grow the others as much."""
+    point, sizes = problem.point, np.abs(problem.duals)
+    if 0 < abs(point.surplus) <= sizes.sum():
+        change = sizes * (-point.surplus / sizes.sum())
+        sums = np.zeros(len(point.implied))
+        add_rows(block, change, sums, team)
+        sums *= problem.ridge.softness
+        point.implied += sums
+        point.surplus += float(change.sum())
+        problem.duals[:] += change
+
+
+@kernel
+def _add_squared_lengths(
+    indptr: Array, indices: Array, data: Array, softness: Array, lengths: Array
+) -> None:
+    for j in range(len(softness)):
+        for k in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
+            lengths[indices[k]] += softness[j] * data[k] * data[k]
+
+
+@kernel
+def _epoch(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    active: Array,
+    terms: Array,
+    softness: Array,
+    uniform: float,
+    intercept_softness: float,
+    clearance: float,
+    duals: Array,
+    weights: Array,
+) -> tuple[int, float, float, int, float]:
+    """Update each active row once, and move those that stay active to the front.
+
+    Return their number, the gap and the typical violation seen, the work, and the duals' change.
+    """
+    one, two = np.uint64(1), np.uint64(2)
+    kept, moved, work, gap, squares, change = 0, 0, 0, 0.0, 0.0, 0.0
+    for i in active:
+        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        work += indptr[i + 1] - indptr[i] + ROW_COST
+        k, a, b = start, weights[-1], 0.0
+        while k + two <= stop:
+            a += data[k] * weights[indices[k]]
+            b += data[k + one] * weights[indices[k + one]]
+            k += two
+        if k < stop:
+            a += data[k] * weights[indices[k]]
+        dual, lower, upper, ridge = duals[i], terms[i, LOWER], terms[i, UPPER], terms[i, RIDGE]
+        slope = terms[i, TARGET] - (a + b) - ridge * dual
+        blocked = dual <= lower if slope < 0 else dual >= upper
+        if not (blocked and abs(slope) > clearance):
+            active[kept] = i
+            kept += 1
+        if blocked or slope == 0:
+            continue
+        room = (lower if slope < 0 else upper) - dual
+        best = np.copysign(min(abs(slope) / ridge, abs(room)), slope)
+        gap += best * (slope - ridge * best / 2)
+        squares += slope * slope
+        moved += 1
+        curvature = terms[i, LENGTH] + intercept_softness + ridge
+        duals[i] = min(max(dual + _RELAXATION * slope / curvature, lower), upper)
+        step = duals[i] - dual
+        change += step
+        weights[-1] += step * intercept_softness
+        if uniform:  # This spares half of the cache misses.
+            for m in range(start, stop):
+                weights[indices[m]] += step * uniform * data[m]
+        else:
+            for m in range(start, stop):
+                weights[indices[m]] += step * data[m] * softness[indices[m]]
+    return kept, gap, np.sqrt(squares / max(moved, 1)), work, change

@@ -1,0 +1,212 @@
+"""L2-regularised SVMs and quantile regression, as a method of fitting."""
+
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import Shape, SparseBlock
+from blitz_ooc.duality import Certificate
+from blitz_ooc.fitting.job import Job, Outcome, State
+from blitz_ooc.losses.base.loss import Rows
+from blitz_ooc.losses.base.piecewise import SquaredHinge
+from blitz_ooc.methods.svm import greedy
+from blitz_ooc.methods.svm.ascent import Ascent, ShuffledAscent, add_squared_lengths
+from blitz_ooc.methods.svm.dual import CertifiedWeights, DualProblem, Ridge, WeightPair, terms_of
+from blitz_ooc.methods.svm.newton import workspace_bytes
+from blitz_ooc.methods.svm.resident import ResidentSolver
+from blitz_ooc.methods.svm.streamed import StreamedSolver
+from blitz_ooc.model import Output
+from blitz_ooc.options import FitOptions
+from blitz_ooc.problem import Problem
+from blitz_ooc.runtime.threads import Team
+from blitz_ooc.streaming.by_rows.copy import RowCopy, Workspace, least_bytes, open_copy
+
+_ROW_BYTES = 280  # The terms and duals, their copies for a pool, and the solvers' vectors.
+_FEATURE_BYTES = 56  # The weights, a pass's copy, a sum, and the models that a new one replaces.
+_OUTPUT_BYTES = 16  # For each feature of each class.
+_SMALL_NEWTON = 20 * 10**6
+_NEWTON_SHARE = 0.25  # A larger workspace is taken only if it is this share of what is spare.
+_FAINT = 1e-16  # An L2 coefficient, over its column's squares, below which rounding shows in a gap.
+_MOST_FAINT = 4096  # Bounds their memory. With more, Newton's method could not factorise anyway.
+
+
+def svm_states(job: Job) -> Generator[State, None, None]:
+    """Yield the state after each pass. Classes are solved one after another."""
+    (first, *_), (lambda_,) = job.problems, job.grid.values
+    held, later, holds_newton = _memory(job)
+    features = _Features(first, lambda_, job.source.shape)
+    centre = first.weighting if features.free_intercept else None
+    with open_copy(job.source, Workspace.of(job), features.visit, held, later, centre) as copy:
+        yield from _Run(job, copy, features, holds_newton).states()
+
+
+class _Features:
+    """What the scan that builds the copy finds out about the columns, and the rows' `lengths`."""
+
+    def __init__(self, problem: Problem, lambda_: float, shape: Shape) -> None:
+        self._problem, self._lambda = problem, lambda_
+        self.free_intercept = problem.intercept and isinstance(problem.loss, SquaredHinge)
+        # None is written to, and so none takes memory, until the budget has been checked.
+        self._softness, self.centres = np.zeros(shape.n_columns + 1), np.zeros(shape.n_columns)
+        self.lengths = np.zeros(shape.n_rows)
+        self._faint: dict[int, float] = {}
+
+    def visit(self, block: SparseBlock, columns: slice) -> None:
+        statistics, softness = self._problem.weighting.statistics(block), self._softness[columns]
+        l2 = self._problem.penalty.on(statistics, self._lambda).l2
+        np.divide(1, l2, out=softness, where=l2 > 0)
+        add_squared_lengths(block, softness, self.lengths)
+        means = statistics.means
+        if block.centres is not None:
+            self.centres[columns], means = block.centres, means - block.centres
+        squares = statistics.centred_squares + statistics.total_weight * means**2
+        faint = np.flatnonzero((l2 > 0) & (l2 < _FAINT * squares))[: _MOST_FAINT - len(self._faint)]
+        sizes = np.sqrt(squares[faint] / statistics.total_weight)
+        self._faint |= zip((faint + columns.start).tolist(), sizes.tolist(), strict=True)
+
+    def ridge(self, n_features: int) -> Ridge:
+        """Return the penalty, once all of so many features have been visited."""
+        is_penalised = self._problem.intercept and not self.free_intercept
+        self._softness[n_features] = 1 / self._lambda if is_penalised else 0
+        return Ridge(self._softness[: n_features + 1], self.free_intercept, self._faint)
+
+
+def _memory(job: Job) -> tuple[int, int, bool]:
+    """Return the bytes held throughout, those held after the copy, and whether Newton's count."""
+    shape, options = job.source.shape, job.options
+    held = job.held_bytes + 8 * (shape.n_rows + shape.n_columns)
+    if shape.longest_column >= job.problems[0].weighting.weighted_rows:
+        held += 8 * shape.n_columns  # For centres.
+    later = _ROW_BYTES * shape.n_rows
+    later += (_FEATURE_BYTES + _OUTPUT_BYTES * len(job.problems)) * shape.n_columns
+    if options.subsolver == "greedy":
+        later += greedy.WORKSPACE_BYTES
+    newton = workspace_bytes(shape.n_columns)
+    spare = job.budget.free - least_bytes(job.source, job.threads, held, later)
+    holds_newton = options.subsolver == "prox-newton" or (
+        options.subsolver == "auto" and newton <= max(_SMALL_NEWTON, _NEWTON_SHARE * spare)
+    )
+    return held, later + newton * holds_newton, holds_newton
+
+
+class _Run:
+    """The best outcome of each problem, and the duals of the one that is being solved."""
+
+    def __init__(self, job: Job, copy: RowCopy, features: _Features, holds_newton: bool) -> None:
+        self._job, self._copy, self._features = job, copy, features
+        self._ridge = features.ridge(len(copy.ids))
+        team, wants_newton = Team(job.threads), job.options.subsolver in ("auto", "prox-newton")
+        self._resident = ResidentSolver(
+            _ascent(job.options, team), team, wants_newton, holds_newton, job.out_of_time
+        )
+        self._outcomes = [_without_weights(problem) for problem in job.problems]
+        self._number = 0
+        self._dual: DualProblem | None = None
+
+    def states(self) -> Iterator[State]:
+        """Solve each problem that is not solved yet."""
+        job, tol = self._job, self._job.options.tol
+        saved = job.checkpoint.load() if job.checkpoint else None
+        if saved is not None:
+            self._restore(saved)
+            saved = None
+        if self._copy.whole is None:
+            yield self._state()
+        for number in range(len(job.problems)):
+            if self._outcomes[number].certificate.relative_gap > tol and not job.out_of_time():
+                yield from self._solve(number)
+        yield self._state()
+
+    def _solve(self, number: int) -> Iterator[State]:
+        copy, tol = self._copy, self._job.options.tol
+        if self._dual is None or self._number != number:
+            self._dual = None  # Its memory is the next one's.
+            self._number, self._dual = number, self._dual_of(number)
+        if copy.whole is not None:
+            for iterate in self._resident.solve(copy.whole, self._dual, 0.0, tol):
+                if self._record(iterate):
+                    break
+            return
+        solver = StreamedSolver(copy, self._dual, self._resident)
+        with closing(solver.solve(tol)) as iterates:
+            for iterate in iterates:
+                is_solved = self._record(iterate)
+                yield self._state(solver.threshold)
+                if is_solved:
+                    break
+
+    def _dual_of(self, number: int) -> DualProblem:
+        terms = terms_of(self._job.problems[number], self._features.lengths)[self._copy.order]
+        weights = np.zeros(len(self._ridge.softness))
+        point = WeightPair(weights, weights, stiff=self._job.options.subsolver == "prox-newton")
+        return DualProblem(terms, np.zeros(len(terms)), self._ridge, point)
+
+    def _record(self, iterate: CertifiedWeights) -> bool:
+        """Keep the best weights and the best bound; say whether they meet the tolerance."""
+        best, new = self._outcomes[self._number], iterate.certificate
+        output, objective = best.output, best.certificate.objective
+        if new.objective < objective:
+            used = np.flatnonzero(iterate.weights[:-1])
+            weights = iterate.weights[used]
+            weights *= iterate.stretch
+            shift = weights @ self._features.centres[used]
+            output = Output(
+                iterate.stretch * iterate.weights[-1] - shift, self._copy.ids[used], weights
+            )
+            objective = new.objective
+        certificate = Certificate(objective, max(best.certificate.bound, new.bound))
+        self._outcomes[self._number] = Outcome(output, certificate)
+        return certificate.relative_gap <= self._job.options.tol
+
+    def _state(self, threshold: float | None = None) -> State:
+        return State(
+            passes=self._copy.passes,
+            lambda_max=None,
+            lambdas=np.array(self._job.grid.values, float),
+            outcomes=[list(self._outcomes)],
+            threshold=threshold,
+            bytes_read=self._copy.bytes_read,
+            arrays=self._arrays,
+        )
+
+    def _arrays(self) -> dict[str, Array]:
+        arrays = {}
+        for number, outcome in enumerate(self._outcomes):
+            output, certificate = outcome.output, outcome.certificate
+            figures = np.array([output.intercept, certificate.objective, certificate.bound])
+            arrays[f"{number}-figures"] = figures
+            arrays[f"{number}-features"] = output.features
+            arrays[f"{number}-weights"] = output.weights
+        if (dual := self._dual) is not None:
+            duals = np.empty(len(dual.duals))
+            duals[self._copy.order] = dual.duals
+            arrays |= {"duals": duals, "implied": dual.point.implied}
+            arrays |= {"number": np.array(self._number), "intercept": dual.point.weights[-1]}
+        return arrays
+
+    def _restore(self, arrays: Mapping[str, Array]) -> None:
+        for number in range(len(self._outcomes)):
+            intercept, objective, bound = arrays[f"{number}-figures"].tolist()
+            output = Output(intercept, arrays[f"{number}-features"], arrays[f"{number}-weights"])
+            self._outcomes[number] = Outcome(output, Certificate(objective, bound))
+        if "duals" in arrays:
+            self._number = int(arrays["number"])
+            dual = self._dual = self._dual_of(self._number)
+            dual.duals[:] = arrays["duals"][self._copy.order]
+            dual.point.implied[:] = arrays["implied"]
+            dual.point.surplus = float(dual.duals.sum())
+            if self._ridge.free_intercept:
+                dual.point.weights[-1] = arrays["intercept"]
+
+
+def _ascent(options: FitOptions, team: Team) -> Ascent:
+    if options.subsolver == "greedy":
+        return greedy.GreedyAscent(team, options.greedy_rule, options.greedy_search)
+    return ShuffledAscent(team, np.random.default_rng(options.seed))
+
+
+def _without_weights(problem: Problem) -> Outcome:
+    loss = Rows(problem).at(np.zeros(problem.weighting.n_rows)).loss
+    return Outcome(Output(0.0, np.empty(0, np.uint64), np.empty(0)), Certificate(loss))

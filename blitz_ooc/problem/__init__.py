@@ -1,1 +1,0 @@
-"""What is minimised: losses, penalties and the duality gap."""

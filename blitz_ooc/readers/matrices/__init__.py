@@ -1,0 +1,1 @@
+"""Matrices, in the caller's memory or in a file."""

@@ -1,0 +1,260 @@
+"""The rows of any input, in blocks, on several threads and within a budget."""
+
+import itertools
+import logging
+import math
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from blitz_ooc.arrays import RowBlock
+from blitz_ooc.errors import BlitzError, BudgetError, DataError, OptionError
+from blitz_ooc.options import ReadOptions
+from blitz_ooc.readers.batch import (
+    LONGEST_ROW,
+    REPORTED_ROWS,
+    TEXT_BYTES_PER_ENTRY,
+    BadRows,
+    Batch,
+    BufferRing,
+    Job,
+    KnownColumns,
+    Limits,
+    RowTooLongError,
+)
+from blitz_ooc.readers.block_sizes import Sizing
+from blitz_ooc.readers.formats import FileReader
+from blitz_ooc.readers.matrices.objects import ObjectReader, not_data
+from blitz_ooc.readers.side_files.vectors import Vector, row_numbers
+from blitz_ooc.readers.text.streams import Source
+from blitz_ooc.runtime.memory import MB, Budget, format_size
+from blitz_ooc.runtime.threads import default_threads, ordered_map
+
+Result = TypeVar("Result")
+
+logger = logging.getLogger("blitz_ooc")
+
+
+@contextmanager
+def open_rows(
+    inputs: Any,
+    options: ReadOptions,
+    budget: Budget,
+    *,
+    weights: str | os.PathLike[str] | None = None,
+    need_labels: bool = True,
+    known: KnownColumns | None = None,
+) -> Iterator["RowReader"]:
+    """Open paths, `(X, y)`, `(X, y, weights)` or an iterable of such blocks, to be read once.
+
+    Only the first bytes of each file are looked at, and nothing is taken from `budget` yet.
+    `weights` names a file of row weights, and `known` matches a table's columns by name.
+    """
+    with ExitStack() as open_files:
+        reader = _reader_of(inputs, options, need_labels, known, budget, open_files)
+        source = None if weights is None else open_files.enter_context(closing(Source(weights)))
+        yield RowReader(reader, source, options, budget, open_files)
+
+
+def _reader_of(
+    inputs: Any,
+    options: ReadOptions,
+    need_labels: bool,
+    known: KnownColumns | None,
+    budget: Budget,
+    open_files: ExitStack,
+) -> FileReader | ObjectReader:
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    if not isinstance(inputs, Iterable) or hasattr(inputs, "shape") or hasattr(inputs, "read"):
+        raise not_data(inputs)
+    items = iter(inputs)
+    start = list(itertools.islice(items, 1))
+    if start and isinstance(start[0], str | os.PathLike):
+        paths = [*start, *items]
+        for path in paths:
+            if not isinstance(path, str | os.PathLike):
+                raise not_data(path)
+        return FileReader(paths, options, need_labels, known, budget, open_files)
+    if options.labels is not None or options.label_column is not None:
+        raise OptionError("--labels and --label-column are for files; give the labels as (X, y)")
+    if start and isinstance(inputs, tuple | list) and not _is_block(start[0]):
+        return ObjectReader([inputs], options, need_labels, known)
+    return ObjectReader(itertools.chain(iter(start), items), options, need_labels, known)
+
+
+def _is_block(item: Any) -> bool:
+    """Tell a block `(X, y)` from an X that is written as nested lists."""
+    if not isinstance(item, tuple | list) or not item:
+        return False
+    first = item[0]
+    if isinstance(first, tuple | list):
+        return bool(first) and isinstance(first[0], tuple | list | np.ndarray)
+    return len(getattr(first, "shape", ())) == 2
+
+
+class RowReader:
+    """An open input. Iterate over it, or `scan` it, once."""
+
+    def __init__(
+        self,
+        reader: FileReader | ObjectReader,
+        weights: Source | None,
+        options: ReadOptions,
+        budget: Budget,
+        open_files: ExitStack,
+    ) -> None:
+        self._reader, self._budget, self._open_files = reader, budget, open_files
+        self._sources = reader.sources if isinstance(reader, FileReader) else []
+        self._threads = options.threads or default_threads()
+        self._weights_file = weights
+        self._weights = None if weights is None else row_numbers(weights, "weight", least=0)
+        self._limits: Limits | None = None
+        self._first_skipped = ""
+        self.n_rows = 0
+        self.n_skipped = 0
+
+    @property
+    def bytes_read(self) -> int:
+        """The bytes read so far, of the files as they are stored."""
+        return sum(source.bytes_read for source in self._sources)
+
+    @property
+    def total_bytes(self) -> int | None:
+        """What `bytes_read` will come to, if that is known."""
+        sizes = [source.size for source in self._sources if source.size is not None]
+        return sum(sizes) if sizes and len(sizes) == len(self._sources) else None
+
+    @property
+    def feature_names(self) -> dict[int, str] | None:
+        """The name of each feature id, if the input is tables or data frames."""
+        return self._reader.feature_names
+
+    @property
+    def width(self) -> int | None:
+        """The most columns seen, if the input is matrices or data frames."""
+        return self._reader.width
+
+    def reserve(
+        self, purpose: str, *, also: int = 0, entry_bytes: int = 0, row_bytes: int = 0
+    ) -> Limits:
+        """Take from the budget the least that reading needs, plus `also`, then a share for speed.
+
+        `entry_bytes` and `row_bytes` are what the work of `scan` takes for each non-zero and
+        each row of a block.
+        """
+        needs = self._reader.needs
+        fixed = needs.fixed_bytes + (
+            2 * self._weights_file.buffer_bytes if self._weights_file else 0
+        )
+        self._sizing = Sizing(needs.entries, entry_bytes, row_bytes, self._threads)
+        self._budget.reserve(fixed + self._sizing.least_bytes + also, purpose)
+        self._least_budget = self._budget.used
+        spare = self._sizing.spare_of(self._budget.free)
+        self._budget.reserve(spare, purpose)
+        extra_bytes = self._budget.share(0.75, at_most=needs.extra_bytes)
+        self._limits = replace(self._sizing.limits(spare), extra_bytes=extra_bytes)
+        return self._limits
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (batch for batch, _ in self.scan(lambda block: None))
+
+    def scan(
+        self, work: Callable[[RowBlock], Result]
+    ) -> Generator[tuple[Batch, Result], None, None]:
+        """Yield every batch with `work(batch.block)`, in order.
+
+        `work` runs on the parser's threads, ahead of the consumer. A batch's arrays are reused
+        once the next is asked for.
+        """
+
+        def run(job: Job) -> tuple[Batch, BadRows, list[Result]]:
+            batch, bad = job()
+            return batch, bad, [work(batch.block)] if len(batch.block.labels) else []
+
+        limits = self._limits or self.reserve("read this input")
+        outcomes = _outcomes(run, self._jobs(limits), limits)
+        self._open_files.callback(outcomes.close)
+        for batch, bad, results in outcomes:
+            if self._weights is not None:
+                batch = self._weighted(batch, bad, self._weights)
+            self._count(batch, bad)
+            for result in results:
+                yield batch, result
+        self._finish()
+
+    def _jobs(self, limits: Limits) -> Iterator[Job | None]:
+        """Yield the reader's jobs. Its error waits behind them, so that the first one is told."""
+        try:
+            yield from self._reader.jobs(limits, BufferRing(limits))
+        except RowTooLongError as error:
+            yield partial(_fail, self._too_long(error))
+        except BlitzError as error:
+            yield partial(_fail, error)
+
+    def _too_long(self, row: RowTooLongError) -> BlitzError:
+        if row.entries > LONGEST_ROW:
+            return DataError(
+                f"{row.place}: the row is too long; the limit is {LONGEST_ROW - 1} entries and "
+                f"{LONGEST_ROW * TEXT_BYTES_PER_ENTRY // 2**20} MiB of text"
+            )
+        least = self._least_budget + self._sizing.free_for(row.entries) + MB
+        return BudgetError(
+            f"{row.place}: the row is too long for --mem {format_size(self._budget.total)}; "
+            f"the least that reads it is --mem {format_size(least)}",
+            math.ceil(least / MB) * MB,
+        )
+
+    def _weighted(self, batch: Batch, bad: BadRows, weights: Vector) -> Batch:
+        if batch.weights is not None:
+            raise OptionError("give weights as a file or as (X, y, weights), not both")
+        count = len(batch.block.labels) + len(bad.positions)
+        if len(taken := weights.take(count)) < count:
+            self._refuse_weights(weights, "more")
+        return replace(batch, weights=np.delete(taken, bad.positions))
+
+    def _refuse_weights(self, weights: Vector, rows: int | str) -> NoReturn:
+        assert self._weights_file is not None
+        raise DataError(
+            f"{self._weights_file.name}: it has {weights.taken} weights, but the input has {rows} "
+            "rows; give one weight a row, skipped rows included"
+        )
+
+    def _count(self, batch: Batch, bad: BadRows) -> None:
+        for message in bad.messages[: max(REPORTED_ROWS - self.n_skipped, 0)]:
+            logger.warning("skipped %s", message)
+            self._first_skipped = self._first_skipped or message
+        self.n_rows += len(batch.block.labels)
+        self.n_skipped += len(bad.positions)
+
+    def _finish(self) -> None:
+        seen = self.n_rows + self.n_skipped
+        if self.n_rows == 0:
+            names = ", ".join(source.name for source in self._sources[:3]) or "the data"
+            names += " and the others" if len(self._sources) > 3 else ""
+            if self.n_skipped:
+                raise DataError(f"no rows are left, as all {seen} are bad: {self._first_skipped}")
+            raise DataError(f"{names}: there are no rows; check the step that wrote the input")
+        if self._weights is not None and self._weights.length() > seen:
+            self._refuse_weights(self._weights, seen)
+        if self.n_skipped:
+            plural = "s" if self.n_skipped > 1 else ""
+            logger.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
+
+
+def _outcomes(
+    run: Callable[[Job], Result], jobs: Iterator[Job | None], limits: Limits
+) -> Generator[Result, None, None]:
+    """Run jobs in order. At a None, all earlier outcomes are consumed before a job is drawn."""
+    for is_pause, stretch in itertools.groupby(jobs, lambda job: job is None):
+        if not is_pause:
+            yield from ordered_map(run, filter(None, stretch), limits.threads, limits.in_flight)
+
+
+def _fail(error: BlitzError) -> NoReturn:
+    raise error

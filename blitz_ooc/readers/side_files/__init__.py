@@ -1,0 +1,1 @@
+"""Files that go with the data: labels, weights, penalty factors and groups."""

@@ -1,0 +1,1 @@
+"""Text as a stream of lines, and LIBSVM's format."""

@@ -1,0 +1,256 @@
+"""A file or a pipe as chunks of text, whatever its compression and byte-order mark."""
+
+import bz2
+import codecs
+import lzma
+import os
+import stat
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Any, BinaryIO
+
+from blitz_ooc.errors import DataError
+from blitz_ooc.runtime.memory import MB, format_size
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+CHUNK_BYTES = 2**18
+USUAL_WINDOW = 2**23  # The history that xz and zstd keep at their default levels, or more.
+_SMALL_TEXT = 2 * USUAL_WINDOW
+_STATE_BYTES = 2 * MB  # A decompressor's tables and buffers.
+_LARGEST_WINDOW = 2**31
+_PACKING_ERRORS = (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
+_MARKS = (  # UTF-32's first, because one of them starts as UTF-16's does.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class StreamError(Exception):
+    """The bytes of a file end here, for this reason. The catcher knows the line."""
+
+
+class Chunks:
+    """An iterator of non-empty byte strings that can be looked into and put back."""
+
+    def __init__(
+        self, chunks: Iterator[bytes], direct: Callable[[memoryview], int] | None = None
+    ) -> None:
+        self._chunks = chunks
+        self._direct = direct  # Reads the same bytes into a buffer, which saves a copy.
+        self._ahead = b""
+        self._error: StreamError | None = None
+
+    def __iter__(self) -> "Chunks":
+        return self
+
+    def __next__(self) -> bytes:
+        chunk, self._ahead = self._ahead, b""
+        while not chunk:
+            if self._error:
+                raise self._error
+            chunk = next(self._chunks)
+        return chunk
+
+    def peek(self, size: int) -> bytes:
+        """Return the next `size` bytes, or all that can be read. An error waits its turn."""
+        try:
+            while len(self._ahead) < size:
+                self._ahead += next(self._chunks)
+        except StopIteration:
+            pass
+        except StreamError as error:
+            self._error = error
+        return self._ahead[:size]
+
+    def read(self, size: int) -> bytes:
+        """Return what `peek` does, and move past it."""
+        data = self.peek(size)
+        self._ahead = self._ahead[size:]
+        return data
+
+    def read_into(self, room: memoryview) -> int:
+        """Move some bytes to the start of `room`, and return how many: none only at the end."""
+        if self._direct and not self._ahead:
+            return self._direct(room)
+        chunk = next(self, b"")
+        size = min(len(chunk), len(room))
+        room[:size] = memoryview(chunk)[:size]
+        self.put_back(chunk[size:])
+        return size
+
+    def put_back(self, data: bytes) -> None:
+        self._ahead = data + self._ahead
+
+    @property
+    def error(self) -> StreamError | None:
+        """The error that ended a `peek` early, if any."""
+        return self._error
+
+
+@dataclass(frozen=True)
+class _Packing:
+    name: str
+    starts: tuple[bytes, ...]
+    decompressor: Callable[[int], Any]  # For one member, given the largest window allowed.
+
+
+def _zstd(window: int) -> Any:
+    limit: dict[int, int] = {zstd.DecompressionParameter.window_log_max: window.bit_length() - 1}
+    return zstd.ZstdDecompressor(options=limit)
+
+
+_SKIPPABLE_FRAMES = tuple(bytes([first]) + b"\x2a\x4d\x18" for first in range(0x50, 0x60))
+_PACKINGS = (
+    _Packing("gzip", (b"\x1f\x8b",), lambda _: zlib.decompressobj(wbits=31)),
+    _Packing("bzip2", tuple(b"BZh%d" % n for n in range(1, 10)), lambda _: bz2.BZ2Decompressor()),
+    _Packing("xz", (b"\xfd7zXZ\0",), lambda window: lzma.LZMADecompressor(memlimit=window + MB)),
+    _Packing("zstd", (b"\x28\xb5\x2f\xfd", *_SKIPPABLE_FRAMES), _zstd),
+)
+
+
+class Source:
+    """A file, a pipe or, as "-", standard input. `text` holds it unpacked, as UTF-8 if marked."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.fspath(path)
+        self.name = "standard input" if self.path == "-" else self.path
+        self.bytes_read = 0
+        self.window = 0  # The history that its decompressor keeps.
+        self._open_files = ExitStack()
+        self._text: Chunks | None = None
+        self.size: int | None = None
+        if self.path != "-":
+            status = os.stat(self.path)
+            self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+
+    @property
+    def buffer_bytes(self) -> int:
+        """The memory that reading `text` takes."""
+        return 12 * CHUNK_BYTES + (self.window + _STATE_BYTES if self.window else 0)
+
+    @property
+    def text(self) -> Chunks:
+        if self._text is None:
+            file = self._open()
+            raw = Chunks(self._read(file), partial(self._read_into, file))
+            self._text = _decoded(self._unpacked(raw))
+        return self._text
+
+    def close(self) -> None:
+        """Let go of the file. A regular one starts again when `text` is next used."""
+        self._open_files.close()
+        self._text = None
+
+    def rewind(self) -> None:
+        """Close a regular file that has been peeked at, since inputs may be thousands."""
+        if self.size is not None:
+            self.close()
+            self.bytes_read = 0
+
+    def _open(self) -> BinaryIO:
+        if self.path != "-":
+            return self._open_files.enter_context(open(self.path, "rb"))
+        if sys.stdin is None:
+            raise DataError("standard input is closed; name a file in place of -")
+        return sys.stdin.buffer
+
+    def _read(self, file: BinaryIO) -> Iterator[bytes]:
+        while chunk := file.read(CHUNK_BYTES):
+            self.bytes_read += len(chunk)
+            yield chunk
+
+    def _read_into(self, file: Any, room: memoryview) -> int:
+        size: int = file.readinto(room)
+        self.bytes_read += size
+        return size
+
+    def _unpacked(self, raw: Chunks) -> Chunks:
+        head = raw.peek(4096)
+        for packing in _PACKINGS:
+            if head.startswith(packing.starts):
+                window = _window_of(packing, head)
+                self.window = self.window or self._used_part(packing, window)
+                return Chunks(_members(raw, packing, window))
+        return raw
+
+    def _used_part(self, packing: _Packing, window: int) -> int:
+        """Return how much of a window is written to: in a small file, no more than its text."""
+        if window <= _SMALL_TEXT or self.size is None or self.size > _SMALL_TEXT // 4:
+            return window
+        with open(self.path, "rb") as file, suppress(StreamError):  # Reading will report it.
+            raw = Chunks(iter(partial(file.read, CHUNK_BYTES), b""))
+            sizes = accumulate(map(len, _members(raw, packing, window)))
+            if any(size > _SMALL_TEXT for size in sizes):
+                return window
+        return _SMALL_TEXT
+
+
+def _window_of(packing: _Packing, head: bytes) -> int:
+    """Return the least window with which the first member opens."""
+    window = USUAL_WINDOW
+    while window < _LARGEST_WINDOW:
+        try:
+            packing.decompressor(window).decompress(head, 1)
+        except _PACKING_ERRORS as error:
+            if _wants_memory(error):
+                window *= 2
+                continue
+        break
+    return window
+
+
+def _wants_memory(error: Exception) -> bool:
+    return "memory" in str(error).lower()  # Neither library has a class for this error.
+
+
+def _members(raw: Chunks, packing: _Packing, window: int) -> Iterator[bytes]:
+    """Unpack every member. `bz2.open` and `lzma.open` would drop a damaged later one silently."""
+    for chunk in raw:
+        if start := chunk.lstrip(b"\0"):  # Members may be padded.
+            raw.put_back(start)
+            yield from _member(raw, packing, window)
+
+
+def _member(raw: Chunks, packing: _Packing, window: int) -> Iterator[bytes]:
+    decompressor = packing.decompressor(window)
+    is_full = False
+    while not decompressor.eof:
+        # zlib hands back the input that it has not used; the others keep it.
+        data = getattr(decompressor, "unconsumed_tail", b"")
+        if not data and not is_full and not (data := next(raw, b"")):
+            raise StreamError(f"the {packing.name} file is cut short; copy or write it again")
+        try:
+            chunk = decompressor.decompress(data, CHUNK_BYTES)
+        except _PACKING_ERRORS as error:
+            if _wants_memory(error):
+                raise StreamError(
+                    f"a later {packing.name} member needs more than the {format_size(window)} "
+                    "set aside for the first; unpack the file into a pipe"
+                ) from None
+            raise StreamError(
+                f"the {packing.name} data is damaged ({error}); copy or write it again"
+            ) from None
+        is_full = len(chunk) == CHUNK_BYTES
+        yield chunk
+    raw.put_back(decompressor.unused_data)
+
+
+def _decoded(chunks: Chunks) -> Chunks:
+    head = chunks.peek(4)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return Chunks(text.encode() for text in codecs.iterdecode(chunks, encoding, "replace"))
+    if head.startswith(codecs.BOM_UTF8):
+        chunks.read(len(codecs.BOM_UTF8))
+    return chunks

@@ -1,0 +1,1 @@
+"""What all work runs on: compiled kernels, threads, the memory budget and files."""

@@ -1,0 +1,61 @@
+"""Threads for kernels that release the GIL. Results keep their order, so runs repeat exactly."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from blitz_ooc.runtime import limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# What each of `--threads` maps and hardly touches: in two pools, a stack and an arena of glibc's.
+THREAD_ADDRESSES = 2 * (8 + 64) * 2**20
+_ADDRESS_SHARE = 0.25  # Under `ulimit -v`, the rest is for the data.
+
+
+def default_threads() -> int:
+    """Return the number of cores that this process may run on and keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    mappable = _ADDRESS_SHARE * limits.address_room() / THREAD_ADDRESSES
+    threads = max(int(min(cores or 1, mappable)), 1)
+    return math.ceil(min(threads, limits.cpu_quota()))
+
+
+def ordered_map(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int, in_flight: int
+) -> Generator[Result, None, None]:
+    """Yield `work(item)` in order. At most `in_flight` items are drawn and not yet consumed.
+
+    So item k may reuse the buffers of item k − `in_flight`.
+    """
+    if threads == 1:
+        yield from map(work, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    executor = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            pending.append(executor.submit(work, item))
+            if len(pending) >= in_flight:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+class Team:
+    """Threads that stay ready to split one short piece of work; the caller is one of them."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._executor = ThreadPoolExecutor(max(size - 1, 1))
+
+    def run(self, work: Callable[[int], Result], parts: int) -> list[Result]:
+        """Return `work(part)` for each part below `parts`, which is at most the team's size."""
+        others = [self._executor.submit(work, part) for part in range(1, parts)]
+        return [work(0), *(other.result() for other in others)]

@@ -1,1 +1,0 @@
-"""Choosing λ: the grid of a path, folds, and the validation curve."""

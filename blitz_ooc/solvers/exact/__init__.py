@@ -1,0 +1,1 @@
+"""The exact finish of an ill-conditioned subproblem."""

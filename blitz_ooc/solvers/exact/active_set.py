@@ -1,0 +1,158 @@
+"""The exact minimum of a penalised quadratic, by an active-set method on a triangular factor.
+
+Osborne, Presnell and Turlach, "A New Approach to Variable Selection in Least Squares Problems".
+With the signs of the *active* weights fixed, the minimum is a linear solve. A weight that would
+change sign on the way there stops the step, and leaves; at the minimum, the worst violator
+enters. Each such *pivot* updates the factor, so the cost does not depend on the conditioning.
+"""
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.runtime.jit import vector_kernel
+
+
+def minimize_exactly(
+    factor: Array,
+    gradient: Array,
+    weights: Array,
+    l1: Array,
+    positive: bool,
+    noise: float,
+    most_pivots: int,
+) -> tuple[Array, int]:
+    """Return the d that minimises gᵀd + ½‖Rd‖² + Σ l1·|w + d|, and the number of pivots.
+
+    `factor` is Rᵀ, and is overwritten. Columns that start out active, as `is_active` has it, must
+    come first. A slope within `noise` would send nearly dependent columns far off for nothing. So
+    no column enters for one, and an active column's is taken off `gradient`, in place.
+    """
+    signs = np.sign(weights) * ((l1 > 0) | positive)  # A weight of sign 0 may cross zero.
+    count = int(is_active(weights, l1, positive).sum())
+    step, order = np.zeros(len(weights)), np.arange(len(weights))
+    pivots = _pivot(
+        factor, gradient, weights, l1, positive, noise, most_pivots, signs, order, count, step
+    )
+    return step, pivots
+
+
+def is_active(weights: Array, l1: Array, positive: bool) -> Array:
+    """Mark the columns at whose weights the penalty has no kink."""
+    active: Array = (weights != 0) | ((l1 == 0) & (not positive))
+    return active
+
+
+@vector_kernel
+def _pivot(
+    columns: Array,
+    gradient: Array,
+    weights: Array,
+    l1: Array,
+    positive: bool,
+    noise: float,
+    most_pivots: int,
+    signs: Array,
+    order: Array,
+    count: int,
+    step: Array,
+) -> int:
+    """The first `count` of `columns`, in `order`, are active and triangular. `image` is Rd."""
+    size = len(weights)
+    image, target, move = np.zeros(size), np.empty(size), np.empty(size)
+    barred = np.zeros(size, np.bool_)
+    entrant = -1
+    for pivots in range(most_pivots):
+        for p in range(count):
+            j = order[p]
+            slope = gradient[j] + l1[j] * signs[j] + _dot(columns[j], target, 0, p)
+            target[p] = -slope / columns[j, p]
+            residual = slope + columns[j, p] * image[p]
+            if abs(residual) <= noise:
+                gradient[j] -= residual
+                target[p] = image[p]
+            move[p] = target[p] - image[p]
+        length, blocker = 1.0, -1
+        for p in range(count - 1, -1, -1):
+            j = order[p]
+            move[p] /= columns[j, p]
+            _add(move, -move[p], columns[j], 0, p)
+            room = max(signs[j] * (weights[j] + step[j]), 0.0)
+            if -signs[j] * move[p] * length > room:
+                length, blocker = room / abs(move[p]), p
+        for p in range(count):
+            step[order[p]] += length * move[p]
+            image[p] += length * (target[p] - image[p])
+
+        if blocker >= 0:
+            j = order[blocker]
+            step[j] = -weights[j]
+            barred[j] = j == entrant and length == 0  # Its violation was rounding: do not cycle.
+            _leave(columns, image, order, count, blocker)
+            count, entrant = count - 1, -1
+            continue
+        worst, place, sign = noise, -1, 0.0
+        for p in range(count, size):
+            j = order[p]
+            slope = gradient[j] + _dot(columns[j], image, 0, size)
+            violation = (-slope if positive else abs(slope)) - l1[j]
+            if violation > worst and not barred[j]:
+                worst, place, sign = violation, p, -np.sign(slope)
+        if place < 0:
+            return pivots
+        entrant = order[place]
+        signs[entrant], order[place], order[count] = sign, order[count], entrant
+        _enter(columns, image, order, count)
+        count += 1
+    return most_pivots
+
+
+@vector_kernel
+def _leave(columns: Array, image: Array, order: Array, count: int, place: int) -> None:
+    """Move a column behind the active ones, and make those triangular by Givens rotations."""
+    for p in range(place, count - 1):
+        order[p], order[p + 1] = order[p + 1], order[p]
+    cosines, sines = np.empty(count), np.empty(count)
+    for p in range(place, len(order)):
+        column = columns[order[p]]
+        _rotate(column, cosines, sines, place, min(p, count - 1))
+        if p < count - 1:
+            radius = np.hypot(column[p], column[p + 1])
+            cosines[p], sines[p] = column[p] / radius, column[p + 1] / radius
+            column[p], column[p + 1] = radius, 0.0
+    _rotate(image, cosines, sines, place, count - 1)
+
+
+@vector_kernel
+def _enter(columns: Array, image: Array, order: Array, count: int) -> None:
+    """Make the column behind the active ones triangular too, by a Householder reflection."""
+    size, new = len(order), columns[order[count]]
+    norm = np.copysign(np.sqrt(_dot(new, new, count, size)), new[count])
+    new[count] += norm
+    for p in range(count + 1, size + 1):
+        other = columns[order[p]] if p < size else image
+        _add(other, -_dot(new, other, count, size) / (norm * new[count]), new, count, size)
+    new[count] = -norm
+    for i in range(count + 1, size):
+        new[i] = 0.0
+
+
+@vector_kernel
+def _rotate(vector: Array, cosines: Array, sines: Array, first: int, stop: int) -> None:
+    for i in range(first, stop):
+        upper, lower = vector[i], vector[i + 1]
+        vector[i] = cosines[i] * upper + sines[i] * lower
+        vector[i + 1] = cosines[i] * lower - sines[i] * upper
+
+
+@vector_kernel
+def _dot(first: Array, second: Array, start: int, stop: int) -> float:
+    total = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total += first[i] * second[i]
+    return total
+
+
+@vector_kernel
+def _add(vector: Array, multiple: float, other: Array, start: int, stop: int) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
+        vector[i] += multiple * other[i]

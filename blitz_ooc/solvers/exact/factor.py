@@ -1,0 +1,89 @@
+"""A Newton model's matrix as a triangular factor, by Householder QR in float64.
+
+Forming a Gram matrix squares the condition number, so it cannot tell apart columns that agree
+to eight digits. A factor of the columns themselves can. Rows are taken a tile at a time.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import ColumnBlock
+from blitz_ooc.problem import Problem
+from blitz_ooc.runtime.jit import kernel
+
+_TILE_BYTES, _LEAST_TILE_ROWS = 2**18, 128
+_PANEL = 16  # Reflections that LAPACK applies together.
+
+
+def factorise(
+    block: ColumnBlock,
+    columns: Array,
+    problem: Problem,
+    row_weights: Array,
+    scales: Array,
+    ridges: Array,
+    memory: tuple[Array, int],
+) -> tuple[Array, Array]:
+    """Return Rᵀ and the scaled means, where RᵀR is the centred, scaled Gram matrix plus `ridges`.
+
+    `memory` is a buffer for two matrices, each one wider than `columns`, and some spare bytes.
+    """
+    (buffer, spare_bytes), size = memory, len(columns) + 1  # The intercept's column is first.
+    own, whole = buffer[: 2 * size**2].reshape(2, size, size)
+    own[:] = whole[:] = 0
+    height = max(_TILE_BYTES // (8 * size), _LEAST_TILE_ROWS)
+    height = max(min(height, spare_bytes // (32 * size)), 1)
+    _absorb(own, _tiles(block, columns, np.sqrt(row_weights), scales, problem.intercept, height))
+
+    np.fill_diagonal(whole, np.sqrt(np.append(0.0, ridges)))
+    weighting = problem.weighting
+    height = max(height // len(weighting.gather(np.empty(0))), 1)
+    for top in range(0, size, height):
+        tiles = weighting.gather(own[:, top : top + height].ravel())
+        _absorb(whole, (tile.reshape(size, -1).copy() for tile in tiles))
+
+    factor = own.ravel()[: (size - 1) ** 2].reshape(size - 1, size - 1)
+    factor[:] = whole[1:, 1:]
+    return factor, whole[1:, 0] / whole[0, 0] if problem.intercept else np.zeros(size - 1)
+
+
+def _absorb(factor: Array, tiles: Iterable[Array]) -> None:
+    """Update the factor with more rows. Both are transposed, as LAPACK has them."""
+    from scipy.linalg.lapack import dtpqrt
+
+    for tile in tiles:
+        dtpqrt(0, min(_PANEL, len(factor)), factor.T, tile.T, overwrite_a=True, overwrite_b=True)
+
+
+def _tiles(
+    block: ColumnBlock, columns: Array, roots: Array, scales: Array, intercept: bool, height: int
+) -> Iterator[Array]:
+    cursors, ends = block.indptr[columns], block.indptr[columns + 1]
+    for top in range(0, len(roots), height):
+        some = roots[top : top + height]
+        tile = np.zeros((len(columns) + 1, len(some)))
+        tile[0] = some * intercept
+        _spread(block.indices, block.data, cursors, ends, scales, top, some, tile[1:])
+        yield tile
+
+
+@kernel
+def _spread(
+    indices: Array,
+    data: Array,
+    cursors: Array,
+    ends: Array,
+    scales: Array,
+    top: int,
+    roots: Array,
+    tile: Array,
+) -> None:
+    for column in range(len(cursors)):
+        k = cursors[column]
+        while k < ends[column] and indices[k] < top + len(roots):
+            row = indices[k] - top
+            tile[column, row] = data[k] * scales[column] * roots[row]
+            k += 1
+        cursors[column] = k

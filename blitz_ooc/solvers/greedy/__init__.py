@@ -1,0 +1,1 @@
+"""Greedy coordinate descent."""

@@ -1,0 +1,1 @@
+"""Proximal Newton, the default subsolver."""

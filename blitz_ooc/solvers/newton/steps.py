@@ -1,0 +1,77 @@
+"""Proximal Newton with coordinate descent.
+
+The *head* is the columns that a cached Gram matrix covers, and the *tail* is the others. An
+iteration improves the head on that matrix, extrapolates, then improves the tail on the sparse
+columns. A column enters the support in the tail, and joins the head once that pays.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns.sparse.descent import descend
+from blitz_ooc.solvers.anderson import Anderson
+from blitz_ooc.solvers.newton.head import GramUse, Head, QuadraticSolver
+from blitz_ooc.solvers.newton.quadratic import minimize_cyclically
+from blitz_ooc.solvers.subproblem import Direction, Subproblem
+
+_LEAST_ENTRANTS = 100
+_GUEST_SHARE = 0.25  # Of the tail's non-zeros, for head columns that are solved with it.
+_TAIL_SWEEPS = 3
+_ITERATION_WORK = 3e5  # The interpreter's share.
+
+
+def newton_steps(
+    subproblem: Subproblem,
+    use: GramUse = GramUse.WHERE_IT_PAYS,
+    solve: QuadraticSolver = minimize_cyclically,
+) -> Iterator[None]:
+    """Yield after each iteration, until none lowers the objective."""
+    head, anderson = Head(subproblem, use), Anderson(subproblem.terms.norms)
+    start, spent = subproblem.weights.copy(), _ITERATION_WORK + subproblem.lengths.sum()
+    while True:
+        work, before = subproblem.workspace.work, subproblem.point
+        violations = subproblem.terms.violations(subproblem.weights, subproblem.correlations)
+        entrants = _entrants(subproblem.weights, violations)
+        if head.update(entrants, spent):
+            anderson.forget()
+            start = subproblem.weights.copy()
+        end, decrease = head.propose(solve, spent)
+        guess = anderson.extrapolate(start, end)
+        if guess is None or not subproblem.attempt(_towards(subproblem, guess), decrease / 2):
+            if guess is not None:
+                anderson.forget()
+            if decrease > 0 and not subproblem.search(_towards(subproblem, end)):
+                head.distrust()
+        start = subproblem.weights.copy()
+        tail = head.others(entrants)
+        if len(tail) and subproblem.rows.weighting.local:  # Sparse descent needs whole columns.
+            # A head column that the tail keeps upsetting must be solved with it.
+            guests = _worst(head.places, violations, subproblem.lengths, tail)
+            tail = np.sort(np.concatenate((tail, guests)))
+            subproblem.search(subproblem.direction(tail, descend(subproblem, tail, _TAIL_SWEEPS)))
+        subproblem.settle()
+        if subproblem.point is before and head.is_fresh:
+            return
+        spent = _ITERATION_WORK + subproblem.workspace.work - work
+        yield
+
+
+def _towards(subproblem: Subproblem, weights: Array) -> Direction:
+    return subproblem.direction(np.arange(len(weights)), weights)
+
+
+def _entrants(weights: Array, violations: Array) -> Array:
+    """Return the places of the worst violators among the zeros: at most enough to double."""
+    entrants = np.flatnonzero((violations > 0) & (weights == 0))
+    most = max(_LEAST_ENTRANTS, int(np.count_nonzero(weights)))
+    if len(entrants) > most:
+        entrants = np.sort(entrants[np.argpartition(-violations[entrants], most)[:most]])
+    return entrants
+
+
+def _worst(places: Array, violations: Array, lengths: Array, tail: Array) -> Array:
+    """Return the worst violators among `places`, with a small share of the tail's non-zeros."""
+    places = places[np.argsort(-violations[places])]
+    return places[: np.cumsum(lengths[places]).searchsorted(_GUEST_SHARE * lengths[tail].sum())]

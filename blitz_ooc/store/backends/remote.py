@@ -1,0 +1,167 @@
+"""A store behind an fsspec URL, reached through zarr's `FsspecStore`.
+
+Nothing there can be locked. So writers race, the commit lets one of them win, and what it
+retires stays for a day, for readers that are still at work.
+"""
+
+import asyncio
+import random
+import time
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from zarr.abc.store import RangeByteRequest
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import FsspecStore
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.errors import MissingExtraError, StoreError, import_extra
+from blitz_ooc.runtime.memory import MB
+from blitz_ooc.store.backends.storage import COMMIT_LOCK, METADATA, LostRaceError, Storage
+from blitz_ooc.store.format.manifest import DamageError
+
+Reply = TypeVar("Reply")
+
+ATTEMPTS = 8
+FIRST_WAIT_SECONDS = 0.1  # It doubles with each attempt.
+_LEASE_SECONDS = 300
+_LASTING_FAULTS = (FileNotFoundError, FileExistsError, PermissionError, NotImplementedError)
+
+
+class RemoteStorage(Storage):
+    request_bytes = 2**21
+    fetchers = 3
+    client_bytes = 70 * MB
+    grace_seconds = 24 * 3600
+    has_writer_lock = False
+
+    def __init__(self, url: str, **options: Any) -> None:
+        super().__init__(url, url.rstrip("/"))
+        self._loop = import_extra("fsspec.asyn", "s3", "a store at a URL").get_loop()
+        try:
+            self._store = FsspecStore.from_url(self.address, options)
+        except ImportError as error:
+            raise MissingExtraError(f"{url} needs a package that is missing: {error}") from error
+        except (OSError, TypeError, ValueError) as error:
+            raise StoreError(f"{url} cannot be opened: {error}") from error
+        self._is_writing = False
+        self._base: list[bytes | None] = []  # While writing, the manifest that was read first.
+
+    def read(self, key: str) -> bytes:
+        return self._get(key, None).tobytes()
+
+    def read_range(self, key: str, offset: int, size: int) -> Array:
+        return self._get(key, RangeByteRequest(offset, offset + size))
+
+    def prefetch(self, key: str, offset: int, size: int) -> None:
+        """Do nothing: the `fetchers` read ahead."""
+
+    def children(self, key: str = "") -> list[str]:
+        async def listing() -> list[str]:
+            self._store.fs.invalidate_cache()
+            return [name.rstrip("/").rpartition("/")[2] async for name in self._store.list_dir(key)]
+
+        return [name for name in self._request(f"list {key or 'it'}", listing) if name]
+
+    def hold(self, group: str) -> Callable[[], None]:
+        return lambda: None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        self._is_writing = True
+        try:
+            yield
+        except DamageError:  # The winner of a race deletes the loser's files.
+            if self._base and self._base[0] != self._fetch_manifest():
+                raise self._lost_race() from None
+            raise
+        finally:
+            self._is_writing, self._base = False, []
+
+    def write(self, key: str, parts: Sequence[bytes]) -> None:
+        content = default_buffer_prototype().buffer.from_bytes(b"".join(parts))
+        self._request(f"write {key}", lambda: self._store.set(key, content))
+
+    def read_manifest(self) -> bytes | None:
+        if not self._is_writing:
+            return self._fetch_manifest()
+        self._base = self._base or [self._fetch_manifest()]
+        return self._base[0]
+
+    def commit(self, manifest: bytes) -> None:
+        """Compare and replace, under a lease: all that fsspec offers is to create exclusively."""
+        with self._lease():
+            if self._fetch_manifest() != self._base[0]:
+                raise self._lost_race()
+            self.write(METADATA, [manifest])
+
+    def delete(self, group: str) -> None:
+        self._request(f"delete {group}", lambda: self._store.delete_dir(group))
+
+    @contextmanager
+    def _lease(self) -> Iterator[None]:
+        with suppress(FileNotFoundError):
+            if float(self.read(COMMIT_LOCK) or 0) < time.time():
+                self._unlock()
+        path, expiry = f"{self._store.path}/{COMMIT_LOCK}", b"%f" % (time.time() + _LEASE_SECONDS)
+        try:
+            self._request("lock it", lambda: self._store.fs._pipe_file(path, expiry, mode="create"))
+        except FileExistsError:
+            raise self._lost_race() from None
+        try:
+            yield
+        finally:
+            self._unlock()
+
+    def _unlock(self) -> None:
+        self._request("unlock it", lambda: self._store.delete(COMMIT_LOCK))
+
+    def _fetch_manifest(self) -> bytes | None:
+        with suppress(FileNotFoundError):
+            return self.read(METADATA)
+        return None
+
+    def _get(self, key: str, span: RangeByteRequest | None) -> Array:
+        prototype = default_buffer_prototype()
+        content = self._request(f"read {key}", lambda: self._store.get(key, prototype, span))
+        if content is None:
+            raise FileNotFoundError(key)
+        self._count(len(content))
+        return content.as_numpy_array().view(np.uint8)
+
+    def _request(self, purpose: str, send: Callable[[], Awaitable[Reply]]) -> Reply:
+        """Return the reply, after a bounded number of attempts."""
+
+        async def attempt() -> Reply:
+            return await send()
+
+        made = 0
+        while True:
+            try:
+                return asyncio.run_coroutine_threadsafe(attempt(), self._loop).result()
+            except (FileExistsError, StoreError):
+                raise
+            except Exception as error:  # Each client library has errors of its own.
+                made += 1
+                if made == ATTEMPTS or not self._may_pass(error):
+                    tries = f" in {made} attempts" if made > 1 else ""
+                    cause = str(error) or type(error).__name__
+                    raise StoreError(
+                        f"{self.location}: could not {purpose}{tries}: {cause}; "
+                        + self._remedy(error)
+                    ) from error
+            time.sleep(FIRST_WAIT_SECONDS * 2 ** (made - 1) * random.uniform(0.5, 1))
+
+    def _may_pass(self, error: Exception) -> bool:
+        return not isinstance(error, _LASTING_FAULTS)
+
+    def _remedy(self, error: Exception) -> str:
+        return "check the URL, the credentials and the network"
+
+    def _lost_race(self) -> LostRaceError:
+        return LostRaceError(
+            f"another writer committed to {self.location} first, so this one changed nothing; "
+            "run the command again"
+        )

@@ -1,0 +1,92 @@
+"""What a store needs of the place where it lies: a folder, or a prefix in object storage."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.errors import StoreError
+
+METADATA = "zarr.json"  # The name of every node's metadata; at the root, of the manifest.
+WRITER_LOCK = ".writer.lock"
+COMMIT_LOCK = ".commit.lock"
+
+
+class LostRaceError(StoreError):
+    """The manifest is no longer the one that a commit was to replace."""
+
+
+class NoConditionError(StoreError):
+    """A commit cannot be made to depend on the manifest that it replaces, so none was made."""
+
+
+class Storage(ABC):
+    """Files by key. A key is a path from the store's root, with `/` between its parts."""
+
+    request_bytes: int  # How much to ask for at once.
+    fetchers: int  # Threads that only wait for replies, and so come on top of --threads.
+    client_bytes: int  # The memory of the client library.
+    grace_seconds: int  # How long retired data stays for readers that cannot hold it.
+    has_writer_lock: bool  # If not, writers race, and the commit decides.
+    was_interrupted = False  # While writing: whether the last writer is known to have died.
+
+    def __init__(self, location: str, address: str) -> None:
+        self.location = location  # As the user wrote it.
+        self.address = address  # As another process can open it.
+        self.bytes_read = 0
+        self._counting = threading.Lock()
+
+    @property
+    def scratch_folder(self) -> Path:
+        """Where a writer's working files go by default."""
+        return Path()
+
+    def reading_bytes(self, nnz: int) -> int:
+        """Return what one thread needs to read arrays of up to `nnz` elements."""
+        return min(3 * self.request_bytes, 2**16 + 16 * nnz)
+
+    def _count(self, size: int) -> None:
+        with self._counting:
+            self.bytes_read += size
+
+    @abstractmethod
+    def read(self, key: str) -> bytes:
+        """Return a whole file, or raise FileNotFoundError."""
+
+    @abstractmethod
+    def read_range(self, key: str, offset: int, size: int) -> Array:
+        """Return bytes of a file, fewer if it ends first, valid until this thread's next call."""
+
+    @abstractmethod
+    def prefetch(self, key: str, offset: int, size: int) -> None:
+        """Hint that these bytes will soon be read."""
+
+    @abstractmethod
+    def children(self, key: str = "") -> list[str]:
+        """Return the names directly below `key`; none if it does not exist."""
+
+    @abstractmethod
+    def hold(self, group: str) -> Callable[[], None]:
+        """Keep writers from deleting `group`, where that can be done. Return the release."""
+
+    @abstractmethod
+    def writing(self) -> AbstractContextManager[None]:
+        """Enter to write. A second writer is refused here, or else at its commit."""
+
+    @abstractmethod
+    def write(self, key: str, parts: Sequence[bytes]) -> None:
+        """Write a new file, which is durable by the end of the next commit."""
+
+    @abstractmethod
+    def read_manifest(self) -> bytes | None:
+        """Return the manifest, if there is one. It is the one that `commit` will replace."""
+
+    @abstractmethod
+    def commit(self, manifest: bytes) -> None:
+        """Replace the manifest atomically, unless another writer has done so first."""
+
+    @abstractmethod
+    def delete(self, group: str) -> None:
+        """Delete `group` with all below it, unless a reader holds it."""

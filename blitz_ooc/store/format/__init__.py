@@ -1,0 +1,1 @@
+"""What lies on disk. See docs/store-format.md."""

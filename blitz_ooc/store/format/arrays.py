@@ -1,0 +1,224 @@
+"""One-dimensional zarr arrays, read and written without zarr's per-call cost.
+
+A file is a shard: an index, then short chunks, each with its CRC-32C. Short chunks let any
+stretch be read with little waste, so a scan keeps no state for an array between blocks.
+"""
+
+import base64
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.store.backends.storage import Storage
+from blitz_ooc.store.format import native
+from blitz_ooc.store.format.codecs import CODECS
+from blitz_ooc.store.format.manifest import DamageError, canonical
+from blitz_ooc.store.format.native import CRC_BYTES
+
+_ABSENT = 2**64 - 1  # In a shard's index, for a chunk past the array's end.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How an array is cut up and compressed."""
+
+    dtype: np.dtype[Any]
+    codec: str
+    chunk_length: int
+    shard_chunks: int
+
+    @property
+    def shard_length(self) -> int:
+        return self.chunk_length * self.shard_chunks
+
+    @property
+    def index_bytes(self) -> int:
+        return 16 * self.shard_chunks + CRC_BYTES
+
+    def metadata(self, length: int) -> bytes:
+        """Return the `zarr.json` of an array of this length."""
+        as_bytes = _named("bytes", endian="little")
+        compress = _named(self.codec, **CODECS[self.codec].configuration(self.dtype.itemsize))
+        sharding = _named(
+            "sharding_indexed",
+            chunk_shape=[self.chunk_length],
+            codecs=[as_bytes, compress, {"name": "crc32c"}],
+            index_codecs=[as_bytes, {"name": "crc32c"}],
+            index_location="start",
+        )
+        return canonical(
+            {
+                "zarr_format": 3,
+                "node_type": "array",
+                "shape": [length],
+                "data_type": self.dtype.name,
+                "chunk_grid": _named("regular", chunk_shape=[self.shard_length]),
+                "chunk_key_encoding": _named("default", separator="/"),
+                "fill_value": 0,
+                "codecs": [sharding],
+                "attributes": {},
+            }
+        )
+
+    def describe(self, length: int, table: Array) -> dict[str, Any]:
+        """Return what a segment's attributes say of an array, given its table of chunks."""
+        return {
+            "dtype": self.dtype.name,
+            "length": length,
+            "chunk_length": self.chunk_length,
+            "shard_chunks": self.shard_chunks,
+            "chunks": base64.b64encode(table.astype("<u4").tobytes()).decode(),
+        }
+
+    def encode_shard(self, values: Array) -> tuple[list[bytes], Array]:
+        """Return the parts of a shard's file, and for each chunk its end and its checksum."""
+        parts, table, end = [], [], self.index_bytes
+        for start in range(0, len(values), self.chunk_length):
+            chunk = values[start : start + self.chunk_length]
+            if len(chunk) < self.chunk_length:
+                chunk = np.pad(chunk, (0, self.chunk_length - len(chunk)))
+            encoded = CODECS[self.codec].encode(chunk)
+            checksum = google_crc32c.value(encoded)
+            parts += [encoded, checksum.to_bytes(CRC_BYTES, "little")]
+            end += len(encoded) + CRC_BYTES
+            table.append((end, checksum))
+        return [self.index([end for end, _ in table]), *parts], np.array(table, np.uint32)
+
+    def index(self, ends: list[int]) -> bytes:
+        """Return the index of a shard whose chunks end at these offsets."""
+        pairs = np.full((self.shard_chunks, 2), _ABSENT, "<u8")
+        pairs[: len(ends), 0] = [self.index_bytes, *ends[:-1]]
+        pairs[: len(ends), 1] = np.array(ends, np.uint64) - pairs[: len(ends), 0]
+        content = pairs.tobytes()
+        return content + int(google_crc32c.value(content)).to_bytes(CRC_BYTES, "little")
+
+
+class StoredArray:
+    """An array of a segment. Every byte that it returns has passed its checksum."""
+
+    def __init__(self, storage: Storage, path: str, codec: str, described: dict[str, Any]) -> None:
+        self.path = path
+        self.length: int = described["length"]
+        self.layout = Layout(
+            np.dtype(described["dtype"]),
+            codec,
+            described["chunk_length"],
+            described["shard_chunks"],
+        )
+        self._storage = storage
+        self._table = np.frombuffer(base64.b64decode(described["chunks"]), "<u4").reshape(-1, 2)
+        self._decode = CODECS[codec].decode
+        chunk_bytes = self.layout.chunk_length * self.layout.dtype.itemsize
+        self._request_chunks = max(1, storage.request_bytes // chunk_bytes)
+
+    @property
+    def n_chunks(self) -> int:
+        return len(self._table)
+
+    @property
+    def n_shards(self) -> int:
+        return -(-self.n_chunks // self.layout.shard_chunks)
+
+    def read(self, start: int, out: Array) -> None:
+        """Fill `out`, which may be of a wider type, with the elements from `start` on."""
+        length, dtype = self.layout.chunk_length, self.layout.dtype
+        for first, stop in self._requests(start, start + len(out)):
+            place = first * length - start
+            if out.dtype == dtype:
+                self._read_chunks(first, stop, place, out)
+            else:
+                wide = out[max(place, 0) : stop * length - start]
+                narrow = np.empty(len(wide), dtype)
+                self._read_chunks(first, stop, min(place, 0), narrow)
+                wide[:] = narrow
+
+    def prefetch(self, start: int, stop: int) -> None:
+        """Hint at each file that begins among these elements."""
+        for shard in range(*(-(-end // self.layout.shard_length) for end in (start, stop))):
+            self._storage.prefetch(*self._span(*self._chunks_of(shard)))
+
+    def check_shard(self, shard: int) -> list[str]:
+        """Return a line for each fault of a shard's file."""
+        first, stop = self._chunks_of(shard)
+        key, _, size = self._span(first, stop)
+        try:
+            content = self._storage.read_range(key, 0, size + 1)
+        except FileNotFoundError:
+            return [f"{key} is missing"]
+        if len(content) != size:
+            return [f"{key} is {'cut short' if len(content) < size else 'too long'}"]
+        return [f"{key} {fault}" for _, fault in self._chunks(content, 0, first, stop) if fault]
+
+    def _read_chunks(self, first: int, stop: int, place: int, out: Array) -> None:
+        """Decode chunks of one shard, the first to `out[place]`, and drop what lies outside."""
+        length, dtype = self.layout.chunk_length, self.layout.dtype
+        key, offset, size = self._span(first, stop)
+        content = self._fetch(key, offset, size)
+        if self.layout.codec == "blosc" and native.IS_AVAILABLE:
+            begin, table = 0 if offset else self.layout.index_bytes, self._table[first:stop]
+            sizes = length * dtype.itemsize, place * dtype.itemsize
+            if native.decode_blosc(content, offset, begin, table, *sizes, out):
+                return
+        for encoded, fault in self._chunks(content, offset, first, stop):
+            if fault:
+                raise DamageError(self._storage.location, f"{key} {fault}")
+            if 0 <= place <= len(out) - length:
+                self._decode(encoded, out[place : place + length])
+            else:
+                self._decode(encoded, edge := np.empty(length, dtype))
+                out[max(place, 0) : place + length] = edge[max(-place, 0) : len(out) - place]
+            place += length
+
+    def _chunks_of(self, shard: int) -> tuple[int, int]:
+        first = shard * self.layout.shard_chunks
+        return first, min(first + self.layout.shard_chunks, self.n_chunks)
+
+    def _requests(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Yield the ranges of chunks, each within one shard, that cover these elements."""
+        length, per_shard = self.layout.chunk_length, self.layout.shard_chunks
+        first, end = start // length, -(-stop // length) if stop > start else 0
+        while first < end:
+            last = min(end, first + self._request_chunks, first - first % per_shard + per_shard)
+            yield first, last
+            first = last
+
+    def _span(self, first: int, stop: int) -> tuple[str, int, int]:
+        """Return the key, offset and size of some chunks. A shard's first brings the index."""
+        shard, within = divmod(first, self.layout.shard_chunks)
+        offset = self._table.item(first - 1, 0) if within else 0
+        return f"{self.path}/c/{shard}", offset, self._table.item(stop - 1, 0) - offset
+
+    def _fetch(self, key: str, offset: int, size: int) -> Array:
+        try:
+            content = self._storage.read_range(key, offset, size)
+        except FileNotFoundError:
+            raise DamageError(self._storage.location, f"chunk file {key} is missing") from None
+        if len(content) < size:
+            raise DamageError(self._storage.location, f"chunk file {key} is cut short")
+        return content
+
+    def _chunks(
+        self, content: Array, offset: int, first: int, stop: int
+    ) -> Iterator[tuple[Array, str | None]]:
+        """Yield each chunk of a span, still compressed, with its fault if it has one."""
+        begin = 0
+        if offset == 0:
+            begin = self.layout.index_bytes
+            ends = self._table[first : first + self.layout.shard_chunks, 0].tolist()
+            if content[:begin].tobytes() != self.layout.index(ends):
+                yield content[:0], "has a damaged index of chunks"
+        for number, (end, checksum) in enumerate(self._table[first:stop].tolist(), first):
+            end -= offset
+            encoded = content[begin : end - CRC_BYTES]
+            stated = int.from_bytes(content[end - CRC_BYTES : end].data, "little")
+            is_sound = google_crc32c.value(encoded) == checksum == stated
+            yield encoded, None if is_sound else f"fails the checksum of chunk {number}"
+            begin = end
+
+
+def _named(name: str, **configuration: Any) -> dict[str, Any]:
+    return {"name": name, "configuration": configuration}

@@ -1,0 +1,177 @@
+"""The manifest: the root attributes, which say what the store holds. Replacing it commits."""
+
+import hashlib
+import json
+import os
+import re
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from blitz_ooc.errors import StoreError
+from blitz_ooc.store.backends.storage import METADATA
+
+FORMAT = "blitz-ooc-store"
+VERSION = 1
+MAX_ROWS = 2**32 - 1
+MAX_SEGMENTS = 4096
+MAX_CLASSES = 1000
+
+GENERATION = re.compile(r"generation-[0-9a-f]{16}")
+SEGMENT = re.compile(r"segment-[0-9a-f]{16}")
+
+
+def new_name(kind: str) -> str:
+    """Return a name for a generation or a segment that no writer has used or will use."""
+    return f"{kind}-{os.urandom(8).hex()}"
+
+
+def canonical(value: Any) -> bytes:
+    """Return the one JSON spelling of `value`."""
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def group_metadata(attributes: dict[str, Any]) -> bytes:
+    return canonical({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+class DamageError(StoreError):
+    """A file of a store is missing, or is not as it was written."""
+
+    def __init__(self, location: str, problem: str) -> None:
+        super().__init__(location, problem)
+        self.location, self.problem = location, problem
+
+    def __str__(self) -> str:
+        return (
+            f"{self.location} is damaged: {self.problem}; "
+            "restore it, or convert the data again with --overwrite"
+        )
+
+
+@dataclass(frozen=True)
+class SegmentEntry:
+    """What the manifest says of a segment."""
+
+    path: str
+    checksum: str  # Of its metadata, which holds the checksum of each of its chunks.
+    n_rows: int
+    n_columns: int
+    nnz: int
+    longest_column: int
+    max_feature_id: int
+    dtype: str
+    exact: bool  # Each value, as it was written, is a float32.
+    decimal: bool  # Each value, as it was written, is what its float32 prints as.
+    codec: str
+    weighted: bool
+    n_names: int
+    size_bytes: int
+
+
+@dataclass(frozen=True)
+class Append:
+    """The rows that one `convert` added."""
+
+    content_hash: str
+    first_row: int
+    n_rows: int
+
+
+@dataclass(frozen=True)
+class Manifest:
+    generation: str
+    segments: tuple[SegmentEntry, ...] = ()
+    appends: tuple[Append, ...] = ()
+    class_counts: dict[float, int] | None = field(default_factory=dict)  # None if too many.
+    names_checksum: str | None = None  # None if features have no names.
+    retired: dict[str, int] = field(default_factory=dict)  # A generation, and the Unix time.
+    sum_duplicates: bool = False  # An id that a row of text repeats is added up.
+
+    @property
+    def n_rows(self) -> int:
+        return sum(segment.n_rows for segment in self.segments)
+
+    @property
+    def nnz(self) -> int:
+        return sum(segment.nnz for segment in self.segments)
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(segment.size_bytes for segment in self.segments)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The widest type of any segment."""
+        return np.result_type(*{segment.dtype for segment in self.segments})
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of the rows, which does not depend on how they are laid out."""
+        hashes = [append.content_hash for append in self.appends]
+        return digest(canonical([hashes, self.dtype.name, self.names_checksum]))
+
+    def serialise(self) -> bytes:
+        counts = self.class_counts
+        attributes = asdict(self) | {
+            "format": FORMAT,
+            "version": VERSION,
+            "fingerprint": self.fingerprint,
+            "n_rows": self.n_rows,
+            "class_counts": None if counts is None else sorted(counts.items()),
+        }
+        return group_metadata(attributes | {"checksum": digest(canonical(attributes))})
+
+    @classmethod
+    def parse(cls, content: bytes, location: str) -> Self:
+        try:
+            group = json.loads(content)
+            found = group["attributes"]
+            check_version(content, location)
+            if (group["zarr_format"], group["node_type"], found["format"]) != (3, "group", FORMAT):
+                raise ValueError("not a store's root")
+            if found.pop("checksum") != digest(canonical(found)):
+                raise ValueError("wrong checksum")
+            counts = found["class_counts"]
+            manifest = cls(
+                found["generation"],
+                tuple(SegmentEntry(**segment) for segment in found["segments"]),
+                tuple(Append(**append) for append in found["appends"]),
+                None if counts is None else dict(counts),
+                found["names_checksum"],
+                found["retired"],
+                found.get("sum_duplicates") is True,
+            )
+            manifest._check_paths()
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            raise DamageError(location, f"{METADATA} does not match its checksum") from None
+        return manifest
+
+    def _check_paths(self) -> None:
+        """Refuse a manifest that would lead a reader, or a deletion, out of the store."""
+        path = re.compile(f"{re.escape(self.generation)}/{SEGMENT.pattern}")
+        if not (
+            self.segments
+            and GENERATION.fullmatch(self.generation)
+            and all(path.fullmatch(segment.path) for segment in self.segments)
+        ):
+            raise ValueError("foreign path")
+
+
+def check_version(content: bytes, location: str) -> None:
+    """Refuse the manifest of a newer format. Any other content passes."""
+    try:
+        attributes = json.loads(content)["attributes"]
+        is_newer = attributes["format"] == FORMAT and attributes["version"] > VERSION
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return
+    if is_newer:
+        raise StoreError(
+            f"{location} has store format version {attributes['version']}, newer than the "
+            f"version {VERSION} that this blitz-ooc reads; upgrade blitz-ooc"
+        )

@@ -1,0 +1,1 @@
+"""Reading a store, as blocks of whole columns."""

@@ -1,0 +1,160 @@
+"""Cutting matrices that hold different rows into blocks of whole columns, by ranges of ids."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.store.format.precision import Fidelity
+from blitz_ooc.store.read.sort import Sorter
+
+_WINDOW_BYTES = 72  # What cutting takes for each piece of its window.
+_LEAST_WINDOW = 32
+_MOST_COLUMNS = 2**15
+
+
+class Part(Protocol):
+    """Some rows as a CSC matrix of non-empty columns, by ascending id: a segment or a run.
+
+    A part's share of one column is a piece.
+    """
+
+    n_columns: int
+    nnz: int
+    longest_column: int
+    dtype: np.dtype[Any]
+    fidelity: Fidelity
+
+    def read(self, name: str, start: int, out: Array) -> None:
+        """Fill `out` from `feature_ids`, `indptr`, `indices` or `data`, widening as needed."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The most that a block holds, except that one column is never too long."""
+
+    entries: int
+    columns: int
+    pieces: int
+
+    @classmethod
+    def for_blocks_of(cls, entries: int) -> "Limits":
+        return cls(entries, columns=min(entries // 16, _MOST_COLUMNS), pieces=entries // 4)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Where one block lies in the parts."""
+
+    spans: Array  # Rows of: a part, its first and stop column, its first and stop entry.
+    n_columns: int
+    n_pieces: int
+    nnz: int
+    longest_column: int
+
+
+def outline(parts: Sequence[Part], cut: Cut) -> tuple[Array, Array]:
+    """Return the ids and the lengths of a block's columns, without reading a non-zero."""
+    windows = [
+        _Window(number, parts[number], stop - first, first)
+        for number, first, stop in cut.spans[:, :3].tolist()
+    ]
+    ids, indptr = _whole_columns(windows, [window.length for window in windows])
+    return ids, np.diff(indptr)
+
+
+def most_pieces(parts: Sequence[Part], limits: Limits) -> int:
+    """Return the most pieces that one window, and so one block, can have."""
+    return min(sum(part.n_columns for part in parts), limits.pieces + _LEAST_WINDOW * len(parts))
+
+
+def cutting_bytes(parts: Sequence[Part], limits: Limits) -> int:
+    """Return the memory that `cut_into_blocks` takes."""
+    return most_pieces(parts, limits) * (_WINDOW_BYTES if len(parts) > 1 else _WINDOW_BYTES // 2)
+
+
+def cut_into_blocks(parts: Sequence[Part], limits: Limits) -> Iterator[Cut]:
+    """Yield the blocks by ascending id. Only a window of each part's ids is in memory."""
+    total = sum(part.n_columns for part in parts)
+    windows = [
+        _Window(number, part, max(_LEAST_WINDOW, limits.pieces * part.n_columns // total))
+        for number, part in enumerate(parts)
+        if part.n_columns
+    ]
+    while windows:
+        # Up to the horizon, every part's columns are known.
+        horizon = min((w.ids[-1] for w in windows if w.has_more), default=np.uint64(2**64 - 1))
+        active = [window for window in windows if window.ids[0] <= horizon]
+        counts = [int(window.ids.searchsorted(horizon, "right")) for window in active]
+        cuts = _cuts(active, counts, limits)
+        if len(cuts) > 1 and any(window.has_more for window in windows):
+            cuts.pop()  # The horizon cut it short, and a short block takes as many reads.
+        yield from cuts
+        stops = {part: stop for cut in cuts for part, _, stop, _, _ in cut.spans.tolist()}
+        for window in active:
+            if window.number in stops:
+                window.move_to(stops[window.number])
+        windows = [window for window in windows if len(window.ids)]
+
+
+class _Window:
+    """The next few columns of a part."""
+
+    def __init__(self, number: int, part: Part, length: int, first: int = 0) -> None:
+        self.number, self.part, self.length = number, part, length
+        self.move_to(first)
+
+    @property
+    def has_more(self) -> bool:
+        return self.first + len(self.ids) < self.part.n_columns
+
+    def move_to(self, first: int) -> None:
+        self.first = first
+        length = min(self.length, self.part.n_columns - self.first)
+        self.ids: Array = np.empty(length, np.uint64)
+        self.indptr: Array = np.empty(length + 1, np.int64)
+        if length:
+            self.part.read("feature_ids", self.first, self.ids)
+            self.part.read("indptr", self.first, self.indptr)
+
+
+def _cuts(windows: list[_Window], counts: list[int], limits: Limits) -> list[Cut]:
+    ids, indptr = _whole_columns(windows, counts)
+    bounds = [0]
+    while (first := bounds[-1]) < len(ids):
+        fitting = int(indptr.searchsorted(indptr[first] + limits.entries, "right")) - 1
+        bounds.append(max(first + 1, min(fitting, first + limits.columns)))
+    last_ids = ids[np.array(bounds[1:]) - 1]
+    spans = np.empty((len(last_ids), len(windows), 5), np.int64)
+    for place, window in enumerate(windows):
+        edges = np.append(0, window.ids.searchsorted(last_ids, "right"))
+        columns, entries = window.first + edges, window.indptr[edges]
+        spans[:, place, 0] = window.number
+        spans[:, place, 1], spans[:, place, 2] = columns[:-1], columns[1:]
+        spans[:, place, 3], spans[:, place, 4] = entries[:-1], entries[1:]
+    cuts = []
+    for block, first, stop in zip(spans, bounds[:-1], bounds[1:], strict=True):
+        pieces = block[:, 2] - block[:, 1]
+        cut = Cut(
+            spans=block[pieces > 0],
+            n_columns=stop - first,
+            n_pieces=int(pieces.sum()),
+            nnz=int(indptr[stop] - indptr[first]),
+            longest_column=int(np.diff(indptr[first : stop + 1]).max()),
+        )
+        cuts.append(cut)
+    return cuts
+
+
+def _whole_columns(windows: list[_Window], counts: list[int]) -> tuple[Array, Array]:
+    """Return the ids and the `indptr` of the merged columns."""
+    if len(windows) == 1:
+        return windows[0].ids[: counts[0]], windows[0].indptr[: counts[0] + 1]
+    taken = list(zip(windows, counts, strict=True))
+    ids = np.concatenate([window.ids[:count] for window, count in taken])
+    lengths = np.concatenate([w.indptr[1 : count + 1] - w.indptr[:count] for w, count in taken])
+    lengths = lengths[Sorter(len(ids)).sort(ids)]
+    lasts = np.flatnonzero(np.append(ids[1:] != ids[:-1], True))
+    return ids[lasts], np.append(0, lengths.cumsum(out=lengths)[lasts])

@@ -1,0 +1,181 @@
+"""Reading parts that hold different rows in step, as blocks of whole columns."""
+
+import itertools
+import threading
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, Result, index_dtype
+from blitz_ooc.columns import SparseBlock
+from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.threads import ordered_map
+from blitz_ooc.store.format.precision import restore_decimals
+from blitz_ooc.store.read.cut import Cut, Limits, Part, cut_into_blocks, cutting_bytes, most_pieces
+from blitz_ooc.store.read.sort import SORT_BYTES, Sorter
+
+_COLUMN_BYTES = 40  # An id, an offset and three moments.
+_PIECE_BYTES = 16 + SORT_BYTES
+
+
+class Merger:
+    """A matrix made of parts, in order. Part k's rows start at `first_rows[k]`."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        first_rows: Sequence[int],
+        n_rows: int,
+        dtype: np.dtype[Any],
+        block_entries: int,
+    ) -> None:
+        self.parts, self.first_rows, self.n_rows, self.dtype = parts, first_rows, n_rows, dtype
+        self.limits = Limits.for_blocks_of(block_entries)
+        self.nnz = sum(part.nnz for part in parts)
+        self.n_pieces = sum(part.n_columns for part in parts)
+        self.longest_column = min(n_rows, sum(part.longest_column for part in parts))
+        self.block_columns = min(self.n_pieces, self.limits.columns)
+        self._block_entries = min(self.nnz, max(block_entries, self.longest_column))
+        self._block_pieces = most_pieces(parts, self.limits) if len(parts) > 1 else 0
+
+    @cached_property
+    def restores(self) -> bool:
+        """Whether some values come back as they were written, and not as they are stored."""
+        return any(map(self._restores, self.parts))
+
+    @property
+    def cutting_bytes(self) -> int:
+        """The memory that drawing from `cuts` takes."""
+        return cutting_bytes(self.parts, self.limits)
+
+    def buffer_bytes(self, threads: int) -> int:
+        """Return the memory that `load` takes."""
+        entries = self._block_entries * (index_dtype(self.n_rows).itemsize + self.dtype.itemsize)
+        block = entries + self.block_columns * _COLUMN_BYTES
+        staging = entries + self._block_pieces * _PIECE_BYTES if self._block_pieces else 0
+        return blocks_in_flight(threads) * block + threads * staging
+
+    def cuts(self) -> Iterable[Cut]:
+        return cut_into_blocks(self.parts, self.limits)
+
+    def load(
+        self, cuts: Iterable[Cut], work: Callable[[Cut, SparseBlock], Result], threads: int
+    ) -> Generator[Result, None, None]:
+        """Yield `work` of each block. Its arrays are reused once the next result is asked for."""
+        own = threading.local()
+
+        def visit(item: tuple[Cut, SparseBlock]) -> Result:
+            cut, room = item
+            block = _head(room, cut.n_columns, cut.nnz)
+            if len(cut.spans) <= 1:
+                self._read_pieces(cut, block)
+            else:
+                if not hasattr(own, "staging"):
+                    own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
+                block = _head(block, self._join(cut, block, *own.staging), cut.nnz)
+            return work(cut, block)
+
+        in_flight = blocks_in_flight(threads)
+        rooms = itertools.cycle(self._room(self.block_columns) for _ in range(in_flight))
+        yield from ordered_map(visit, zip(cuts, rooms, strict=False), threads, in_flight)
+
+    def _join(self, cut: Cut, block: SparseBlock, staging: SparseBlock, sorter: Sorter) -> int:
+        """Fill `block` and return its columns, of which a `Share`'s cut has only a bound."""
+        pieces = _head(staging, cut.n_pieces, cut.nnz)
+        self._read_pieces(cut, pieces)
+        order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.
+        return _join_pieces(
+            order,
+            (pieces.ids, pieces.indptr, pieces.indices, pieces.data),
+            (block.ids, block.indptr, block.indices, block.data),
+        )
+
+    def _read_pieces(self, cut: Cut, pieces: SparseBlock) -> None:
+        """Fill `pieces` with each part's share of the block, part after part."""
+        piece = entry = 0
+        for number, first, stop, first_entry, stop_entry in cut.spans.tolist():
+            part = self.parts[number]
+            columns = slice(piece, piece := piece + stop - first)
+            entries = slice(entry, entry := entry + stop_entry - first_entry)
+            starts, indices = pieces.indptr[columns], pieces.indices[entries]
+            part.read("feature_ids", first, pieces.ids[columns])
+            part.read("indptr", first, starts)
+            part.read("indices", first_entry, indices)
+            part.read("data", first_entry, pieces.data[entries])
+            starts += entries.start - first_entry
+            if self.first_rows[number]:
+                indices += self.first_rows[number]
+            if self._restores(part):
+                restore_decimals(pieces.data[entries])
+        pieces.indptr[-1] = entry
+
+    def _restores(self, part: Part) -> bool:
+        return part.fidelity.needs_restoring and part.dtype.itemsize < self.dtype.itemsize
+
+    def _room(self, n_columns: int) -> SparseBlock:
+        return SparseBlock(
+            np.empty(n_columns, np.uint64),
+            np.empty(n_columns + 1, np.int64),
+            np.empty(self._block_entries, index_dtype(self.n_rows)),
+            np.empty(self._block_entries, self.dtype),
+        )
+
+
+def blocks_in_flight(threads: int) -> int:
+    """Return the blocks that exist at once: one for each thread, and the consumer's."""
+    return threads + (threads > 1)
+
+
+def keep_rows(block: SparseBlock, rows: range) -> SparseBlock:
+    """Return, in the same arrays, only these rows, numbered from 0, and no empty column."""
+    arrays = block.ids, block.indptr, block.indices, block.data
+    return _head(block, *_keep_rows(rows.start, rows.stop, *arrays))
+
+
+def _head(block: SparseBlock, n_columns: int, nnz: int) -> SparseBlock:
+    return replace(
+        block,
+        ids=block.ids[:n_columns],
+        indptr=block.indptr[: n_columns + 1],
+        indices=block.indices[:nnz],
+        data=block.data[:nnz],
+    )
+
+
+@kernel
+def _join_pieces(order: Array, pieces: tuple[Array, ...], block: tuple[Array, ...]) -> int:
+    sorted_ids, starts, piece_indices, piece_data = pieces
+    ids, indptr, indices, data = block
+    column, entry = -1, np.uint64(0)
+    for rank in range(len(order)):
+        if column < 0 or sorted_ids[rank] != ids[column]:
+            column += 1
+            ids[column], indptr[column] = sorted_ids[rank], entry
+        piece = order[rank]
+        for source in range(np.uint64(starts[piece]), np.uint64(starts[piece + 1])):
+            indices[entry], data[entry] = piece_indices[source], piece_data[source]
+            entry += np.uint64(1)
+    indptr[column + 1] = entry
+    return column + 1
+
+
+@kernel
+def _keep_rows(
+    first: int, stop: int, ids: Array, indptr: Array, indices: Array, data: Array
+) -> tuple[int, int]:
+    columns = entries = start = 0
+    for column in range(len(ids)):
+        end = indptr[column + 1]
+        for source in range(start, end):
+            if first <= indices[source] < stop:
+                indices[entries], data[entries] = indices[source] - first, data[source]
+                entries += 1
+        start = end
+        if entries > indptr[columns]:
+            ids[columns] = ids[column]
+            columns += 1
+            indptr[columns] = entries
+    return columns, entries

@@ -1,0 +1,267 @@
+"""An open store: one version of it, which later commits do not disturb."""
+
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, Result
+from blitz_ooc.columns import ScanCost, Shape, SparseBlock
+from blitz_ooc.store.backends.locate import Location, load_manifest, open_storage
+from blitz_ooc.store.backends.storage import Storage
+from blitz_ooc.store.format import sizes
+from blitz_ooc.store.format.manifest import Manifest, canonical, digest
+from blitz_ooc.store.format.segment import Segment, read_names, read_rows
+from blitz_ooc.store.read import stretches
+from blitz_ooc.store.read.cut import Cut, outline
+from blitz_ooc.store.read.merge import Merger, blocks_in_flight
+from blitz_ooc.store.read.moments import MERGING_BYTES, StoredMoments
+
+_MANY_SEGMENTS = 16  # Beyond this, the calls for each segment weigh more than its bytes.
+_KEPT_CUTS_BYTES = 8 * 10**6
+_HINTS_AHEAD = 2
+_SLICE_ROWS = 2**18
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Some segments of one version of a store, as plain values for another process to open."""
+
+    address: str
+    manifest: bytes
+    segments: tuple[int, ...]
+
+
+def open_store(store: "Location | Snapshot | Store") -> "Store":
+    """Open a path, a URL or a snapshot. Given a store, return a second handle on its version."""
+    if isinstance(store, Store):
+        return store.subset(range(len(store.segment_rows)))
+    if isinstance(store, Snapshot):
+        manifest = Manifest.parse(store.manifest, store.address)
+        return Store(open_storage(store.address), manifest, store.segments)
+    storage = open_storage(store)
+    while True:  # Until the generation is held before any writer has retired it.
+        opened = Store(storage, load_manifest(storage))
+        if storage.grace_seconds or load_manifest(storage).generation == opened.manifest.generation:
+            return opened
+        opened.close()
+
+
+class Store:
+    """A store as a source of columns. While it is open, writers leave its segments in place."""
+
+    def __init__(
+        self, storage: Storage, manifest: Manifest, numbers: Iterable[int] | None = None
+    ) -> None:
+        self.storage, self.manifest = storage, manifest
+        self._numbers = tuple(range(len(manifest.segments)) if numbers is None else numbers)
+        self._entries = [manifest.segments[number] for number in self._numbers]
+        self._release = weakref.finalize(self, storage.hold(manifest.generation))
+        block = sizes.current.block
+        self._block_entries = block * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else block
+
+    def close(self) -> None:
+        """Let writers delete this version."""
+        self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Store {self.location}: {sum(self.segment_rows)} rows>"
+
+    def __reduce__(self) -> tuple[Callable[[Snapshot], "Store"], tuple[Snapshot]]:
+        return open_store, (self.snapshot,)
+
+    @property
+    def location(self) -> str:
+        """The path or URL, as it was given."""
+        return self.storage.location
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """What `open_store` needs to read these very rows, as long as this store stays open."""
+        return Snapshot(self.storage.address, self.manifest.serialise(), self._numbers)
+
+    @property
+    def segment_rows(self) -> tuple[int, ...]:
+        """The number of rows in each segment."""
+        return tuple(entry.n_rows for entry in self._entries)
+
+    @property
+    def segment_nnz(self) -> tuple[int, ...]:
+        """The number of non-zeros in each segment."""
+        return tuple(entry.nnz for entry in self._entries)
+
+    @property
+    def class_counts(self) -> dict[float, int] | None:
+        """The rows with each label in the whole store, or None if there are too many labels."""
+        return self.manifest.class_counts
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether any segment of the whole store has weights."""
+        return any(entry.weighted for entry in self.manifest.segments)
+
+    def subset(self, segments: Iterable[int]) -> "Store":
+        """Return some of the segments as a store, with its own rows numbered from 0."""
+        return Store(self.storage, self.manifest, [self._numbers[each] for each in segments])
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The size of the matrix. For several segments, this reads their feature ids."""
+        merger = self._merger
+        n_columns, longest = merger.n_pieces, merger.longest_column
+        if len(self._entries) > 1:
+            n_columns = longest = 0
+            for cut in self._cuts():
+                n_columns, longest = n_columns + cut.n_columns, max(longest, cut.longest_column)
+        last_id = max((entry.max_feature_id for entry in self._entries), default=0)
+        return Shape(merger.n_rows, n_columns, merger.nnz, longest, last_id, merger.dtype)
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of the rows. Compacting does not change it, unless that drops rows."""
+        if self._numbers == tuple(range(len(self.manifest.segments))):
+            return self.manifest.fingerprint
+        return digest(canonical([entry.checksum for entry in self._entries]))
+
+    @property
+    def bytes_read(self) -> int:
+        """The bytes fetched from storage so far, by this store and its subsets."""
+        return self.storage.bytes_read
+
+    def labels(self) -> Array:
+        """Return each row's label."""
+        return read_rows(self._segments, "labels", 0, np.empty(sum(self.segment_rows)))
+
+    def row_weights(self) -> Array | None:
+        """Return each row's weight, if any segment of the whole store has weights."""
+        if not self.is_weighted:
+            return None
+        return read_rows(self._segments, "weights", 0, np.empty(sum(self.segment_rows)))
+
+    def distinct_labels(self, most: int) -> Array:
+        """Return the distinct labels of the rows with weight, without holding all rows.
+
+        If they are more than `most`, return that many, evenly spread, with the least and greatest.
+        """
+        found, n_rows = np.empty(0), sum(self.segment_rows)
+        for start in range(0, n_rows, _SLICE_ROWS):
+            labels, weights = (
+                read_rows(self._segments, name, start, np.empty(min(_SLICE_ROWS, n_rows - start)))
+                for name in ("labels", "weights")
+            )
+            found = np.union1d(found, labels[weights > 0])
+            if len(found) > most:
+                found = found[np.arange(most) * (len(found) - 1) // (most - 1)]
+        return found
+
+    def all_feature_names(self) -> list[str] | None:
+        """Return the name of each feature id from 0 on, if features have names."""
+        return read_names(self.storage, self.manifest)
+
+    def feature_names(self, ids: Array) -> list[str] | None:
+        """Return the names of these features, if features have names."""
+        names = self.all_feature_names()
+        return None if names is None else [names[feature] for feature in ids.tolist()]
+
+    def scan_cost(self, threads: int) -> ScanCost:
+        """Return the memory that `scan` needs."""
+        merger, readers = self._merger, self._readers(threads)
+        largest = max((entry.nnz for entry in self._entries), default=0)
+        size = merger.buffer_bytes(readers) + readers * self.storage.reading_bytes(largest)
+        if len(self._entries) > 1:
+            size += readers * merger.block_columns * MERGING_BYTES
+        if self._cuts_bytes <= _KEPT_CUTS_BYTES:  # Then they are made before any block is.
+            size = max(size, merger.cutting_bytes) + self._cuts_bytes
+        else:
+            size += merger.cutting_bytes
+        return ScanCost(size + self._own_bytes, blocks_in_flight(readers), merger.block_columns)
+
+    def scan(
+        self, work: Callable[[SparseBlock], Result], threads: int
+    ) -> Generator[tuple[SparseBlock, Result], None, None]:
+        """Yield every block with `work(block)`, by ascending id.
+
+        A block has moments, unless float32 decimals are being restored to float64.
+        """
+        merger, segments, turns = self._merger, self._segments, threading.Semaphore(threads)
+
+        def visit(cut: Cut, block: SparseBlock) -> tuple[SparseBlock, Result]:
+            if not merger.restores:
+                block = replace(block, moments=StoredMoments(segments, cut, block.ids))
+            with turns:
+                return block, work(block)
+
+        cuts = self._cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self._cuts())
+        yield from merger.load(cuts, visit, self._readers(threads))
+
+    def chosen_columns(self, ids: Array) -> Iterator[stretches.ChosenColumns]:
+        """Yield, for one segment after another, its columns with these ascending ids."""
+        for segment in self._segments:
+            yield stretches.ChosenColumns(self.storage, segment, self.manifest.dtype, ids)
+
+    def chosen_columns_bytes(self, threads: int) -> int:
+        """Return the memory that reading `chosen_columns` needs."""
+        largest = max(self.segment_nnz, default=0)
+        return self._own_bytes + stretches.reading_bytes(self.storage, largest, threads)
+
+    def outlines(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the ids and the lengths of the columns of each block of a scan."""
+        return (outline(self._segments, cut) for cut in self._cuts())
+
+    @cached_property
+    def _segments(self) -> Sequence[Segment]:
+        return [Segment(self.storage, entry) for entry in self._entries]
+
+    @cached_property
+    def _merger(self) -> Merger:
+        *first_rows, n_rows = itertools.accumulate(self.segment_rows, initial=0)
+        return Merger(self._segments, first_rows, n_rows, self.manifest.dtype, self._block_entries)
+
+    @property
+    def _own_bytes(self) -> int:
+        return self.storage.client_bytes + sum(each.held_bytes for each in self._segments)
+
+    @property
+    def _cuts_bytes(self) -> int:
+        """About what a list of all cuts takes."""
+        merger, limits = self._merger, self._merger.limits
+        n_cuts = 1 + merger.nnz // limits.entries + 2 * merger.n_pieces // limits.pieces
+        n_cuts += max((each.n_columns for each in self._entries), default=0) // limits.columns
+        return 2 * n_cuts * (400 + 40 * len(self._entries))
+
+    @cached_property
+    def _kept_cuts(self) -> list[Cut]:
+        return list(self._merger.cuts())
+
+    def _cuts(self) -> Iterable[Cut]:
+        return self._kept_cuts if self._cuts_bytes <= _KEPT_CUTS_BYTES else self._merger.cuts()
+
+    def _readers(self, threads: int) -> int:
+        """Return the threads that load blocks. Data of one block needs only the caller's."""
+        merger = self._merger
+        if merger.nnz <= merger.limits.entries and merger.n_pieces <= merger.limits.columns:
+            return 1
+        return threads + self.storage.fetchers
+
+    def _hinted(self, cuts: Iterable[Cut]) -> Iterator[Cut]:
+        """Yield each cut some time after the storage has been told to fetch its entries."""
+        waiting = []
+        for cut in cuts:
+            for number, _, _, first, stop in cut.spans.tolist():
+                for name in ("indices", "data"):
+                    self._segments[number].arrays[name].prefetch(first, stop)
+            waiting.append(cut)
+            if len(waiting) > _HINTS_AHEAD:
+                yield waiting.pop(0)
+        yield from waiting

@@ -1,0 +1,106 @@
+"""Reading some columns of a segment for some of its rows, in memory that depends on neither.
+
+A scan holds whole columns, which on tall data are as long as the labels. Scoring needs only
+each entry once, so it takes them in stretches that may begin and end inside a column.
+"""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.runtime.threads import ordered_map
+from blitz_ooc.store.backends.storage import Storage
+from blitz_ooc.store.format import sizes
+from blitz_ooc.store.format.precision import restore_decimals
+from blitz_ooc.store.format.segment import Segment
+
+_ENTRY_BYTES = 12  # A row and a value. A thread takes as much again to widen them.
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Entries `starts[k]` to `stops[k]` are of the chosen id number `columns[k]`."""
+
+    columns: Array
+    starts: Array
+    stops: Array
+    rows: Array  # As uint32, from the segment's first.
+    values: Array  # As float64.
+
+
+def reading_bytes(storage: Storage, nnz: int, threads: int) -> int:
+    """Return the memory that reading a segment of `nnz` entries takes, but for the ids."""
+    readers, stretch = _readers(storage, nnz, threads), min(nnz, _length()) * _ENTRY_BYTES
+    return (2 * readers + 2) * stretch + readers * storage.reading_bytes(nnz)
+
+
+class ChosenColumns:
+    """Where a segment keeps the columns with some ascending ids. `dtype` is the store's."""
+
+    def __init__(
+        self, storage: Storage, segment: Segment, dtype: np.dtype[Any], ids: Array
+    ) -> None:
+        self.segment, self._storage = segment, storage
+        self._restores = segment.fidelity.needs_restoring and segment.dtype != dtype
+        parts = [np.empty((3, 0), np.int64)]
+        for first in range(0, segment.n_columns, _length()):
+            stored = np.empty(min(_length(), segment.n_columns - first), np.uint64)
+            segment.read("feature_ids", first, stored)
+            places, columns = positions_of(stored, ids)
+            if len(places):
+                segment.read("indptr", first, indptr := np.empty(places[-1] + 2, np.int64))
+                parts.append(np.array([columns, indptr[places], indptr[places + 1]]))
+        self._columns, self._starts, self._stops = np.hstack(parts)
+
+    def read(self, rows: range, threads: int) -> Generator[Stretch, None, None]:
+        """Yield each entry in these rows once, by ascending id, among some of other rows."""
+        starts, stops = self._starts.copy(), self._stops.copy()
+        for k in np.flatnonzero(stops - starts > 2 * sizes.current.chunk).tolist():
+            column = range(starts[k], stops[k])
+            if rows.start > 0:
+                starts[k] = self._near(column, rows.start).start
+            if rows.stop < self.segment.n_rows:
+                stops[k] = self._near(column, rows.stop).stop
+
+        def load(part: tuple[slice, int, int]) -> Stretch:
+            some, first, stop = part
+            indices, values = np.empty(stop - first, np.uint32), np.empty(stop - first)
+            self.segment.read("indices", first, indices)
+            self.segment.read("data", first, values)
+            if self._restores:
+                restore_decimals(values)
+            ends = (each[some].clip(first, stop) - first for each in (starts, stops))
+            return Stretch(self._columns[some], next(ends), next(ends), indices, values)
+
+        readers = _readers(self._storage, self.segment.nnz, threads)
+        yield from ordered_map(load, _covering(starts, stops), readers, readers + 1)
+
+    def _near(self, entries: range, row: int) -> range:
+        """Bisect a column down to about a chunk that has where its entries reach `row`."""
+        found = np.empty(1, np.uint32)
+        while len(entries) > sizes.current.chunk:
+            middle = len(entries) // 2
+            self.segment.read("indices", entries[middle], found)
+            entries = entries[middle:] if found[0] < row else entries[:middle]
+        return entries
+
+
+def _covering(starts: Array, stops: Array) -> Iterator[tuple[slice, int, int]]:
+    """Yield the columns, the first entry and the end of each stretch that has any of them."""
+    end, length = 0, _length()
+    while (low := int(stops.searchsorted(end, "right"))) < len(stops):
+        first = max(end, int(starts[low]))
+        end = first - first % length + length  # So that no chunk is decoded for two stretches.
+        high = int(starts.searchsorted(end))
+        yield slice(low, high), first, min(end, int(stops[high - 1]))
+
+
+def _length() -> int:
+    return sizes.current.block // 4
+
+
+def _readers(storage: Storage, nnz: int, threads: int) -> int:
+    return 1 if nnz <= _length() else threads + storage.fetchers

@@ -1,0 +1,1 @@
+"""Making, growing and compacting a store."""

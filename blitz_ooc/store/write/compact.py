@@ -1,0 +1,130 @@
+"""Rewriting a store's segments: merged, split evenly, or without its oldest appends."""
+
+import bisect
+import itertools
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from blitz_ooc.errors import OptionError
+from blitz_ooc.options import CompactOptions
+from blitz_ooc.progress import StageListener
+from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.threads import default_threads
+from blitz_ooc.store.backends.locate import load_manifest
+from blitz_ooc.store.backends.storage import Storage
+from blitz_ooc.store.format.labels import LabelCounter
+from blitz_ooc.store.format.manifest import MAX_SEGMENTS, Manifest
+from blitz_ooc.store.format.segment import Segment, read_names, read_rows
+from blitz_ooc.store.stages import Stage
+from blitz_ooc.store.write.segment import Plan, Rows, write_segment
+from blitz_ooc.store.write.transaction import Transaction, transaction
+
+logger = logging.getLogger("blitz_ooc")
+
+_STRETCH = 2**18
+
+
+def compact_store(
+    storage: Storage, options: CompactOptions, progress: StageListener | None
+) -> tuple[Manifest, Manifest]:
+    """Return the manifest before and after. They are one object if nothing had to change."""
+    load_manifest(storage)  # Locking a path where no store is would create a folder.
+    with storage.writing():
+        base = load_manifest(storage)
+        with transaction(storage, base, keeps_generation=False) as change:
+            compaction = _Compaction(storage, base, options)
+            if compaction.is_needless:
+                return base, base
+            return base, change.commit(compaction.write(change, progress))
+
+
+class _Compaction:
+    """The new segments of a store, planned within the budget."""
+
+    def __init__(self, storage: Storage, base: Manifest, options: CompactOptions) -> None:
+        self._storage, self._base = storage, base
+        self._threads = options.threads or default_threads()
+        self._appends = base.appends[-(options.keep_last or len(base.appends)) :]
+        self._kept = range(self._appends[0].first_row, base.n_rows)
+        self._segments = [Segment(storage, entry) for entry in base.segments]
+        self._bounds = np.cumsum([0, *(entry.n_rows for entry in base.segments)])
+        budget = Budget(options.mem)
+        held = storage.client_bytes + sum(segment.held_bytes for segment in self._segments)
+        self._memory = budget.free - held
+        step = options.segment_rows
+        self._spans = self._cut_evenly(step) if step else self._cut_to_fit()
+        budget.reserve(held + max(map(self._least_bytes, self._spans)), "compact this store")
+        if not step and len(self._spans) > 1:
+            logger.info("to stay within --mem, the rows go into %d segments", len(self._spans))
+
+    @property
+    def is_needless(self) -> bool:
+        return self._spans == list(itertools.starmap(range, itertools.pairwise(self._bounds)))
+
+    def write(self, change: Transaction, progress: StageListener | None) -> Manifest:
+        """Write the segments, and return the manifest that names them."""
+        storage, base, entries = self._storage, self._base, []
+        names = read_names(storage, base) or []
+        codec = max(base.segments, key=lambda entry: entry.nnz).codec
+        sources = [self._rows(span) for span in self._spans]
+        stage = Stage(progress, "write", sum(part.nnz for rows in sources for part in rows.parts))
+        for rows in sources:
+            plan = Plan.within(self._memory, rows, base.dtype, self._threads, storage)
+            path = change.new_segment()
+            entries.append(write_segment(storage, path, rows, plan, codec, names, stage.advance))
+            names = []
+        dropped = self._kept.start
+        return replace(
+            base,
+            generation=change.generation,
+            segments=tuple(entries),
+            appends=tuple(replace(a, first_row=a.first_row - dropped) for a in self._appends),
+            class_counts=self._count_classes() if dropped else base.class_counts,
+        )
+
+    def _cut_evenly(self, step: int) -> list[range]:
+        kept = self._kept
+        if len(kept) > step * MAX_SEGMENTS:
+            raise OptionError(
+                f"a store holds at most {MAX_SEGMENTS} segments; "
+                f"give --segment-rows {-(-len(kept) // MAX_SEGMENTS)} or more"
+            )
+        return [kept[first : first + step] for first in range(0, len(kept), step)]
+
+    def _cut_to_fit(self) -> list[range]:
+        """Return the rows of as few new segments as memory allows, each of whole old ones."""
+        spans: list[range] = []
+        start = self._kept.start
+        while start < self._kept.stop:
+            choices = [range(start, stop) for stop in self._bounds.tolist() if stop > start]
+            fitting = bisect.bisect_right(choices, self._memory, key=self._least_bytes)
+            spans.append(choices[max(fitting - 1, 0)])
+            start = spans[-1].stop
+        return spans
+
+    def _least_bytes(self, span: range) -> int:
+        return Plan.within(0, self._rows(span), self._base.dtype, 1, self._storage).memory
+
+    def _rows(self, span: range) -> Rows:
+        """Return the rows of one new segment, from the old ones that hold any of them."""
+        first = int(self._bounds.searchsorted(span.start, "right")) - 1
+        stop = int(self._bounds.searchsorted(span.stop))
+        *first_rows, n_rows = (self._bounds[first : stop + 1] - self._bounds[first]).tolist()
+        parts, start = self._segments[first:stop], span.start - self._bounds.item(first)
+        return Rows(
+            parts,
+            first_rows,
+            n_rows,
+            kept=range(start, start + len(span)),
+            read_vector=lambda name, out: read_rows(parts, name, start, out),
+            weighted=any(entry.weighted for entry in self._base.segments[first:stop]),
+        )
+
+    def _count_classes(self) -> dict[float, int] | None:
+        counter = LabelCounter({})
+        for first in self._kept[::_STRETCH]:
+            labels = np.empty(min(_STRETCH, self._kept.stop - first))
+            counter.add(read_rows(self._segments, "labels", first, labels))
+        return counter.result()

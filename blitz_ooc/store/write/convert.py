@@ -1,0 +1,224 @@
+"""Writing rows into a store: a new one, in place of an old one, or at its end."""
+
+import logging
+from bisect import bisect_left
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.errors import DataError, StoreError
+from blitz_ooc.options import ConvertOptions
+from blitz_ooc.progress import StageListener
+from blitz_ooc.readers import KnownColumns, open_rows
+from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.threads import default_threads
+from blitz_ooc.store.backends.locate import holds_store, is_vacant, load_manifest
+from blitz_ooc.store.backends.storage import Storage
+from blitz_ooc.store.format import sizes
+from blitz_ooc.store.format.labels import LabelCounter, describe_new_classes
+from blitz_ooc.store.format.manifest import (
+    MAX_ROWS,
+    MAX_SEGMENTS,
+    Append,
+    Manifest,
+    SegmentEntry,
+    canonical,
+    check_version,
+    digest,
+)
+from blitz_ooc.store.format.precision import Fidelity
+from blitz_ooc.store.format.segment import read_names
+from blitz_ooc.store.stages import Stage
+from blitz_ooc.store.write import intake, segment, transpose
+from blitz_ooc.store.write.intake import Intake
+from blitz_ooc.store.write.rounding import rounding_matters
+from blitz_ooc.store.write.runs import Run
+from blitz_ooc.store.write.segment import Plan, Rows, write_segment
+from blitz_ooc.store.write.transaction import Transaction, clear_leftovers, transaction
+from blitz_ooc.store.write.transpose import Transposer
+
+logger = logging.getLogger("blitz_ooc")
+
+_LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a conversion did."""
+
+    status: str  # created, replaced, appended or unchanged
+    manifest: Manifest
+    rows_added: int
+    rows_skipped: int
+
+
+def convert_rows(
+    inputs: Any, storage: Storage, options: ConvertOptions, progress: StageListener | None
+) -> Outcome:
+    """Read `inputs` once and commit them to `storage`, or else leave it as it was."""
+    with storage.writing(), ExitStack() as stack:
+        base, is_occupied = _existing(storage, options)
+        change = stack.enter_context(transaction(storage, base, keeps_generation=options.append))
+        kept = base if base and options.append else Manifest(change.generation)
+        conversion = _Conversion(storage, options, kept, progress, stack)
+        taken = conversion.read(inputs)
+        hashes = [append.content_hash for append in base.appends] if base else []
+        is_repeat = options.append or (len(hashes) == 1 and not options.overwrite)
+        if base and is_repeat and taken.content_hash in hashes:
+            logger.warning("%s already holds these rows; nothing was added", storage.location)
+            return Outcome("unchanged", base, 0, conversion.rows_skipped)
+        if is_occupied and not (options.append or options.overwrite):
+            raise _exists(storage)
+        manifest = change.commit(conversion.write(change))
+        if news := describe_new_classes(kept.class_counts, manifest.class_counts):
+            logger.warning("%s: %s", storage.location, news)
+        status = "created" if not is_occupied else "appended" if options.append else "replaced"
+        return Outcome(status, manifest, taken.n_rows, conversion.rows_skipped)
+
+
+def _existing(storage: Storage, options: ConvertOptions) -> tuple[Manifest | None, bool]:
+    """Return the manifest, if a sound one is there, and whether any store is."""
+    content = storage.read_manifest()
+    if content is None and is_vacant(storage):
+        clear_leftovers(storage, None)
+        return None, False
+    if not holds_store(storage):
+        raise StoreError(
+            f"{storage.location} is not empty and is not a blitz-ooc store, so it is never "
+            "replaced; choose another path"
+        )
+    if options.overwrite:
+        check_version(content or b"", storage.location)
+        try:
+            return Manifest.parse(content or b"", storage.location), True
+        except StoreError:
+            return None, True
+    # A writer that died just after its commit is run again with the same command.
+    if not options.append and not storage.was_interrupted:
+        raise _exists(storage)
+    return load_manifest(storage), True
+
+
+def _exists(storage: Storage) -> StoreError:
+    return StoreError(
+        f"{storage.location} already exists; give --overwrite to replace it, or --append to add "
+        "to it"
+    )
+
+
+class _Conversion:
+    """New rows on their way to follow those of `kept`."""
+
+    def __init__(
+        self,
+        storage: Storage,
+        options: ConvertOptions,
+        kept: Manifest,
+        progress: StageListener | None,
+        files: ExitStack,
+    ) -> None:
+        options = replace(options, sum_duplicates=options.sum_duplicates or kept.sum_duplicates)
+        self._storage, self._options, self._kept, self._progress = storage, options, kept, progress
+        self._budget = Budget(options.mem)
+        self._threads = options.threads or default_threads()
+        self._labels = LabelCounter(kept.class_counts)
+        self._scratch = options.scratch or storage.scratch_folder
+        self._intake = Intake(self._scratch, files, self._labels, options.dtype)
+        self._old_names = read_names(storage, kept) or []
+        self._names: list[str] | None = None
+        self._memory = self._budget.free - storage.client_bytes  # For writing, once all is read.
+        affordable = (self._memory - segment.LEAST_BYTES) // segment.ROW_BYTES
+        self._segment_rows = min(options.segment_rows or MAX_ROWS, affordable)
+        self.rows_skipped = 0
+
+    def read(self, inputs: Any) -> Intake:
+        options, budget, kept = self._options, self._budget, self._kept
+        ids = {name: feature for feature, name in enumerate(self._old_names)}
+        known = KnownColumns(ids, next_id=len(ids)) if ids else None
+        least = segment.LEAST_BYTES + segment.ROW_BYTES * _LEAST_SEGMENT_ROWS
+        most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
+        most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
+        options = replace(options, scratch=self._scratch)
+        with open_rows(inputs, options, budget, weights=options.weights, known=known) as rows:
+            also = self._storage.client_bytes + max(least, transpose.LEAST_BYTES)
+            rows.reserve("convert this input", also=also, row_bytes=intake.ROW_BYTES)
+            self._check_names(rows.feature_names)
+            memory = least + budget.share(1)
+            transposer = Transposer(self._intake.spill, memory, self._threads, options.dtype)
+            with closing(transposer):
+                stage = Stage(self._progress, "read", rows.total_bytes)
+                self._intake.read(rows, transposer, self._segment_rows, most_rows, stage)
+            if (names := rows.feature_names) is not None:
+                self._names = [names[feature] for feature in range(len(names))]
+            self.rows_skipped = rows.n_skipped
+        return self._intake
+
+    def write(self, change: Transaction) -> Manifest:
+        """Write the segments, and return the manifest that names them."""
+        taken, kept, choice = self._intake, self._kept, self._options.dtype
+        if self._segment_rows < min(taken.n_rows, self._options.segment_rows or MAX_ROWS):
+            logger.info("to stay within --mem, a segment has at most %d rows", self._segment_rows)
+        fidelity = Fidelity.of_all(run.fidelity for run in taken.runs)
+        is_narrow = choice == "float32" or (choice == "auto" and fidelity.is_lossless)
+        segments = self._write_segments(change, np.float32 if is_narrow else np.float64)
+        is_rounded = choice == "auto" and fidelity.needs_restoring
+        if is_rounded and rounding_matters(self._storage, segments):
+            change.abandon()
+            segments = self._write_segments(change, np.float64)
+        return replace(
+            kept,
+            segments=kept.segments + segments,
+            appends=(*kept.appends, Append(taken.content_hash, kept.n_rows, taken.n_rows)),
+            class_counts=self._labels.result(),
+            names_checksum=None if self._names is None else digest(canonical(self._names)),
+            sum_duplicates=self._options.sum_duplicates,
+        )
+
+    def _check_names(self, names: object) -> None:
+        if self._kept.segments and (names is None) != (self._kept.names_checksum is None):
+            store, rows = ("named", "numbered") if names is None else ("numbered", "named")
+            raise DataError(
+                f"the features of {self._storage.location} are {store}, but those of the input "
+                f"are {rows}; append rows in the format that the store was made from"
+            )
+
+    def _write_segments(self, change: Transaction, dtype: type) -> tuple[SegmentEntry, ...]:
+        taken, segments = self._intake, []
+        stage = Stage(self._progress, "write", sum(run.nnz for run in taken.runs))
+        names = (self._names or [])[len(self._old_names) :]
+        starts = [run.rows.start for run in taken.runs]
+        for first in range(0, taken.n_rows, self._segment_rows):
+            span = range(first, min(first + self._segment_rows, taken.n_rows))
+            runs = taken.runs[bisect_left(starts, first) : bisect_left(starts, span.stop)]
+            while len(runs) > sizes.current.fan_in:
+                groups = range(0, len(runs), sizes.current.fan_in)
+                runs = [self._merged(runs[at : at + groups.step], dtype) for at in groups]
+            rows, plan = self._plan(runs, span, dtype)
+            path, codec = change.new_segment(), self._options.codec
+            segments.append(
+                write_segment(self._storage, path, rows, plan, codec, names, stage.advance)
+            )
+            names = []
+        return tuple(segments)
+
+    def _plan(self, runs: Sequence[Run], span: range, dtype: type) -> tuple[Rows, Plan]:
+        first_rows = [run.rows.start - span.start for run in runs]
+        read_vector = partial(self._intake.read_vector, span.start)
+        weighted = self._intake.weighted
+        rows = Rows(runs, first_rows, len(span), range(len(span)), read_vector, weighted)
+        return rows, Plan.within(self._memory, rows, np.dtype(dtype), self._threads, self._storage)
+
+    def _merged(self, runs: Sequence[Run], dtype: type) -> Run:
+        """Merge some runs into one, since too many at once would be read in tiny stretches."""
+        span = range(runs[0].rows.start, runs[-1].rows.stop)
+        _, plan = self._plan(runs, span, dtype)
+        merger, fidelity = plan.merger, Fidelity.of_all(run.fidelity for run in runs)
+        run = Run(self._intake.spill, span, merger.n_pieces, merger.nnz, merger.dtype, fidelity)
+        with closing(merger.load(merger.cuts(), lambda _, block: block, plan.threads)) as blocks:
+            for block in blocks:
+                run.append(block)
+        return run

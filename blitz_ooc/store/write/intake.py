@@ -1,0 +1,129 @@
+"""Reading the input of a conversion, once, into scratch space."""
+
+import hashlib
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, RowBlock
+from blitz_ooc.errors import DataError
+from blitz_ooc.readers import Batch, RowReader
+from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.scratch import ScratchFile
+from blitz_ooc.store.format.labels import LabelCounter
+from blitz_ooc.store.format.manifest import MAX_ROWS, MAX_SEGMENTS
+from blitz_ooc.store.format.precision import Fidelity, fidelity_of
+from blitz_ooc.store.stages import Stage
+from blitz_ooc.store.write.runs import Run
+from blitz_ooc.store.write.transpose import Transposer
+
+ROW_BYTES = 64  # For each row of a block: its record, and the counting of its label.
+
+_FLOAT32_OVERFLOW = 2.0**128 - 2.0**103
+_FLOAT32_UNDERFLOW = 2.0**-150
+
+
+class Intake:
+    """The input as runs, labels and weights in scratch files, with a hash of its content."""
+
+    def __init__(self, folder: Path, files: ExitStack, labels: LabelCounter, dtype: str) -> None:
+        self.spill, self._labels, self._weights = (
+            files.enter_context(closing(ScratchFile(folder))) for _ in range(3)
+        )
+        self._counter, self._dtype = labels, dtype
+        self._hash = hashlib.sha256()
+        self.runs: list[Run] = []
+        self.n_rows = 0
+        self.weighted = False
+
+    @property
+    def content_hash(self) -> str:
+        """A digest of the rows in order, however they were spelled, packed or cut into blocks."""
+        return self._hash.hexdigest()[:32]
+
+    def read(
+        self,
+        rows: RowReader,
+        transposer: Transposer,
+        segment_rows: int,
+        most_rows: int,
+        stage: Stage,
+    ) -> None:
+        """Take in all rows. No run crosses a multiple of `segment_rows`."""
+        for batch, hashes in rows.scan(_hash_rows):
+            count = len(hashes)
+            if self.n_rows + count > most_rows:
+                raise DataError(
+                    f"a store holds at most {MAX_SEGMENTS} segments and {MAX_ROWS} rows; give a "
+                    "larger --segment-rows or --mem, or run 'blitz-ooc compact' first"
+                )
+            fidelity = self._fidelity(batch)
+            start = 0
+            while start < count:
+                stop = min(count, start + segment_rows - (self.n_rows + start) % segment_rows)
+                transposer.add(batch.block, range(start, stop), self.n_rows, fidelity)
+                if (self.n_rows + stop) % segment_rows == 0:
+                    transposer.end_run()
+                start = stop
+            self._keep_vectors(batch, hashes)
+            stage.reach(rows.bytes_read)
+        self.runs = transposer.finish()
+
+    def read_vector(self, first_row: int, name: str, out: Array) -> None:
+        """Fill `out` with `labels` or `weights`."""
+        (self._labels if name == "labels" else self._weights).read(8 * first_row, out)
+
+    def _keep_vectors(self, batch: Batch, hashes: Array) -> None:
+        labels = batch.block.labels + 0.0  # −0 is the label 0.
+        weights = np.ones(len(labels)) if batch.weights is None else batch.weights + 0.0
+        self._labels.write(8 * self.n_rows, labels)
+        if batch.weights is not None:  # Then every batch has them.
+            self._weights.write(8 * self.n_rows, weights)
+            self.weighted = True
+        self._hash.update(np.column_stack([labels, weights, hashes.view(np.float64)]).data)
+        self._counter.add(labels)
+        self.n_rows += len(labels)
+
+    def _fidelity(self, batch: Batch) -> Fidelity:
+        block = batch.block
+        values = block.values[block.indptr[0] : block.indptr[-1]]
+        if self._dtype == "float32" and (entry := _first_beyond_float32(values)) >= 0:
+            entry += block.indptr[0]
+            raise DataError(
+                f"row {self.n_rows + block.indptr.searchsorted(entry, 'right')}: the value "
+                f"{block.values[entry]} of feature {block.ids[entry]} is beyond the range of "
+                "float32; leave out --dtype float32"
+            )
+        return fidelity_of(values, batch.fits_float32)
+
+
+def _hash_rows(block: RowBlock) -> Array:
+    hashes = np.empty(len(block.labels), np.uint64)
+    _sum_entry_hashes(block.indptr, block.ids, block.values.view(np.uint64), hashes)
+    return hashes
+
+
+@kernel
+def _mix(bits: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64."""
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> np.uint64(31)
+
+
+@kernel
+def _sum_entry_hashes(indptr: Array, ids: Array, value_bits: Array, hashes: Array) -> None:
+    for row in range(len(hashes)):
+        total = np.uint64(0)
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            total += _mix(ids[entry] * np.uint64(0x9E3779B97F4A7C15) + value_bits[entry])
+        hashes[row] = total
+
+
+@kernel
+def _first_beyond_float32(values: Array) -> int:
+    for entry in range(len(values)):
+        if not _FLOAT32_UNDERFLOW < abs(values[entry]) < _FLOAT32_OVERFLOW:
+            return entry
+    return -1

@@ -1,0 +1,1 @@
+"""The row-ordered copy of the data, for the methods that read rows."""

@@ -1,0 +1,264 @@
+"""The row-ordered, shuffled copy of a column source: in memory if it fits, else in scratch."""
+
+import errno
+import logging
+import tempfile
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Self, TypeVar
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import ColumnSource, Shape, SparseBlock
+from blitz_ooc.columns.base.centres import centred
+from blitz_ooc.fitting.allocation import capped_entries
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.rows.base import Weighting
+from blitz_ooc.runtime.files import write_atomically
+from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.threads import Team, ordered_map
+from blitz_ooc.streaming.by_rows.file import RowFile, name_of
+from blitz_ooc.streaming.by_rows.transpose import RowSorter, allocate, entry_bytes, ranges
+
+Result = TypeVar("Result")
+
+_LOG = logging.getLogger("blitz_ooc")
+_IN_FLIGHT = 3  # Chunks: one in use, and two read ahead.
+_CHUNK_ENTRIES = 2**19
+_CHUNKS_IN_ROOM = 24  # Chunks shrink with the budget, which leaves most of it to a working set.
+_LEAST_ROOM = 2**20  # Non-zeros, or an eighth of them all if that is less.
+_RUN_ENTRIES = 2**23  # Longer runs sort no faster.
+_LEAST_RUN = 2**18
+_ROW_BYTES = 24  # `order`, `indptr` and the ids of a block.
+_SORT_THREADS = 4
+_SORT_ROW_BYTES = 40
+_STATISTICS_BYTES = 96  # For each column of a block that is being described.
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """What a copy may use. With `keep` it stays in `folder` for later runs."""
+
+    budget: Budget
+    threads: int
+    folder: Path
+    keep: bool = False
+    seed: int = 0
+    resident_entries: int | None = None  # A cap beside the budget's, with which tests stream.
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """Return a job's means. The copy is kept only in a folder that the user named."""
+        keep = job.options.scratch is not None
+        return cls(job.budget, job.threads, job.scratch, keep, job.options.seed, capped_entries())
+
+
+class RowCopy:
+    """The rows of a source, shuffled: place k holds the source's row `order[k]`.
+
+    `whole` has every row if they all fit in memory. If not, `room` more non-zeros would.
+    """
+
+    def __init__(
+        self, source: ColumnSource, workspace: Workspace, files: ExitStack, centre: Weighting | None
+    ) -> None:
+        self.shape, self._centre = source.shape, centre
+        self.ids = np.empty(self.shape.n_columns, np.uint64)
+        self.order = np.random.default_rng(workspace.seed).permutation(self.shape.n_rows)
+        self.indptr = np.zeros(0, np.int64)
+        self.whole: SparseBlock | None = None
+        self.room = 0
+        self.passes = 0  # Over the source or the copy.
+        self._read_before, self._read_here = source.bytes_read, 0
+        self._source, self._workspace, self._files = source, workspace, files
+        self._file: RowFile | None = None
+        self._buffers: list[tuple[Array, Array]] = []
+
+    def scan(
+        self, work: Callable[[SparseBlock], Result]
+    ) -> Generator[tuple[SparseBlock, Result], None, None]:
+        """Yield consecutive blocks of rows with `work(block)`, which runs ahead on other threads.
+
+        A block's arrays are reused once the next is asked for.
+        """
+
+        def load(task: tuple[int, tuple[int, int]]) -> tuple[SparseBlock, Result]:
+            number, (first, stop) = task
+            start, end = int(self.indptr[first]), int(self.indptr[stop])
+            if self.whole is not None:
+                indices, data = self.whole.indices[start:end], self.whole.data[start:end]
+            else:
+                assert self._file is not None
+                indices, data = (part[: end - start] for part in self._buffers[number % _IN_FLIGHT])
+                self._file.read_entries(start, indices, data)
+            block = SparseBlock(
+                np.arange(first, stop), self.indptr[first : stop + 1] - start, indices, data
+            )
+            return block, work(block)
+
+        tasks = enumerate(ranges(self.indptr, self.chunk_entries))
+        yield from ordered_map(load, tasks, min(self._workspace.threads, _IN_FLIGHT), _IN_FLIGHT)
+        self.passes += 1
+        self._read_here += 0 if self.whole else int(self.indptr[-1]) * entry_bytes(self.shape)
+
+    @property
+    def bytes_read(self) -> int:
+        """The bytes fetched from the source and from the copy."""
+        return self._source.bytes_read - self._read_before + self._read_here
+
+    @property
+    def chunk_entries(self) -> int:
+        """The most non-zeros in a block of `scan`."""
+        return len(self._buffers[0][0]) if self._buffers else max(_CHUNK_ENTRIES, self._longest)
+
+    @property
+    def _longest(self) -> int:
+        return int(np.diff(self.indptr).max())
+
+    def _fill(self, visit: Callable[[SparseBlock, slice], None], sort_bytes: int) -> None:
+        """Scan the source once, and transpose it unless a sound copy was kept."""
+        workspace, shape = self._workspace, self.shape
+        kept = None
+        if workspace.keep:
+            is_centred = self._centre is not None
+            kept = workspace.folder / name_of(self._source, workspace.seed, is_centred)
+        if kept is not None and self._adopt(kept):
+            self._scan_source(visit, lambda _: None)
+            return
+        entries = sort_bytes // _sort_entry_bytes(shape)
+        if entries < shape.nnz or shape.nnz > self.room:
+            entries = min(entries, max(_RUN_ENTRIES, 8 * shape.n_rows))
+        entries = min(entries, shape.nnz)
+        with ExitStack() as spills:
+            team = Team(min(workspace.threads, _SORT_THREADS))
+            transposer = RowSorter(shape, self.order, entries, lambda: self._unnamed(spills), team)
+            self._scan_source(visit, transposer.add)
+            whole = transposer.finish()
+            self.indptr = transposer.indptr
+            pieces = [whole] if whole else transposer.merge(max(entries, self._longest))
+            if whole and shape.nnz <= self.room:
+                self.whole = SparseBlock(np.arange(shape.n_rows), self.indptr, *whole)
+            if kept is not None:
+                kept.parent.mkdir(parents=True, exist_ok=True)
+                with write_atomically(kept) as file:
+                    RowFile(file, shape).write(self.order, self.indptr, pieces)
+                    self._file = RowFile(
+                        self._files.enter_context(Path(file.name).open("rb")), shape
+                    )
+            elif self.whole is None:
+                self._file = RowFile(self._unnamed(self._files), shape)
+                self._file.write(self.order, self.indptr, pieces)
+
+    def _adopt(self, path: Path) -> bool:
+        if not path.is_file():
+            return False
+        file = RowFile(self._files.enter_context(path.open("rb")), self.shape)
+        if not file.is_intact():
+            _LOG.warning("the row-ordered copy %s is damaged; building it again", path)
+            return False
+        _LOG.info("using the row-ordered copy %s", path)
+        self._file, (self.order, self.indptr) = file, file.read_rows()
+        return True
+
+    def _scan_source(
+        self, visit: Callable[[SparseBlock, slice], None], add: Callable[[SparseBlock], None]
+    ) -> None:
+        def work(block: SparseBlock) -> SparseBlock:
+            return block if self._centre is None else centred(block, self._centre)
+
+        first = 0
+        with closing(self._source.scan(work, self._workspace.threads)) as blocks:
+            for block in (block for _, block in blocks if len(block.ids)):
+                columns = slice(first, first + len(block.ids))
+                self.ids[columns] = block.ids
+                visit(block, columns)
+                add(block)
+                first = columns.stop
+        self.ids = self.ids[:first]  # A matrix's shape is only an upper bound.
+        self.passes += 1
+
+    def _unnamed(self, owner: ExitStack) -> IO[bytes]:
+        """Open a scratch file that has no name, so that not even a kill leaves it behind."""
+        self._workspace.folder.mkdir(parents=True, exist_ok=True)
+        return owner.enter_context(tempfile.TemporaryFile(dir=self._workspace.folder))
+
+    def _settle(self) -> None:
+        """Load every row if there is room; if not, make the buffers of a scan."""
+        shape = self.shape
+        if shape.nnz > self.room:
+            entries = max(min(self.room // _CHUNKS_IN_ROOM, _CHUNK_ENTRIES), self._longest)
+            lack = max((_IN_FLIGHT + 2) * entries - self.room, 0)
+            if self._workspace.resident_entries is None:
+                self._workspace.budget.reserve(lack * entry_bytes(shape), "hold the longest row")
+            self._buffers = [allocate(shape, entries) for _ in range(_IN_FLIGHT)]
+            self.room += lack - _IN_FLIGHT * entries
+        elif self.whole is None:
+            assert self._file is not None
+            entries_of_all = allocate(shape, int(self.indptr[-1]))
+            self._file.read_entries(0, *entries_of_all)
+            self.whole = SparseBlock(np.arange(shape.n_rows), self.indptr, *entries_of_all)
+
+
+def least_bytes(source: ColumnSource, threads: int, held: int, later: int) -> int:
+    """Return the least that `open_copy` needs of the budget."""
+    shape, scan = source.shape, source.scan_cost(threads)
+    run = max(shape.longest_column, min(shape.nnz, _LEAST_RUN))
+    sorting = _sort_overhead(source, threads) + run * _sort_entry_bytes(shape)
+    streaming = later + _least_room(shape) * entry_bytes(shape)
+    fixed = held + scan.buffer_bytes + _ROW_BYTES * shape.n_rows + 8 * shape.n_columns
+    return fixed + max(sorting, streaming)
+
+
+@contextmanager
+def open_copy(
+    source: ColumnSource,
+    workspace: Workspace,
+    visit: Callable[[SparseBlock, slice], None],
+    held: int,
+    later: int,
+    centre: Weighting | None = None,
+) -> Iterator[RowCopy]:
+    """Build the copy in one scan of `source`, with all that is left of the budget.
+
+    `visit` sees each block of columns, with their places among all. The caller needs `held`
+    bytes throughout, and `later` more once the copy is built. Columns are centred if the
+    weighting to `centre` them under is given.
+    """
+    budget, shape = workspace.budget, source.shape
+    with budget.phase(), ExitStack() as files:
+        least = least_bytes(source, workspace.threads, held, later)
+        budget.reserve(least, "read this data by rows")
+        spare = least + budget.share(1.0) - held - source.scan_cost(workspace.threads).buffer_bytes
+        spare -= _ROW_BYTES * shape.n_rows + 8 * shape.n_columns
+        copy = RowCopy(source, workspace, files, centre)
+        copy.room = (spare - later) // entry_bytes(shape)
+        if workspace.resident_entries is not None:
+            copy.room = min(copy.room, workspace.resident_entries)
+        try:
+            copy._fill(visit, spare - _sort_overhead(source, workspace.threads))
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            reason = f"{error.strerror} for the row-ordered copy; give --scratch a larger disk"
+            raise OSError(error.errno, reason, str(workspace.folder)) from error
+        copy._settle()
+        yield copy
+
+
+def _least_room(shape: Shape) -> int:
+    # A row's length is known only after the scan. This covers all but the very longest.
+    long_rows = (_IN_FLIGHT + 2) * min(shape.n_columns, _LEAST_ROOM // 4)
+    return min(shape.nnz, max(min(shape.nnz // 8, _LEAST_ROOM), long_rows))
+
+
+def _sort_entry_bytes(shape: Shape) -> int:
+    return entry_bytes(shape) + max(shape.entry_bytes, entry_bytes(shape))
+
+
+def _sort_overhead(source: ColumnSource, threads: int) -> int:
+    shape = source.shape
+    described = _STATISTICS_BYTES * source.scan_cost(threads).block_columns
+    return _SORT_ROW_BYTES * shape.n_rows + 8 * shape.n_columns + described
