@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 
 import blitz_ooc
-from blitz_ooc.fitting.allocation import resident_cap
 from tests.reference import in_blocks
 from tests.shared_data import cases, load
+from tests.small import resident_cap
 
 FILE = Path(__file__).with_suffix(".json")
 

@@ -15,7 +15,7 @@ import psutil
 from scipy import sparse
 
 import blitz_ooc
-from blitz_ooc.fitting.allocation import resident_cap
+from blitz_ooc.api.rehearsal import fit_capped
 from blitz_ooc.store import open_store
 
 ROWS, COLUMNS, ENTRIES, SUPPORT = 4.6e7, 3.3e7, 1.5e9, 5717
@@ -32,8 +32,8 @@ class Step:
     solve: float
 
 
-def steps_of(store, workers, **options):
-    """Fit, and return the steps and the result. A step's CPU time is split as its wall time is."""
+def steps_of(store, workers, cap=None, **options):
+    """Fit, and return the steps and the model. A step's CPU time is split as its wall time is."""
     marks = []
 
     def mark(event):
@@ -41,18 +41,18 @@ def steps_of(store, workers, **options):
         cpu = sum(sum(process.cpu_times()[:2]) for process in processes) / workers
         marks.append((cpu, event.seconds, event.scan_seconds))
 
-    result = blitz_ooc.fit(store, workers=workers, threads=1, progress=mark, **options)
+    model = fit_capped(store, cap, mark, workers=workers, threads=1, **options)
     later = [
         Step(cpu * scan / wall, cpu * (1 - scan / wall))
         for cpu, wall, scan in np.diff(marks, axis=0)
     ]
-    return later, result
+    return later, model
 
 
 def entry_and_solve_costs(path):
     """Return the seconds of a pass per non-zero, and of all solves per weight and non-zero."""
-    steps, result = steps_of(path, 1, mem="512MB", lambda_ratio=0.05, tol=1e-6)
-    support = result.model.outputs[0].features
+    steps, model = steps_of(path, 1, mem="512MB", lambda_ratio=0.05, tol=1e-6)
+    support = model.outputs[0].features
     with open_store(path) as store:
         held = sum(int(lengths[np.isin(ids, support)].sum()) for ids, lengths in store.outlines())
         per_entry = np.mean([step.scan for step in steps]) / store.shape.nnz
@@ -68,9 +68,8 @@ def column_cost(folder):
     X = sparse.csc_array(entries, shape=(height, width)).tocsr()
     y = random.normal(size=height)
     with blitz_ooc.convert((X, y), folder / "wide", segment_rows=height // 2) as store:
-        with resident_cap(500):
-            options = {"lambda_": 2.0, "standardize": False, "tol": 1e-12, "max_passes": 4}
-            steps, _ = steps_of(store, 2, **options)
+        options = {"lambda_": 2.0, "standardize": False, "tol": 1e-12, "max_passes": 4}
+        steps, _ = steps_of(store, 2, 500, **options)
         return np.mean([step.scan for step in steps]) / width
 
 
@@ -83,8 +82,7 @@ def message_cost(folder):
     ) as store:
         runs = [steps_of(store, n, solver="prox-grad", tol=1e-12, max_passes=60) for n in (1, 2)]
     alone, paired = (
-        sum(step.scan + step.solve for step in steps) / result.report.rounds
-        for steps, result in runs
+        sum(step.scan + step.solve for step in steps) / model.report.rounds for steps, model in runs
     )
     return paired - alone
 

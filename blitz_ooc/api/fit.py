@@ -22,14 +22,11 @@ from blitz_ooc.fitting.folds import (
     checked_folds,
     held_out_rows,
 )
-from blitz_ooc.fitting.grid import path_grid
-from blitz_ooc.fitting.job import Grid
+from blitz_ooc.fitting.grid import path_grid, single_grid
 from blitz_ooc.model import Model, Report
 from blitz_ooc.options import CvOptions, FitOptions, PathOptions
 from blitz_ooc.progress import Listener
 from blitz_ooc.rows.base import Weighting
-
-_DEFAULT_RATIO = 0.01
 
 
 @dataclass(frozen=True)
@@ -75,10 +72,8 @@ def fit(
 ) -> FitResult:
     """Fit one model. If the fit stops short of `tol`, the report's `status` says so."""
     options = FitOptions.from_keywords(**keywords)
-    value = options.lambda_ or options.lambda_ratio or _DEFAULT_RATIO
-    grid = Grid([value], relative=options.lambda_ is None)
-    with training(data, options, grid, progress, client, beside) as run:
-        _, (model,) = run.run(run.objective.problems(run.objective.weighting()))
+    with training(data, options, single_grid(options), progress, client, beside) as run:
+        _, (model,) = run.run()
     return FitResult(model, model.report)
 
 
@@ -95,7 +90,7 @@ def fit_path(
     options = PathOptions.from_keywords(**keywords)
     grid = path_grid(options, lambdas)
     with training(data, options, grid, progress, client, beside) as run:
-        state, models = run.run(run.objective.problems(run.objective.weighting()))
+        state, models = run.run()
     return PathResult(models, [model.report for model in models], state.passes)
 
 

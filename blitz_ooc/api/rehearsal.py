@@ -6,6 +6,7 @@ The types follow from the type of the stored values, from whether rows and colum
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,8 +18,12 @@ from scipy import sparse
 from blitz_ooc.api.fit import cross_validate, fit
 from blitz_ooc.api.predict import evaluate
 from blitz_ooc.api.store import compact, verify, write_store
+from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
-from blitz_ooc.fitting.allocation import resident_cap
+from blitz_ooc.fitting.grid import single_grid
+from blitz_ooc.model import Model
+from blitz_ooc.options import FitOptions
+from blitz_ooc.progress import Listener
 
 Job: TypeAlias = Callable[[], object]
 
@@ -62,6 +67,15 @@ def small_jobs(folder: Path) -> Iterator[Job]:
         yield partial(_validate, store)
         if find_spec("distributed"):
             yield partial(fit, store, workers=2, **_BRIEFLY)
+
+
+def fit_capped(
+    data: Any, resident_cap: int | None, progress: Listener | None = None, **keywords: Any
+) -> Model:
+    """Fit with only so many non-zeros in memory, so that small data streams."""
+    options = FitOptions.from_keywords(**keywords)
+    with training(data, options, single_grid(options), progress, None, None) as run:
+        return replace(run, resident_cap=resident_cap).run()[1][0]
 
 
 def _rows(
@@ -112,8 +126,7 @@ def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:
     for subsolver in ("prox-newton", "cd", "greedy"):
         fit(store, subsolver=subsolver, **svm)
     fit(store, solver="adarda", **_BRIEFLY)
-    with resident_cap(_ENTRIES):
-        fit(store, **svm)
+    fit_capped(store, _ENTRIES, scratch=store.parent, **svm)
 
 
 def _write(store: Path, n_rows: int, dtype: type) -> None:
@@ -132,10 +145,10 @@ def _fit_groups(store: Path) -> None:
 
 
 def _fit_streaming(store: Path, n_rows: int) -> None:
-    with resident_cap(n_rows + _ENTRIES // 4):
-        for ratio in (0.3, 0.05):  # A support that fits, and one that does not.
-            fit(store, lambda_ratio=ratio, tol=1e-9, max_passes=8, **_RESOURCES)
-        fit(store, loss="hinge", **_RIDGE, **_BRIEFLY)
+    cap = n_rows + _ENTRIES // 4
+    for ratio in (0.3, 0.05):  # A support that fits, and one that does not.
+        fit_capped(store, cap, lambda_ratio=ratio, tol=1e-9, max_passes=8, **_RESOURCES)
+    fit_capped(store, cap, loss="hinge", scratch=store.parent, **_RIDGE, **_BRIEFLY)
 
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:

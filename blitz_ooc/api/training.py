@@ -47,11 +47,16 @@ class Training:
     scratch: Path
     began: float
     warm_start: Model | None
+    resident_cap: int | None = None
 
     def run(
-        self, problems: Sequence[Problem], validate: Validation | None = None
+        self, problems: Sequence[Problem] = (), validate: Validation | None = None
     ) -> tuple[State, list[Model]]:
-        """Fit the problems. Return the last state, and at each λ the model of the first ones."""
+        """Fit the problems, by default those of all rows.
+
+        Return the last state, and at each λ the model of the first ones.
+        """
+        problems = problems or self.objective.problems(self.objective.weighting())
         job = replace(self._job(problems), validate=validate)
         if (folder := job.options.checkpoint) is not None:
             job = replace(job, checkpoint=Checkpoint(folder, self._key(problems)))
@@ -93,6 +98,7 @@ class Training:
             scratch=self.scratch,
             starts=starts * n_weightings,
             runners_up=None if start is None else start.runners_up,
+            resident_cap=self.resident_cap,
             began=self.began,
         )
 

@@ -14,7 +14,6 @@ from blitz_ooc.distributed.member import Assignment, Reply
 from blitz_ooc.distributed.peers import BrokenLink, OutOfStep
 from blitz_ooc.distributed.processes import LocalWorkers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError
-from blitz_ooc.fitting.allocation import capped_entries
 from blitz_ooc.fitting.job import Job, State
 from blitz_ooc.options import FitOptions
 from blitz_ooc.runtime.memory import format_size
@@ -101,7 +100,7 @@ def _attempt(
     key, layout = f"blitz-ooc-{uuid.uuid4().hex}", layout.joined(hands)
     common = Assignment(
         rank=0, layout=layout, addresses=addresses, most_rows=most_rows, problems=job.problems,
-        grid=ledger.grid, starts=ledger.starts, options=options, resident_cap=capped_entries(),
+        grid=ledger.grid, starts=ledger.starts, options=options, resident_cap=job.resident_cap,
     )  # fmt: skip
     assignments = {
         address: (key, replace(common, rank=rank, layout=layout.subset(hands[rank])))

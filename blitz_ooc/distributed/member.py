@@ -14,7 +14,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.distributed.census import Census
 from blitz_ooc.distributed.peers import Links, Peers
 from blitz_ooc.distributed.rows import SharedJob, SharedSource, SharedStream, SharedWeighting
-from blitz_ooc.fitting.allocation import held_bytes, resident_cap
+from blitz_ooc.fitting.allocation import held_bytes
 from blitz_ooc.fitting.job import Grid, State
 from blitz_ooc.methods.baselines.prox_grad import ProximalGradient
 from blitz_ooc.methods.blitz.loop import Driver, states_of
@@ -66,7 +66,6 @@ def replies(assignment: Assignment, links: Links, folder: Path) -> Generator[Rep
     scratch = options.scratch or folder
     with (
         whole_process(DASK_BYTES),
-        resident_cap(assignment.resident_cap),
         SharedSource(layout, assignment.most_rows, peers) as source,
     ):
         job, weighting = _job(assignment, source, peers, scratch)
@@ -95,6 +94,7 @@ def _job(
         threads=options.threads or 1,
         scratch=scratch,
         starts=assignment.starts,
+        resident_cap=assignment.resident_cap,
         peers=peers,
     )
     allocation_for(replace(job, budget=Budget(options.mem)))  # Refuse before any row is read.

@@ -1,8 +1,5 @@
 """How a fit divides its memory budget."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 from blitz_ooc.columns import ColumnSource, Shape
@@ -23,8 +20,6 @@ _LARGEST_GRAM = 1000 * MB
 # With room for less than this share of the data, the support may hardly fit. That costs passes,
 # so the pool comes before the Gram matrix.
 _SCARCE, _MODEST_GRAM = 0.1, 24 * MB
-
-_resident_cap: ContextVar[int | None] = ContextVar("resident_cap", default=None)
 
 
 @dataclass(frozen=True)
@@ -47,10 +42,11 @@ class Allocation:
     pool_bytes: int
     support_bytes: int
     total_bytes: int
+    resident_cap: int | None = None
 
     def pool_size(self) -> tuple[int, int]:
         """Return the most non-zeros and columns that may be resident."""
-        shape, cap = self.shape, _resident_cap.get()
+        shape, cap = self.shape, self.resident_cap
         entries, columns = shape.nnz, shape.n_columns
         if self.pool_bytes < _whole_bytes(shape):
             share = min(max(_COLUMN_BYTES * columns / _whole_bytes(shape), 0.04), 0.85)
@@ -125,21 +121,6 @@ def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
 def held_bytes(n_rows: int, n_weightings: int) -> int:
     """Return the memory of the labels, and of each weighting with its mask."""
     return n_rows * (16 + 10 * n_weightings)
-
-
-def capped_entries() -> int | None:
-    """Return the `resident_cap` that is in force."""
-    return _resident_cap.get()
-
-
-@contextmanager
-def resident_cap(entries: int | None) -> Iterator[None]:
-    """Hold at most this many non-zeros, or one column, so that small data streams in a test."""
-    token = _resident_cap.set(entries)
-    try:
-        yield
-    finally:
-        _resident_cap.reset(token)
 
 
 def _least_bytes(source: ColumnSource, demand: Demand) -> int:

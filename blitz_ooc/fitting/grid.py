@@ -1,11 +1,19 @@
-"""The values of λ on a path."""
+"""The values of λ that options ask for."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blitz_ooc.errors import OptionError
 from blitz_ooc.fitting.job import Grid
-from blitz_ooc.options import PathOptions
+from blitz_ooc.options import FitOptions, PathOptions
+
+_DEFAULT_RATIO = 0.01
+
+
+def single_grid(options: FitOptions) -> Grid:
+    """Return the one value of λ of a plain fit."""
+    value = options.lambda_ or options.lambda_ratio or _DEFAULT_RATIO
+    return Grid([value], relative=options.lambda_ is None)
 
 
 def path_grid(options: PathOptions, lambdas: ArrayLike | None) -> Grid:

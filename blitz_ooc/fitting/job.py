@@ -58,6 +58,7 @@ class Job:
     runners_up: Array | None = None  # Ascending ids that came near to a weight in that start.
     checkpoint: Checkpoint | None = None
     validate: Callable[[Problem, Array], float] | None = None  # The held-out loss at some scores.
+    resident_cap: int | None = None  # The most non-zeros to hold, whatever the budget allows.
     began: float = field(default_factory=time.monotonic)
 
     @property

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -177,4 +177,5 @@ def allocation_for(job: Job) -> Allocation:
     waiting = 8 * job.source.shape.n_rows * len(problems) if has_scores else 0
     n_weightings = len({problem.weighting for problem in problems})
     demand = Demand(job.held_bytes + waiting, len(problems) * n_lambdas, n_weightings)
-    return allocate_memory(job.budget, job.source, job.threads, demand)
+    allocation = allocate_memory(job.budget, job.source, job.threads, demand)
+    return replace(allocation, resident_cap=job.resident_cap)

@@ -11,8 +11,8 @@ from scipy import sparse
 
 import blitz_ooc
 from blitz_ooc import DataError, OptionError
-from blitz_ooc.fitting.allocation import resident_cap
 from tests.reference import Objective, dense_weights, generate, in_blocks
+from tests.small import resident_cap
 
 LOSSES = ("logistic", "squared", "squared-hinge", "huber")
 CAPS = pytest.mark.parametrize("cap", [None, 150], ids=["resident", "streamed"])

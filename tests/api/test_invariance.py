@@ -10,9 +10,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import blitz_ooc
-from blitz_ooc.fitting.allocation import resident_cap
 from tests.hard_data import COLUMNS, EXTREMES, changed, table
 from tests.reference import Objective, dense_weights, in_blocks
+from tests.small import resident_cap
 
 TOL = 1e-7
 SMOOTH = ("logistic", "squared", "squared-hinge", "huber")

@@ -8,10 +8,9 @@ import sys
 import pytest
 
 import blitz_ooc
-from blitz_ooc.fitting.allocation import resident_cap
-from blitz_ooc.store.format.sizes import tiny
 from tests.reference import in_blocks
 from tests.shared_data import SHARED, cases, load, needs_shared, text_path
+from tests.small import resident_cap, tiny_sizes
 
 pytestmark = needs_shared
 
@@ -60,7 +59,7 @@ def test_a_quarter_of_the_non_zeros_is_enough(case):
     "case", cases("core", lambda case: case["data"] in ("heart_scale", "housing_scale"))
 )
 def test_a_store_of_many_chunks_and_segments_streams_to_the_optimum(case, tmp_path):
-    with tiny():
+    with tiny_sizes():
         store = blitz_ooc.convert(text_path(case["data"]), tmp_path / "store", segment_rows=100)
         with store, resident_cap(store.shape.nnz // 4):
             check(blitz_ooc.fit(store, **case["keywords"]).report, case)

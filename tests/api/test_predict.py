@@ -9,8 +9,8 @@ from sklearn.datasets import dump_svmlight_file
 import blitz_ooc
 from blitz_ooc import BudgetError, DataError, Model, Report
 from blitz_ooc.model import Output
-from blitz_ooc.store.format import sizes
 from tests.models import model_of, random_case
+from tests.small import tiny_sizes
 
 
 @pytest.fixture(params=["matrix", "text", "store"])
@@ -21,7 +21,7 @@ def as_data(request, tmp_path):
         if request.param == "text":
             dump_svmlight_file(X, y, str(tmp_path / "rows.svm"), zero_based=True)
             return tmp_path / "rows.svm"
-        with sizes.tiny():
+        with tiny_sizes():
             blitz_ooc.convert((X, y), tmp_path / "store.zarr", segment_rows=110).close()
         return tmp_path / "store.zarr"
 
@@ -91,7 +91,7 @@ def test_long_and_short_columns_are_scored_a_slab_at_a_time(tmp_path, segment_ro
     model, weights, intercepts, X, y = random_case(list(range(90)), n_rows=4000, n_columns=30)
     X[:, 3], X[:2500, 5], X[1000:, 7], X[:, 20:] = 1, 0, 0, X[:, 20:] * (y[:, None] == 3)
     rows = (X, y, np.arange(len(y)) % 3)
-    with sizes.tiny(), blitz_ooc.convert(rows, tmp_path / "s", segment_rows=segment_rows) as store:
+    with tiny_sizes(), blitz_ooc.convert(rows, tmp_path / "s", segment_rows=segment_rows) as store:
         with pytest.raises(BudgetError) as refusal:
             blitz_ooc.predict(model, store, mem="1MB")
         tight = {"mem": refusal.value.least_bytes, "threads": threads}

@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from blitz_ooc import load_model
-from blitz_ooc.fitting.allocation import resident_cap
 from tests.faults import before_each_step, disk_full_from
 from tests.models import FORMAT_1
+from tests.small import resident_cap
 
 ROOT = Path(__file__).resolve().parents[2]
 CAP = 700  # Of about 1,700 non-zeros, so that a fit takes more than one pass.
@@ -45,7 +45,7 @@ main()
 def python(code, *arguments):
     """Return the command line that runs `code` in a process of its own, under the same cap."""
     start = f"import sys; sys.path.insert(0, {str(ROOT)!r})\n"
-    start += f"from blitz_ooc.fitting.allocation import resident_cap\nwith resident_cap({CAP}):"
+    start += f"from tests.small import resident_cap\nwith resident_cap({CAP}):"
     return [sys.executable, "-c", f"{start} exec({code!r}, {{}})", *arguments]
 
 

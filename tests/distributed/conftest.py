@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import blitz_ooc
-from blitz_ooc.store.format.sizes import tiny
 from tests.distributed.clusters import uneven_rows
 from tests.shared_data import load
+from tests.small import tiny_sizes
 
 
 @pytest.fixture(scope="package")
@@ -55,7 +55,7 @@ def uneven(tmp_path_factory):
         y = {"real": scores + 1e3, "two": scores > 1, "three": np.digitize(scores, [-1, 1])}[labels]
         weights[:200] *= weighted != "none in the first"
         rows = (X, y.astype(float), weights) if weighted else (X, y.astype(float))
-        with tiny():
+        with tiny_sizes():
             return blitz_ooc.convert(
                 rows, tmp_path_factory.mktemp("uneven") / "s", segment_rows=200
             )

@@ -13,11 +13,11 @@ from blitz_ooc.distributed import service
 from blitz_ooc.distributed.ledger import Ledger
 from blitz_ooc.distributed.peers import BrokenLink, Peers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError, StoreError
-from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.store import Store
 from tests.distributed.clusters import uneven_rows
 from tests.hard_data import EXTREMES, changed, exact_lasso, hard_table, table
 from tests.shared_data import cases
+from tests.small import resident_cap
 
 TIGHT = {"tol": 1e-7, "lambda_ratio": 0.05}
 

@@ -12,9 +12,9 @@ import pytest
 
 from blitz_ooc import fit
 from blitz_ooc.errors import ClusterError
-from blitz_ooc.fitting.allocation import resident_cap
 from tests.distributed.clusters import ROOT, Commands, wait_until
 from tests.shared_data import cases
+from tests.small import resident_cap
 
 TIGHT = {"tol": 1e-7, "lambda_ratio": 0.05}
 

@@ -6,9 +6,9 @@ import pytest
 import blitz_ooc
 from blitz_ooc import DataError
 from blitz_ooc.fitting import allocation as plan
-from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.fitting.folds import ValidationCurve, assign_folds
 from tests.reference import Objective, generate, in_blocks, losses
+from tests.small import resident_cap
 
 CAPS = pytest.mark.parametrize("cap", [None, 900, 200], ids=["resident", "streamed", "crowded"])
 

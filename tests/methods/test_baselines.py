@@ -8,9 +8,9 @@ from scipy import special
 
 import blitz_ooc
 from blitz_ooc.errors import BudgetError, OptionError
-from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.methods.baselines import strong
 from tests.shared_data import cases, load, needs_shared
+from tests.small import resident_cap
 
 BASELINES = ["cd", "strong", "adarda"]
 OBJECTIVES = [

@@ -8,10 +8,10 @@ import pytest
 from scipy import sparse
 
 import blitz_ooc
-from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.runtime.memory import RUNTIME_BYTES
 from blitz_ooc.streaming.stream import Stream
 from tests.reference import Objective, generate, in_blocks
+from tests.small import resident_cap
 
 X, Y = generate(0, n_rows=200, n_columns=150, density=0.2)
 

@@ -10,12 +10,11 @@ from scipy.special import expit, xlogy
 import blitz_ooc
 from blitz_ooc.api.fit import cross_validate, fit, fit_path
 from blitz_ooc.errors import BudgetError, OptionError
-from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.methods.blitz import spill
 from blitz_ooc.readers.matrices.source import MatrixSource
 from blitz_ooc.store import open_store
-from blitz_ooc.store.format import sizes
 from tests.shared_data import cases, load
+from tests.small import resident_cap, tiny_sizes
 
 TOL = 1e-7
 
@@ -222,7 +221,7 @@ def test_a_store_spills_to_scratch_and_leaves_nothing(write, tmp_path, monkeypat
     groups = groups if scattered else np.arange(90) // 4
     monkeypatch.setattr(spill, "_SMALL", 0)
     options = {"groups": write(groups), "lambda_ratio": 0.2, "tol": TOL}
-    with sizes.tiny(), resident_cap(np.count_nonzero(X) // 2):
+    with tiny_sizes(), resident_cap(np.count_nonzero(X) // 2):
         blitz_ooc.convert((X, y), tmp_path / "store", segment_rows=150).close()
         results = [
             fit(tmp_path / "store", scratch=tmp_path / "scratch", threads=threads, **options)

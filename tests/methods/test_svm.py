@@ -9,9 +9,9 @@ from sklearn.svm import LinearSVC
 
 import blitz_ooc
 from blitz_ooc.errors import BudgetError, OptionError
-from blitz_ooc.fitting.allocation import resident_cap
 from blitz_ooc.methods.svm import newton
 from tests.shared_data import cases, load, needs_shared
+from tests.small import resident_cap
 
 L2_CASES = cases("papers", lambda case: "--groups" not in case["flags"])
 LOSSES = ["hinge", "squared-hinge", "quantile"]

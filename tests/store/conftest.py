@@ -1,12 +1,12 @@
 import pytest
 
-from blitz_ooc.store.format import sizes
+from tests.small import tiny_sizes
 
 
 @pytest.fixture
 def tiny():
     """Give small data many chunks, shards, blocks and runs."""
-    with sizes.tiny():
+    with tiny_sizes():
         yield
 
 

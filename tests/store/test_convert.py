@@ -54,7 +54,7 @@ def test_every_value_comes_back_as_it_was_written(tmp_path_factory, data, segmen
 )
 def test_many_runs_merged_in_two_levels_give_the_matrix(tiny, path, codec, segment_rows, threads):
     rows = random_rows(1500, 100)
-    assert rows[0].nnz > sizes.current.run * sizes.current.fan_in
+    assert rows[0].nnz > sizes.RUN * sizes.FAN_IN
     store = convert(rows, path, codec=codec, segment_rows=segment_rows, threads=threads)
     assert store.segment_rows[0] == (segment_rows or 1500)
     assert holds(path, rows, threads=threads) and not leftovers(path)

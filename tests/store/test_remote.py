@@ -17,6 +17,7 @@ from blitz_ooc import MissingExtraError, StoreError, compact, convert, fit, open
 from blitz_ooc.api.store import write_store
 from blitz_ooc.store.backends import remote
 from blitz_ooc.store.format import sizes
+from tests.small import tiny_sizes
 from tests.store.stores import holds, random_rows
 
 FIRST, SECOND, THIRD = (random_rows(40, seed=seed) for seed in range(3))
@@ -122,7 +123,7 @@ def test_503_replies_and_cut_connections_change_nothing(server, s3, path):
 
     server.fault = strike
     rows = random_rows(200)
-    with sizes.tiny():
+    with tiny_sizes():
         write_store(rows, s3)
         write_store(SECOND, s3, append=True)
         struck.clear()
@@ -137,7 +138,7 @@ def test_503_replies_and_cut_connections_change_nothing(server, s3, path):
 
 def test_blocks_are_fetched_side_by_side(server, s3, tiny):
     store = convert(random_rows(300), s3)
-    assert store.shape.nnz > 3 * sizes.current.block
+    assert store.shape.nnz > 3 * sizes.BLOCK
     three_at_once, waiting = threading.Barrier(3, timeout=10), itertools.count()
 
     def gather(method, path):

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 import blitz_ooc
-from blitz_ooc.store.format.sizes import tiny
 from blitz_ooc.store.read.share import Layout, Share
+from tests.small import tiny_sizes
 
 
 @pytest.mark.parametrize("n_shares", [1, 3, 16])
@@ -16,7 +16,7 @@ def test_shares_hold_their_rows_in_blocks_of_the_same_ids(n_shares, tmp_path):
     X[:4], X[4:8, 1000:] = 0, 0
     hands = [list(range(first, 16, n_shares)) for first in range(n_shares)]
     rows = sparse.csr_array(X), np.arange(64.0)
-    with tiny(), blitz_ooc.convert(rows, tmp_path / "s", segment_rows=4) as store:
+    with tiny_sizes(), blitz_ooc.convert(rows, tmp_path / "s", segment_rows=4) as store:
         whole = Layout.of(store)
         layout = whole.joined(hands)
         ids = np.split(np.flatnonzero(X.any(axis=0)), np.cumsum(layout.widths)[:-1])

@@ -62,7 +62,7 @@ class Store:
         self._numbers = tuple(range(len(manifest.segments)) if numbers is None else numbers)
         self._entries = [manifest.segments[number] for number in self._numbers]
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
-        block = sizes.current.block
+        block = sizes.BLOCK
         self._block_entries = block * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else block
 
     def close(self) -> None:

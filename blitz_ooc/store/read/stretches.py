@@ -58,7 +58,7 @@ class ChosenColumns:
     def read(self, rows: range, threads: int) -> Generator[Stretch, None, None]:
         """Yield each entry in these rows once, by ascending id, among some of other rows."""
         starts, stops = self._starts.copy(), self._stops.copy()
-        for k in np.flatnonzero(stops - starts > 2 * sizes.current.chunk).tolist():
+        for k in np.flatnonzero(stops - starts > 2 * sizes.CHUNK).tolist():
             column = range(starts[k], stops[k])
             if rows.start > 0:
                 starts[k] = self._near(column, rows.start).start
@@ -81,7 +81,7 @@ class ChosenColumns:
     def _near(self, entries: range, row: int) -> range:
         """Bisect a column down to about a chunk that has where its entries reach `row`."""
         found = np.empty(1, np.uint32)
-        while len(entries) > sizes.current.chunk:
+        while len(entries) > sizes.CHUNK:
             middle = len(entries) // 2
             self.segment.read("indices", entries[middle], found)
             entries = entries[middle:] if found[0] < row else entries[:middle]
@@ -99,7 +99,7 @@ def _covering(starts: Array, stops: Array) -> Iterator[tuple[slice, int, int]]:
 
 
 def _length() -> int:
-    return sizes.current.block // 4
+    return sizes.BLOCK // 4
 
 
 def _readers(storage: Storage, nnz: int, threads: int) -> int:

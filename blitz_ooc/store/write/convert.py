@@ -194,8 +194,8 @@ class _Conversion:
         for first in range(0, taken.n_rows, self._segment_rows):
             span = range(first, min(first + self._segment_rows, taken.n_rows))
             runs = taken.runs[bisect_left(starts, first) : bisect_left(starts, span.stop)]
-            while len(runs) > sizes.current.fan_in:
-                groups = range(0, len(runs), sizes.current.fan_in)
+            while len(runs) > sizes.FAN_IN:
+                groups = range(0, len(runs), sizes.FAN_IN)
                 runs = [self._merged(runs[at : at + groups.step], dtype) for at in groups]
             rows, plan = self._plan(runs, span, dtype)
             path, codec = change.new_segment(), self._options.codec

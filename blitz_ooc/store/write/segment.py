@@ -58,7 +58,7 @@ class Plan:
         cls, memory: int, rows: Rows, dtype: np.dtype[Any], threads: int, storage: Storage
     ) -> "Plan":
         """Return the fastest plan that fits, or else the smallest."""
-        block = sizes.current.block
+        block = sizes.BLOCK
         while True:
             merger = rows.merger(dtype, block)
             size = _FILLING_BYTES + _writers(threads) * _SHARD_BYTES + 8 * len(rows.kept)
@@ -205,14 +205,14 @@ class _SegmentWriter:
         self._path, self._codec, self._n_rows = path, codec, n_rows
         self._arrays: dict[str, _ArrayWriter] = {}
         self.n_columns = self.nnz = self.longest_column = self.max_feature_id = 0
-        merger, current = plan.merger, sizes.current
+        merger = plan.merger
         expected = merger.nnz * n_rows // merger.n_rows
-        chunk = min(max(sizes.round_up(expected) // 128, current.least_chunk), current.chunk)
+        chunk = min(max(sizes.round_up(expected) // 128, sizes.LEAST_CHUNK), sizes.CHUNK)
         for name, dtype in (("indices", index_dtype(n_rows)), ("data", merger.dtype)):
-            self._open(name, dtype, chunk, current.shard, merger.nnz)
+            self._open(name, dtype, chunk, sizes.SHARD, merger.nnz)
         floats = dict.fromkeys(MOMENTS, np.float64)
         for name, kind in ({"feature_ids": np.uint64, "indptr": np.int64} | floats).items():
-            self._open(name, np.dtype(kind), chunk // 4, current.shard // 8, merger.n_pieces + 1)
+            self._open(name, np.dtype(kind), chunk // 4, sizes.SHARD // 8, merger.n_pieces + 1)
         self._arrays["indptr"].extend(np.zeros(1, np.int64))
 
     @property
@@ -220,8 +220,8 @@ class _SegmentWriter:
         return self._outbox.size_bytes
 
     def add_vector(self, name: str, values: Array) -> None:
-        chunk = min(sizes.round_up(len(values)), sizes.current.chunk)
-        self._open(name, values.dtype, chunk, max(sizes.current.shard // 8, chunk), len(values))
+        chunk = min(sizes.round_up(len(values)), sizes.CHUNK)
+        self._open(name, values.dtype, chunk, max(sizes.SHARD // 8, chunk), len(values))
         self._arrays[name].extend(values)
 
     def add_columns(self, block: SparseBlock, moments: ColumnMoments) -> None:

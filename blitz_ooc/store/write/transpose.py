@@ -33,7 +33,7 @@ class Transposer:
         sorters = max(1, min((threads + 1) // 2, memory // (2 * LEAST_BYTES)))
         self._n_buffers = sorters + (threads > 1 and memory >= 2 * LEAST_BYTES)
         room = memory // (self._n_buffers * _ENTRY_BYTES + sorters * _SORTING_BYTES)
-        self._capacity = min(sizes.current.run, room)
+        self._capacity = min(sizes.RUN, room)
         self._buffers = itertools.cycle(_Entries(self._capacity) for _ in range(self._n_buffers))
         self._own = threading.local()
         self._filling = next(self._buffers)

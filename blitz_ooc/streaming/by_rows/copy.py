@@ -14,7 +14,6 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource, Shape, SparseBlock
 from blitz_ooc.columns.base.centres import centred
-from blitz_ooc.fitting.allocation import capped_entries
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.rows.base import Weighting
 from blitz_ooc.runtime.files import write_atomically
@@ -47,13 +46,13 @@ class Workspace:
     folder: Path
     keep: bool = False
     seed: int = 0
-    resident_entries: int | None = None  # A cap beside the budget's, with which tests stream.
+    resident_entries: int | None = None  # A cap beside the budget's.
 
     @classmethod
     def of(cls, job: Job) -> Self:
         """Return a job's means. The copy is kept only in a folder that the user named."""
         keep = job.options.scratch is not None
-        return cls(job.budget, job.threads, job.scratch, keep, job.options.seed, capped_entries())
+        return cls(job.budget, job.threads, job.scratch, keep, job.options.seed, job.resident_cap)
 
 
 class RowCopy:
