@@ -26,7 +26,8 @@ def option(default: Any, help: str, **details: Any) -> Any:
     """Declare an option.
 
     `details` may give `choices`, the bounds `above`, `at_least`, `below` and `at_most`, the
-    `metavar` of its flag, and `check`, a function that replaces the check of its type.
+    `metavar` of its flag, `check`, a function that replaces the check of its type, and the `loss`
+    that it is a parameter of.
     """
     return field(default=default, metadata={"help": help, **details})
 

@@ -23,6 +23,18 @@ class Mix:
     y: float
     cost: float = 0.0
 
+    def of(self, at_x: Array, at_y: Array) -> Array:
+        """Return a linear function of this point, given its values at x and at y."""
+        return self.x * at_x + self.y * at_y if self.y else self.x * at_x
+
+
+@dataclass(frozen=True)
+class DualPoint:
+    """A feasible dual point, and an upper bound on the penalty's conjugate there."""
+
+    vector: Array
+    cost: float = 0.0
+
 
 @dataclass(frozen=True)
 class Rounding:
@@ -40,7 +52,7 @@ class Rounding:
 
 @dataclass(frozen=True)
 class StepLimit:
-    """What some columns say of x and y. Surveys of different columns add up."""
+    """What some columns say of x and y. The limits of different columns add up."""
 
     step: float = 1.0  # α: the farthest share of the way from y to x that is feasible.
     scale: float = 1.0  # The largest multiple of x, up to 1, that is feasible.
@@ -57,7 +69,7 @@ class StepLimit:
         return Mix(self.scale, 0.0, self.scale * float(self.costs[0]))
 
     def candidates(self, shrink: float = 1.0) -> list[Mix]:
-        """Return the feasible points worth comparing, if it was `shrink`·x that was surveyed.
+        """Return the feasible points worth comparing, if this is the limit towards `shrink`·x.
 
         The first is x, rescaled. A subproblem's inexact x is shrunk until it satisfies the
         working set (Blitz, eq. 15), so that only the other columns can stop the step.
@@ -72,7 +84,7 @@ class StepLimit:
 
 @dataclass(frozen=True)
 class Certificate:
-    """An objective and a lower bound on the optimum."""
+    """An objective and a lower bound on the optimum, both over the loss's own lower bound."""
 
     objective: float
     bound: float = 0.0  # The dual value of the point 0, which is always feasible.

@@ -4,17 +4,19 @@ A field's name is its keyword; its flag has dashes for underscores. This module 
 nothing heavy, because `--help` loads it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
 
 from blitz_ooc.declaration import Options, Pairs, as_path, flag_of, option
 from blitz_ooc.errors import OptionError
+from blitz_ooc.registry import Registry
 from blitz_ooc.runtime.memory import parse_size
 
-CLASSIFICATION_LOSSES = ("logistic", "squared-hinge", "hinge")
-LOSSES = ("logistic", "squared", "squared-hinge", "huber", "hinge", "quantile")
-SOLVERS = ("blitz", "cd", "strong", "adarda", "prox-grad", "kkt-filter")
+LOSSES: Registry[Any] = Registry("blitz_ooc.losses", first=("logistic", "squared"))
+PENALTIES: Registry[Any] = Registry("blitz_ooc.penalties")
+BASELINES: Registry[Any] = Registry("blitz_ooc.methods.baselines")
+SOLVERS = ("blitz", *BASELINES)
 EXPORT_FORMATS = ("liblinear", "csv")
 
 
@@ -112,6 +114,7 @@ class FitOptions(Resources):
     loss: str | None = option(
         None, "By default logistic for two labels, else squared.", choices=LOSSES
     )
+    penalty: str = option("l1", "The kind of penalty.", choices=PENALTIES)
     lambda_: float | None = option(None, "The penalty's strength λ.", above=0)
     lambda_ratio: float | None = option(None, "λ as a share of λ_max; by default 0.01.", above=0)
     standardize: bool = option(True, "Scale each feature's penalty by its standard deviation.")
@@ -126,8 +129,10 @@ class FitOptions(Resources):
         None, "Give each class the same weight.", choices=("balanced",)
     )
     min_count: int = option(1, "Drop features with fewer non-zeros.", at_least=0)
-    huber_delta: float = option(1.0, "Where the Huber loss turns linear.", above=0)
-    quantile: float = option(0.5, "The level of the quantile loss.", above=0, below=1)
+    huber_delta: float = option(1.0, "Where the Huber loss turns linear.", above=0, loss="huber")
+    quantile: float = option(
+        0.5, "The level of the quantile loss.", above=0, below=1, loss="quantile"
+    )
     tol: float = option(
         1e-4, "Stop when the duality gap over the objective is at most this.", above=0
     )
@@ -158,10 +163,16 @@ class FitOptions(Resources):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, loss in (("huber_delta", "huber"), ("quantile", "quantile")):
-            if getattr(self, name) != getattr(FitOptions, name) and self.loss != loss:
-                raise OptionError(f"{flag_of(name)} has no effect without --loss {loss}")
+        for each in fields(self):
+            loss = each.metadata.get("loss", self.loss)
+            if loss != self.loss and getattr(self, each.name) != each.default:
+                raise OptionError(f"{flag_of(each.name)} has no effect without --loss {loss}")
         self._check_lambda()
+
+    def parameters_of(self, loss: str) -> dict[str, Any]:
+        """Return the options that are declared as this loss's own."""
+        names = (each.name for each in fields(self) if each.metadata.get("loss") == loss)
+        return {name: getattr(self, name) for name in names}
 
     def _check_lambda(self) -> None:
         if self.l1_ratio == 0 and self.lambda_ is None:

@@ -25,13 +25,17 @@ def in_blocks(X, y, weights=None):
 
 
 def losses(loss, y, z):
-    """Return each row's loss and its derivative."""
+    """Return each row's loss and its derivative. `loss` is a name, or a function of y and z."""
+    if callable(loss):
+        return loss(y, z)
     if loss == "logistic":
         return np.logaddexp(0, -y * z), -y * special.expit(-y * z)
     if loss == "squared-hinge":
         return np.maximum(1 - y * z, 0) ** 2 / 2, -y * np.maximum(1 - y * z, 0)
     if loss == "huber":
         return special.huber(1.0, z - y), np.clip(z - y, -1, 1)
+    if loss == "pseudo-huber":
+        return np.sqrt(1 + (z - y) ** 2), (z - y) / np.sqrt(1 + (z - y) ** 2)
     return (z - y) ** 2 / 2, z - y
 
 
@@ -40,9 +44,10 @@ class Objective:
 
     def __init__(
         self, X, y, loss, lambda_, *, weights=None, factors=1.0, l1_ratio=1.0, standardize=True,
-        intercept=True, positive=False,
+        intercept=True, positive=False, cap=np.inf,
     ):  # fmt: skip
-        self.X, self.y, self.loss, self.intercept, self.positive = X, y, loss, intercept, positive
+        self.X, self.y, self.loss, self.intercept = X, y, loss, intercept
+        self.lower, self.upper = 0.0 if positive else -cap, cap
         self.weights = np.ones(len(y)) if weights is None else weights
         means = np.average(X, axis=0, weights=weights) * intercept
         self.spread = np.sqrt(np.average((X - means) ** 2, axis=0, weights=weights))
@@ -71,7 +76,8 @@ class Objective:
             value = self.weights @ values + l1 @ (v[:d] + v[d:-1]) + self.l2 @ w**2 / 2
             return value, np.r_[l1 + smooth, l1 - smooth, slopes.sum()]
 
-        bounds = [(0, None)] * d + [(0, 0 if self.positive else None)] * d
+        units = np.where(self.usable, self.spread, 1)
+        bounds = [(0, end) for end in np.r_[self.upper * units, -self.lower * units]]
         bounds.append((None, None) if self.intercept else (0, 0))
         settings = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 5000, "maxcor": 30}
         start = np.zeros(2 * d + 1)

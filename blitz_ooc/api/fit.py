@@ -16,17 +16,16 @@ from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import OptionError
 from blitz_ooc.fitting.folds import (
-    Validation,
     ValidationCurve,
     assign_folds,
     checked_folds,
     held_out_rows,
 )
-from blitz_ooc.fitting.grid import path_grid, single_grid
+from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.model import Model, Report
 from blitz_ooc.options import CvOptions, FitOptions, PathOptions
 from blitz_ooc.progress import Listener
-from blitz_ooc.rows.base import Weighting
+from blitz_ooc.rows.base import Rows
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,8 @@ def fit(
 ) -> FitResult:
     """Fit one model. If the fit stops short of `tol`, the report's `status` says so."""
     options = FitOptions.from_keywords(**keywords)
-    with training(data, options, single_grid(options), progress, client, beside) as run:
+    grid = Grid.single(options.lambda_, options.lambda_ratio)
+    with training(data, options, grid, progress, client, beside) as run:
         _, (model,) = run.run()
     return FitResult(model, model.report)
 
@@ -88,7 +88,7 @@ def fit_path(
 ) -> PathResult:
     """Fit a model at each of `lambdas`, or at `n_lambdas` values from λ_max down."""
     options = PathOptions.from_keywords(**keywords)
-    grid = path_grid(options, lambdas)
+    grid = _path_grid(options, lambdas)
     with training(data, options, grid, progress, client, beside) as run:
         state, models = run.run()
     return PathResult(models, [model.report for model in models], state.passes)
@@ -109,24 +109,23 @@ def cross_validate(
     `fold_of_row` replaces the seeded folds: it has the fold, from 0, that holds each row out.
     """
     options = CvOptions.from_keywords(**keywords)
-    grid = path_grid(options, lambdas)
+    grid = _path_grid(options, lambdas)
     given = None if fold_of_row is None else checked_folds(fold_of_row)
     n_folds = options.folds if given is None else int(given.max()) + 1
     with training(data, options, grid, progress, client, beside, n_folds) as run:
-        objective, whole = run.objective, run.objective.weighting()
+        objective, whole = run.objective, run.objective.rows()
         problems = objective.problems(whole)
         n_outputs = len(problems)
-        for weighting in _fold_weightings(objective, options, given):
-            problems += objective.problems(weighting, weighting.total / whole.total)
-        validation = Validation(whole.weights, objective.loss)
-        state, models = run.run(problems, validation)
+        for rows in _fold_rows(objective, options, given):
+            problems += objective.problems(rows, whole)
+        state, models = run.run(problems)
     losses = np.array([[outcome.validation for outcome in row] for row in state.outcomes])
     scores = losses.reshape(len(losses), -1, n_outputs).sum(axis=2).T[1:]
     curve = ValidationCurve.of(scores)
     return CvResult(
         path=PathResult(models, [model.report for model in models], state.passes),
         lambdas=state.lambdas,
-        metric=validation.metric,
+        metric=objective.metric,
         validation_mean=curve.mean,
         validation_error=curve.standard_error,
         fold_scores=scores,
@@ -137,9 +136,15 @@ def cross_validate(
     )
 
 
-def _fold_weightings(
-    objective: Objective, options: CvOptions, folds: Array | None
-) -> list[Weighting]:
+def _path_grid(options: PathOptions, lambdas: ArrayLike | None) -> Grid:
+    if lambdas is not None:
+        return Grid.given(lambdas)
+    if options.l1_ratio == 0:
+        raise OptionError("a path starts at λ_max, and --l1-ratio 0 has none; raise --l1-ratio")
+    return Grid.geometric(options.n_lambdas, options.min_ratio)
+
+
+def _fold_rows(objective: Objective, options: CvOptions, folds: Array | None) -> list[Rows]:
     labels, weights = objective.labels, objective.row_weights
     counts = np.ones(len(labels), bool) if weights is None else weights > 0
     classes = None if objective.classes is None else labels
@@ -149,4 +154,4 @@ def _fold_weightings(
         folds[counts] = assign_folds(strata[counts], options.folds, options.seed)
     elif len(folds) != len(labels):
         raise OptionError(f"fold_of_row must hold a fold's number for each of {len(labels)} rows")
-    return [objective.weighting(held_out) for held_out in held_out_rows(folds, counts, classes)]
+    return [objective.rows(held_out) for held_out in held_out_rows(folds, counts, classes)]

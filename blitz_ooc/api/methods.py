@@ -1,55 +1,28 @@
 """Which method fits what the options ask for. Each is imported only when it is chosen."""
 
-import importlib
-from collections.abc import Generator
-from functools import partial
+import math
+from dataclasses import fields
 from importlib.util import find_spec
 from typing import Any
 
-from blitz_ooc.declaration import flag_of
 from blitz_ooc.errors import OptionError, import_extra
-from blitz_ooc.fitting.job import Job, Method, State
-from blitz_ooc.methods.blitz.loop import blitz_states
-from blitz_ooc.options import CvOptions, FitOptions, PathOptions
-
-_KINKED_LOSSES = ("hinge", "quantile")
-_BASELINES = ("cd", "strong", "adarda")
-_PROXIMAL = ("prox-grad", "kkt-filter")
-
-_PATH, _ZERO_FACTOR = "path or cv", "a penalty factor of 0"
-# What each method cannot do, by the names of `_in_use`.
-_BEYOND_ROWS = (_PATH, _ZERO_FACTOR, "--positive", "--warm-start", "--subsolver farsa")
-_BEYOND_BASELINE = {
-    "cd": (_PATH, "--subsolver"),
-    "strong": (_PATH, "--l1-ratio 0"),
-    "adarda": (_PATH, _ZERO_FACTOR, "--warm-start", "--checkpoint", "--subsolver"),
-}
-_BEYOND_PROXIMAL = (_PATH, _ZERO_FACTOR, "--subsolver")
-_BEYOND_GROUPS = (
-    "l1_ratio", "positive", "penalty_factors", "solver", "subsolver", "workers", "scheduler",
-)  # fmt: skip
+from blitz_ooc.fitting.method import Method, Need
+from blitz_ooc.methods.blitz.loop import Blitz
+from blitz_ooc.options import BASELINES, LOSSES, CvOptions, FitOptions, PathOptions
 
 
-def method_for(options: FitOptions, client: Any = None) -> Method:
-    """Return the method, or refuse by name a combination that none supports."""
-    if options.groups is not None:
-        return _by_groups(options, client)
-    if on_cluster(options, client):
-        return _by_cluster(options, client)
-    if options.loss in _KINKED_LOSSES:
-        if options.l1_ratio > 0:
-            raise OptionError(
-                f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
-            )
-        if options.solver != "blitz":
-            raise OptionError(f"--solver {options.solver} does not support --loss {options.loss}")
-    if options.solver in _BASELINES:
-        return _baseline
-    if options.solver in _PROXIMAL:
-        return _proximal
-    if options.l1_ratio == 0 and options.loss in (*_KINKED_LOSSES, "squared-hinge"):
-        return _by_rows
-    return blitz_states
+def method_for(options: FitOptions, client: Any = None, has_free_columns: bool = False) -> Method:
+    """Return the method, or refuse by name what it does not declare that it supports."""
+    needs = _needs(options, client, has_free_columns)
+    name, kind = _choose(options, needs)
+    if Need.CLUSTER in needs and options.groups is None:
+        return _on_cluster(options, client, needs, name, kind)
+    if Need.KINKED_LOSS in needs and options.l1_ratio > 0 and options.groups is None:
+        raise OptionError(
+            f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
+        )
+    _refuse(name, _lacks(kind, needs))
+    return _filled(kind, options)
 
 
 def on_cluster(options: FitOptions, client: Any) -> bool:
@@ -57,84 +30,77 @@ def on_cluster(options: FitOptions, client: Any) -> bool:
     return client is not None or options.workers is not None or options.scheduler is not None
 
 
-def _by_cluster(options: FitOptions, client: Any) -> Method:
+def _needs(options: FitOptions, client: Any, has_free_columns: bool) -> dict[Need, str]:
+    """Return what the options ask of a method, each with the name that the user knows it by."""
+    loss, subsolver = LOSSES.get(options.loss or ""), options.subsolver
+    is_kinked = loss is not None and loss.smoothness == math.inf
+    cluster = "--workers" if options.workers else "--scheduler"
+    asks = [
+        (Need.KINKED_LOSS if is_kinked else Need.SMOOTH_LOSS, f"--loss {options.loss}", True),
+        (Need.NO_ROW_SLOPE, f"--loss {options.loss}", loss and not (is_kinked or loss.row_slope)),
+        (Need.L2_TERM, f"--l1-ratio {options.l1_ratio:g}", options.l1_ratio < 1),
+        (Need.NO_L1_TERM, "--l1-ratio 0", options.l1_ratio == 0),
+        (Need.POSITIVE, "--positive", options.positive),
+        (Need.FACTORS, "--penalty-factors", options.penalty_factors is not None),
+        (Need.FREE_COLUMNS, "a penalty factor of 0", has_free_columns),
+        (Need.OTHER_PENALTY, f"--penalty {options.penalty}", options.penalty != FitOptions.penalty),
+        (Need.BASELINE, f"--solver {options.solver}", options.solver != FitOptions.solver),
+        (Need.NEWTON, "--subsolver prox-newton", subsolver == "prox-newton"),
+        (Need.FARSA, "--subsolver farsa", subsolver == "farsa"),
+        (Need.COORDINATE_DESCENT, f"--subsolver {subsolver}", subsolver in ("cd", "greedy")),
+        (Need.PATH, "path", type(options) is PathOptions),
+        (Need.CV, "cv", type(options) is CvOptions),
+        (Need.WARM_START, "--warm-start", options.warm_start is not None),
+        (Need.CHECKPOINT, "--checkpoint", options.checkpoint is not None),
+        (Need.CLUSTER, cluster if client is None else "a Dask client", on_cluster(options, client)),
+    ]
+    return {need: name for need, name, is_asked in asks if is_asked}
+
+
+def _choose(options: FitOptions, needs: dict[Need, str]) -> tuple[str, type[Method]]:
+    """Return a method, and the option that calls for it."""
+    if options.groups is not None:
+        from blitz_ooc.methods.blitz.groups import GroupBlitz
+
+        return "--groups", GroupBlitz
+    if Need.BASELINE in needs:
+        return needs[Need.BASELINE], BASELINES[options.solver]
+    if options.loss and LOSSES[options.loss].by_rows:
+        from blitz_ooc.methods.svm.loop import Svm
+
+        # What rows cannot do for a smooth loss, columns can.
+        if Need.KINKED_LOSS in needs or (Need.NO_L1_TERM in needs and not _lacks(Svm, needs)):
+            return f"--loss {options.loss}", Svm
+    return "--solver blitz", Blitz
+
+
+def _on_cluster(
+    options: FitOptions, client: Any, needs: dict[Need, str], name: str, kind: type[Method]
+) -> Method:
+    from blitz_ooc.distributed.coordinator import OnCluster
+
     flag = "--workers" if options.workers else "--scheduler"
     if client is not None and (options.workers or options.scheduler is not None):
         raise OptionError(f"give either a client or {flag}, not both")
-    beyond = {
-        "cv": isinstance(options, CvOptions),
-        f"--loss {options.loss}": options.loss in _KINKED_LOSSES,
-        f"--solver {options.solver}": options.solver in _BASELINES,
-        f"--subsolver {options.subsolver}": options.subsolver in ("cd", "greedy"),
-    }
-    if found := [name for name, is_used in beyond.items() if is_used]:
-        raise OptionError(f"a cluster does not support {', nor '.join(found)}; fit in one process")
+    lacks = _lacks(OnCluster, needs) + [name] * (Need.CLUSTER not in kind.supports)
+    _refuse("a cluster", lacks, "; fit in one process")
+    _refuse(name, _lacks(kind, needs))
     if client is None and (options.scheduler is not None or find_spec("distributed") is None):
         import_extra("distributed", "distributed", flag)  # With --workers, that can wait.
-    return partial(_on_workers, client)
+    return _filled(OnCluster, options, method=_filled(kind, options), client=client)
 
 
-def _on_workers(client: Any, job: Job) -> Generator[State, None, None]:
-    if job.options.solver in _PROXIMAL:
-        _refuse(f"--solver {job.options.solver}", _BEYOND_PROXIMAL, job)
-    from blitz_ooc.distributed.coordinator import cluster_states
-
-    return cluster_states(client, job)
+def _lacks(kind: type[Method], needs: dict[Need, str]) -> list[str]:
+    return [name for need, name in needs.items() if need not in kind.supports]
 
 
-def _proximal(job: Job) -> Generator[State, None, None]:
-    _refuse(f"--solver {job.options.solver}", _BEYOND_PROXIMAL, job)
-    from blitz_ooc.methods.baselines.prox_grad import proximal_states
-
-    return proximal_states(job)
-
-
-def _by_groups(options: FitOptions, client: Any) -> Method:
-    for name in _BEYOND_GROUPS:
-        if getattr(options, name) != getattr(FitOptions, name):
-            raise OptionError(f"--groups does not support {flag_of(name)}; leave one of them out")
-    if options.loss in _KINKED_LOSSES:
-        raise OptionError(f"--groups does not support --loss {options.loss}")
-    if client is not None:
-        raise OptionError("--groups does not support a Dask client; fit in one process")
-    from blitz_ooc.methods.blitz.groups import group_states
-
-    return group_states
+def _refuse(method: str, lacks: list[str], advice: str = "") -> None:
+    if lacks:
+        raise OptionError(
+            f"{method} does not support {', nor '.join(dict.fromkeys(lacks))}{advice}"
+        )
 
 
-def _baseline(job: Job) -> Generator[State, None, None]:
-    solver = job.options.solver
-    _refuse(f"--solver {solver}", _BEYOND_BASELINE[solver], job)
-    module = importlib.import_module(f"blitz_ooc.methods.baselines.{solver}")
-    method: Method = getattr(module, f"{solver}_states")
-    return method(job)
-
-
-def _by_rows(job: Job) -> Generator[State, None, None]:
-    """A squared hinge is smooth, so what rows cannot do for it, columns can."""
-    if job.options.loss == "squared-hinge" and _in_use(job).intersection(_BEYOND_ROWS):
-        return blitz_states(job)
-    _refuse(f"--loss {job.options.loss}", _BEYOND_ROWS, job)
-    from blitz_ooc.methods.svm.loop import svm_states
-
-    return svm_states(job)
-
-
-def _refuse(method: str, beyond: tuple[str, ...], job: Job) -> None:
-    if found := sorted(_in_use(job).intersection(beyond)):
-        raise OptionError(f"{method} does not support {', nor '.join(found)}")
-
-
-def _in_use(job: Job) -> set[str]:
-    options = job.options
-    uses = {
-        _PATH: isinstance(options, PathOptions),
-        _ZERO_FACTOR: len(job.problems[0].penalty.free_ids) > 0,
-        "--positive": options.positive,
-        "--warm-start": options.warm_start is not None,
-        "--checkpoint": options.checkpoint is not None,
-        "--l1-ratio 0": options.l1_ratio == 0,
-        "--subsolver": options.subsolver != FitOptions.subsolver,
-        "--subsolver farsa": options.subsolver == "farsa",
-    }
-    return {name for name, is_used in uses.items() if is_used}
+def _filled(kind: type[Method], options: FitOptions, **others: Any) -> Method:
+    names = [each.name for each in fields(kind) if each.name not in others]
+    return kind(**{name: getattr(options, name) for name in names}, **others)

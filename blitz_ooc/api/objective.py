@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,18 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.losses.base.piecewise import (
-    Hinge,
-    Huber,
-    Logistic,
-    Loss,
-    Quantile,
-    Squared,
-    SquaredHinge,
-)
 from blitz_ooc.model import Model, Output
-from blitz_ooc.options import CLASSIFICATION_LOSSES, FitOptions
+from blitz_ooc.options import LOSSES, PENALTIES, FitOptions
 from blitz_ooc.penalties.base.groups import Groups
-from blitz_ooc.penalties.base.separable import Penalty
+from blitz_ooc.penalties.base.penalty import Penalty
 from blitz_ooc.problem import Problem
-from blitz_ooc.rows.base import Weighting
+from blitz_ooc.rows.base import Rows, balanced
+from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.memory import Budget
 
 _log = logging.getLogger("blitz_ooc")
 
 _MOST_CLASSES, _MOST_FRACTIONAL_CLASSES = 10_000, 20
-_LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +40,10 @@ class Objective:
     has_rows: bool
 
     def __post_init__(self) -> None:
-        if self.classes is None and np.abs(self.labels).max() > _LARGEST_LABEL:
-            row = np.abs(self.labels).argmax()
+        if (invalid := LOSSES[self.loss].invalid_label(self.labels)) is not None:
+            row, fault = invalid
             which = f"of row {row + 1}" if self.has_rows else f"{self.labels[row]:g}"
-            raise DataError(f"the label {which} is too large to square")
+            raise DataError(f"the label {which} {fault}")
 
     @classmethod
     def of(cls, source: ColumnSource, options: FitOptions, has_rows: bool) -> "Objective":
@@ -65,7 +57,7 @@ class Objective:
         if not len(distinct):
             raise DataError("every row has weight zero, so there is nothing to fit")
         loss = options.loss or ("logistic" if len(distinct) <= 2 else "squared")
-        is_classifier = loss in CLASSIFICATION_LOSSES
+        is_classifier = LOSSES[loss].classifies
         if is_classifier:
             _check_classes(distinct, loss)
         elif options.class_weight:
@@ -90,24 +82,28 @@ class Objective:
             return [None]
         return list(self.classes[1:] if len(self.classes) == 2 else self.classes)
 
-    def weighting(self, held_out: Array | None = None) -> Weighting:
-        """Return the rows' weights, with the classes balanced over the rows that take part."""
+    @property
+    def metric(self) -> str:
+        """The name of what cross-validation measures."""
+        return str(LOSSES[self.loss].metric or self.loss.replace("-", "_") + "_loss")
+
+    def rows(self, held_out: Array | None = None) -> Rows:
+        """Return the weighted rows, with the classes balanced over those that take part."""
         weights = self.row_weights
         if held_out is not None:
             weights = np.where(held_out, 0.0, 1.0 if weights is None else weights)
         if self.options.class_weight and self.classes is not None:
-            places = self.classes.searchsorted(self.labels).clip(max=len(self.classes) - 1)
-            totals = np.bincount(places, weights, len(self.classes))
-            weights = (totals.mean() / totals)[places] * (1.0 if weights is None else weights)
-        return Weighting(len(self.labels), weights, held_out)
+            weights = balanced(self.classes, self.labels, weights)
+        return ResidentRows(len(self.labels), weights, held_out)
 
-    def problems(self, weighting: Weighting, share: float = 1.0) -> list[Problem]:
+    def problems(self, rows: Rows, fold_of: Rows | None = None) -> list[Problem]:
         """Return a problem for each output."""
-        offset, loss = 0.0, _loss(self.loss, self.options)
-        if self.classes is None and self.options.intercept and self.loss != "quantile":
-            offset = _typical(self.labels, weighting.weights)
+        loss, centre = LOSSES[self.loss], 0.0
+        if loss.centres_labels and self.options.intercept:
+            centre = _typical(self.labels, rows.weights)
+        bind = partial(loss, **self.options.parameters_of(self.loss))
         return [
-            Problem(loss, self.penalty, weighting, self.labels, positive, offset, share)
+            Problem(bind, self.penalty, rows, self.labels, positive, centre, fold_of)
             for positive in self.positive_classes
         ]
 
@@ -127,23 +123,17 @@ class Objective:
         options = self.options.as_dict()
         problem = {"loss": self.loss, "lambda": lambda_}
         problem |= {key: options[key] for key in ("l1_ratio", "standardize", "intercept")}
-        for key in ("positive", "penalty_factors", "groups", "class_weight", "min_count"):
+        for key in (
+            "penalty",
+            "positive",
+            "penalty_factors",
+            "groups",
+            "class_weight",
+            "min_count",
+        ):
             if options[key] != getattr(FitOptions, key):
                 problem[key] = options[key]
-        parameter = {"huber": "huber_delta", "quantile": "quantile"}.get(self.loss)
-        return problem | ({parameter: options[parameter]} if parameter else {})
-
-
-def _loss(name: str, options: FitOptions) -> Loss:
-    losses: dict[str, Loss] = {
-        "logistic": Logistic(),
-        "squared": Squared(),
-        "squared-hinge": SquaredHinge(),
-        "huber": Huber(options.huber_delta),
-        "hinge": Hinge(),
-        "quantile": Quantile(options.quantile),
-    }
-    return losses[name]
+        return problem | self.options.parameters_of(self.loss)
 
 
 def _typical(labels: Array, weights: Array | None) -> float:
@@ -191,7 +181,8 @@ def _penalty(options: FitOptions) -> Penalty:
                 f"{options.penalty_factors}: the factor of feature {ids[values.argmin()]} is "
                 "negative; give 0 or more"
             )
-    return Penalty(
+    kind: type[Penalty] = PENALTIES[options.penalty]
+    return kind(
         options.l1_ratio, options.standardize, options.intercept, options.positive,
         options.min_count, factors, groups,
     )  # fmt: skip

@@ -20,12 +20,12 @@ from blitz_ooc.api.predict import evaluate
 from blitz_ooc.api.store import compact, verify, write_store
 from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
-from blitz_ooc.fitting.grid import single_grid
+from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.model import Model
 from blitz_ooc.options import FitOptions
 from blitz_ooc.progress import Listener
 
-Job: TypeAlias = Callable[[], object]
+SmallJob: TypeAlias = Callable[[], object]
 
 _ROW_COUNTS = (1000, 2**16 + 2)
 _VALUE_TYPES: tuple[type, ...] = (np.float32, np.float64)
@@ -43,6 +43,7 @@ _FITS: tuple[dict[str, Any], ...] = (
     {"subsolver": "greedy", "lambda_ratio": 0.001},
     {"subsolver": "greedy", "lambda_ratio": 0.5},
     {"solver": "adarda"},
+    {"solver": "adarda", "loss": "squared"},
     {"solver": "cd"},
     {"solver": "strong"},
     {"solver": "prox-grad"},
@@ -52,7 +53,7 @@ _FITS: tuple[dict[str, Any], ...] = (
 )
 
 
-def small_jobs(folder: Path) -> Iterator[Job]:
+def small_jobs(folder: Path) -> Iterator[SmallJob]:
     """Yield the jobs, to be run in order. They write only in `folder`."""
     for dtype in _VALUE_TYPES:
         yield partial(_read_each_format, folder, dtype)
@@ -74,7 +75,8 @@ def fit_capped(
 ) -> Model:
     """Fit with only so many non-zeros in memory, so that small data streams."""
     options = FitOptions.from_keywords(**keywords)
-    with training(data, options, single_grid(options), progress, None, None) as run:
+    grid = Grid.single(options.lambda_, options.lambda_ratio)
+    with training(data, options, grid, progress, None, None) as run:
         return replace(run, resident_cap=resident_cap).run()[1][0]
 
 

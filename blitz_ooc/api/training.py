@@ -2,8 +2,8 @@
 
 import hashlib
 import json
+import math
 import os
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, replace
@@ -15,24 +15,26 @@ from blitz_ooc.api.objective import Objective
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
 from blitz_ooc.errors import BudgetError, DataError, OptionError
-from blitz_ooc.fitting.allocation import can_read_rows, held_bytes
+from blitz_ooc.fitting.allocation import can_read_rows
 from blitz_ooc.fitting.checkpoint import Checkpoint
-from blitz_ooc.fitting.folds import Validation
-from blitz_ooc.fitting.job import Grid, Job, Method, State, drive
+from blitz_ooc.fitting.grid import Grid
+from blitz_ooc.fitting.job import Job, Stopping
+from blitz_ooc.fitting.method import Method, drive
+from blitz_ooc.fitting.state import State
 from blitz_ooc.model import Model, Report
 from blitz_ooc.model.linear import as_model
 from blitz_ooc.model.renumber import renumbered
 from blitz_ooc.options import FitOptions
 from blitz_ooc.problem import Problem
 from blitz_ooc.progress import Listener, Progress
-from blitz_ooc.rows.base import Weighting
+from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.files import blaming
 from blitz_ooc.runtime.memory import Budget, peak_rss
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store, open_store
 from blitz_ooc.version import __version__
 
-_CHECKPOINT_VERSION = 2
+_CHECKPOINT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +47,21 @@ class Training:
     grid: Grid
     listener: Listener
     scratch: Path
-    began: float
+    stop: Stopping
     warm_start: Model | None
     resident_cap: int | None = None
 
-    def run(
-        self, problems: Sequence[Problem] = (), validate: Validation | None = None
-    ) -> tuple[State, list[Model]]:
+    def run(self, problems: Sequence[Problem] = ()) -> tuple[State, list[Model]]:
         """Fit the problems, by default those of all rows.
 
         Return the last state, and at each λ the model of the first ones.
         """
-        problems = problems or self.objective.problems(self.objective.weighting())
-        job = replace(self._job(problems), validate=validate)
-        if (folder := job.options.checkpoint) is not None:
+        problems = problems or self.objective.problems(self.objective.rows())
+        job, options = self._job(problems), self.objective.options
+        if (folder := options.checkpoint) is not None:
             job = replace(job, checkpoint=Checkpoint(folder, self._key(problems)))
         read_before = self.source.bytes_read
-        state, status = drive(job, self.method, self.listener)
+        state, status = drive(job, self.method, options.solver, self.listener)
         if state.bytes_read is None:
             state = replace(state, bytes_read=self.source.bytes_read - read_before)
         return state, [self._model(state, status, row) for row in range(len(state.lambdas))]
@@ -72,11 +72,11 @@ class Training:
         A method reserves before it reads. Given no memory at all, it says how much it needs.
         """
         objective = self.objective
-        problems = objective.problems(objective.weighting())
-        weightings = [Weighting(len(objective.labels)) for _ in range(n_weightings)]
-        job = self._job([replace(one, weighting=each) for each in weightings for one in problems])
+        problems = objective.problems(objective.rows())
+        weightings = [ResidentRows(len(objective.labels)) for _ in range(n_weightings)]
+        job = self._job([replace(one, rows=each) for each in weightings for one in problems])
         try:
-            next(self.method(replace(job, budget=Budget(0))))
+            next(self.method.states(replace(job, budget=Budget(0))))
         except BudgetError as refusal:
             job.budget.reserve(refusal.least_bytes - job.budget.used, "fit this data")
         return replace(self, objective=objective.with_rows(self.source))
@@ -85,21 +85,18 @@ class Training:
         options, objective = self.objective.options, self.objective
         start = None if self.warm_start is None else renumbered(self.warm_start, self.source)
         starts = objective.starts(start)
-        n_weightings = len(problems) // len(starts)
         return Job(
             source=self.source,
             problems=problems,
             grid=self.grid,
-            options=options,
+            stop=self.stop,
             budget=Budget(options.mem),
-            held_bytes=held_bytes(self.source.shape.n_rows, n_weightings)
-            + sum(array.nbytes for array in objective.penalty.tables),
             threads=options.threads or default_threads(),
             scratch=self.scratch,
-            starts=starts * n_weightings,
+            keeps_scratch=options.scratch is not None,
+            starts=starts * (len(problems) // len(starts)),
             runners_up=None if start is None else start.runners_up,
             resident_cap=self.resident_cap,
-            began=self.began,
         )
 
     def _model(self, state: State, status: str, row: int) -> Model:
@@ -114,7 +111,7 @@ class Training:
         gaps = [outcome.certificate.relative_gap for outcome in state.outcomes[row]]
         report = Report(
             status="converged" if all(gap <= options.tol for gap in gaps) else status,
-            objective=certificate.objective,
+            objective=sum(outcome.objective for outcome in outcomes),
             duality_gap=certificate.gap,
             relative_gap=certificate.relative_gap,
             lambda_=float(state.lambdas[row]),
@@ -123,7 +120,7 @@ class Training:
             passes=state.passes,
             bytes_read=state.bytes_read or 0,
             peak_rss_bytes=max(peak_rss(), state.peak_rss_bytes),
-            seconds=time.monotonic() - self.began,
+            seconds=self.stop.seconds,
             solver=options.solver,
             bytes_exchanged=state.bytes_exchanged,
             rounds=state.rounds,
@@ -147,7 +144,7 @@ class Training:
         settings = (method, options.step_size, options.seed, len(problems))
         text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), self.grid)
         digest = hashlib.sha256(repr((text, settings)).encode())
-        masks = [problem.weighting.held_out for problem in problems]
+        masks = [problem.rows.held_out for problem in problems]
         for array in (*self.objective.penalty.tables, *masks):
             digest.update(b"" if array is None else array.tobytes())
         return digest.hexdigest()
@@ -164,7 +161,9 @@ def training(
     n_folds: int = 0,
 ) -> Iterator[Training]:
     """Open the data and the trace. Working files go in the folder of `beside` by default."""
-    began, method = time.monotonic(), method_for(options, client)
+    seconds = math.inf if options.max_seconds is None else options.max_seconds
+    stop = Stopping(options.tol, options.max_passes or math.inf, seconds)
+    method_for(options, client)  # What can be refused without the data is refused at once.
     start = None if options.warm_start is None else as_model(options.warm_start, options.mem)
     with ExitStack() as stack:
         source = stack.enter_context(open_source(data))
@@ -177,9 +176,10 @@ def training(
         n_weightings = 1 + min(n_folds, n_rows)
         has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
         objective = Objective.of(source, options, has_rows=has_room and not is_spread)
+        method = method_for(options, client, len(objective.penalty.free_ids) > 0)
         listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        run = Training(source, objective, method, grid, listener, scratch, began, start)
+        run = Training(source, objective, method, grid, listener, scratch, stop, start)
         yield run if has_room or is_spread else run.with_rows(n_weightings)
 
 

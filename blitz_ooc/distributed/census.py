@@ -1,7 +1,5 @@
 """What all workers together know of each block's columns: their ids, statistics and lengths."""
 
-import os
-import tempfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -11,9 +9,10 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnMoments, SparseBlock
 from blitz_ooc.distributed.peers import Peers
-from blitz_ooc.rows.base import ColumnStatistics, Weighting
-from blitz_ooc.runtime.files import blaming
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.rows.base import Rows
 from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.scratch import ScratchFile
 
 # `count` is the column's non-zeros in all rows, and `charge` the most that one worker has.
 RECORD = np.dtype(
@@ -26,12 +25,9 @@ class Census:
 
     def __init__(self, peers: Peers, totals: Array, widths: Array, folder: Path) -> None:
         """`totals` is the weight of each worker's rows, and `widths` each block's columns."""
-        self._peers, self._totals, self._widths, self._folder = peers, totals, widths, folder
+        self._peers, self._totals, self._widths = peers, totals, widths
         self._offsets = RECORD.itemsize * (np.cumsum(widths) - widths)
-        self._n_pages = 0
-        with blaming(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._file, self._n_pages = ScratchFile(folder), 0
 
     def close(self) -> None:
         """Delete the file."""
@@ -44,25 +40,22 @@ class Census:
 
     def page(self, number: int, own: Array | None) -> Array:
         """Return a block's records. The first time, they are merged from every worker's `own`."""
-        width = int(self._widths[number])
+        width, offset = int(self._widths[number]), int(self._offsets[number])
         if number < self._n_pages:
-            with blaming(self._folder):
-                size, offset = RECORD.itemsize * width, self._offsets[number]
-                return np.frombuffer(os.pread(self._file.fileno(), size, offset), RECORD)
+            self._file.read(offset, page := np.empty(width, RECORD))
+            return page
         assert own is not None
         page = self._peers.merge(own, partial(_join, self._totals), width)
-        with blaming(self._folder):
-            self._file.write(page.view(np.uint8).data)
-            self._file.flush()
+        self._file.write(offset, page)
         self._n_pages += 1
         return page
 
 
-def records_of(block: SparseBlock, own: Weighting) -> Array:
+def records_of(block: SparseBlock, own: Rows) -> Array:
     """Return the records of a block's columns over one worker's rows."""
     records = np.zeros(len(block.ids), RECORD)
     records["id"] = block.ids
-    records["count"] = records["charge"] = np.diff(block.indptr)
+    records["count"] = records["charge"] = block.counts()
     if len(records) and own.total > 0:
         statistics = own.statistics(block)
         records["mean"], records["squares"] = statistics.means, statistics.centred_squares
@@ -81,8 +74,8 @@ def spread(
         _frozen(page), own.ids, own.indptr, correlations, ids, indptr, counts, means, squares,
         widened,
     )  # fmt: skip
-    moments = ColumnMoments(means * total_weight, squares, np.broadcast_to(np.nan, width))
-    block = SparseBlock(ids, indptr, own.indices, own.data, moments, page["charge"])
+    moments = ColumnMoments.without_labels(means * total_weight, squares)
+    block = SparseBlock(ids, indptr, own.indices, own.data, moments=moments, charges=page["charge"])
     return block, ColumnStatistics(ids, counts, means, squares, total_weight), widened
 
 

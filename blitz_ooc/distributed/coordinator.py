@@ -6,7 +6,7 @@ import uuid
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from blitz_ooc.distributed.ledger import Ledger
@@ -14,8 +14,8 @@ from blitz_ooc.distributed.member import Assignment, Reply
 from blitz_ooc.distributed.peers import BrokenLink, OutOfStep
 from blitz_ooc.distributed.processes import LocalWorkers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError
-from blitz_ooc.fitting.job import Job, State
-from blitz_ooc.options import FitOptions
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
 from blitz_ooc.runtime.memory import format_size
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store
@@ -32,28 +32,91 @@ _LIMIT_SHARE = 0.8  # Of a worker's --memory-limit. Dask pauses it there, and ki
 _ROW_COST = 30  # A row costs a worker about as much as this many non-zeros.
 
 
-def cluster_states(client: Any, job: Job) -> Generator[State, None, None]:
-    """Yield the states of the job's solver, run on `client` or on the cluster of the options."""
-    store, ledger = job.source, Ledger(job)
-    assert isinstance(store, Store)
-    if len(store.segment_rows) < (job.options.workers or 0):
-        raise OptionError(_too_few_segments(store, job.options.workers or 0))
-    with _cluster(job, client) as cluster:
-        layout = Layout.of(store)
-        for restarts in range(_MOST_RESTARTS + 1):
-            try:
-                with closing(_attempt(cluster, job, store, layout, ledger)) as attempt:
-                    yield from map(ledger.record, attempt)
-                return
-            except BrokenLink as error:
-                if restarts == _MOST_RESTARTS:
-                    raise ClusterError(f"giving up after {restarts} restarts: {error}") from error
-                _log.warning("%s; dealing the segments again, from the last weights", error)
-                ledger.restart()
-            except BudgetError as error:
-                if not restarts:
-                    raise
-                raise BudgetError(f"with a worker lost, {error}", error.least_bytes) from error
+@dataclass(frozen=True)
+class OnCluster(Method):
+    """Runs `method` on every worker: those of `client`, or of the cluster that the options name."""
+
+    supports = (
+        Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.BASELINE | Need.NEWTON | Need.FARSA
+        | Need.PATH | Need.RESTARTS | Need.CLUSTER
+    )  # fmt: skip
+
+    method: Method
+    client: Any
+    workers: int | None
+    scheduler: str | None
+    mem: str | int | None
+    threads: int | None
+    class_weight: str | None
+
+    def states(self, job: Job) -> States:
+        store, ledger = job.source, Ledger(job)
+        assert isinstance(store, Store)
+        if len(store.segment_rows) < (self.workers or 0):
+            raise OptionError(_too_few_segments(store, self.workers or 0))
+        with self._cluster() as cluster:
+            layout = Layout.of(store)
+            for restarts in range(_MOST_RESTARTS + 1):
+                try:
+                    rest = replace(job, grid=ledger.grid, starts=ledger.starts)
+                    assignments = self._assignments(cluster, rest, store, layout)
+                    with closing(_attempt(cluster, assignments)) as attempt:
+                        yield from map(ledger.record, attempt)
+                    return
+                except BrokenLink as error:
+                    if restarts == _MOST_RESTARTS:
+                        message = f"giving up after {restarts} restarts: {error}"
+                        raise ClusterError(message) from error
+                    _log.warning("%s; dealing the segments again, from the last weights", error)
+                    ledger.restart()
+                except BudgetError as error:
+                    if not restarts:
+                        raise
+                    raise BudgetError(f"with a worker lost, {error}", error.least_bytes) from error
+
+    @contextmanager
+    def _cluster(self) -> Iterator["Cluster"]:
+        """Local workers are started first, so that they import Dask while this process does."""
+        with ExitStack() as stack:
+            if self.workers:
+                workers = LocalWorkers(self.workers, max(default_threads() // self.workers, 1))
+                stack.callback(workers.close)
+            from blitz_ooc.distributed.clusters import joined, started
+
+            opened = started(workers) if self.workers else joined(self.client, self.scheduler or "")
+            yield stack.enter_context(opened)
+
+    def _assignments(
+        self, cluster: "Cluster", job: Job, store: Store, layout: Layout
+    ) -> list[Assignment]:
+        """Deal the segments to the workers that there are now."""
+        from blitz_ooc.distributed import service
+
+        addresses = cluster.workers()
+        if len(addresses) > len(store.segment_rows):
+            _log.warning("some workers stay idle: %s", _too_few_segments(store, len(addresses)))
+            addresses = addresses[: len(store.segment_rows)]
+        hosts = cluster.call(service.describe, dict.fromkeys(addresses, ()))
+        if len(kinds := sorted({host.software for host in hosts})) > 1:
+            differences = " and with ".join(kinds)
+            raise ClusterError(f"the workers differ, with {differences}; make them alike")
+        sizes = zip(store.segment_nnz, store.segment_rows, strict=True)
+        hands = deal([entries + _ROW_COST * rows for entries, rows in sizes], len(addresses))
+        common = Assignment(
+            rank=0, layout=layout.joined(hands), addresses=addresses,
+            most_rows=max(sum(store.segment_rows[segment] for segment in hand) for hand in hands),
+            problems=job.problems, grid=job.grid, starts=job.starts, method=self.method,
+            balances_classes=bool(self.class_weight), tol=job.stop.tol,
+            seconds=max(job.stop.max_seconds - job.stop.seconds, 0.0),
+            mem=_least_memory(hosts, None if self.mem is None else job.budget.total),
+            threads=self.threads or min(host.threads for host in hosts),
+            scratch=job.scratch.absolute() if self.workers or job.keeps_scratch else None,
+            resident_cap=job.resident_cap,
+        )  # fmt: skip
+        return [
+            replace(common, rank=rank, layout=common.layout.subset(hand))
+            for rank, hand in enumerate(hands)
+        ]
 
 
 def deal(costs: Sequence[float], n_workers: int) -> list[list[int]]:
@@ -67,48 +130,16 @@ def deal(costs: Sequence[float], n_workers: int) -> list[list[int]]:
     return [sorted(hand) for hand in hands]
 
 
-@contextmanager
-def _cluster(job: Job, client: Any) -> Iterator["Cluster"]:
-    """Local workers are started first, so that they import Dask while this process does."""
-    options = job.options
-    with ExitStack() as stack:
-        if options.workers:
-            threads = max(default_threads() // options.workers, 1)
-            workers = LocalWorkers(options.workers, threads)
-            stack.callback(workers.close)
-        from blitz_ooc.distributed.clusters import joined, started
-
-        opening = started(workers) if options.workers else joined(client, options.scheduler or "")
-        yield stack.enter_context(opening)
-
-
 def _attempt(
-    cluster: "Cluster", job: Job, store: Store, layout: Layout, ledger: Ledger
+    cluster: "Cluster", assignments: Sequence[Assignment]
 ) -> Generator[list[Reply], None, None]:
-    """Yield the replies at each state, from the workers that there are now."""
+    """Yield the workers' replies at each state."""
     from blitz_ooc.distributed import service
 
-    addresses = cluster.workers()
-    if len(addresses) > len(store.segment_rows):
-        _log.warning("some workers stay idle: %s", _too_few_segments(store, len(addresses)))
-        addresses = addresses[: len(store.segment_rows)]
-    hosts = cluster.call(service.describe, dict.fromkeys(addresses, ()))
-    options = _worker_options(job, hosts)
-    sizes = zip(store.segment_nnz, store.segment_rows, strict=True)
-    hands = deal([entries + _ROW_COST * rows for entries, rows in sizes], len(addresses))
-    most_rows = max(sum(store.segment_rows[segment] for segment in hand) for hand in hands)
-    key, layout = f"blitz-ooc-{uuid.uuid4().hex}", layout.joined(hands)
-    common = Assignment(
-        rank=0, layout=layout, addresses=addresses, most_rows=most_rows, problems=job.problems,
-        grid=ledger.grid, starts=ledger.starts, options=options, resident_cap=job.resident_cap,
-    )  # fmt: skip
-    assignments = {
-        address: (key, replace(common, rank=rank, layout=layout.subset(hands[rank])))
-        for rank, address in enumerate(addresses)
-    }
-    keys = dict.fromkeys(addresses, (key,))
+    key = f"blitz-ooc-{uuid.uuid4().hex}"
+    keys = dict.fromkeys(assignments[0].addresses, (key,))
     try:
-        cluster.call(service.join, assignments)
+        cluster.call(service.join, {each.addresses[each.rank]: (key, each) for each in assignments})
         while any(replies := cluster.call(service.advance, keys)):
             if not all(replies) or len({reply.digest for reply in replies}) > 1:
                 raise OutOfStep
@@ -118,26 +149,14 @@ def _attempt(
             cluster.call(service.leave, keys, patient=True)
 
 
-def _worker_options(job: Job, hosts: Sequence["Host"]) -> FitOptions:
-    """Return the options for the least of the workers, because all must follow one plan."""
-    if len(kinds := sorted({host.software for host in hosts})) > 1:
-        raise ClusterError(f"the workers differ, with {' and with '.join(kinds)}; make them alike")
-    options, neighbours = job.options, Counter(host.ip for host in hosts)
-    mem = job.budget.total
-    if options.mem is None:
-        mem = min(host.free_bytes // 2 // neighbours[host.ip] for host in hosts)
+def _least_memory(hosts: Sequence["Host"], asked: int | None) -> int:
+    """Return the budget of the least of the workers, because all must divide theirs alike."""
+    neighbours = Counter(host.ip for host in hosts)
+    mem = min(h.free_bytes // 2 // neighbours[h.ip] for h in hosts) if asked is None else asked
     limit = min((int(_LIMIT_SHARE * h.limit_bytes) for h in hosts if h.limit_bytes), default=mem)
-    if limit < mem and options.mem is not None:
+    if asked is not None and limit < asked:
         _log.warning("the workers' --memory-limit allows only --mem %s", format_size(limit))
-    seconds = options.max_seconds
-    return replace(
-        options,
-        mem=min(mem, limit),
-        threads=options.threads or min(host.threads for host in hosts),
-        max_seconds=None if seconds is None else max(seconds - job.seconds, 0.0),
-        scratch=job.scratch.absolute() if options.workers or options.scratch else None,
-        warm_start=None,
-    )
+    return min(mem, limit)
 
 
 def _too_few_segments(store: Store, n_workers: int) -> str:

@@ -57,7 +57,7 @@ class Allocation:
         return (entries if cap is None else min(entries, max(cap, shape.longest_column))), columns
 
     def with_support(self, n_weights: int) -> "Allocation":
-        """Return a plan with room for this many weights, at the expense of the pool."""
+        """Return an allocation with room for this many weights, at the expense of the pool."""
         short = n_weights * _SUPPORT_BYTES - self.support_bytes
         if short <= 0:
             return self

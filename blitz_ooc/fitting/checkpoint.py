@@ -1,17 +1,33 @@
-"""A method's state on disk: named arrays, under a key that says what they are the state of."""
+"""A state on disk, under a key that says what it is the state of.
 
+Its layout is the same for every method: λ_max, the outcomes, and the method's own extras.
+"""
+
+import itertools
 import logging
 import zipfile
-from collections.abc import Mapping
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.duality import Certificate
+from blitz_ooc.fitting.state import Outcome, State
+from blitz_ooc.model import Output
 from blitz_ooc.runtime.files import blaming, check_writable, write_atomically
 
 _log = logging.getLogger("blitz_ooc")
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a checkpoint kept of a state."""
+
+    lambda_max: float
+    outcomes: list[list[Outcome]]
+    extras: dict[str, Array]
 
 
 class Checkpoint:
@@ -23,14 +39,22 @@ class Checkpoint:
             folder.mkdir(parents=True, exist_ok=True)
         check_writable(self._path)
 
-    def save(self, arrays: Mapping[str, Array]) -> None:
+    def save(self, state: State) -> None:
         """Replace the checkpoint, atomically."""
-        contents: dict[str, Any] = {"key": self._key, "count": len(arrays), **arrays}
+        outcomes = [outcome for row in state.outcomes for outcome in row]
+        arrays: dict[str, Any] = {"lambda_max": state.lambda_max or 0.0, **state.extras()}
+        figures = [
+            (each.output.intercept, *astuple(each.certificate), each.validation, each.least_loss)
+            for each in outcomes
+        ]
+        arrays["outcomes"] = np.reshape(figures, (len(state.outcomes), -1, len(figures[0])))
+        for k, each in enumerate(outcomes):
+            arrays |= {f"features-{k}": each.output.features, f"weights-{k}": each.output.weights}
         with write_atomically(self._path) as file:
-            np.savez(file, **contents)
+            np.savez(file, key=self._key, count=len(arrays), **arrays)
 
-    def load(self) -> dict[str, Array] | None:
-        """Return the saved arrays. A checkpoint that is damaged or another fit's is passed over."""
+    def load(self) -> Saved | None:
+        """Return what was saved. A checkpoint that is damaged or another fit's is passed over."""
         if not self._path.exists():
             return None
         try:
@@ -47,4 +71,12 @@ class Checkpoint:
             _log.warning("%s is damaged (%s); starting afresh", self._path, error)
             return None
         _log.info("resuming from %s", self._path)
-        return arrays
+        outcomes, numbers = [], itertools.count()
+        for figures in arrays.pop("outcomes").tolist():
+            outcomes.append([_outcome(arrays, next(numbers), *each) for each in figures])
+        return Saved(float(arrays.pop("lambda_max")), outcomes, arrays)
+
+
+def _outcome(arrays: dict[str, Array], k: int, intercept: float, *figures: float) -> Outcome:
+    output = Output(intercept, arrays.pop(f"features-{k}"), arrays.pop(f"weights-{k}"))
+    return Outcome(output, Certificate(*figures[:2]), *figures[2:])

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.problem import Problem
 
 _log = logging.getLogger("blitz_ooc")
 
@@ -58,26 +57,6 @@ def held_out_rows(folds: Array, counts: Array, classes: Array | None) -> list[Ar
     if not masks:
         raise DataError("no row is left to test on; give rows of some class in at least two folds")
     return masks
-
-
-@dataclass(frozen=True)
-class Validation:
-    """The mean loss of held-out rows, under the weights that they have in the whole data."""
-
-    weights: Array | None
-    loss: str
-
-    @property
-    def metric(self) -> str:
-        """The name of what is measured."""
-        names = {"squared": "mse", "logistic": "log_loss"}
-        return names.get(self.loss, self.loss.replace("-", "_") + "_loss")
-
-    def __call__(self, problem: Problem, scores: Array) -> float:
-        rows = problem.weighting.held_out
-        losses = problem.loss.evaluate(problem.targets()[rows], scores[rows])[0]
-        mean = np.average(losses, weights=None if self.weights is None else self.weights[rows])
-        return float(2 * mean if self.metric == "mse" else mean)
 
 
 @dataclass(frozen=True)

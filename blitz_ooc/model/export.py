@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from blitz_ooc.errors import ModelError, OptionError
 from blitz_ooc.model.linear import Model, as_model
-from blitz_ooc.options import EXPORT_FORMATS
+from blitz_ooc.options import EXPORT_FORMATS, LOSSES
 from blitz_ooc.runtime.files import write_atomically
 
 _LARGEST_INT = 2**31 - 1
@@ -98,9 +98,7 @@ def _solver_type(model: Model) -> str:
     penalty = "L2R" if model.problem.get("l1_ratio") == 0 else "L1R"
     if model.classes is None:
         return "L2R_L2LOSS_SVR"
-    if model.problem["loss"] == "hinge":
-        return "L2R_L1LOSS_SVC_DUAL"
-    return f"{penalty}_LR" if model.has_probabilities else f"{penalty}_L2LOSS_SVC"
+    return str(LOSSES[model.problem["loss"]].liblinear_solver.format(penalty=penalty))
 
 
 def _csv(model: Model, shift: int) -> Iterator[str]:

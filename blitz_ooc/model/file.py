@@ -9,7 +9,7 @@ from typing import Any, NoReturn, get_args
 from blitz_ooc.errors import ModelError
 from blitz_ooc.model.report import Report
 from blitz_ooc.model.text import FORMAT, not_a_model, read_text
-from blitz_ooc.options import CLASSIFICATION_LOSSES, LOSSES
+from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.files import write_atomically
 from blitz_ooc.runtime.memory import Budget
 
@@ -93,9 +93,9 @@ def _ascends(values: list[Any]) -> bool:
 
 def _check_parts(document: dict[str, Any]) -> None:
     problem, classes, outputs = (document.get(key) for key in ("problem", "classes", "outputs"))
-    loss = problem.get("loss") if isinstance(problem, dict) else None
+    loss: Any = problem.get("loss") if isinstance(problem, dict) else None
     _require(loss in LOSSES, "problem.loss", f"one of {', '.join(LOSSES)}")
-    if loss in CLASSIFICATION_LOSSES or classes is not None:
+    if LOSSES[loss].classifies or classes is not None:
         classes = classes if _is_list_of(classes, _is_number) else None
         is_valid = classes is not None and len(classes) >= 2 and _ascends(classes)
         _require(is_valid, "classes", "two or more ascending numbers")

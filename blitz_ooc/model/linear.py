@@ -13,6 +13,7 @@ from blitz_ooc.frames import Frame
 from blitz_ooc.model.file import read_document, write_document
 from blitz_ooc.model.report import Report
 from blitz_ooc.names import canonical, positions_by_name, repeated
+from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.memory import Budget, available_memory
 
 
@@ -56,9 +57,13 @@ class Model:
         object.__setattr__(self, "max_feature_id", int(self.max_feature_id))
 
     @property
+    def _loss(self) -> Any:
+        return LOSSES[self.problem["loss"]]
+
+    @property
     def has_probabilities(self) -> bool:
         """Whether scores are log-odds."""
-        return bool(self.problem["loss"] == "logistic")
+        return self._loss.log_probabilities is not None
 
     def decision_function(self, X: Any) -> Array:
         """Return the score of each row of a matrix, whose column j is feature id j.
@@ -80,17 +85,14 @@ class Model:
     def predictions_from(self, scores: Array) -> Array:
         """Return the predictions for scores that have a column for each output."""
         if self.classes is None:
-            return scores[:, 0]
+            return np.asarray(self._loss.link(scores[:, 0]))
         chosen = scores.argmax(axis=1) if len(self.outputs) > 1 else (scores[:, 0] > 0).astype(int)
         return np.asarray(np.asarray(self.classes, np.float64)[chosen])
 
     def log_probabilities_from(self, scores: Array) -> Array:
-        """Return log-probabilities, a column a class. One-against-rest odds are normalised."""
+        """Return log-probabilities, a column a class."""
         self.require_probabilities()
-        if len(self.outputs) == 1:
-            return np.asarray(-np.logaddexp(0, scores * [1, -1]))
-        logs = -np.logaddexp(0, -scores)
-        return np.asarray(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
+        return np.asarray(self._loss.log_probabilities(scores))
 
     def feature_ids_by_name(self) -> dict[str, int] | None:
         """Return the id of each feature that has a weight, or None if features have no names."""
@@ -116,9 +118,10 @@ class Model:
     def require_probabilities(self) -> None:
         """Refuse a model whose scores are not log-odds."""
         if not self.has_probabilities:
+            others = " or ".join(name for name in LOSSES if LOSSES[name].log_probabilities)
             raise ModelError(
                 f"a model with {self.problem['loss']} loss has no probabilities; "
-                "ask for its scores, or fit with --loss logistic"
+                f"ask for its scores, or fit with --loss {others}"
             )
 
     def require_width(self, n_columns: int) -> None:

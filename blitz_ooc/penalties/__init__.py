@@ -1,1 +1,1 @@
-"""The penalties."""
+"""The penalties. Each file or folder here but `base` is a value of `--penalty`."""

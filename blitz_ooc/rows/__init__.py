@@ -1,1 +1,1 @@
-"""Where the rows are."""
+"""Where the rows are: in this process or, in `distributed.rows`, on workers."""

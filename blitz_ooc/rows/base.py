@@ -1,78 +1,97 @@
-"""Row weights, and the statistics of columns under them."""
+"""The rows of a problem, with their weights: every sum over them goes through here."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
-from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.columns import ColumnBlock, ColumnSource
+from blitz_ooc.columns.base.panel import Panel
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
 
 
 @dataclass(frozen=True)
-class ColumnStatistics:
-    """What a penalty needs to know of some columns."""
+class Scan:
+    """What a pass is to work out."""
 
-    ids: Array
-    counts: Array  # Stored non-zeros in the rows that take part.
-    means: Array
-    centred_squares: Array  # Σ s·(a − mean)²
-    total_weight: float
-    centres: Array | None = None  # Of the columns that are shifted; `means` are from before.
-
-    def take(self, columns: Array) -> "ColumnStatistics":
-        """Return the statistics of some of the columns."""
-        parts = (self.ids, self.counts, self.means, self.centred_squares)
-        ids, counts, means, squares = (part[columns] for part in parts)
-        centres = None if self.centres is None else self.centres[columns]
-        return ColumnStatistics(ids, counts, means, squares, self.total_weight, centres)
+    panel: Panel  # The vectors to multiply the columns by.
+    weightings: Sequence["Rows"]  # Those to take the columns' statistics under.
+    centres: bool  # Whether to shift far columns.
+    live: Callable[[Array], Array]  # From a block's ids, the places that are not screened out.
 
 
-@dataclass(frozen=True, eq=False)
-class Weighting:
-    """The weights s of the rows. Problems that share one share their columns' statistics.
+@dataclass(frozen=True)
+class ScannedBlock:
+    """What a pass has worked out for the live `columns` of a block."""
 
-    A held-out row has weight 0 and, unlike other such rows, is not counted by `min_count`.
+    block: ColumnBlock
+    columns: Array
+    correlations: Array  # A row for each vector of the panel.
+    statistics: dict["Rows", ColumnStatistics]
+    done: float = 1.0  # The share of the pass that is over after this block.
+
+    @property
+    def ids(self) -> Array:
+        """The columns' ids."""
+        return next(iter(self.statistics.values())).ids
+
+    @property
+    def lengths(self) -> Array:
+        """The columns' non-zeros."""
+        return self.block.lengths(self.columns)
+
+
+class Rows(ABC):
+    """This process's `n_rows` rows. A vector over rows has only those, and a sum is over all.
+
+    `weights`, the s of the objective, are None if all are 1. A held-out row has weight 0 and,
+    unlike other such rows, is not counted by `min_count`.
     """
 
-    n_rows: int
-    weights: Array | None = None  # None if all are 1.
-    held_out: Array | None = None
+    local: ClassVar[bool]  # Whether this process holds every row.
 
-    @cached_property
-    def total(self) -> float:
-        """The sum of the weights."""
-        return float(self.n_rows if self.weights is None else self.weights.sum())
+    def __init__(
+        self, n_rows: int, weights: Array | None = None, held_out: Array | None = None
+    ) -> None:
+        self.n_rows, self.weights, self.held_out = n_rows, weights, held_out
+        self.own_total = float(n_rows if weights is None else weights.sum())
+        self.weighted_rows = n_rows if weights is None else int(np.count_nonzero(weights))
+        own = np.array([self.own_total, n_rows, self.weighted_rows])
+        self.totals, counts, weighted = np.array(self.gather(own)).T  # A figure for each process.
+        self.total = float(self.totals.sum())
+        self.all_rows, self.all_weighted_rows = int(counts.sum()), int(weighted.sum())
 
-    @property
-    def local(self) -> bool:
-        """Whether this process holds every row."""
-        return True
-
-    @property
-    def all_rows(self) -> int:
-        """The number of rows in all processes together."""
-        return self.n_rows
-
-    @cached_property
-    def weighted_rows(self) -> int:
-        """The number of this process's rows whose weight is not 0."""
-        return self.n_rows if self.weights is None else int(np.count_nonzero(self.weights))
-
-    @property
-    def all_weighted_rows(self) -> int:
-        """The same, in all processes together."""
-        return self.weighted_rows
-
-    def reduce(self, sums: Array, operation: np.ufunc = np.add) -> Array:
-        """Turn sums, or other such folds, over this process's rows into those over all rows."""
-        return sums
-
+    @abstractmethod
     def gather(self, vector: Array) -> list[Array]:
         """Return every process's vector."""
-        return [vector]
+
+    @abstractmethod
+    def reduce(self, sums: Array, operation: np.ufunc = np.add) -> Array:
+        """Turn sums, or other such folds, over this process's rows into those over all rows."""
+
+    @abstractmethod
+    def statistics(self, block: ColumnBlock) -> ColumnStatistics:
+        """Return the statistics of columns that a scan has given."""
+
+    @abstractmethod
+    def scan(
+        self, source: ColumnSource, scan: Scan, threads: int
+    ) -> Generator[ScannedBlock, None, None]:
+        """Make a pass. Its correlations are over this process's rows, and are yet to be reduced."""
+
+    def reduce_some(self, sums: Array, places: Array) -> Array:
+        """Reduce as if this process's sums were 0 but at `places`."""
+        kept = np.zeros(len(sums))
+        kept[places] = sums[places]
+        return self.reduce(kept)
+
+    def sum(self, vector: Array) -> float:
+        """Return the sum of a vector over rows."""
+        return float(self.reduce(vector.sum(keepdims=True))[0])
 
     def dot(self, first: Array, second: Array) -> float:
         """Return the inner product of two vectors over rows."""
@@ -102,59 +121,14 @@ class Weighting:
             np.divide(vector, self.weights, out=vector, where=self.weights > 0)
         return vector
 
-    def statistics(self, block: ColumnBlock) -> ColumnStatistics:
-        """Return the statistics of a block's columns, from its stored moments if they apply."""
-        if self.weights is None and block.moments is not None:
-            counts = block.indptr[1:] - block.indptr[:-1]
-            means, squares = block.moments.sums / self.total, block.moments.centred_squares
-        else:
-            counts = np.empty(len(block.ids), np.int64)
-            means, squares = np.empty((2, len(block.ids)))
-            _weighted_moments(
-                block.indptr, block.indices, block.data, *self._dense, counts, means, squares
-            )
-            if block.centres is not None:
-                means += block.centres
-        return ColumnStatistics(block.ids, counts, means, squares, self.total, block.centres)
 
-    @cached_property
-    def _dense(self) -> tuple[Array, Array, float, int]:
-        weights = np.ones(self.n_rows) if self.weights is None else self.weights
-        held_out = np.zeros(self.n_rows, bool) if self.held_out is None else self.held_out
-        return weights, held_out, self.total, self.weighted_rows
-
-
-@kernel
-def _weighted_moments(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    weights: Array,
-    held_out: Array,
-    total: float,
-    n_weighted: int,
-    counts: Array,
-    means: Array,
-    squares: Array,
-) -> None:
-    for column in range(len(counts)):
-        rows = indices[indptr[column] : indptr[column + 1]]
-        values = data[indptr[column] : indptr[column + 1]]
-        count, weighted, covered, mean = 0, 0, 0.0, 0.0
-        for k in range(len(rows)):
-            weight = weights[rows[k]]
-            count += not held_out[rows[k]]
-            weighted += weight > 0
-            covered += weight
-            mean += weight * values[k]
-        mean /= total
-        # Exactly 0 for a full column, or rounding would make a constant one seem to vary.
-        uncovered = max(total - covered, 0.0) if weighted < n_weighted else 0.0
-        error, square = -uncovered * mean, uncovered * mean * mean
-        for k in range(len(rows)):
-            deviation = values[k] - mean
-            error += weights[rows[k]] * deviation
-            square += weights[rows[k]] * deviation * deviation
-        counts[column] = count
-        means[column] = mean + error / total
-        squares[column] = max(square - error * error / total, 0.0)
+def balanced(
+    classes: Array,
+    labels: Array,
+    weights: Array | None,
+    reduce: Callable[[Array], Array] = np.asarray,
+) -> Array:
+    """Return the weights that give each class the same total, as `reduce` adds those up."""
+    places = classes.searchsorted(labels).clip(max=len(classes) - 1)
+    totals = reduce(np.bincount(places, weights, len(classes)))
+    return np.asarray((totals.mean() / totals)[places] * (1.0 if weights is None else weights))

@@ -6,7 +6,7 @@ Functions*: Algorithms 1 to 3, with the parameters of §4.2.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from itertools import islice
 
 import numpy as np
 from numpy.linalg import norm
@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.solvers.conjugate_gradients import Product, conjugate_gradients
 
 __all__ = ["Iterate", "SmoothFunction", "farsa_steps", "minimize_l1"]
-
-Product: TypeAlias = Callable[[Array], Array]
 
 _SUFFICIENT_DECREASE = 0.01  # η
 _STEPS = 0.5 ** np.arange(80)  # ξʲ
@@ -77,7 +77,20 @@ def farsa_steps(
 
     `l1` and `positive`, which forbids negative values, are scalars or have one entry a coordinate.
     """
-    search = _Search(function, start, l1, positive)
+    point = np.array(start, float, ndmin=1)
+    if point.ndim != 1 or {np.shape(l1), np.shape(positive)} - {(), point.shape}:
+        raise OptionError("start must be a vector, and l1 and positive scalars or as long")
+    if not (np.isfinite(sizes := np.asarray(l1, float)) & (sizes >= 0)).all():
+        raise OptionError("l1 must be finite and not negative")
+    terms = SeparableTerms.of(len(point), l1).within(np.where(positive, 0, -np.inf), np.inf)
+    yield from farsa_on_terms(function, point, terms)
+
+
+def farsa_on_terms(
+    function: SmoothFunction, start: Array, terms: SeparableTerms
+) -> Iterator[Iterate]:
+    """As `farsa_steps`, for any terms without curvature. A bound is treated as a zero is."""
+    search = _Search(function, start, terms)
     last_support_move, last_zeros_move = np.inf, np.inf
     least_objective, least_violation, steps, idle = np.inf, np.inf, 0, 0
     while idle < _PATIENCE:
@@ -101,19 +114,8 @@ def farsa_steps(
 class _Search:
     """The current point and the two kinds of step. Lengths are in the metric of `diagonal`."""
 
-    def __init__(
-        self, function: SmoothFunction, start: ArrayLike, l1: ArrayLike, positive: ArrayLike
-    ) -> None:
-        self._function = function
-        self.point: Array = np.array(start, float, ndmin=1)
-        if self.point.ndim != 1 or {np.shape(l1), np.shape(positive)} - {(), self.point.shape}:
-            raise OptionError("start must be a vector, and l1 and positive scalars or as long")
-        self._l1 = np.broadcast_to(np.asarray(l1, float), self.point.shape)
-        if not (np.isfinite(self._l1) & (self._l1 >= 0)).all():
-            raise OptionError("l1 must be finite and not negative")
-        self._positive = np.broadcast_to(np.asarray(positive, bool), self.point.shape)
-        self._kinked = (self._l1 > 0) | self._positive  # The others have no orthant to keep to.
-        self.point[self._positive & (self.point < 0)] = 0
+    def __init__(self, function: SmoothFunction, start: Array, terms: SeparableTerms) -> None:
+        self._function, self._terms, self.point = function, terms, terms.nearest(start)
         self._scales = np.ones(len(self.point))
         self.objective = self._evaluate(self.point)
 
@@ -128,27 +130,23 @@ class _Search:
             diagonal = self._function.diagonal(self.point)
             self._scales = np.sqrt(np.where(diagonal > 0, diagonal, self._scales**2))
         # Together, β and φ are minus the step of ISTA (Lemma A.1).
-        upward = (self.gradient + self._l1) / self._scales
-        downward = np.where(self._positive, -np.inf, self.gradient - self._l1) / self._scales
-        measures = np.clip(self.point * self._scales, downward, upward)
-        at_zero = self._kinked & (self.point == 0)
-        return np.where(at_zero, measures, 0), np.where(at_zero, 0, measures)
+        measures = self._terms.residuals(self.point, self.gradient, self._scales)
+        is_smooth = self._terms.is_smooth(self.point)
+        return np.where(is_smooth, 0, measures), np.where(is_smooth, measures, 0)
 
     def improve_support(self, free: Array, radius: float) -> float:
         """Take a Newton step in the coordinates `free` (Algorithm 2), and return its length."""
-        signs = np.sign(self.point) * self._kinked
-        slopes = self.gradient + self._l1 * signs
-        direction = np.zeros(len(self.point))
-        direction[free] = self._newton_direction(free, slopes[free], signs[free], radius)
-        slope = float(slopes @ direction)
-        shrinking = np.flatnonzero(signs * direction < 0)
-        reaches = -self.point[shrinking] / direction[shrinking]
+        slopes, direction = (
+            self.gradient + self._terms.slopes(self.point),
+            np.zeros(len(self.point)),
+        )
+        direction[free] = self._newton_direction(free, slopes[free], radius)
+        slope, reaches = float(slopes @ direction), self._terms.reaches(self.point, direction)
+        ends = np.where(direction < 0, *self._terms.pieces(self.point))
         boundary = float(reaches.min(initial=np.inf))  # α_B
 
         def projected(step: float) -> Array:
-            trial: Array = self.point + step * direction
-            trial[shrinking[reaches <= step]] = 0
-            return trial
+            return np.where(reaches <= step, ends, self.point + step * direction)
 
         trials = [(step, 0.0) for step in _STEPS[boundary <= _STEPS]]
         trials += [(boundary, slope)] if boundary <= 1 else []
@@ -161,32 +159,28 @@ class _Search:
             length = float(norm(beta))
         direction = -beta / self._scales * (length / norm(beta))
         slope = -length * float(norm(beta))
-        return self._take_first((self.point + step * direction, step * slope) for step in _STEPS)
+        return self._take_first(
+            (self._terms.nearest(self.point + step * direction), step * slope) for step in _STEPS
+        )
 
-    def _newton_direction(self, free: Array, slopes: Array, signs: Array, radius: float) -> Array:
+    def _newton_direction(self, free: Array, slopes: Array, radius: float) -> Array:
         """Run conjugate gradients until one of the three conditions of §4.2 holds."""
         scales, origin = self._scales[free], self.point[free]
-        residual = -slopes / scales
-        step, search = np.zeros(len(free)), residual
-        size = float(residual @ residual)
-        if size == 0:
+        step, residual = np.zeros(len(free)), -slopes / scales
+        if not (enough := _RESIDUAL_SHARE**2 * float(residual @ residual)):
             return step
-        multiply, enough = self._function.hessian(self.point, free), _RESIDUAL_SHARE**2 * size
-        for _ in range(2 * len(free) + 10):
-            product = multiply(search / scales) / scales + _DAMPING * search
-            curvature = float(search @ product)
-            if not curvature > 0:  # Only rounding, or a function that is not convex, does this.
-                step = step if step.any() else search
-                break
-            step = step + size / curvature * search
-            residual = residual - size / curvature * product
-            size, previous = float(residual @ residual), size
-            crossings = np.count_nonzero(signs * (origin + step / scales) < 0)
+        lowest, highest = self._terms.take(free).pieces(origin)
+        hessian = self._function.hessian(self.point, free)
+        steps = conjugate_gradients(
+            lambda way: hessian(way / scales) / scales + _DAMPING * way, step, residual
+        )
+        for size, _ in islice(steps, 2 * len(free) + 10):
+            reached = origin + step / scales
+            crossings = np.count_nonzero((reached < lowest) | (reached > highest))
             if size <= enough or crossings >= max(1000, len(free) / 10) or norm(step) >= radius:
                 break
-            search = residual + size / previous * search
-        direction: Array = step / scales
-        return direction
+        # Only rounding, or a function that is not convex, leaves no step.
+        return np.asarray((step if step.any() else residual) / scales)
 
     def _take_first(self, trials: Iterator[tuple[Array, float]]) -> float:
         """Move to the first point that gains its share of a predicted change; return how far."""
@@ -200,4 +194,4 @@ class _Search:
         return 0.0
 
     def _evaluate(self, point: Array) -> float:
-        return float(self._function.value(point) + self._l1 @ np.abs(point))
+        return float(self._function.value(point) + self._terms.value(point))

@@ -1,29 +1,26 @@
 """The objective over some resident columns, with every other weight held as it is."""
 
 import copy
-import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
-from blitz_ooc.columns.sparse import products
-from blitz_ooc.columns.sparse.gram import weighted_gram
+from blitz_ooc.columns.base.block import COLUMN_WORK, ColumnBlock, NewtonModel
 from blitz_ooc.duality import Mix, StepLimit
-from blitz_ooc.losses.base.loss import Point, Rows, blend
+from blitz_ooc.losses.base.loss import Point
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.effort import Effort
 from blitz_ooc.solvers.workspace import Workspace
 
 ROW_WORK = 12  # Evaluating the loss of a row costs about as much as reading this many entries.
-COLUMN_WORK = 20
 _LEAST_DAMPING = 1e-10
 _SUFFICIENT_DECREASE = 0.01
 _STEPS = 0.5 ** np.arange(60)
 _UNRESOLVED = 1e-9  # A difference of losses below this share of them is mostly rounding.
-_SETTLING_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -45,28 +42,38 @@ class Subproblem:
 
     def __init__(
         self,
-        rows: Rows,
+        problem: Problem,
         block: ColumnBlock,
         columns: Array,
         terms: Terms,
         start: tuple[Array, float, Array],
         workspace: Workspace,
     ) -> None:
-        self.rows, self.block, self.workspace = rows, block, workspace
-        self.columns, self.terms = columns, terms
+        self.problem, self.rows, self.loss = problem, problem.rows, problem.loss()
+        self.block, self.columns, self.terms, self.workspace = block, columns, terms, workspace
         self.weights, self.intercept, scores = start
         self.known_correlations: Array | None = None
         self._lengths: Array | None = None
-        self.point = rows.at(scores)
+        self.point = self.loss.at(scores)
         self.effort = Effort()  # Restrictions share it.
 
     @property  # Before 3.12, `cached_property` holds a lock that workers in one process share.
     def lengths(self) -> Array:
         """The work of reading each column, which is alike in every process of a cluster."""
         if self._lengths is None:
-            counts = self.block.indptr[self.columns + 1] - self.block.indptr[self.columns]
-            self._lengths = self.rows.weighting.reduce(counts + float(COLUMN_WORK))
+            self._lengths = self.rows.reduce(self.block.counts(self.columns) + float(COLUMN_WORK))
         return self._lengths
+
+    @property
+    def separable(self) -> SeparableTerms:
+        """The terms, for a solver that needs one for each weight."""
+        assert isinstance(self.terms, SeparableTerms)
+        return self.terms
+
+    @property
+    def must_stop(self) -> bool:
+        """Whether the solve's steps or the fit's time are spent."""
+        return self.effort.is_spent or self.workspace.out_of_time()
 
     @property
     def correlations(self) -> Array:
@@ -94,7 +101,7 @@ class Subproblem:
         if part.point is not self.point:
             self.weights[places] = part.weights
             self.move_to(part.point, part.intercept)
-        is_whole = len(places) == np.count_nonzero(np.isfinite(self.terms.l1))
+        is_whole = len(places) == np.count_nonzero(self.terms.usable)
         if is_whole and part.known_correlations is not None:
             self.known_correlations = np.zeros(len(self.columns))
             self.known_correlations[places] = part.known_correlations
@@ -102,65 +109,73 @@ class Subproblem:
     def correlate(self, vector: Array, places: Array | slice = slice(None)) -> Array:
         """Return the product of a vector over rows with the columns at `places`."""
         self.workspace.work += float(self.lengths[places].sum())
-        sums = products.correlate(self.block, self.columns[places], vector, self.workspace.team)
-        return self.rows.weighting.reduce(sums)
+        sums = self.block.correlate(self.columns[places], vector, self.workspace.team)
+        return self.rows.reduce(sums)
 
     def combine(self, places: Array, weights: Array) -> Array:
         """Return the sum of the columns at `places`, times `weights`."""
         self.workspace.work += float(self.lengths[places].sum())
         total = np.zeros(len(self.point.scores))
-        products.accumulate(self.block, self.columns[places], weights, total, self.workspace.team)
+        self.block.accumulate(self.columns[places], weights, total, self.workspace.team)
         return total
 
-    def survey(self, at_y: Array, shrink: float = 1.0) -> StepLimit:
-        """Return how far these columns let a feasible point move towards `shrink`·x."""
-        rounding = self.rows.rounding(self.point)
-        columns = self.terms.survey(shrink * self.correlations, at_y, rounding)
-        return self.rows.survey(self.point, rounding) + columns
+    def step_limit(self, at_y: Array | None = None, shrink: float = 1.0) -> StepLimit:
+        """Return how far these columns let a feasible y, or 0, move towards `shrink`·x."""
+        at_y = np.zeros(len(self.columns)) if at_y is None else at_y
+        rounding = self.loss.rounding(self.point)
+        columns = self.terms.step_limit(shrink * self.correlations, at_y, rounding)
+        return self.problem.step_limit(self.point, rounding) + columns
 
     def shrink(self) -> float:
         """Return a multiple of x that these columns allow, in spite of rounding."""
-        return self.survey(np.zeros(len(self.columns))).scale * (1 - 1e-14)
+        return self.step_limit().scale * (1 - 1e-14)
 
     def gap_at(self, mix: Mix, feasible: Array, at_y: Array) -> float:
         """Return the duality gap at a mix of x and the feasible point.
 
         It is summed as Fenchel–Young gaps, in which the columns that are not here cancel.
         """
-        dual = blend(mix, self.point.dual, feasible)
-        self.workspace.work += ROW_WORK * self.rows.weighting.all_rows
-        of_rows = self.rows.conjugate(dual) - self.rows.weighting.dot(dual, self.point.scores)
+        dual = mix.of(self.point.dual, feasible)
+        self.workspace.work += ROW_WORK * self.rows.all_rows
+        of_rows = self.loss.conjugate(dual) - self.rows.dot(dual, self.point.scores)
         support = np.flatnonzero(self.weights)
-        coupling = self.weights[support] @ blend(mix, self.correlations[support], at_y[support])
+        coupling = self.weights[support] @ mix.of(self.correlations[support], at_y[support])
         return max(self.objective + of_rows + mix.cost + float(coupling), 0.0)
 
     def own_gap(self) -> float:
         """Return the duality gap at x, rescaled."""
         zeros = np.zeros(len(self.columns))
-        return self.gap_at(self.survey(zeros).rescaled, self.point.dual, zeros)
+        return self.gap_at(self.step_limit().rescaled, self.point.dual, zeros)
 
     def gap(self) -> float:
         """Estimate `own_gap` without the cost of the loss's conjugate.
 
         The rows' part is replaced by its lower bound, which is far too low if the loss is flat.
         """
-        mix, support = self.survey(np.zeros(len(self.columns))).rescaled, self.weights != 0
-        of_rows = ((1 - mix.x) * self.rows.weighting.length(self.point.dual) / self.rows.unit) ** 2
+        mix, support = self.step_limit().rescaled, self.weights != 0
+        of_rows = ((1 - mix.x) * self.rows.length(self.point.dual) / self.loss.unit) ** 2
         coupling = mix.x * float(self.weights[support] @ self.correlations[support])
         return max(of_rows / 2 + self.terms.value(self.weights) + mix.cost + coupling, 0.0)
 
     def model_curvatures(self) -> Array:
         """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
-        floor = max(self.workspace.damping, self._least_damping) * self.rows.problem.loss.smoothness
-        weights = self.rows.weighting.weights
+        floor = max(self.workspace.damping, self._least_damping) * self.loss.smoothness
+        weights = self.rows.weights
         curvatures: Array = self.point.curvatures + (floor if weights is None else floor * weights)
         return curvatures
 
+    def newton_model(self) -> NewtonModel:
+        """Return the loss's quadratic model around this point."""
+        curvatures = self.model_curvatures()
+        total = float(curvatures.sum()) if self.problem.intercept else np.inf
+        rows = np.column_stack((self.point.dual, curvatures))
+        return NewtonModel(rows, np.array([self.point.dual_sum, total]), self.loss.reach)
+
     @property
     def _least_damping(self) -> float:
-        """As classes separate, the logistic loss's curvature vanishes with the loss itself."""
+        """As classes separate, the curvature can vanish with the loss itself."""
         point = self.point
-        size = max(point.loss, point.curvature_sum) / self.rows.weighting.total
+        size = max(point.loss, point.curvature_sum) / self.rows.total
         return _LEAST_DAMPING * (min(max(size, 1e-200), 1.0) if point.curvature_sum else 1.0)
 
     def direction(self, places: Array, weights: Array) -> Direction:
@@ -168,17 +183,17 @@ class Subproblem:
         moved = weights != self.weights[places]
         places, weights = places[moved], weights[moved]
         scores, shift = self.combine(places, weights - self.weights[places]), 0.0
-        if self.rows.problem.intercept:
+        if self.problem.intercept:
             curvatures = self.model_curvatures()
             sums = np.array([np.einsum("i,i", curvatures, scores), curvatures.sum()])
-            pushed, total = self.rows.weighting.reduce(sums).tolist()
+            pushed, total = self.rows.reduce(sums).tolist()
             shift = -(self.point.dual_sum + pushed) / total
             scores += shift
         return Direction(places, weights, shift, scores)
 
     def search(self, direction: Direction) -> bool:
         """Backtrack along a Newton direction, and damp the next if this one was far too long."""
-        slope = self.rows.weighting.dot(self.point.dual, direction.scores)
+        slope = self.rows.dot(self.point.dual, direction.scores)
         terms = self.terms.take(direction.places)
         promised = -slope - terms.change(self.weights[direction.places], direction.weights)
         for step in _STEPS if promised > 0 else ():
@@ -195,11 +210,11 @@ class Subproblem:
         """Take a step along `direction` if it lowers the objective by at least `decrease`."""
         old = self.weights[direction.places]
         new = direction.weights if step == 1 else old + step * (direction.weights - old)
-        trial = self.rows.at(self.point.scores + step * direction.scores)
-        self.workspace.work += 2 * ROW_WORK * self.rows.weighting.all_rows
+        trial = self.loss.at(self.point.scores + step * direction.scores)
+        self.workspace.work += 2 * ROW_WORK * self.rows.all_rows
         rise = trial.loss - self.point.loss
         if abs(rise) < _UNRESOLVED * self.point.loss:  # The trapezoid rule is then more accurate.
-            slopes = self.rows.weighting.dot(self.point.dual + trial.dual, direction.scores)
+            slopes = self.rows.dot(self.point.dual + trial.dual, direction.scores)
             rise = step * slopes / 2
         if not rise + self.terms.take(direction.places).change(old, new) <= -decrease:
             return False
@@ -210,44 +225,3 @@ class Subproblem:
     def move_to(self, point: Point, intercept: float) -> None:
         """Take the point that goes with the current `weights`."""
         self.point, self.intercept, self.known_correlations = point, intercept, None
-
-    def settle(self) -> None:
-        """Minimise over the intercept and the free columns, to which x must be orthogonal."""
-        free, last_error = np.flatnonzero(self.terms.free), math.inf
-        if not (len(free) or self.rows.problem.intercept):
-            return
-        rounding = self.rows.rounding(self.point).equality
-        for _ in range(_SETTLING_STEPS):
-            slopes = self.correlate(self.point.dual, free) if len(free) else np.empty(0)
-            held = self.terms.positive & (self.weights[free] == 0) & (slopes >= 0)
-            error = float(np.abs(slopes / self.terms.norms[free])[~held].max(initial=0))
-            if self.rows.problem.intercept:
-                error = max(error, abs(self.point.dual_sum) / math.sqrt(self.rows.weighting.total))
-            if error <= rounding / 100 or last_error / 2 < error <= rounding:
-                return
-            last_error = error
-            moving = free[~held]
-            weights = self._newton_weights(moving, slopes[~held]) if len(moving) else np.empty(0)
-            if not self.search(self.direction(moving, weights)):
-                return
-
-    def _newton_weights(self, places: Array, slopes: Array) -> Array:
-        """Return free weights after a Newton step, which ends where a non-negative one is 0."""
-        scales = 1 / self.terms.norms[places]
-        gram, means = weighted_gram(
-            self.block, self.columns[places], self.rows.problem, self.model_curvatures(), scales,
-            self.workspace.team,
-        )  # fmt: skip
-        centred = (slopes - means * self.point.dual_sum) * scales
-        weights, moving = self.weights[places], np.ones(len(places), bool)
-        while True:
-            step = np.zeros(len(places))
-            step[moving] = np.linalg.lstsq(gram[moving][:, moving], -centred[moving], 1e-13)[0]
-            step *= scales
-            falling = self.terms.positive & (step < 0)
-            if not (blocked := falling & (weights == 0)).any():
-                break
-            moving &= ~blocked
-        length = min(float((weights[falling] / -step[falling]).min(initial=1)) * (1 + 1e-12), 1)
-        reached: Array = weights + length * step
-        return np.maximum(reached, 0) if self.terms.positive else reached

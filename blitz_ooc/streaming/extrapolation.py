@@ -10,16 +10,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.losses.base.loss import Rows
 from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.anderson import mixing_weights
 from blitz_ooc.streaming.fits import Solution, Support
 
 MEMORY = 6
 _LONGEST_STEP, _SHORTEST_STEP = 1024.0, 1 / 8
-_MOST_MAGNIFIED = (
-    1e4  # The factor on rounding errors, beyond which a gain may be no more than those.
-)
+_MOST_MAGNIFIED = 1e4  # Beyond this factor on rounding errors, a gain may be no more than those.
 
 
 class Extrapolator:
@@ -59,13 +56,13 @@ class _Span:
     """The objective at mixes of some solutions."""
 
     def __init__(self, problem: Problem, lambda_: float, solutions: Sequence[Solution]) -> None:
-        self._rows, self._solutions = Rows(problem), solutions
+        self._loss, self._solutions = problem.loss(), solutions
         self.union = Support.join([solution.support for solution in solutions])
         self.terms = self.union.terms(problem, lambda_)
         self.weights = np.array([each.support.weights_of(self.union.ids) for each in solutions])
 
     def scores(self, mix: Array) -> Array:
-        scores = np.zeros(self._rows.weighting.n_rows)
+        scores = np.zeros(self._loss.rows.n_rows)
         for share, solution in zip(mix, self._solutions, strict=True):
             if share:
                 scores += share * solution.scores
@@ -73,9 +70,9 @@ class _Span:
 
     def objective(self, mix: Array) -> float:
         weights = mix @ self.weights
-        if np.abs(mix).sum() > _MOST_MAGNIFIED or (self.terms.positive and (weights < 0).any()):
+        if np.abs(mix).sum() > _MOST_MAGNIFIED or (self.terms.nearest(weights) != weights).any():
             return math.inf
-        return self._rows.at(self.scores(mix)).loss + self.terms.value(weights)
+        return self._loss.at(self.scores(mix)).loss + self.terms.value(weights)
 
     def search(self, mix: Array, direction: Array, objective: float) -> tuple[Array, float]:
         """Return the best of some steps, each twice or half the last, and its objective."""

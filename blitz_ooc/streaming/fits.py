@@ -7,15 +7,16 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array, positions_of
-from blitz_ooc.duality import Certificate, Mix
-from blitz_ooc.fitting.job import Outcome
-from blitz_ooc.losses.base.loss import Rows, blend
+from blitz_ooc.duality import Certificate, DualPoint, Mix
+from blitz_ooc.fitting.state import Outcome
+from blitz_ooc.losses.base.loss import Loss, Point
 from blitz_ooc.model import Output
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
-from blitz_ooc.rows.base import ColumnStatistics
 from blitz_ooc.solvers.effort import Plateau
 
+_TRIAL_PASSES, _LEAST_GAIN = 4, 0.7  # Passes that shrink the gap less than this give way to sweeps.
 _RECORD = np.dtype(
     [(name, np.float64) for name in ("weight", "length", "mean", "squares", "centre")]
     + [("count", np.int64), ("id", np.uint64)]
@@ -95,7 +96,7 @@ class Support:
         counts, means, squares = (
             self.records[name].copy() for name in ("count", "mean", "squares")
         )
-        statistics = ColumnStatistics(self.ids, counts, means, squares, problem.weighting.total)
+        statistics = ColumnStatistics(self.ids, counts, means, squares, problem.rows.total)
         return problem.penalty.on(statistics, lambda_ * problem.share)
 
 
@@ -105,10 +106,22 @@ class Solution:
 
     support: Support
     intercept: float
-    scores: Array | None
+    scores: Array  # Empty once they are let go of.
     loss: float
     penalty: float  # At λ = 1.
     validation: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, support: Support, intercept: float, point: Point) -> Self:
+        """Return a model with its loss, its penalty and, for a fold, its held-out loss."""
+        penalty, scores = support.terms(problem, 1.0).value(support.weights), point.scores
+        return cls(support, intercept, scores, point.loss, penalty, problem.validate(scores))
+
+    @classmethod
+    def zero(cls, problem: Problem) -> Self:
+        """Return the model that predicts 0."""
+        scores = np.broadcast_to(0.0, problem.rows.n_rows)
+        return replace(cls.of(problem, Support(), 0.0, problem.loss().at(scores)), scores=scores)
 
     def objective(self, lambda_: float) -> float:
         """Return the objective."""
@@ -123,7 +136,7 @@ class Fit:
     lambda_: float
     solution: Solution
     bound: float = 0.0
-    feasible: Array | None = None  # y; None stands for 0.
+    feasible: DualPoint | None = None  # y; None stands for 0.
     shrink: float = 1.0  # The multiple of x that the last working set allows.
     gaps: list[float] = field(default_factory=list)  # After each pass that served it.
     plateaus: dict[str, Plateau] = field(default_factory=dict)  # For each kind of round.
@@ -140,18 +153,17 @@ class Fit:
         return Certificate(self.solution.objective(self.lambda_), self.bound)
 
     @property
-    def scores(self) -> Array:
-        """The scores of a fit that is under way."""
-        assert self.solution.scores is not None
-        return np.require(self.solution.scores, requirements=["C", "W"])
+    def is_slow(self) -> bool:
+        """Whether working sets have ever stopped paying, as when the pool is only just enough."""
+        pairs = zip(self.gaps, self.gaps[_TRIAL_PASSES:], strict=False)
+        return any(late > _LEAST_GAIN * early for early, late in pairs)
 
     def outcome(self) -> Outcome:
         """Return the fit as it stands."""
         solution = self.solution
         support = solution.support.where(solution.support.weights != 0)
-        intercept = solution.intercept + self.problem.offset - support.shift
-        output = Output(intercept, support.ids, support.weights)
-        return Outcome(output, self.certificate, solution.validation)
+        output = Output(solution.intercept - support.shift, support.ids, support.weights)
+        return Outcome.of(self.problem, output, self.certificate, solution.validation)
 
     def count_round(self, rounds: str, patience: int, cut: float, tol: float) -> None:
         """Stall if `patience` such rounds lower neither gap by `cut` nor objective by `tol`."""
@@ -159,35 +171,33 @@ class Fit:
         if plateau.is_reached(self.certificate.gap, self.certificate.objective):
             self.stall = f"the last {patience} {rounds} gained next to nothing"
 
-    def improve_bound(self, rows: Rows, dual: Array, mixes: Sequence[Mix]) -> None:
+    def improve_bound(self, loss: Loss, dual: Array, mixes: Sequence[Mix]) -> None:
         """Move y to the best of these feasible mixes of it with x."""
-        feasible = np.zeros(len(dual)) if self.feasible is None else self.feasible
-        bounds = [-rows.conjugate(blend(mix, dual, feasible)) - mix.cost for mix in mixes]
-        self.feasible = blend(mixes[int(np.argmax(bounds))], dual, feasible)
+        feasible = np.zeros(len(dual)) if self.feasible is None else self.feasible.vector
+        bounds = [-loss.conjugate(mix.of(dual, feasible)) - mix.cost for mix in mixes]
+        best = mixes[int(np.argmax(bounds))]
+        self.feasible = DualPoint(best.of(dual, feasible), best.cost)
         self.bound = max(self.bound, *bounds)
 
     def release(self) -> None:
         """Let go of the vectors over rows."""
-        self.solution, self.feasible = replace(self.solution, scores=None), None
+        self.solution, self.feasible = replace(self.solution, scores=np.empty(0)), None
 
-    def arrays(self, prefix: str) -> dict[str, Array]:
-        """Return the fit for a checkpoint."""
-        solution = self.solution
-        figures = (solution.intercept, solution.loss, solution.penalty, solution.validation)
-        arrays = {
-            "support": solution.support.records,
-            "figures": np.array([*figures, self.bound]),
-            "scores": solution.scores,
-            "feasible": self.feasible,
-        }
-        return {prefix + name: array for name, array in arrays.items() if array is not None}
+    def extras(self, prefix: str) -> dict[str, Array]:
+        """Return what a checkpoint needs besides the outcome."""
+        solution, y = self.solution, self.feasible or DualPoint(np.empty(0))
+        figures = np.array([solution.intercept, solution.loss, solution.penalty, y.cost])
+        arrays = figures, solution.support.records, solution.scores, y.vector
+        return {f"{prefix}-{k}": array for k, array in enumerate(arrays)}
 
     @classmethod
     def restore(
-        cls, problem: Problem, lambda_: float, arrays: Mapping[str, Array], prefix: str
-    ) -> Self:
-        """Return the fit that `arrays` gave."""
-        intercept, loss, penalty, validation, bound = arrays[prefix + "figures"].tolist()
-        support, scores = Support(arrays[prefix + "support"]), arrays.get(prefix + "scores")
-        solution = Solution(support, intercept, scores, loss, penalty, validation)
-        return cls(problem, lambda_, solution, bound, arrays.get(prefix + "feasible"))
+        cls, problem: Problem, lambda_: float, outcome: Outcome, extras: Mapping[str, Array],
+        prefix: str,
+    ) -> Self:  # fmt: skip
+        """Return the fit that had this outcome and these extras."""
+        figures, records, scores, y = (extras[f"{prefix}-{k}"] for k in range(4))
+        intercept, loss, penalty, cost = figures.tolist()
+        solution = Solution(Support(records), intercept, scores, loss, penalty, outcome.validation)
+        feasible = DualPoint(y, cost) if len(y) else None
+        return cls(problem, lambda_, solution, outcome.certificate.bound, feasible)

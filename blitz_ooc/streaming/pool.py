@@ -6,9 +6,10 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, index_dtype
 from blitz_ooc.columns import ColumnBlock, ColumnMoments, Shape
+from blitz_ooc.columns.sparse.buffer import SparseBuffer
 from blitz_ooc.penalties.base.groups import Groups
-from blitz_ooc.runtime.jit import kernel
-from blitz_ooc.runtime.lanes import move
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.rows.base import Rows
 
 PINNED = -1e300  # The distance of a column with a weight. Only a free column is nearer.
 _DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH, _CENTRE = range(6)  # The rows of `_table`.
@@ -25,30 +26,41 @@ class Pool:
     def __init__(
         self, shape: Shape, entries: int, columns: int, groups: Groups | None = None
     ) -> None:
-        self._groups = groups
-        self._indices = np.empty(entries, index_dtype(shape.n_rows))
-        self._data = np.empty(entries, shape.value_dtype)
-        self._ids, self._indptr = np.empty(columns, np.uint64), np.zeros(columns + 1, np.int64)
+        self._groups, self._entries, self._columns = groups, entries, columns
+        indices = np.empty(entries, index_dtype(shape.n_rows))
+        self._buffer = SparseBuffer(columns, indices, np.empty(entries, shape.value_dtype))
         self._table = np.empty((6, columns))
         self._has_moments = False
         self.clear()
 
     def clear(self) -> None:
         """Let go of every column."""
-        self.count, self.threshold, self.clearance = 0, math.inf, math.inf
-        self._charged = 0
+        self._buffer.count, self.threshold, self.clearance = 0, math.inf, math.inf
+        self._note_change(0)
+
+    @property
+    def count(self) -> int:
+        """The number of columns."""
+        return self._buffer.count
 
     @property
     def block(self) -> ColumnBlock:
         """The columns in the order that they came, as views that last until the next change."""
-        count, table = self.count, self._table[:, : self.count]
-        no_products = np.broadcast_to(np.nan, count)
-        moments = ColumnMoments(table[_SUM], table[_SQUARES], no_products)
-        return ColumnBlock(
-            self._ids[:count], self._indptr[: count + 1], self._indices, self._data,
-            moments if self._has_moments else None, table[_LENGTH],
-            table[_CENTRE] if table[_CENTRE].any() else None,
-        )  # fmt: skip
+        table = self._table[:, : self.count]
+        moments = ColumnMoments.without_labels(table[_SUM], table[_SQUARES])
+        return self._buffer.block(
+            moments=moments if self._has_moments else None,
+            charges=table[_LENGTH],
+            centres=table[_CENTRE] if table[_CENTRE].any() else None,
+        )
+
+    def statistics(self, rows: Rows) -> tuple[Array, ColumnStatistics]:
+        """Return the columns by ascending id, and their statistics."""
+        if rows not in self._statistics:
+            self._note_change(self._charged)  # Only one weighting's are in the budget.
+            columns = np.argsort((block := self.block).ids, kind="stable")
+            self._statistics[rows] = columns, rows.statistics(block).take(columns)
+        return self._statistics[rows]
 
     @property
     def distances(self) -> Array:
@@ -57,12 +69,12 @@ class Pool:
 
     def load(self, entries: float, columns: float) -> float:
         """Return the share of the pool that so many non-zeros and columns would fill."""
-        return max(entries / max(len(self._data), 1), columns / max(len(self._ids), 1))
+        return max(entries / max(self._entries, 1), columns / max(self._columns, 1))
 
     def room_for(self, lengths: Array) -> int:
         """Return how many columns of these lengths, from the first, can be added as it is."""
-        room = len(self._data) - self._charged
-        return min(int(np.cumsum(lengths).searchsorted(room, "right")), len(self._ids) - self.count)
+        room = self._entries - self._charged
+        return min(int(np.cumsum(lengths).searchsorted(room, "right")), self._columns - self.count)
 
     def offer(
         self, block: ColumnBlock, columns: Array, distances: Array, clearances: Array, done: float
@@ -95,29 +107,26 @@ class Pool:
     def append(self, block: ColumnBlock, columns: Array) -> None:
         """Add columns for which there is room."""
         new = slice(self.count, self.count + len(columns))
-        copy_columns(
-            block.indptr, block.indices, block.data, columns,
-            self._indptr[self.count :], self._indices, self._data,
-        )  # fmt: skip
-        self._ids[new], self._table[_LENGTH, new] = block.ids[columns], block.lengths(columns)
-        self._charged += int(self._table[_LENGTH, new].sum())
+        self._buffer.append(block.as_sparse(), columns)
+        self._table[_LENGTH, new] = block.lengths(columns)
+        self._note_change(self._charged + self._table[_LENGTH, new].sum())
         self._table[_CENTRE, new] = 0 if block.centres is None else block.centres[columns]
         self._has_moments = block.moments is not None
         if block.moments is not None:
             self._table[_SUM, new] = block.moments.sums[columns]
             self._table[_SQUARES, new] = block.moments.centred_squares[columns]
-        self.count = new.stop
 
     def keep(self, columns: Array) -> None:
         """Let go of all but these columns, which ascend."""
-        indptr = self._indptr[: self.count + 1].copy()
-        copy_columns(
-            indptr, self._indices, self._data, columns, self._indptr, self._indices, self._data
-        )
-        self.count = len(columns)
-        for record in (self._ids, *self._table):
+        self._buffer.keep(columns)
+        for record in self._table:
             record[: self.count] = record[columns]
-        self._charged = int(self._table[_LENGTH, : self.count].sum())
+        self._note_change(self._table[_LENGTH, : self.count].sum())
+
+    def _note_change(self, charged: float) -> None:
+        self._charged = int(charged)
+        self._statistics: dict[Rows, tuple[Array, ColumnStatistics]] = {}
+        self.correlations: tuple[Array, Array | None] | None = None  # Some scores, and Aᵀx there.
 
     def _rank(self, ids: Array, distances: Array) -> tuple[Array, Array | slice]:
         """Return an order by distance, and for each place in it the last of the same group."""
@@ -131,9 +140,9 @@ class Pool:
         The room left is for the rest of the pass, so that evictions are few.
         """
         distances = np.concatenate((self.distances, distances))
-        order, lasts = self._rank(np.concatenate((self._ids[: self.count], ids)), distances)
+        order, lasts = self._rank(np.concatenate((self.block.ids, ids)), distances)
         sizes = np.cumsum(np.concatenate((self._table[_LENGTH, : self.count], lengths))[order])
-        loads = np.maximum(sizes / len(self._data), np.arange(1, len(order) + 1) / len(self._ids))
+        loads = np.maximum(sizes / self._entries, np.arange(1, len(order) + 1) / self._columns)
         loads = loads[lasts]
         n_pinned = int(np.count_nonzero(distances <= PINNED))
         pinned = min(float(loads[n_pinned - 1]), 1.0) if n_pinned else 0.0
@@ -147,21 +156,3 @@ class Pool:
         self.clearance = min(self.clearance, float(leaving.min(initial=math.inf)))
         self.keep(np.flatnonzero(old))
         return new
-
-
-@kernel
-def copy_columns(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    new_indptr: Array,
-    new_indices: Array,
-    new_data: Array,
-) -> None:
-    """The copies start at `new_indptr[0]`. They may overlap originals that lie further on."""
-    for place in range(len(columns)):
-        start, stop, to = indptr[columns[place]], indptr[columns[place] + 1], new_indptr[place]
-        new_indptr[place + 1] = to + stop - start
-        move(new_indices, to, indices, start, stop - start)
-        move(new_data, to, data, start, stop - start)

@@ -5,79 +5,103 @@ from dataclasses import replace
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns.sparse.products import accumulate
-from blitz_ooc.losses.base.loss import Rows
-from blitz_ooc.methods.blitz.planner import dual_updates
+from blitz_ooc.fitting.state import State
+from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
+from blitz_ooc.solvers.settle import settle
+from blitz_ooc.streaming.dual_update import dual_updates
 from blitz_ooc.streaming.extrapolation import Extrapolator
 from blitz_ooc.streaming.fits import Fit, Solution, Support
-from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.table import FitTable
+from blitz_ooc.streaming.working_set import WorkingSet
 
 _NEAR = 0.9  # A column is loaded if its pull is this share of its bound, as x is moving.
 _BLOCK_REDUCTION = 0.1  # Of a block's gap.
+_PATIENCE = 100, 0.01  # A fit has stalled unless so many sweeps cut the gap by so much.
 
 
 class Sweeper:
-    """Sweeps for one fit, and extrapolates from one sweep to the next."""
+    """Sweeps for a table's first unfinished fit, and extrapolates from one sweep to the next."""
 
-    def __init__(self, stream: Stream, fit: Fit) -> None:
-        self._stream, self.fit = stream, fit
-        self._extrapolator = Extrapolator(fit.problem, fit.lambda_)
+    _fit: Fit
+
+    def __init__(
+        self, blitz: InMemoryBlitz, passes: Passes, working: WorkingSet, table: FitTable
+    ) -> None:
+        self._blitz, self._passes, self._working, self._table = blitz, passes, working, table
+        self.forget()
+
+    def forget(self) -> None:
+        """Let go of the earlier sweeps."""
+        self._extrapolator: Extrapolator | None = None
         self._next_start: Solution | None = None
 
-    def sweep(self, may_screen: bool) -> None:
-        """Make a pass, which certifies the solution that it starts from and then improves it.
+    def sweep(self) -> State:
+        """Make a pass, and return the state after it."""
+        first, *others = self._table.unfinished()
+        if self._extrapolator is None or self._fit is not first:
+            self._fit, self._next_start = first, None
+            self._extrapolator = Extrapolator(first.problem, first.lambda_)
+        for fit in self._table.in_turn([first]):
+            fit.shrink = 1.0
+            self._descend(self._extrapolator, may_screen=not others)
+            fit.gaps.append(fit.certificate.gap)
+            fit.count_round("sweeps", *_PATIENCE, self._table.tol)
+        return self._table.state(resident_columns=len(first.solution.support))
+
+    def _descend(self, extrapolator: Extrapolator, may_screen: bool) -> None:
+        """Certify the solution that the pass starts from, and improve it.
 
         The free columns stay in the pool, because every block is solved together with them.
         Extrapolation magnifies the scores' rounding errors. So it gives only the next start,
         never the fit's solution, and each sweep takes the errors of its start out.
         """
-        stream, fit, pool = self._stream, self.fit, self._stream.pool
+        fit, pool, workspace = self._fit, self._working.pool, self._working.workspace
         start = current = self._next_start or fit.solution
         trial = replace(fit, solution=start)
-        panel, (update,) = dual_updates(stream, [trial])
+        panel, (update,) = dual_updates([trial], self._table.tol)
         finished: list[Support] = []
-        errors = start.intercept - _scores(start)
+        errors = start.intercept - start.scores
         self._keep_free_columns()
-        for visit in stream.scan(panel, [fit.problem]):
-            if stream.job.out_of_time():
+        for scanned in self._passes.scan(panel, [fit.problem]):
+            if workspace.out_of_time():
                 return
-            update.see(visit)
-            weights = start.support.weights_of(visit.ids[update.held])
-            team = stream.workspace.team
-            accumulate(visit.block, visit.columns[update.held], weights, errors, team)
-            wanted = update.terms.pulls(update.at_x) >= _NEAR * update.terms.l1
+            update.see(scanned)
+            weights = start.support.weights_of(scanned.ids[update.held])
+            scanned.block.accumulate(scanned.columns[update.held], weights, errors, workspace.team)
+            wanted = update.terms.pressures(update.at_x) >= _NEAR
             if may_screen and update.screens and (dropped := update.needless()).any():
-                stream.eliminate(visit, dropped)
+                self._passes.eliminate(scanned, dropped)
                 wanted &= ~dropped
             wanted[update.held] = True
             free = np.flatnonzero(update.terms.free)
-            wanted[free] = ~np.isin(visit.ids[free], pool.block.ids)
-            columns = visit.columns[update.terms.whole(wanted)]
-            while len(columns := pool.fill(visit.block, columns)):
+            wanted[free] = ~np.isin(scanned.ids[free], pool.block.ids)
+            columns = scanned.columns[update.terms.whole(wanted)]
+            while len(columns := pool.fill(scanned.block, columns)):
                 current = self._solve_block(current, finished)
         update.conclude()
         fit.bound, fit.feasible = trial.bound, trial.feasible
-        current = self._solve_block(replace(current, scores=_scores(current) + errors), finished)
+        current = self._solve_block(replace(current, scores=current.scores + errors), finished)
         support = Support.join([*finished, self._free_part(current.support)])
-        point = Rows(fit.problem).at(_scores(current))
-        fit.solution = stream.solution(fit.problem, support, current.intercept, point)
-        self._next_start = self._extrapolate(start, fit.solution)
+        point = fit.problem.loss().at(current.scores)
+        fit.solution = Solution.of(fit.problem, support, current.intercept, point)
+        better = extrapolator.improve(start.support, fit.solution)
+        self._next_start = fit.solution if better is None else self._settled(*better)
 
     def _solve_block(self, current: Solution, finished: list[Support]) -> Solution:
         """Solve over the pool, file its weights, and empty it.
 
         `current` has the latest scores and free weights; its other weights are the start's.
         """
-        stream, fit = self._stream, self.fit
-        stream.forget_pool()
-        whole = stream.subproblem(fit.problem, fit.strength, current)
-        whole.settle()
-        usable = np.flatnonzero(np.isfinite(whole.terms.l1))
+        working, fit = self._working, self._fit
+        whole = working.subproblem(fit.problem, fit.strength, current)
+        settle(whole)
+        usable = np.flatnonzero(whole.terms.usable)
         block = whole.restricted(usable)
         if len(usable) and (gap := block.gap()) > 0:
-            stream.blitz.descend(block, _BLOCK_REDUCTION * gap, 0.0, 0.0)
+            self._blitz.descend(block, _BLOCK_REDUCTION * gap, 0.0, 0.0)
         whole.adopt(block, usable)
-        support = stream.support(whole)
+        support = working.support(whole)
         free = self._free_part(support)
         finished.append(support.where(~np.isin(support.ids, free.ids)))
         self._keep_free_columns()
@@ -87,31 +111,22 @@ class Sweeper:
 
     def _with_resident(self, resident: Support, support: Support) -> Support:
         """Return `support` with new weights, which may be none, for the pool's columns."""
-        if not self._stream.pool.count:
+        if not self._working.pool.count:
             return support
-        others = support.where(~np.isin(support.ids, self._stream.pool.block.ids))
+        others = support.where(~np.isin(support.ids, self._working.pool.block.ids))
         return Support.join([resident, others])
 
     def _free_part(self, support: Support) -> Support:
-        return support.where(np.isin(support.ids, self.fit.problem.penalty.free_ids))
+        return support.where(np.isin(support.ids, self._fit.problem.penalty.free_ids))
 
     def _keep_free_columns(self) -> None:
-        pool = self._stream.pool
-        pool.keep(np.flatnonzero(np.isin(pool.block.ids, self.fit.problem.penalty.free_ids)))
-        self._stream.forget_pool()
+        pool = self._working.pool
+        pool.keep(np.flatnonzero(np.isin(pool.block.ids, self._fit.problem.penalty.free_ids)))
 
-    def _extrapolate(self, start: Solution, reached: Solution) -> Solution:
-        stream, fit = self._stream, self.fit
-        if (better := self._extrapolator.improve(start.support, reached)) is None:
-            return reached
-        support, intercept, scores = better
-        mixed = replace(reached, support=support, intercept=intercept, scores=scores)
-        free = stream.subproblem(fit.problem, fit.strength, mixed)
-        free.settle()
-        support = self._with_resident(stream.support(free), support)
-        return stream.solution(fit.problem, support, free.intercept, free.point)
-
-
-def _scores(solution: Solution) -> Array:
-    assert solution.scores is not None
-    return solution.scores
+    def _settled(self, support: Support, intercept: float, scores: Array) -> Solution:
+        working, fit = self._working, self._fit
+        mixed = replace(fit.solution, support=support, intercept=intercept, scores=scores)
+        free = working.subproblem(fit.problem, fit.strength, mixed)
+        settle(free)
+        support = self._with_resident(working.support(free), support)
+        return Solution.of(fit.problem, support, free.intercept, free.point)

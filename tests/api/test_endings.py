@@ -9,7 +9,8 @@ import pytest
 import blitz_ooc
 from blitz_ooc import progress
 from blitz_ooc.sklearn import LogisticRegression
-from blitz_ooc.solvers import blitz, effort
+from blitz_ooc.solvers import effort
+from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
 from blitz_ooc.solvers.effort import Plateau
 from blitz_ooc.solvers.exact import finish as exact
 from tests.reference import generate
@@ -70,7 +71,7 @@ def test_a_long_solve_is_heard_from(slow_fit, monkeypatch, caplog):
 
 
 def test_a_subsolver_that_gains_nothing_is_stopped(monkeypatch, caplog):
-    monkeypatch.setattr(blitz.Blitz, "_descent_steps", lambda *_: itertools.repeat(None))
+    monkeypatch.setattr(InMemoryBlitz, "_descent_steps", lambda *_: itertools.repeat(None))
     monkeypatch.setattr(exact, "exact_steps", lambda _: itertools.repeat(None))
     assert blitz_ooc.fit(generate(0)).report.status == "stalled"
     assert "the fit stalled" in caplog.text

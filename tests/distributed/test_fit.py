@@ -8,11 +8,11 @@ import pytest
 
 import blitz_ooc
 from blitz_ooc import fit
-from blitz_ooc.distributed import rows as shared
 from blitz_ooc.distributed import service
 from blitz_ooc.distributed.ledger import Ledger
 from blitz_ooc.distributed.peers import BrokenLink, Peers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError, StoreError
+from blitz_ooc.solvers import subsolvers
 from blitz_ooc.store import Store
 from tests.distributed.clusters import uneven_rows
 from tests.hard_data import EXTREMES, changed, exact_lasso, hard_table, table
@@ -64,8 +64,10 @@ def test_a_cluster_fits_what_one_process_does(labels, weighted, cap, options, cl
 
 
 def test_a_support_beyond_the_gram_matrix_is_solved_without_it(client, uneven, monkeypatch):
-    calls, farsa = [], shared.reduced_space_steps
-    monkeypatch.setattr(shared, "reduced_space_steps", lambda part: calls.append(1) or farsa(part))
+    calls, farsa = [], subsolvers._reduced_space_steps
+    monkeypatch.setattr(
+        subsolvers, "_reduced_space_steps", lambda part: calls.append(1) or farsa(part)
+    )
     expected = fit(uneven(), **TIGHT).report
     monkeypatch.setattr("blitz_ooc.solvers.newton.gram_cache.GramCache.capacity", lambda *_: 16)
     assert_same_optimum(fit(uneven(), client=client, **TIGHT).report, expected)

@@ -1,39 +1,14 @@
 """The collective operations, between threads."""
 
-from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
-from queue import SimpleQueue
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.distributed.census import Census, records_of
 from blitz_ooc.distributed.coordinator import deal
-from blitz_ooc.distributed.peers import OutOfStep, Peers
-from blitz_ooc.rows.base import Weighting
-
-
-def together(size, work, late=()):
-    """Return each rank's `work(peers)`, and the length of every payload sent."""
-    queues, sent = defaultdict(SimpleQueue), []
-    for pair in np.ndindex(size, size):
-        queues[pair]
-
-    def run(rank):
-        def send(messages):
-            for other, message in messages.items():
-                sent.append(len(message[1]))
-                queues[rank, other].put(message)
-
-        links = SimpleNamespace(
-            send=send, receive=lambda other: queues[other, rank].get(timeout=60)
-        )
-        return work(Peers(links, rank, size, lambda: rank in late))
-
-    with ThreadPoolExecutor(size) as threads:
-        return list(threads.map(run, range(size))), sent
+from blitz_ooc.distributed.peers import OutOfStep
+from blitz_ooc.rows.resident import ResidentRows
+from tests.distributed.threads import together
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -79,7 +54,7 @@ def test_the_census_has_the_statistics_of_all_rows(size, width, tmp_path):
             X[peers.rank][rows, columns],
         )  # fmt: skip
         census = Census(peers, weights.sum(axis=1), np.array([width]), tmp_path)
-        first = census.page(0, records_of(block, Weighting(6, weights[peers.rank])))
+        first = census.page(0, records_of(block, ResidentRows(6, weights[peers.rank])))
         rounds, again = peers.rounds, census.page(0, None)
         census.close()
         assert np.array_equal(first, again) and peers.rounds == rounds

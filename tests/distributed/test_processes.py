@@ -57,7 +57,7 @@ def test_any_number_of_workers_reaches_the_optimum(n_workers, case, commands, st
 @pytest.mark.parametrize(
     ("n_workers", "module", "owner", "method", "calls"),
     [
-        pytest.param(3, "distributed.rows", "SharedStream", "_visit", 2, id="in a pass"),
+        pytest.param(3, "distributed.rows", "WorkerRows", "_widened", 2, id="in a pass"),
         pytest.param(2, "solvers.subproblem", "Subproblem", "gap", 2, id="in a subproblem"),
     ],
 )

@@ -5,7 +5,7 @@ import pytest
 
 import blitz_ooc
 from blitz_ooc import DataError
-from blitz_ooc.fitting import allocation as plan
+from blitz_ooc.fitting import allocation
 from blitz_ooc.fitting.folds import ValidationCurve, assign_folds
 from tests.reference import Objective, generate, in_blocks, losses
 from tests.small import resident_cap
@@ -73,7 +73,7 @@ def test_fits_take_turns_when_their_row_vectors_do_not_fit_together(monkeypatch,
     data = X, np.digitize(y, np.quantile(y, [1 / 3, 2 / 3]))
     options = {"loss": "logistic", "folds": 2, "n_lambdas": 3, "min_ratio": 0.3, "tol": 1e-10}
     together = blitz_ooc.cross_validate(data, **options)
-    monkeypatch.setattr(plan, "_WINDOW_SHARE", 0)
+    monkeypatch.setattr(allocation, "_WINDOW_SHARE", 0)
     with resident_cap(cap):
         in_turn = blitz_ooc.cross_validate(in_blocks(*data), **options)
     assert in_turn.passes > together.passes

@@ -1,37 +1,97 @@
-"""Each smooth loss against its formula, its derivatives and Fenchel's equality."""
+"""What every loss must satisfy. A new file in `losses/` is tested by being there."""
 
 import numpy as np
 import pytest
 
-from blitz_ooc.losses.base.piecewise import Huber, Logistic, Squared, SquaredHinge
-from tests.reference import losses
+import blitz_ooc
+from blitz_ooc.options import LOSSES, FitOptions
+from blitz_ooc.rows.resident import ResidentRows
+from tests.reference import Objective, generate, in_blocks, losses
+from tests.small import resident_cap
 
-LOSSES = {
-    "logistic": Logistic(),
-    "squared": Squared(),
-    "squared-hinge": SquaredHinge(),
-    "huber": Huber(),
-}
 SCORES = np.r_[np.linspace(-6.01, 6, 200), -800, -40, 40, 800]
 TARGETS = np.resize([1.0, -1.0, -1.0], len(SCORES))
+SMOOTH = [name for name, kind in LOSSES.items() if kind.smoothness < np.inf]
 
-pytestmark = pytest.mark.parametrize("name", LOSSES)
+each_loss = pytest.mark.parametrize("name", LOSSES)
 
 
+def bound(name, targets=TARGETS, weights=None):
+    rows = ResidentRows(len(targets), weights)
+    return LOSSES[name](targets, rows, **FitOptions().parameters_of(name))
+
+
+@pytest.mark.parametrize("name", ["logistic", "squared", "squared-hinge", "huber"])
 def test_values_and_slopes_keep_their_relative_accuracy(name):
-    values, slopes, _ = LOSSES[name].evaluate(TARGETS, SCORES)
+    values, slopes, _ = bound(name).evaluate(SCORES)
     np.testing.assert_allclose([values, slopes], losses(name, TARGETS, SCORES), rtol=1e-14)
 
 
-def test_curvature_is_the_slope_of_the_slope(name):
-    above, below = (losses(name, TARGETS, SCORES + step)[1] for step in (1e-6, -1e-6))
-    curvatures = LOSSES[name].evaluate(TARGETS, SCORES)[2]
-    assert curvatures == pytest.approx((above - below) / 2e-6, abs=1e-6)
-    assert curvatures.max() == pytest.approx(LOSSES[name].smoothness, rel=1e-3)
+@each_loss
+def test_each_derivative_is_the_slope_of_the_one_before(name):
+    loss = bound(name)
+    above, below = (np.array(loss.evaluate(SCORES + step)) for step in (1e-6, -1e-6))
+    differences = (above - below)[:2] / 2e-6
+    np.testing.assert_allclose(loss.evaluate(SCORES)[1:], differences, rtol=1e-6, atol=1e-6)
 
 
-def test_the_conjugate_meets_the_loss_at_its_slope(name):
-    values, slopes = losses(name, TARGETS, SCORES)
-    assert LOSSES[name].conjugate(TARGETS, slopes) == pytest.approx(
-        slopes * SCORES - values, abs=1e-12
-    )
+@pytest.mark.parametrize("name", SMOOTH)
+def test_smoothness_is_the_greatest_curvature(name):
+    curvatures = bound(name).evaluate(SCORES)[2]
+    assert 0.99 < curvatures.max() / LOSSES[name].smoothness <= 1
+
+
+@each_loss
+def test_the_lower_bound_is_the_least_loss(name):
+    loss = bound(name)
+    least = np.min([loss.evaluate(TARGETS * z)[0] for z in np.linspace(-50, 50, 201)], axis=0)
+    np.testing.assert_allclose(least, loss.lower_bound, atol=1e-12)
+
+
+@each_loss
+def test_fenchel_young_holds_and_is_tight_at_the_slope(name):
+    loss = bound(name)
+    values, slopes, _ = loss.evaluate(SCORES)
+    assert values + loss.conjugates(slopes.copy()) == pytest.approx(slopes * SCORES, abs=1e-9)
+    for shrink in (0, 0.3, 1):
+        duals = shrink * loss.evaluate(SCORES[::-1].copy())[1]
+        assert (values + loss.conjugates(duals.copy()) >= duals * SCORES - 1e-9).all()
+
+
+@each_loss
+def test_a_row_weight_counts_as_so_many_copies(name):
+    copies = np.arange(len(SCORES)) % 3
+    weighted, repeated = bound(name, TARGETS, 1.0 * copies), bound(name, TARGETS.repeat(copies))
+    first, second = weighted.at(SCORES), repeated.at(SCORES.repeat(copies))
+    assert (first.loss, first.dual_sum) == pytest.approx((second.loss, second.dual_sum))
+    assert weighted.conjugate(first.dual / 2) == pytest.approx(repeated.conjugate(second.dual / 2))
+    assert weighted.conjugate(0 * SCORES) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name, kind in LOSSES.items() if kind.row_slope])
+def test_one_rows_slope_is_the_derivative(name):
+    loss, scores = bound(name), SCORES[:200]
+    pairs = zip(TARGETS, scores, strict=False)
+    slopes = [loss.row_slope(target, score, loss.slope_settings()) for target, score in pairs]
+    assert slopes == pytest.approx(loss.evaluate(SCORES)[1][:200])
+
+
+@pytest.mark.parametrize("name", [name for name, kind in LOSSES.items() if kind.centres_labels])
+def test_a_loss_that_centres_its_labels_depends_on_the_error_alone(name):
+    moved = bound(name, TARGETS + 7).evaluate(SCORES + 7)[0]
+    assert moved == pytest.approx(bound(name).evaluate(SCORES)[0])
+
+
+@each_loss
+def test_the_gap_is_never_below_the_true_suboptimality(name):
+    X, y = generate(1, "logistic" if LOSSES[name].classifies else "squared", n_rows=100)
+    options = {"lambda_": 2.0, "l1_ratio": 1.0 * (name in SMOOTH), "intercept": name in SMOOTH}
+    truth = Objective(X, y, lambda y, z: bound(name, y).evaluate(z)[:2], **options)
+    reached = truth.minimum()  # By some weights, so never below the optimum.
+    for passes in (1, 2, 4, None):
+        with resident_cap(500):
+            result = blitz_ooc.fit(in_blocks(X, y), loss=name, max_passes=passes, **options)
+        report = result.report
+        assert report.objective == pytest.approx(truth.of(result.model), rel=1e-10)
+        assert report.objective - report.duality_gap <= reached + 1e-10 * abs(reached)
+    assert report.converged

@@ -8,7 +8,7 @@ from scipy import special
 
 import blitz_ooc
 from blitz_ooc.errors import BudgetError, OptionError
-from blitz_ooc.methods.baselines import strong
+from blitz_ooc.streaming.working_set import WorkingSet
 from tests.shared_data import cases, load, needs_shared
 from tests.small import resident_cap
 
@@ -123,13 +123,13 @@ def test_unpenalised_features_are_fitted(solver, tmp_path):
 @needs_shared
 def test_the_strong_rule_lowers_lambda_as_far_as_its_kept_columns_fit(monkeypatch):
     X, y = load("rcv1_2000")
-    solves, original = [], strong.Stream.subproblem
+    solves, original = [], WorkingSet.subproblem
 
-    def spy(stream, problem, strength, start):
-        solves.append((strength, stream.pool.block.ids.copy(), start))
-        return original(stream, problem, strength, start)
+    def spy(working, problem, strength, start):
+        solves.append((strength, working.pool.block.ids.copy(), start))
+        return original(working, problem, strength, start)
 
-    monkeypatch.setattr(strong.Stream, "subproblem", spy)
+    monkeypatch.setattr(WorkingSet, "subproblem", spy)
     options = {"loss": "squared", "standardize": False, "intercept": False, "lambda_ratio": 0.15}
     report = fit((X, y), X.nnz // 4, solver="strong", **options).report
     steps = [(report.lambda_max, None, None), *solves[1:]]  # The first fits the null model.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import blitz_ooc
 from blitz_ooc.runtime.memory import RUNTIME_BYTES
-from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.streaming.passes import Passes
 from tests.reference import Objective, generate, in_blocks
 from tests.small import resident_cap
 
@@ -62,13 +62,13 @@ def test_a_damaged_checkpoint_never_changes_the_result(tmp_path):
 
 
 def test_a_pass_drops_columns_for_good_and_none_of_the_support(monkeypatch):
-    dropped, eliminate = set(), Stream.eliminate
+    dropped, eliminate = set(), Passes.eliminate
 
-    def spy(stream, visit, marked):
-        dropped.update(visit.ids[marked].tolist())
-        eliminate(stream, visit, marked)
+    def spy(passes, scanned, marked):
+        dropped.update(scanned.ids[marked].tolist())
+        eliminate(passes, scanned, marked)
 
-    monkeypatch.setattr(Stream, "eliminate", spy)
+    monkeypatch.setattr(Passes, "eliminate", spy)
     with resident_cap(300):
         result = blitz_ooc.fit(in_blocks(X, Y), lambda_ratio=0.3, tol=1e-9)
     truth = Objective(X, Y, "logistic", result.report.lambda_)

@@ -24,10 +24,10 @@ def test_the_step_and_the_scale_stop_on_the_boundary(seed):
     rng = np.random.default_rng(seed)
     A, (x, y) = rng.normal(size=(5, 6)), rng.normal(size=(2, 5))
     x, y = 3 * x / loads(A, x).max(), y / loads(A, y).max() * min(seed / 10, 1)
-    survey = terms_of(A).survey(x @ A, y @ A, Rounding())
-    assert survey.scale == pytest.approx(1 / 3)
-    assert loads(A, y + survey.step * (x - y)).max() == pytest.approx(1)
-    assert loads(A, y + (survey.step + 1e-6) * (x - y)).max() > 1
+    limit = terms_of(A).step_limit(x @ A, y @ A, Rounding())
+    assert limit.scale == pytest.approx(1 / 3)
+    assert loads(A, y + limit.step * (x - y)).max() == pytest.approx(1)
+    assert loads(A, y + (limit.step + 1e-6) * (x - y)).max() > 1
 
 
 def test_a_distance_is_exact_for_parallel_columns_where_the_longest_would_overstate_it():

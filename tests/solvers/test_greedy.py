@@ -4,6 +4,7 @@ from scipy import optimize
 from sklearn.linear_model import ElasticNet
 
 from blitz_ooc.errors import OptionError
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.solvers.greedy.descent import minimize_greedily
 from blitz_ooc.solvers.greedy.gram_columns import GramColumns
 from blitz_ooc.solvers.greedy.search import SteepestIndex
@@ -18,11 +19,17 @@ def regression(rows=30, columns=80):
     return A, random.normal(size=rows)
 
 
-def solve(A, b, gram=None, start=None, **options):
+def cached(matrix):
+    return GramColumns(matrix.diagonal(), matrix.__getitem__, 10**7)
+
+
+def solve(A, b, gram=None, start=None, l1=0.0, l2=0.0, lower=-np.inf, **options):
     start = np.zeros(A.shape[1]) if start is None else start
     options = {"tolerance": 1e-10, "max_updates": 10**6} | options
-    gram = gram or GramColumns.of(A.T @ A)
-    return minimize_greedily(gram, A.T @ (A @ start - b), start, **options)
+    gram, terms = gram or cached(A.T @ A), SeparableTerms.of(len(start), l1, l2)
+    return minimize_greedily(
+        gram, A.T @ (A @ start - b), start, terms.within(lower, np.inf), **options
+    )
 
 
 @pytest.mark.parametrize("positive", [False, True])
@@ -49,7 +56,7 @@ def test_agrees_with_scipy_on_the_dual_of_an_svm_with_an_empty_row(rule, search)
         return a @ G @ a / 2 - a.sum(), G @ a - 1
 
     result = minimize_greedily(
-        GramColumns.of(G), zeros - 1, zeros, lower=0, upper=0.5,
+        cached(G), zeros - 1, zeros, SeparableTerms.of(120).within(0, 0.5),
         tolerance=1e-9, max_updates=10**6, rule=rule, search=search,
     )  # fmt: skip
     peer = optimize.minimize(dual, zeros, jac=True, bounds=[(0, 0.5)] * 120, tol=1e-14)
@@ -62,7 +69,7 @@ def test_each_rule_picks_its_own_coordinate(rule, moved):
     # The slopes are 10, 3 and 6; the steps 0.1, 3 and 2; the decreases 0.995, 4.5 and 10.
     start, gradient = np.array([0.1, 0.0, 2.0]), np.array([0.0, 13.0, -4.0])
     result = minimize_greedily(
-        GramColumns.of(np.eye(3)), gradient, start, l1=10.0, max_updates=1, rule=rule
+        cached(np.eye(3)), gradient, start, SeparableTerms.of(3, 10.0), max_updates=1, rule=rule
     )
     assert np.flatnonzero(result.weights != start).tolist() == [moved]
 
@@ -78,17 +85,17 @@ def test_a_small_cache_of_columns_changes_no_step(kept):
     A, b = regression()
     G = A.T @ A
     gram = GramColumns(G.diagonal(), lambda indices: G[indices], kept * G[0].nbytes)
-    cached, whole = solve(A, b, gram, l1=5.0), solve(A, b, l1=5.0)
+    small, whole = solve(A, b, gram, l1=5.0), solve(A, b, l1=5.0)
     assert len(gram.stored) <= max(kept, 1)
-    assert cached.updates == whole.updates
-    np.testing.assert_array_equal(cached.weights, whole.weights)
+    assert small.updates == whole.updates
+    np.testing.assert_array_equal(small.weights, whole.weights)
 
 
 def test_the_index_finds_the_steepest_coordinate_as_the_weights_move():
     A, b = regression(rows=10, columns=400)
-    scales, unbounded, l1 = 1 / np.linalg.norm(A, axis=0), np.full(400, np.inf), np.full(400, 0.3)
-    gram = GramColumns.of(A.T @ A)
-    index = SteepestIndex(gram, np.zeros(400), -A.T @ b, l1, (-unbounded, unbounded), scales)
+    scales, l1 = 1 / np.linalg.norm(A, axis=0), 0.3
+    gram = cached(A.T @ A)
+    index = SteepestIndex(gram, np.zeros(400), -A.T @ b, SeparableTerms.of(400, l1), scales)
     found = 0
     for updates in range(10):
         w = solve(A, b, l1=l1, max_updates=updates).weights
@@ -127,7 +134,8 @@ def test_gs_s_needs_fewer_updates_than_uniform_selection(case):
         return (X[:, indices].T @ X).toarray() - n * np.outer(means[indices], means)
 
     gram, w = GramColumns(squares, columns, 10**8), np.zeros(len(means))
-    greedy = minimize_greedily(gram, -(X.T @ y), w, l1=l1, reduction=1e-5, max_updates=10**5)
+    terms = SeparableTerms.of(len(w), l1)
+    greedy = minimize_greedily(gram, -(X.T @ y), w, terms, reduction=1e-5, max_updates=10**5)
     assert objective(greedy.weights) <= target
 
     residuals = -y  # Of uncentred columns; the intercept is their mean.

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ from scipy import sparse
 from blitz_ooc.errors import BudgetError
 from blitz_ooc.readers.matrices.source import MatrixSource
 from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team
-from blitz_ooc.streaming.by_rows.copy import Workspace, open_copy
+from blitz_ooc.streaming.by_rows.copy import CopySettings, open_copy
 from blitz_ooc.streaming.by_rows.file import RowFile
 from blitz_ooc.streaming.by_rows.transpose import RowSorter
 
@@ -29,9 +31,9 @@ def source_of(X):
 
 def read_back(X, folder, mem="1GB", **settings):
     """Return the matrix as a scan of its copy gives it, and the copy."""
-    workspace = Workspace(Budget(mem), 2, folder, **settings)
+    settings = CopySettings(Budget(mem), 2, folder, **settings)
     found = sparse.lil_array(X.shape)
-    with open_copy(source_of(X), workspace, lambda *_: None, 0, 0) as copy:
+    with open_copy(source_of(X), settings, lambda *_: None, 0, 0) as copy:
         for block, _ in copy.scan(lambda _: None):
             for k, place in enumerate(block.ids):
                 entries = slice(*block.indptr[k : k + 2])
@@ -61,14 +63,14 @@ def test_the_seed_decides_the_shuffle(tmp_path):
 def test_merged_runs_equal_scipys_transpose(tmp_path_factory, seed, n_rows, entries, density):
     X = sparse.csc_array(matrix(seed, (n_rows, 20), density))
     source, order = source_of(X), np.random.default_rng(seed).permutation(n_rows)
-    with (tmp_path_factory.mktemp("runs") / "spill").open("w+b") as spill:
-        transposer = RowSorter(source.shape, order, min(entries, X.nnz), lambda: spill, Team(3))
+    with closing(ScratchFile(tmp_path_factory.mktemp("runs"))) as spill:
+        sorter = RowSorter(source.shape, order, min(entries, X.nnz), lambda: spill, Team(3))
         for block, _ in source.scan(lambda _: None, 1):
-            transposer.add(block)
-        whole = transposer.finish()
-        pieces = [whole] if whole else [(i.copy(), v.copy()) for i, v in transposer.merge(entries)]
+            sorter.add(block)
+        whole = sorter.finish()
+        pieces = [whole] if whole else [(i.copy(), v.copy()) for i, v in sorter.merge(entries)]
     expected = X[:, np.flatnonzero(np.diff(X.indptr))].tocsr()[order]
-    assert np.array_equal(transposer.indptr, expected.indptr)
+    assert np.array_equal(sorter.indptr, expected.indptr)
     assert np.array_equal(np.concatenate([indices for indices, _ in pieces]), expected.indices)
     assert np.array_equal(np.concatenate([data for _, data in pieces]), expected.data)
 

@@ -1,8 +1,19 @@
-"""A block of whole columns."""
+"""A block of whole columns, in any encoding."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.runtime.threads import Team
+
+if TYPE_CHECKING:
+    from blitz_ooc.columns.sparse.block import SparseBlock
+
+COLUMN_WORK = 20  # Starting on a column costs a solver about as much as this many of its entries.
+LANES = 64  # The most rows of a Gram matrix that are formed together.
 
 
 @dataclass(frozen=True)
@@ -13,30 +24,80 @@ class ColumnMoments:
     centred_squares: Array  # Σ (a − mean a)²
     label_products: Array  # Σ (a − mean a)(label − mean label)
 
+    @classmethod
+    def without_labels(cls, sums: Array, centred_squares: Array) -> "ColumnMoments":
+        """Return the moments that a fit needs."""
+        return cls(sums, centred_squares, np.broadcast_to(np.nan, len(sums)))
+
+
+class NewtonModel(NamedTuple):
+    """A quadratic model of the loss. Columns are centred under its curvatures, implicitly."""
+
+    rows: Array  # Each row's gradient and curvature.
+    sums: Array  # Their totals. Without an intercept the second is infinite: no column is centred.
+    reach: float  # How far a score may move.
+
 
 @dataclass(frozen=True)
-class ColumnBlock:
-    """Whole, non-empty columns. Column k has `data[indptr[k]:indptr[k + 1]]` at those `indices`.
+class ColumnBlock(ABC):
+    """Non-empty columns with ascending uint64 `ids`. `columns` are always places among these.
 
-    `ids` are uint64 and ascend; `indptr` is int64 and need not start at 0; row indices ascend
-    within a column. Every array is contiguous and writable, so that a kernel compiles once.
+    Every operation is by default the sparse one. An encoding replaces those that it does faster.
     """
 
     ids: Array
-    indptr: Array
-    indices: Array
-    data: Array
+    _: KW_ONLY
     moments: ColumnMoments | None = None
     # On a cluster a column may be empty here. It is charged the most that any worker has of it.
     charges: Array | None = None
-    centres: Array | None = None  # What has been taken off `data`, though not off `moments`.
+    centres: Array | None = None  # What has been taken off the values, though not off `moments`.
+
+    @abstractmethod
+    def as_sparse(self) -> "SparseBlock":
+        """Return the same columns as their non-zeros."""
+
+    def counts(self, columns: Array | slice = slice(None)) -> Array:
+        """Return each column's number of non-zeros."""
+        return self.as_sparse().counts(columns)
 
     def lengths(self, columns: Array) -> Array:
         """Return the non-zeros that these columns need room for."""
-        if self.charges is None:
-            lengths: Array = self.indptr[columns + 1] - self.indptr[columns]
-            return lengths
-        return self.charges.take(columns)
+        return self.counts(columns) if self.charges is None else self.charges.take(columns)
 
+    def weighted_moments(self, weights: Array, held_out: Array, totals: tuple[float, int]) -> Array:
+        """Return each column's non-zeros that are not held out, its mean and Σ s·(a − mean)².
 
-SparseBlock = ColumnBlock
+        `totals` are the sum of the weights s, and the number that are not 0.
+        """
+        return self.as_sparse().weighted_moments(weights, held_out, totals)
+
+    def correlate(self, columns: Array, vector: Array, team: Team) -> Array:
+        """Return Aᵀv."""
+        return self.as_sparse().correlate(columns, vector, team)
+
+    def correlate_many(self, columns: Array, vectors: Array) -> Array:
+        """Return AᵀV for a V of one, two or eight columns, on this thread."""
+        return self.as_sparse().correlate_many(columns, vectors)
+
+    def accumulate(self, columns: Array, weights: Array, result: Array, team: Team) -> None:
+        """Add Aw to `result`."""
+        self.as_sparse().accumulate(columns, weights, result, team)
+
+    def gram_rows(
+        self, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
+    ) -> Array:
+        """Return the Gram matrix's rows for the last `len(means)` columns, at most `LANES`.
+
+        Entry (j, k) is Σ_i row_weights_i·(a_ij − means_j)·a_ik·scales_j·scales_k, in the type of
+        `scales`. With the weighted means, that centres column k too.
+        """
+        return self.as_sparse().gram_rows(columns, row_weights, means, scales, team)
+
+    def descend(
+        self, columns: Array, model: NewtonModel, table: Array, norms: Array, w: Array, work: int
+    ) -> int:
+        """Lower the model plus the `table` of terms, by moving the weights `w` and the gradient.
+
+        Make one sweep, and go on for at most `work` more. Return the work done.
+        """
+        return self.as_sparse().descend(columns, model, table, norms, w, work)

@@ -12,7 +12,7 @@ from blitz_ooc.columns.base.block import ColumnBlock
 
 @dataclass(frozen=True)
 class Shape:
-    """What a plan needs to know of a matrix before reading it."""
+    """What a budget needs to know of a matrix before reading it."""
 
     n_rows: int
     n_columns: int  # The non-empty ones.

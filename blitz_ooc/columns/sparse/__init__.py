@@ -1,1 +1,1 @@
-"""Columns as their non-zeros."""
+"""The sparse encoding, and its kernels."""

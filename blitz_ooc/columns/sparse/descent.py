@@ -4,61 +4,34 @@ The columns are centred under the rows' curvatures, implicitly, so the model is 
 minimum over the intercept.
 """
 
+from typing import Any
+
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
+from blitz_ooc.columns.base.block import COLUMN_WORK, NewtonModel
+from blitz_ooc.columns.sparse.products import Entries
+from blitz_ooc.penalties.base.prox import Term, confined, term_of, update
 from blitz_ooc.runtime.jit import kernel
-from blitz_ooc.solvers.subproblem import COLUMN_WORK, Subproblem
 
 _REDUCTION = 0.02  # Of the largest violation.
 _BAND = 0.25  # A round takes the columns whose violation is this share of the largest.
-_WORK_PER_ENTRY = 3  # A read and a write, on one thread.
-_L1, _L2, _NORM, _MEAN, _CURVATURE, _LOWEST, _HIGHEST, _VIOLATION = range(8)  # Of `table`.
+_NORM, _MEAN, _CURVATURE, _LOWEST, _HIGHEST, _VIOLATION = range(6)  # What is noted of a column.
 
 
-def descend(subproblem: Subproblem, places: Array, sweeps: float) -> Array:
-    """Return better weights for `places`, for at most the work of `sweeps` sweeps over them."""
-    block, terms, point = subproblem.block, subproblem.terms, subproblem.point
-    problem = subproblem.rows.problem
-    table = np.empty((len(places), 8))
-    table[:, _L1], table[:, _L2] = terms.l1[places], terms.l2[places]
-    table[:, _NORM], table[:, _LOWEST] = terms.norms[places], 0 if terms.positive else -np.inf
-    curvatures = subproblem.model_curvatures()
-    total = float(curvatures.sum()) if problem.intercept else np.inf
-    weights = subproblem.weights[places]
-    entries = _descend(
-        block.indptr, block.indices, block.data, subproblem.columns[places], table, weights,
-        np.column_stack((point.dual, curvatures)), np.array([point.dual_sum, total]),
-        problem.loss.reach, int((sweeps - 1) * subproblem.lengths[places].sum()),
-    )  # fmt: skip
-    subproblem.workspace.work += _WORK_PER_ENTRY * entries
-    return weights
-
-
-def measure_columns(
-    block: ColumnBlock, columns: Array, rows: Array, total: float
-) -> tuple[Array, Array]:
-    """Return the columns' weighted means and centred curvatures. `rows` is as in `_descend`."""
-    means, curvatures = np.empty((2, len(columns)))
-    _measure_each(block.indptr, block.indices, block.data, columns, rows, total, means, curvatures)
-    return means, curvatures
+def measure_columns(entries: Entries, columns: Array, model: NewtonModel) -> Array:
+    """Return the columns' weighted means, and their centred curvatures."""
+    figures = np.empty((2, len(columns)))
+    _measure_each(entries, columns, model.rows, model.sums[1], figures)
+    return figures
 
 
 @kernel
-def _measure_each(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    rows: Array,
-    total: float,
-    means: Array,
-    curvatures: Array,
-) -> None:
+def _measure_each(entries: Entries, columns: Array, rows: Array, total: float, out: Array) -> None:
+    indptr, indices, data = entries
     for j in range(len(columns)):
         span = slice(indptr[columns[j]], indptr[columns[j] + 1])
-        _, means[j], curvatures[j], _ = _measure(indices[span], data[span], rows, total)
+        _, out[0, j], out[1, j], _ = _measure(indices[span], data[span], rows, total)
 
 
 @kernel
@@ -99,15 +72,13 @@ def _slope(indices: Array, data: Array, rows: Array) -> float:
 
 @kernel
 def _update(
-    indices: Array, data: Array, own: Array, weight: float, slope: float, rows: Array, sums: Array
+    column: tuple[Array, Array], own: Array, term: Term, weight: float, slope: float, model: Any
 ) -> float:
     """Minimise the model in one weight, note its violation, and return the new weight."""
-    pulled = weight * own[_CURVATURE] - slope + own[_MEAN] * sums[0]
-    curvature = own[_CURVATURE] + own[_L2]
-    new = np.copysign(max(abs(pulled) - own[_L1], 0.0), pulled) / curvature
-    new = min(max(new, own[_LOWEST]), own[_HIGHEST])
-    change = new - weight
-    own[_VIOLATION] = abs(change) * curvature / own[_NORM]
+    (indices, data), (rows, sums, _) = column, model
+    term = confined(term, own[_LOWEST], own[_HIGHEST])
+    new, violation = update(weight, slope - own[_MEAN] * sums[0], own[_CURVATURE], term)
+    change, own[_VIOLATION] = new - weight, violation / own[_NORM]
     if change != 0:
         for k in range(len(indices)):
             rows[indices[k], 0] += change * data[k] * rows[indices[k], 1]
@@ -117,55 +88,45 @@ def _update(
 
 
 @kernel
-def _descend(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    table: Array,
-    weights: Array,
-    rows: Array,
-    sums: Array,
-    reach: float,
-    allowance: int,
+def descend(
+    entries: Entries, columns: Array, model: Any, terms: Array, norms: Array, w: Array, work: int
 ) -> int:
-    """Each of `rows` holds the model's gradient and curvature, and `sums` their totals.
+    """As `ColumnBlock.descend`. After one sweep, rounds go to the worst violators alone.
 
-    After one sweep, rounds go to the worst violators alone. Near-duplicate columns need
-    hundreds of updates, and the gap depends on the worst violation.
+    Near-duplicate columns need hundreds of updates, and the gap depends on the worst violation.
     """
-    entries = 0
+    (indptr, indices, data), (rows, sums, reach) = entries, model
+    notes, done = np.empty((len(columns), 6)), 0
     for j in range(len(columns)):
-        own, span = table[j], slice(indptr[columns[j]], indptr[columns[j] + 1])
-        slope, own[_MEAN], own[_CURVATURE], typical = _measure(
-            indices[span], data[span], rows, sums[1]
-        )
+        own, span = notes[j], slice(indptr[columns[j]], indptr[columns[j] + 1])
+        column = indices[span], data[span]
+        slope, own[_MEAN], own[_CURVATURE], typical = _measure(*column, rows, sums[1])
         # Rows that are fitted well have next to no curvature, and would invite a leap.
-        radius = max(reach / typical, abs(weights[j]) / 2)
-        own[_LOWEST], own[_HIGHEST] = max(own[_LOWEST], weights[j] - radius), weights[j] + radius
-        weights[j] = _update(indices[span], data[span], own, weights[j], slope, rows, sums)
-        entries += span.stop - span.start + COLUMN_WORK
+        radius = max(reach / typical, abs(w[j]) / 2)
+        own[_NORM], own[_LOWEST], own[_HIGHEST] = norms[j], w[j] - radius, w[j] + radius
+        w[j] = _update(column, own, term_of(terms, j), w[j], slope, model)
+        done += span.stop - span.start + COLUMN_WORK
 
-    limit, target, chosen = entries + allowance, -1.0, np.empty(len(columns), np.int64)
-    while entries < limit:
+    limit, target, chosen = done + work, -1.0, np.empty(len(columns), np.int64)
+    while done < limit:
         worst, count = 0.0, 0
         for j in range(len(columns)):
-            worst = max(worst, table[j, _VIOLATION])
+            worst = max(worst, notes[j, _VIOLATION])
         target = _REDUCTION * worst if target < 0 else target
         if not worst > target:
             break
         for j in range(len(columns)):
             chosen[count] = j
-            count += table[j, _VIOLATION] >= _BAND * worst
-        while count and entries < limit:
+            count += notes[j, _VIOLATION] >= _BAND * worst
+        while count and done < limit:
             remaining, loudest = 0, 0.0
             for j in chosen[:count]:
-                own, span = table[j], slice(indptr[columns[j]], indptr[columns[j] + 1])
-                slope = _slope(indices[span], data[span], rows)
-                weights[j] = _update(indices[span], data[span], own, weights[j], slope, rows, sums)
-                entries += span.stop - span.start + COLUMN_WORK
+                own, span = notes[j], slice(indptr[columns[j]], indptr[columns[j] + 1])
+                column = indices[span], data[span]
+                w[j] = _update(column, own, term_of(terms, j), w[j], _slope(*column, rows), model)
+                done += span.stop - span.start + COLUMN_WORK
                 loudest = max(loudest, own[_VIOLATION])
                 chosen[remaining] = j
                 remaining += own[_VIOLATION] >= _BAND * _BAND * worst
             count = remaining if loudest >= _BAND * worst else 0
-    return entries
+    return done

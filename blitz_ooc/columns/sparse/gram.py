@@ -7,87 +7,33 @@ another. Each non-zero of another column then costs one vectorised pass over a p
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
-from blitz_ooc.columns.sparse.products import aligned_zeros, correlate, split
-from blitz_ooc.problem import Problem
+from blitz_ooc.columns.base.block import LANES
+from blitz_ooc.columns.base.panel import aligned_zeros
+from blitz_ooc.columns.sparse.products import Entries, split
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, prefetch, zero_lanes
 from blitz_ooc.runtime.threads import Team
 
-LANES = 64
 _TILE_BYTES = 2**18
 
 
-def weighted_means(
-    block: ColumnBlock, columns: Array, problem: Problem, row_weights: Array, team: Team
-) -> Array:
-    """Return what the intercept takes off each column in a Newton model."""
-    if not problem.intercept:
-        return np.zeros(len(columns))
-    sums = np.append(correlate(block, columns, row_weights, team), row_weights.sum())
-    sums = problem.weighting.reduce(sums)
-    means: Array = sums[:-1] / sums[-1]
-    return means
-
-
-def weighted_gram(
-    block: ColumnBlock,
-    columns: Array,
-    problem: Problem,
-    row_weights: Array,
-    scales: Array,
-    team: Team,
-) -> tuple[Array, Array]:
-    """Return the whole Gram matrix of a few centred, scaled columns, and their means."""
-    means = weighted_means(block, columns, problem, row_weights, team)
-    matrix = np.empty((len(columns), len(columns)), scales.dtype)
-    fill_gram(matrix, block, columns, problem, row_weights, means, scales, team)
-    return matrix, means
-
-
-def fill_gram(
-    matrix: Array,
-    block: ColumnBlock,
-    columns: Array,
-    problem: Problem,
-    row_weights: Array,
-    means: Array,
-    scales: Array,
-    team: Team,
-) -> None:
-    """Fill in the rows and columns of `matrix` for the last `len(means)` of `columns`."""
-    known = len(columns) - len(means)
-    for first in range(known, len(columns), LANES):
-        stop = min(first + LANES, len(columns))
-        some = means[first - known : stop - known]
-        rows = gram_rows(block, columns[:stop], row_weights, some, scales[:stop], team)
-        rows = problem.weighting.reduce(rows)
-        rows[:, first:] = (rows[:, first:] + rows[:, first:].T) / 2
-        matrix[first:stop, :stop] = rows
-        matrix[:stop, first:stop] = rows.T
-
-
 def gram_rows(
-    block: ColumnBlock, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
+    entries: Entries, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
 ) -> Array:
-    """Return the Gram matrix's rows for the last `len(means)` columns, at most `LANES` of them.
-
-    Entry (j, k) is Σ_i row_weights_i·(a_ij − means_j)·a_ik·scales_j·scales_k, in the type of
-    `scales`. With the weighted means, that centres column k too.
-    """
-    width = len(means)
+    """As `ColumnBlock.gram_rows`."""
+    (indptr, indices, data), width = entries, len(means)
     centres = np.zeros(LANES, scales.dtype)
     centres[:width] = means * scales[-width:]
     sums = aligned_zeros((len(columns), LANES), scales.dtype)
     tile_rows = min(len(row_weights), _TILE_BYTES // (LANES * scales.itemsize))
-    runs = split(block, columns, team)
+    runs = split(entries, columns, team)
 
     def work(part: int) -> None:
         run, own = runs[part], columns[-width:]
         _multiply(
-            block.indices, block.data, row_weights, centres,
-            (block.indptr[own], block.indptr[own + 1], scales[-width:]),
-            (block.indptr[columns[run]], block.indptr[columns[run] + 1], scales[run]),
+            indices, data, row_weights, centres,
+            (indptr[own], indptr[own + 1], scales[-width:]),
+            (indptr[columns[run]], indptr[columns[run] + 1], scales[run]),
             aligned_zeros((tile_rows, LANES), scales.dtype), sums[run],
         )  # fmt: skip
 

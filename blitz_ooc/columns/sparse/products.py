@@ -3,82 +3,56 @@
 Threads split the columns of Aᵀx and the rows of Aw, so no sum depends on their number.
 """
 
-import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
+from blitz_ooc.columns.base.panel import WIDE
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, zero_lanes
 from blitz_ooc.runtime.threads import Team
 
-_CACHE_LINE = 64
-_WIDE = 8
+Entries: TypeAlias = tuple[Array, Array, Array]  # `indptr`, `indices` and `data`
+
 _LEAST_SHARE = 100_000  # Fewer non-zeros than this are not worth waking a thread for.
 _COLUMN_COST = 12  # Starting on a column costs about as much as this many of its entries.
 
 
-class Panel:
-    """Vectors over rows, interleaved so that one read of a non-zero serves up to eight."""
-
-    def __init__(self, n_rows: int, count: int) -> None:
-        self.count = count
-        self._width = max(count, 1) if count <= 2 else _WIDE
-        self._groups = aligned_zeros((-(-count // self._width), n_rows, self._width), np.float64)
-
-    def __getitem__(self, number: int) -> Array:
-        """Return a writable view of one vector."""
-        return self._groups[number // self._width, :, number % self._width]
-
-    def correlate(self, block: ColumnBlock, columns: Array) -> Array:
-        """Return Aᵀv for the given columns, a row for each vector v."""
-        dots = {1: _dots, 2: _paired_dots, _WIDE: _wide_dots}[self._width]
-        result = np.empty((len(self._groups) * self._width, len(columns)))
-        for number, group in enumerate(self._groups):
-            sums = np.zeros((len(columns), self._width))
-            dots(block.indptr, block.indices, block.data, columns, group.ravel(), sums.ravel())
-            result[number * self._width :][: self._width] = sums.T
-        return result[: self.count]
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    zeros: Array = raw[start : start + len(raw) - _CACHE_LINE].view(dtype).reshape(shape)
-    return zeros
-
-
-def split(block: ColumnBlock, columns: Array, team: Team) -> list[slice]:
+def split(entries: Entries, columns: Array, team: Team) -> list[slice]:
     """Cut `columns` into runs of equal work, as many as are worth a thread."""
     cuts = np.empty(team.size + 1, np.int64)
-    return [slice(*cuts[part : part + 2]) for part in range(_split(block.indptr, columns, cuts))]
+    return [slice(*cuts[part : part + 2]) for part in range(_split(entries[0], columns, cuts))]
 
 
-def correlate(block: ColumnBlock, columns: Array, vector: Array, team: Team) -> Array:
+def correlate(entries: Entries, columns: Array, vector: Array, team: Team) -> Array:
     """Return Aᵀv for the given columns."""
     result = np.empty(len(columns))
-    runs = split(block, columns, team)
+    runs = split(entries, columns, team)
 
     def work(part: int) -> None:
         run = runs[part]
-        _dots(block.indptr, block.indices, block.data, columns[run], vector, result[run])
+        _dots(entries, columns[run], vector, result[run])
 
     team.run(work, len(runs))
     return result
 
 
-def accumulate(
-    block: ColumnBlock, columns: Array, weights: Array, result: Array, team: Team
-) -> None:
+def correlate_many(entries: Entries, columns: Array, vectors: Array) -> Array:
+    """Return AᵀV for the given columns."""
+    sums = np.zeros((len(columns), vectors.shape[1]))
+    dots = {1: _dots, 2: _paired_dots, WIDE: _wide_dots}[vectors.shape[1]]
+    dots(entries, columns, vectors.ravel(), sums.ravel())
+    return sums
+
+
+def accumulate(entries: Entries, columns: Array, weights: Array, result: Array, team: Team) -> None:
     """Add the given columns, times `weights`, to `result`."""
-    parts = len(split(block, columns, team))
+    parts = len(split(entries, columns, team))
 
     def work(part: int) -> None:
         first, stop = len(result) * part // parts, len(result) * (part + 1) // parts
-        _add_columns(block.indptr, block.indices, block.data, columns, weights, first, stop, result)
+        _add_columns(entries, columns, weights, first, stop, result)
 
     team.run(work, parts)
 
@@ -100,9 +74,8 @@ def _split(indptr: Array, columns: Array, cuts: Array) -> int:
 
 
 @kernel
-def _dots(
-    indptr: Array, indices: Array, data: Array, columns: Array, vector: Array, result: Array
-) -> None:
+def _dots(entries: Entries, columns: Array, vector: Array, result: Array) -> None:
+    indptr, indices, data = entries
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for position in range(len(columns)):
         k, end = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
@@ -120,9 +93,8 @@ def _dots(
 
 
 @kernel
-def _paired_dots(
-    indptr: Array, indices: Array, data: Array, columns: Array, pairs: Array, result: Array
-) -> None:
+def _paired_dots(entries: Entries, columns: Array, pairs: Array, result: Array) -> None:
+    indptr, indices, data = entries
     one, two = np.uint64(1), np.uint64(2)
     for position in range(len(columns)):
         k, end = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
@@ -138,15 +110,14 @@ def _paired_dots(
 
 
 @kernel
-def _wide_dots(
-    indptr: Array, indices: Array, data: Array, columns: Array, vectors: Array, result: Array
-) -> None:
+def _wide_dots(entries: Entries, columns: Array, vectors: Array, result: Array) -> None:
+    indptr, indices, data = entries
     for position in range(len(columns)):
-        sums = zero_lanes(vectors, _WIDE)
+        sums = zero_lanes(vectors, WIDE)
         column = columns[position]
         for k in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
-            sums = add_scaled(sums, data[k], vectors, _WIDE * indices[k])
-        add_into(result, _WIDE * position, sums)
+            sums = add_scaled(sums, data[k], vectors, WIDE * indices[k])
+        add_into(result, WIDE * position, sums)
 
 
 @kernel
@@ -163,15 +134,9 @@ def _first_at(indices: Array, start: int, stop: int, row: int) -> int:
 
 @kernel
 def _add_columns(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    columns: Array,
-    weights: Array,
-    first_row: int,
-    stop_row: int,
-    result: Array,
+    entries: Entries, columns: Array, weights: Array, first_row: int, stop_row: int, result: Array
 ) -> None:
+    indptr, indices, data = entries
     for position in range(len(columns)):
         start, stop = indptr[columns[position]], indptr[columns[position] + 1]
         if first_row > 0:

@@ -1,19 +1,24 @@
-"""The loss as a function of the rows' scores, and its side of the dual."""
+"""What a loss is to the rest of the package. A model needs it too, so it imports no kernel."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.duality import Mix, Rounding, StepLimit
-from blitz_ooc.problem import Problem
+from blitz_ooc.duality import Rounding
+
+if TYPE_CHECKING:
+    from blitz_ooc.rows.base import Rows
 
 # An equality of the dual holds if it is off by this share of x, or by the scores' rounding.
 _DUAL_ROUNDING = 1e-11
 _SCORE_ROUNDING = 1e-14
 _SLACK = 0.02  # Of that, for a faint column.
 _FAINT = 1e-6  # Of the greatest correlation that x could have with a column.
+_LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
 
 
 @dataclass(frozen=True)
@@ -23,39 +28,104 @@ class Point:
     scores: Array
     dual: Array
     curvatures: Array
-    loss: float
+    loss: float  # Over its lower bound, so never negative.
     dual_sum: float
     curvature_sum: float
 
 
-class Rows:
-    """The rows of one problem."""
+@dataclass(eq=False)
+class Loss(ABC):
+    """A convex function of the rows' scores. A classifier's `targets` are ±1.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.weighting = problem, problem.weighting
-        self.targets = problem.targets()
+    A field that a loss adds is filled from the option of that name.
+    """
+
+    targets: Array
+    rows: "Rows"
+
+    # L, the greatest second derivative. Regions and screening rest on it, so it has no default.
+    smoothness: ClassVar[float]
+    reach: ClassVar[float] = math.inf  # How far a score may move before Newton's model is far off.
+    classifies: ClassVar[bool] = False
+    # Whether labels may be moved to around 0, which keeps the dual value accurate. The loss must
+    # depend on z − y alone.
+    centres_labels: ClassVar[bool] = False
+    by_rows: ClassVar[bool] = False  # Whether most rows' duals end at a bound, as an SVM's do.
+    metric: ClassVar[str | None] = None  # The name of `score`, if not the loss's own.
+    liblinear_solver: ClassVar[str] = "{penalty}_L2LOSS_SVC"  # The nearest, for a classifier.
+    # Optional static methods. This goes from a column of scores for each output to one for each
+    # class.
+    log_probabilities: ClassVar[Any] = None
+    # One row's derivative, from its target, its score and `slope_settings()`, for numba to compile.
+    row_slope: ClassVar[Any] = None
+
+    def __post_init__(self) -> None:
+        bound, rows = self.lower_bound, self.rows
+        is_shared = not isinstance(bound, np.ndarray)
+        self.least = float(bound) * rows.total if is_shared else rows.sum(rows.weigh(bound + 0.0))
+
+    @property
+    @abstractmethod
+    def lower_bound(self) -> Any:
+        """The infimum of each row's loss: an array, or one number for all."""
+
+    @abstractmethod
+    def evaluate(self, scores: Array) -> tuple[Array, Array, Array]:
+        """Return each row's loss and its first and second derivatives, in new arrays."""
+
+    @abstractmethod
+    def conjugates(self, duals: Array) -> Array:
+        """Return each row's convex conjugate.
+
+        Every dual point that a solver forms mixes derivatives and zero, so it lies in the domain.
+        """
+
+    @classmethod
+    def invalid_label(cls, labels: Array) -> tuple[int, str] | None:
+        """Return the place of a label that this loss cannot take, and what is wrong with it."""
+        if cls.classifies or np.abs(labels).max() <= _LARGEST_LABEL:
+            return None
+        return int(np.abs(labels).argmax()), "is too large to square"
+
+    @staticmethod
+    def link(scores: Array) -> Array:
+        """Return the values that a regression's scores predict."""
+        return scores
+
+    def score(self, scores: Array) -> float:
+        """Return the metric by which cross-validation chooses λ."""
+        return float(np.average(self.evaluate(scores)[0], weights=self.rows.weights))
+
+    def is_separated(self, point: Point) -> bool:
+        """Whether every greater multiple of these scores is better, so that none is the best."""
+        return False
+
+    def slope_settings(self) -> tuple[float, ...]:
+        """Return the last argument of `row_slope`."""
+        return ()
 
     def at(self, scores: Array) -> Point:
-        """Evaluate the loss."""
-        parts = self.problem.loss.evaluate(self.targets, scores)
-        values, dual, curvatures = map(self.weighting.weigh, parts)
-        sums = self.weighting.reduce(np.array([values.sum(), dual.sum(), curvatures.sum()]))
-        return Point(scores, dual, curvatures, *sums.tolist())
+        """Evaluate the weighted loss."""
+        scores = np.require(scores, requirements=["C", "W"])  # A constant may be a broadcast.
+        values, dual, curvatures = map(self.rows.weigh, self.evaluate(scores))
+        sums = np.array([values.sum(), dual.sum(), curvatures.sum()])
+        value, dual_sum, curvature_sum = self.rows.reduce(sums).tolist()
+        excess = max(value - self.least, 0.0)
+        return Point(scores, dual, curvatures, excess, dual_sum, curvature_sum)
 
     def conjugate(self, dual: Array) -> float:
-        """Return the weighted loss's convex conjugate."""
-        weighting = self.weighting
-        values = self.problem.loss.conjugate(self.targets, weighting.unweigh(dual.copy()))
-        return float(weighting.reduce(weighting.weigh(values).sum(keepdims=True))[0])
-
-    def separation(self, first: Array, second: Array) -> float:
-        """Return the distance of two dual points, in the metric of `solvers.regions`."""
-        return self.weighting.length(first - second) / self.unit
+        """Return the convex conjugate of what `at` evaluates. It is 0 at 0."""
+        rows = self.rows
+        return rows.sum(rows.weigh(self.conjugates(rows.unweigh(dual.copy())))) + self.least
 
     @property
     def unit(self) -> float:
-        """The length, as `Weighting.length` measures it, of one unit of that metric: √L."""
-        return math.sqrt(self.problem.loss.smoothness)
+        """The length, as `Rows.length` has it, of one unit of the regions' metric: √L."""
+        return math.sqrt(self.smoothness)
+
+    def separation(self, first: Array, second: Array) -> float:
+        """Return the distance of two dual points, in that metric."""
+        return self.rows.length(first - second) / self.unit
 
     def rounding(self, point: Point) -> Rounding:
         """Return how far rounding may leave a unit column's correlation with x."""
@@ -63,15 +133,5 @@ class Rows:
         noise *= point.curvatures
         noise *= _SCORE_ROUNDING / _DUAL_ROUNDING
         noise += np.abs(point.dual)
-        error, size = self.weighting.lengths(noise, point.dual)
+        error, size = self.rows.lengths(noise, point.dual)
         return Rounding(_DUAL_ROUNDING * error, _SLACK * _DUAL_ROUNDING * error, _FAINT * size)
-
-    def survey(self, point: Point, rounding: Rounding) -> StepLimit:
-        """Return what the intercept says of x, which is feasible only if it sums to zero."""
-        balanced = abs(point.dual_sum) <= rounding.equality * math.sqrt(self.weighting.total)
-        return StepLimit() if balanced or not self.problem.intercept else StepLimit(0.0, 0.0)
-
-
-def blend(mix: Mix, at_x: Array, at_y: Array) -> Array:
-    """Return a linear function of the mixed dual point, given its values at x and at y."""
-    return mix.x * at_x + mix.y * at_y if mix.y else mix.x * at_x

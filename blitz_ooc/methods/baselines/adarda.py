@@ -7,30 +7,35 @@ the weights before those. The certificate lags, but costs no pass.
 """
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
+from numba.extending import register_jitable
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
-from blitz_ooc.columns.sparse.products import aligned_zeros, correlate
+from blitz_ooc.columns.base.panel import aligned_zeros
+from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.duality import Certificate
-from blitz_ooc.fitting.job import Job, Outcome, State
-from blitz_ooc.losses.base.loss import Point, Rows
-from blitz_ooc.losses.base.piecewise import Huber, Logistic, SquaredHinge
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.fitting.state import Outcome, State
 from blitz_ooc.methods.svm.dual import add_rows, scores_of
 from blitz_ooc.model import Output
+from blitz_ooc.penalties.base.prox import prox
 from blitz_ooc.penalties.base.separable import SeparableTerms
-from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
-from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.threads import Team
-from blitz_ooc.solvers.subproblem import Subproblem
-from blitz_ooc.solvers.workspace import Workspace as SolverWorkspace
-from blitz_ooc.streaming.by_rows.copy import RowCopy, Workspace, open_copy
+from blitz_ooc.solvers.settle import best_intercept
+from blitz_ooc.streaming.by_rows.copy import CopySettings, RowCopy, open_copy
+
+# The L2 coefficients, the share of them for one row, and the bounds that all features have.
+_Rest: TypeAlias = tuple[Array, float, float, float]
 
 _SUM, _SQUARES, _L1, _SLOWNESS = range(4)  # The columns of a table: u, q, l1/n and σ/η.
 _GUARD = 1e-12  # δ
@@ -40,45 +45,56 @@ _HELD_FEATURE, _LATER_FEATURE, _HELD_ROW = 32, 64, 40
 _SHARED_FEATURE, _SHARED_ROW = 32, 160  # The temporaries of one class at a time.
 
 
-def adarda_states(job: Job) -> Generator[State, None, None]:
-    """Yield the state after each pass. The first builds the copy; each other is an epoch."""
-    shape, n_classes = job.source.shape, len(job.problems)
-    held = job.held_bytes + (_SHARED_ROW + _HELD_ROW * n_classes) * shape.n_rows
-    held += _HELD_FEATURE * n_classes * shape.n_columns
-    later = (_SHARED_FEATURE + _LATER_FEATURE * n_classes) * shape.n_columns
-    learners: list[_Learner] = []
+@dataclass(frozen=True)
+class Adarda(Method):
+    """The first pass builds the copy of the rows; each other is an epoch."""
 
-    def start() -> list[_Learner]:  # Not before the budget has been checked.
-        learners[:] = learners or [_Learner(problem, shape.n_columns) for problem in job.problems]
-        return learners
+    supports = Need.BASELINE | Need.SMOOTH_LOSS | Need.ELASTIC_NET
 
-    def visit(block: SparseBlock, columns: slice) -> None:
-        first = job.problems[0]
-        terms = first.penalty.on(first.weighting.statistics(block), 1.0)
-        for learner in start():
-            learner.meet(block, columns, terms)
+    step_size: float
+    seed: int
 
-    with open_copy(job.source, Workspace.of(job), visit, held, later) as copy:
-        lambda_max = max(learner.entry() for learner in start())
-        lambdas = job.grid.lambdas(lambda_max)
-        for learner in learners:
-            learner.begin(copy, float(lambdas[0]), job.options.step_size)
-        gaps, team = deque([np.inf] * _PATIENCE, _PATIENCE), Team(min(job.threads, 2))
-        while True:
-            yield State(
-                passes=copy.passes,
-                lambda_max=lambda_max if job.options.l1_ratio > 0 else None,
-                lambdas=lambdas,
-                outcomes=[[learner.best for learner in learners]],
-                bytes_read=copy.bytes_read,
-            )
-            gap = sum(learner.best.certificate.gap for learner in learners)
-            if not gap < _LEAST_GAIN * gaps[0]:
-                return
-            gaps.append(gap)
-            if _epoch(job, copy, learners, team):
-                for learner in learners:
-                    learner.conclude()
+    def states(self, job: Job) -> States:
+        shape, n_classes = job.source.shape, len(job.problems)
+        held = job.held_bytes + (_SHARED_ROW + _HELD_ROW * n_classes) * shape.n_rows
+        held += _HELD_FEATURE * n_classes * shape.n_columns
+        later = (_SHARED_FEATURE + _LATER_FEATURE * n_classes) * shape.n_columns
+        learners: list[_Learner] = []
+
+        def start() -> list[_Learner]:  # Not before the budget has been checked.
+            learners[:] = learners or [
+                _Learner(problem, shape.n_columns) for problem in job.problems
+            ]
+            return learners
+
+        def visit(block: SparseBlock, columns: slice) -> None:
+            first = job.problems[0]
+            terms = first.penalty.on(first.rows.statistics(block), 1.0)
+            assert isinstance(terms, SeparableTerms)
+            for learner in start():
+                learner.meet(block, columns, terms)
+
+        with open_copy(job.source, CopySettings.of(job, self.seed), visit, held, later) as copy:
+            lambda_max = max(learner.entry() for learner in start())
+            lambdas = job.grid.lambdas(lambda_max)
+            for learner in learners:
+                learner.begin(copy, float(lambdas[0]), self.step_size)
+            gaps, team = deque([np.inf] * _PATIENCE, _PATIENCE), Team(min(job.threads, 2))
+            while True:
+                yield State(
+                    passes=copy.passes,
+                    lambda_max=lambda_max if job.problems[0].penalty.has_lambda_max else None,
+                    lambdas=lambdas,
+                    outcomes=[[learner.best for learner in learners]],
+                    bytes_read=copy.bytes_read,
+                )
+                gap = sum(learner.best.certificate.gap for learner in learners)
+                if not gap < _LEAST_GAIN * gaps[0]:
+                    return
+                gaps.append(gap)
+                if _epoch(job, copy, learners, team):
+                    for learner in learners:
+                        learner.conclude()
 
 
 def _epoch(job: Job, copy: RowCopy, learners: list["_Learner"], team: Team) -> bool:
@@ -91,7 +107,7 @@ def _epoch(job: Job, copy: RowCopy, learners: list["_Learner"], team: Team) -> b
 
     with closing(copy.scan(lambda _: None)) as blocks:
         for block, _ in blocks:
-            if job.out_of_time():
+            if job.stop.out_of_time():
                 return False
             team.run(partial(work, block), team.size)
     return True
@@ -101,19 +117,18 @@ class _Learner:
     """AdaRDA on one problem. Vectors over features end with the intercept."""
 
     def __init__(self, problem: Problem, n_columns: int) -> None:
-        self._problem, self._rows, self._alone = problem, Rows(problem), Team(1)
-        l1, l2, norms = np.zeros((3, n_columns))
-        self._terms = SeparableTerms(l1, l2, norms, problem.penalty.positive)
-        self._at_x = np.zeros(n_columns + 1)
-        intercept, self._point = self._settle(0.0, np.zeros(problem.weighting.n_rows))
-        output = Output(intercept + problem.offset, np.empty(0, np.uint64), np.empty(0))
-        self.best = Outcome(output, Certificate(self._point.loss))
+        self._problem, self._loss, self._alone = problem, problem.loss(), Team(1)
+        self._terms, self._at_x = SeparableTerms.of(n_columns), np.zeros(n_columns + 1)
+        intercept, self._point = best_intercept(problem, 0.0, np.zeros(problem.rows.n_rows))
+        output = Output(intercept, np.empty(0, np.uint64), np.empty(0))
+        self.best = Outcome.of(problem, output, Certificate(self._point.loss))
 
-    def meet(self, block: SparseBlock, columns: slice, terms: Terms) -> None:
+    def meet(self, block: SparseBlock, columns: slice, terms: SeparableTerms) -> None:
         """Take in some columns, with their penalty at λ = 1."""
-        own, everywhere = self._terms, np.arange(len(block.ids))
+        own = self._terms = replace(self._terms, lower=terms.lower, upper=terms.upper)
         own.l1[columns], own.l2[columns], own.norms[columns] = terms.l1, terms.l2, terms.norms
-        self._at_x[columns] = correlate(block, everywhere, self._point.dual, self._alone)
+        everywhere = np.arange(len(block.ids))
+        self._at_x[columns] = block.correlate(everywhere, self._point.dual, self._alone)
 
     def entry(self) -> float:
         """Return the problem's λ_max, once every column has been met."""
@@ -121,32 +136,30 @@ class _Learner:
 
     def begin(self, copy: RowCopy, lambda_: float, step: float) -> None:
         """Prepare the first epoch."""
-        problem, weighting, size = self._problem, self._problem.weighting, len(copy.ids)
-        terms = self._terms
-        terms = replace(terms, l1=terms.l1[:size], l2=terms.l2[:size], norms=terms.norms[:size])
+        problem, rows, size = self._problem, self._problem.rows, len(copy.ids)
+        terms = self._terms.take(slice(size))
         terms.l1[:] *= lambda_
         terms.l2[:] *= lambda_
         self._copy, self._terms, self._at_x = copy, terms, self._at_x[: size + 1]
         table = self._table = aligned_zeros((size + 1, 4), np.float64)
-        table[:-1, _L1] = terms.l1 / weighting.n_rows
-        table[:-1, _SLOWNESS] = terms.norms / np.sqrt(weighting.total)
+        table[:-1, _L1] = terms.l1 / rows.n_rows
+        table[:-1, _SLOWNESS] = terms.norms / np.sqrt(rows.total)
         table[slice(-1 if problem.penalty.standardize else 0, None), _SLOWNESS] = 1
         table[:, _SLOWNESS] /= step
         table[-1, _L1] = 0.0 if problem.intercept else np.inf
-        sizes = np.ones(weighting.n_rows) if weighting.weights is None else weighting.weights
-        self._examples = np.column_stack((problem.targets(), sizes))[copy.order]
+        sizes = np.ones(rows.n_rows) if rows.weights is None else rows.weights
+        self._examples = np.column_stack((self._loss.targets, sizes))[copy.order]
+        share = 1 / rows.n_rows if terms.l2.any() else 0.0
+        self._rest = terms.l2, share, terms.lower.item(), terms.upper.item()
         self._seen, self._weights = 0, np.zeros(size + 1)
-        self._scores = np.zeros(weighting.n_rows)
+        self._scores = np.zeros(rows.n_rows)
         self._improve_bound()
 
     def train(self, block: SparseBlock) -> None:
         """Learn from each row in turn."""
-        loss = self._problem.loss
-        clip = loss.delta if isinstance(loss, Huber) else np.inf
-        _train(
-            block.indptr, block.indices, block.data, self._examples[block.ids], self._table,
-            self._ridge(), (isinstance(loss, Logistic), isinstance(loss, SquaredHinge), clip),
-            self._seen, np.empty(np.diff(block.indptr).max(), np.uint64),
+        _trainer(self._loss.row_slope)(
+            block.entries, self._examples[block.ids], self._table, self._rest,
+            self._loss.slope_settings(), self._seen, np.empty(block.counts().max(), np.uint64),
         )  # fmt: skip
         self._seen += len(block.ids)
 
@@ -157,104 +170,72 @@ class _Learner:
         add_rows(block, self._point.dual[rows], self._at_x, self._alone)
 
     def conclude(self) -> None:
-        """DualUpdate the weights that were examined, and take the latest for the next epoch."""
+        """Certify the weights that were examined, and take the latest for the next epoch."""
         self._improve_bound()
         weights, certificate = self._weights[:-1], self.best.certificate
         with np.errstate(all="ignore"):  # A step that is far too long may overflow.
-            intercept, self._point = self._settle(self._weights[-1], self._scores.copy())
+            start = self._weights[-1], self._scores.copy()
+            intercept, self._point = best_intercept(self._problem, *start)
             objective = self._point.loss + self._terms.value(weights)
         if objective < certificate.objective:
             used = np.flatnonzero(weights)
-            output = Output(intercept + self._problem.offset, self._copy.ids[used], weights[used])
-            self.best = Outcome(output, replace(certificate, objective=objective))
-        _all_weights(self._table, self._ridge(), self._seen, self._weights)
-
-    def _ridge(self) -> tuple[Array, float, bool]:
-        share = 1 / self._problem.weighting.n_rows if self._problem.penalty.l1_ratio < 1 else 0.0
-        return self._terms.l2, share, self._terms.positive
+            output = Output(intercept, self._copy.ids[used], weights[used])
+            self.best = Outcome.of(self._problem, output, replace(certificate, objective=objective))
+        _all_weights(self._table, self._rest, self._seen, self._weights)
 
     def _improve_bound(self) -> None:
         """Rescale x, whose correlations are complete, until it is feasible."""
-        rows, point, at_x = self._rows, self._point, self._at_x[:-1]
-        rounding = rows.rounding(point)
-        mix = (rows.survey(point, rounding) + self._terms.survey(at_x, at_x, rounding)).rescaled
-        bound = -rows.conjugate(mix.x * point.dual) - mix.cost
+        point, at_x, rounding = self._point, self._at_x[:-1], self._loss.rounding(self._point)
+        limit = self._terms.step_limit(at_x, at_x, rounding)
+        mix = (self._problem.step_limit(point, rounding) + limit).rescaled
+        bound = -self._loss.conjugate(mix.x * point.dual) - mix.cost
         if bound > self.best.certificate.bound:
             self.best = replace(self.best, certificate=replace(self.best.certificate, bound=bound))
         self._at_x[:] = 0
 
-    def _settle(self, intercept: float, scores: Array) -> tuple[float, Point]:
-        """Return the best intercept, at which x sums to zero, and the loss there."""
-        none, nothing = np.empty(0, np.int64), np.empty(0)
-        block = SparseBlock(none, np.zeros(1, np.int64), np.empty(0, np.uint16), nothing)
-        alone = Subproblem(
-            self._rows, block, none, self._terms.take(none), (nothing, intercept, scores),
-            SolverWorkspace(self._alone, 0),
-        )  # fmt: skip
-        alone.settle()
-        return alone.intercept, alone.point
+
+@inline_kernel
+def _weight(table: Array, j: int, rest: _Rest, t: int) -> float:
+    """Return a weight after t rows, from the sum of its gradients and of their squares."""
+    l2, share, lower, upper = rest
+    curvature = table[j, _SLOWNESS] * (_GUARD + np.sqrt(table[j, _SQUARES]))
+    term = t * table[j, _L1], 0.0, -np.inf, np.inf
+    if j < len(l2):
+        term = term[0], t * (share * l2[j]) if share else 0.0, lower, upper
+    return prox(-table[j, _SUM], curvature, term)
 
 
 @kernel
-def _weight(total: float, squares: float, l1: float, slowness: float, l2: float, t: int) -> float:
-    """Return a weight after t rows, given the sum of its gradients and of their squares."""
-    excess = abs(total) - t * l1
-    if not excess > 0:
-        return 0.0
-    weight: float = -np.copysign(excess, total) / (slowness * (_GUARD + np.sqrt(squares)) + t * l2)
-    return weight
-
-
-@kernel
-def _all_weights(table: Array, ridge: tuple[Array, float, bool], t: int, weights: Array) -> None:
-    l2, share, positive = ridge
+def _all_weights(table: Array, rest: _Rest, t: int, weights: Array) -> None:
     for j in range(len(weights)):
-        is_feature = j < len(l2)
-        weight = _weight(
-            table[j, _SUM], table[j, _SQUARES], table[j, _L1], table[j, _SLOWNESS],
-            share * l2[j] if is_feature else 0.0, t,
-        )  # fmt: skip
-        weights[j] = max(weight, 0.0) if positive and is_feature else weight
+        weights[j] = _weight(table, j, rest, t)
 
 
-@kernel
-def _train(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    examples: Array,
-    table: Array,
-    ridge: tuple[Array, float, bool],
-    loss: tuple[bool, bool, float],
-    seen: int,
-    weighted: Array,
-) -> None:
-    """Each of `examples` is a target and a row weight. Only a row's own weights are evaluated."""
-    (l2, share, positive), (is_logistic, is_hinge, clip), last = ridge, loss, table[-1]
-    for i in range(len(examples)):
-        t, target = seen + i, examples[i, 0]
-        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-        score = _weight(last[_SUM], last[_SQUARES], last[_L1], last[_SLOWNESS], 0.0, t)
-        count = 0
-        for k in range(start, stop):  # Without a branch, so that the cache misses overlap.
-            weighted[count] = k
-            count += abs(table[indices[k], _SUM]) > t * table[indices[k], _L1]
-        for k in weighted[:count]:
-            j = indices[k]
-            weight = _weight(
-                table[j, _SUM], table[j, _SQUARES], table[j, _L1], table[j, _SLOWNESS],
-                share * l2[j] if share else 0.0, t,
-            )  # fmt: skip
-            score += data[k] * (max(weight, 0.0) if positive else weight)
-        if is_logistic:
-            slope = -target / (1 + np.exp(target * score))
-        elif is_hinge:
-            slope = -target * max(1 - target * score, 0.0)
-        else:
-            slope = min(max(score - target, -clip), clip)
-        slope *= examples[i, 1]
-        last[_SUM] += slope
-        last[_SQUARES] += slope * slope
-        for k in range(start, stop):
-            table[indices[k], _SUM] += slope * data[k]
-            table[indices[k], _SQUARES] += (slope * data[k]) ** 2
+@cache
+def _trainer(row_slope: Any) -> Callable[..., None]:
+    """Return the kernel that trains under a loss with this derivative."""
+    slope_of = register_jitable(row_slope)
+
+    @kernel
+    def train(
+        entries: Entries, examples: Array, table: Array, rest: _Rest, settings: Any, seen: int,
+        weighted: Array,
+    ) -> None:  # fmt: skip
+        """Each example is a target and a row weight. Only a row's own weights are evaluated."""
+        (indptr, indices, data), last = entries, len(table) - 1
+        for i in range(len(examples)):
+            t, start, stop = seen + i, np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+            score, count = _weight(table, last, rest, t), 0
+            for k in range(start, stop):  # Without a branch, so that the cache misses overlap.
+                weighted[count] = k
+                count += abs(table[indices[k], _SUM]) > t * table[indices[k], _L1]
+            for k in weighted[:count]:
+                score += data[k] * _weight(table, indices[k], rest, t)
+            slope = slope_of(examples[i, 0], score, settings) * examples[i, 1]
+            table[last, _SUM] += slope
+            table[last, _SQUARES] += slope * slope
+            for k in range(start, stop):
+                table[indices[k], _SUM] += slope * data[k]
+                table[indices[k], _SQUARES] += (slope * data[k]) ** 2
+
+    return train

@@ -1,59 +1,56 @@
 """Streaming coordinate descent: columns are loaded, their weights updated, and then dropped.
 
-It is the driver's sweep with next to no memory. Columns are updated in batches of about a block,
+It is Blitz's sweep with next to no memory. Columns are updated in batches of about a block,
 on a Newton model with a line search, and sweeps are extrapolated.
 """
 
-from collections.abc import Generator, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
-from blitz_ooc.columns.sparse.descent import descend
-from blitz_ooc.fitting.job import Job, State
-from blitz_ooc.methods.blitz.loop import Driver, states_of
-from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.methods.blitz.loop import PASSES_WITHOUT_Y
+from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
+from blitz_ooc.solvers.newton.steps import descend
+from blitz_ooc.solvers.regions import REGIONS
+from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Subproblem
-from blitz_ooc.streaming.fits import Fit
-from blitz_ooc.streaming.opening import open_fits
-from blitz_ooc.streaming.pool import Pool
-from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.streaming.opening import none_near, open_fits
+from blitz_ooc.streaming.sweeps import Sweeper
+from blitz_ooc.streaming.table import FitTable
+from blitz_ooc.streaming.working_set import open_stream
 
 _BATCH_ENTRIES = 2**20
 _SWEEPS = 20  # At most, over a batch while it is loaded. They end once its violations are small.
 
 
-def cd_states(job: Job) -> Generator[State, None, None]:
-    """Yield the state after each pass. Classes are solved one after another."""
-    stream = Stream(job)
-    stream.blitz = replace(stream.blitz, subsolver=_update_once, finishes=False)
-    yield from states_of(_CoordinateDescent(stream))
+@dataclass(frozen=True)
+class Cd(Method):
+    """Every pass is a sweep. Classes are solved one after another."""
 
+    supports = Need.BASELINE | Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.RESTARTS
 
-class _CoordinateDescent(Driver):
-    _pool: Pool | None = None
+    region: str
 
-    def open(self) -> None:
-        self._lambda_max, self._table = open_fits(self._stream, _nothing)
-
-    def _batch(self, unfinished: Sequence[Fit]) -> list[Fit]:
-        """Return no fit, so that every pass is a sweep, and shrink the pool to one batch."""
-        stream, shape = self._stream, self._stream.plan.shape
-        if stream.pool is not self._pool:
-            entries, columns = stream.plan.pool_size()
-            n_free = len(unfinished[0].problem.penalty.free_ids)
-            batch = _BATCH_ENTRIES + (n_free + 1) * shape.longest_column
-            stream.pool = self._pool = Pool(shape, min(entries, batch), columns)
-        return []
-
-
-def _nothing(terms: Terms, at_x: Array) -> Array:
-    return np.full(len(at_x), np.inf)
+    def states(self, job: Job) -> States:
+        passes, working = open_stream(job)
+        without_y = PASSES_WITHOUT_Y if self.region == "capsule" else 0
+        table = FitTable(job, passes, working.allocation.window, without_y)
+        if not table.resume():
+            table.lambda_max, table.chains = open_fits(job, passes, working, none_near)
+        yield table.state()
+        n_free = len(job.problems[0].penalty.free_ids)
+        working.limit(_BATCH_ENTRIES + (n_free + 1) * job.source.shape.longest_column)
+        blitz = InMemoryBlitz(REGIONS[self.region], _update_once, finishes=False)
+        sweeper = Sweeper(blitz, passes, working, table)
+        while table.unfinished():
+            working.make_room(table.n_weights)
+            yield sweeper.sweep()
 
 
 def _update_once(batch: Subproblem) -> Iterator[None]:
-    places = np.arange(len(batch.columns))
-    batch.search(batch.direction(places, descend(batch, places, _SWEEPS)))
-    batch.settle()
+    descend(batch, np.arange(len(batch.columns)), _SWEEPS)
+    settle(batch)
     yield

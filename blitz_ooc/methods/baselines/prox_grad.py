@@ -6,25 +6,30 @@ adaptive restarts and a step that may grow again. They run in one process too.
 """
 
 import math
-from collections.abc import Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array, positions_of
 from blitz_ooc.columns import ColumnBlock
-from blitz_ooc.columns.base.centres import shift_columns
-from blitz_ooc.columns.sparse.products import Panel, accumulate
-from blitz_ooc.distributed.rows import SharedStream
-from blitz_ooc.fitting.job import Job, State
-from blitz_ooc.losses.base.loss import Point, Rows
-from blitz_ooc.methods.baselines.kkt_filter import filtered_scan
-from blitz_ooc.methods.blitz.loop import Driver, states_of
-from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.columns.base.panel import Panel
+from blitz_ooc.columns.sparse.moments import shift
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.losses.base.loss import Point
+from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.rows.base import ScannedBlock
+from blitz_ooc.solvers.settle import best_intercept
 from blitz_ooc.streaming.fits import Fit, Solution, Support
-from blitz_ooc.streaming.opening import open_fits
-from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.streaming.opening import none_near, open_fits
+from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.table import FitTable
+from blitz_ooc.streaming.working_set import WorkingSet, open_stream
+
+# A pass that only estimates the gradient in the panel, which is that at the weights given.
+Filter: TypeAlias = Callable[[Passes, Panel, Fit, Support], Iterator[ScannedBlock]]
 
 _GROWTH = 1.1  # Of the step, after each iteration.
 _EXACT_EVERY = 10  # One pass in this many is not filtered, and gives the certificate.
@@ -32,28 +37,29 @@ _PATIENCE = 300, 0.01  # A fit has stalled unless so many iterations cut the gap
 _UNRESOLVED = 1e-9  # A difference of losses below this share of them is mostly rounding.
 
 
-def proximal_states(job: Job) -> Generator[State, None, None]:
-    """Yield the state after each iteration in one process, where there is nothing to filter."""
-    yield from states_of(ProximalGradient(Stream(job)))
+class ProxGrad(Method):
+    """Sums the whole gradient in every pass."""
+
+    supports = Need.BASELINE | Need.ANY_SMOOTH_LOSS | Need.RESTARTS | Need.CLUSTER
+    supports |= Need.ANY_PENALTY & ~Need.FREE_COLUMNS
+
+    def states(self, job: Job) -> States:
+        return proximal_states(job, None)
 
 
-class ProximalGradient(Driver):
-    """Solves one problem after another, and keeps no column resident."""
-
-    _descent: "_Descent | None" = None
-
-    def open(self) -> None:
-        self._lambda_max, self._table = open_fits(
-            self._stream, lambda _, at_x: np.full(len(at_x), np.inf)
-        )
-        self._stream.pool.clear()
-
-    def advance(self, unfinished: Sequence[Fit]) -> None:
-        fit = unfinished[0]
-        if self._descent is None or self._descent.fit is not fit:
-            self._descent = _Descent(self._stream, fit)
-        self._descent.iterate(sum(len(each.solution.support) for each in self._table[0]))
-        fit.count_round("iterations", *_PATIENCE, self._job.options.tol)
+def proximal_states(job: Job, filtered: Filter | None) -> States:
+    """Solve one problem after another, with no column resident."""
+    passes, working = open_stream(job)
+    table = FitTable(job, passes, working.allocation.window)
+    if not table.resume():
+        table.lambda_max, table.chains = open_fits(job, passes, working, none_near)
+    yield table.state()
+    for fit in table.unfinished():
+        descent = _Fista(passes, working, fit, filtered)
+        while fit in table.unfinished():
+            descent.iterate(table.n_weights)
+            fit.count_round("iterations", *_PATIENCE, job.stop.tol)
+            yield table.state()
 
 
 @dataclass(frozen=True)
@@ -62,109 +68,96 @@ class _Movers:
 
     start: Support
     gradient: Array
-    terms: Terms
+    terms: SeparableTerms
 
     def after(self, step: float) -> Array:
         """Return the weights after a proximal step."""
-        terms, steps = self.terms, step / self.terms.norms**2
-        pulled = self.start.weights - steps * self.gradient
-        sizes = np.maximum(terms.pulls(-pulled) - steps * terms.l1, 0)
-        weights: Array = np.copysign(sizes, pulled) / (1 + steps * terms.l2)
-        return weights
+        curvatures = self.terms.norms**2 / step
+        return self.terms.prox(self.start.weights * curvatures - self.gradient, curvatures)
 
 
-class _Descent:
+class _Fista:
     """FISTA on one fit. The fit keeps the best solution, since an iteration may lose ground."""
 
-    def __init__(self, stream: Stream, fit: Fit) -> None:
-        self._stream, self.fit, self._rows = stream, fit, Rows(fit.problem)
+    def __init__(
+        self, passes: Passes, working: WorkingSet, fit: Fit, filtered: Filter | None
+    ) -> None:
+        self._passes, self._working, self.fit, self._filter = passes, working, fit, filtered
+        self._loss = fit.problem.loss()
         self._previous = self._current = fit.solution
-        self._step = 1 / fit.problem.loss.smoothness
-        self._streak = self._filtered = 0  # Iterations since a restart, and since an exact pass.
+        self._step = 1 / self._loss.smoothness
+        self._streak = self._iterations = 0  # Since a restart, and in all.
 
     def iterate(self, other_weights: int) -> None:
         """Take a step from the extrapolated point. `other_weights` share the memory."""
-        stream, fit = self._stream, self.fit
+        problem = self.fit.problem
         start, intercept, base = self._extrapolated()
         scores = np.full(len(base.scores), intercept)
         movers = self._pass(start, base, scores, other_weights)
-        while not stream.job.out_of_time():
-            reached_intercept, point = self._settled(intercept, scores)
+        while not self._working.workspace.out_of_time():
+            reached_intercept, point = best_intercept(problem, intercept, scores)
             if (step := self._longest_step(movers, base, point)) >= self._step:
                 parts = [part.start.with_weights(part.after(self._step)) for part in movers]
                 support = Support.join([part.where(part.weights != 0) for part in parts])
-                self._accept(
-                    stream.solution(fit.problem, support, reached_intercept, point), movers
-                )
+                self._accept(Solution.of(problem, support, reached_intercept, point), movers)
                 return
             self._step = min(step, self._step / 2)
             scores = self._scores(movers, intercept)
 
     def _extrapolated(self) -> tuple[Support, float, Point]:
         new, old = self._current, self._previous
-        assert new.scores is not None and old.scores is not None
         momentum = max(self._streak - 1, 0) / (self._streak + 2)
         union = Support.join([new.support, old.support])
         weights = new.support.weights_of(union.ids)
         weights += momentum * (weights - old.support.weights_of(union.ids))
         intercept = new.intercept + momentum * (new.intercept - old.intercept)
         scores = new.scores + momentum * (new.scores - old.scores)
-        return union.with_weights(weights), *self._settled(intercept, scores)
-
-    def _settled(self, intercept: float, scores: Array) -> tuple[float, Point]:
-        """Return the best intercept, and the point that it gives."""
-        start = Solution(Support(), intercept, scores, math.nan, math.nan)
-        alone = self._stream.subproblem(self.fit.problem, self.fit.strength, start)
-        alone.settle()
-        return alone.intercept, alone.point
+        return union.with_weights(weights), *best_intercept(self.fit.problem, intercept, scores)
 
     def _pass(self, start: Support, base: Point, scores: Array, held: int) -> list[_Movers]:
         """Sum the gradient, add the first trial's weights to `scores`, and improve the bound."""
-        stream, fit, problem = self._stream, self.fit, self.fit.problem
+        passes, fit, problem = self._passes, self.fit, self.fit.problem
         panel = Panel(len(base.dual), 1)
         panel[0][:] = base.dual
-        rounding = self._rows.rounding(base)
-        survey, movers = self._rows.survey(base, rounding), []
-        visits, is_exact = stream.scan(panel, [problem]), True
-        if isinstance(stream, SharedStream) and stream.job.options.solver == "kkt-filter":
-            is_exact = self._filtered % _EXACT_EVERY == 0
-            visits = visits if is_exact else filtered_scan(stream, panel, fit, start)
-            self._filtered += 1
-        for visit in visits:
-            statistics, gradient = visit.statistics[problem.weighting], visit.correlations[0]
+        rounding = self._loss.rounding(base)
+        limit, movers = problem.step_limit(base, rounding), []
+        filtered = self._filter if self._iterations % _EXACT_EVERY else None
+        self._iterations += 1
+        blocks = filtered(passes, panel, fit, start) if filtered else passes.scan(panel, [problem])
+        for scanned in blocks:
+            statistics, gradient = scanned.statistics[problem.rows], scanned.correlations[0]
             terms = problem.penalty.on(statistics, fit.strength)
-            survey += terms.survey(gradient, np.zeros(len(gradient)), rounding)
-            weights = start.weights_of(visit.ids)
-            moves = (weights != 0) | (terms.pulls(gradient) > terms.l1)
+            assert isinstance(terms, SeparableTerms)
+            limit += terms.step_limit(gradient, np.zeros(len(gradient)), rounding)
+            weights = start.weights_of(scanned.ids)
+            moves = (weights != 0) | (terms.pressures(gradient) > 1)
             places = np.flatnonzero(moves)
-            stream.make_room(held := held + len(places))
-            columns = Support.of(statistics, visit.lengths, moves, terms)
+            self._working.make_room(held := held + len(places))
+            columns = Support.of(statistics, scanned.lengths, moves, terms)
             movers.append(
                 _Movers(columns.with_weights(weights[places]), gradient[places], terms.take(places))
             )
-            self._add_scores(visit.block, movers[-1], scores)
-        if is_exact:
-            fit.improve_bound(self._rows, base.dual, [survey.rescaled])
+            self._add_scores(scanned.block, movers[-1], scores)
+        if not filtered:
+            fit.improve_bound(self._loss, base.dual, [limit.rescaled])
             fit.feasible = None
         return movers
 
     def _scores(self, movers: Sequence[_Movers], intercept: float) -> Array:
         """Return the scores of a shorter step. That takes a pass, which exchanges nothing."""
-        stream = self._stream
-        stream.passes += 1
-        scores = np.full(self._rows.weighting.n_rows, intercept)
-        with closing(stream.job.source.scan(lambda _: None, stream.plan.threads)) as blocks:
-            for (block, _), part in zip(blocks, movers, strict=True):
-                columns, found = positions_of(block.ids, part.start.ids)
-                shift_columns(block, columns, part.start.centres[found])
-                self._add_scores(block, part, scores)
+        scores = np.full(self._loss.rows.n_rows, intercept)
+        for stored, part in zip(self._passes.reread(), movers, strict=True):
+            block = stored.as_sparse()
+            columns, found = positions_of(block.ids, part.start.ids)
+            shift(block.entries, columns, part.start.centres[found])
+            self._add_scores(block, part, scores)
         return scores
 
     def _add_scores(self, block: ColumnBlock, part: _Movers, scores: Array) -> None:
         weights = part.after(self._step)
         used = np.flatnonzero(weights)
         columns, found = positions_of(block.ids, part.start.ids[used])
-        accumulate(block, columns, weights[used[found]], scores, self._stream.workspace.team)
+        block.accumulate(columns, weights[used[found]], scores, self._working.workspace.team)
 
     def _longest_step(self, movers: Sequence[_Movers], base: Point, point: Point) -> float:
         """Return 1/L, for the least L that passes Beck and Teboulle's test along this move."""
@@ -172,7 +165,7 @@ class _Descent:
             part.terms.norms * (part.after(self._step) - part.start.weights) for part in movers
         )
         distance = sum(float(move @ move) for move in moves)
-        dot, change = self._rows.weighting.dot, point.scores - base.scores
+        dot, change = self._loss.rows.dot, point.scores - base.scores
         excess = point.loss - base.loss - dot(base.dual, change)
         if excess < _UNRESOLVED * base.loss:  # The trapezoid rule is then more accurate.
             excess = dot(point.dual - base.dual, change) / 2

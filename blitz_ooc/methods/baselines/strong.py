@@ -7,80 +7,89 @@ first. The greatest that it leaves out then sets the lowest λ_{k+1} that the ru
 """
 
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.fitting.job import Job, State
-from blitz_ooc.methods.blitz.loop import Driver, states_of
-from blitz_ooc.methods.blitz.planner import DualUpdate, dual_updates
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.methods.blitz.loop import PASSES_WITHOUT_Y
 from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
+from blitz_ooc.solvers.regions import REGIONS
+from blitz_ooc.solvers.subsolvers import subsolver_named
+from blitz_ooc.streaming.dual_update import DualUpdate
 from blitz_ooc.streaming.fits import Fit
 from blitz_ooc.streaming.opening import open_fits
-from blitz_ooc.streaming.pool import PINNED
-from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.streaming.planner import Planner
+from blitz_ooc.streaming.solves import PoolSolver
+from blitz_ooc.streaming.sweeps import Sweeper
+from blitz_ooc.streaming.table import FitTable
+from blitz_ooc.streaming.working_set import open_stream
 
 _ON_THE_WAY = 1e-3  # The tolerance above the target, where a solution only has to rank columns.
 _LEAST_FALL = 0.99  # A λ that falls less has met the limit of the pool.
 
 
-def strong_states(job: Job) -> Generator[State, None, None]:
-    """Yield the state after each pass and the solves that follow it."""
-    yield from states_of(_StrongRule(Stream(job)))
-
-
-class _StrongRule(Driver):
+@dataclass(frozen=True)
+class Strong(Method):
     """A column's distance is minus its entry."""
 
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream)
-        self._levels: dict[Fit, float] = {}  # λ_k. A warm or resumed fit is at its target.
+    supports = Need.BASELINE | Need.ANY_SMOOTH_LOSS | Need.ANY_SUBSOLVER | Need.RESTARTS
+    supports |= Need.ANY_PENALTY & ~Need.NO_L1_TERM
 
-    def open(self) -> None:
-        self._lambda_max, self._table = open_fits(self._stream, _distances)
-        if not any(self._job.starts):
-            self._levels = dict.fromkeys(self._table[0], self._lambda_max)
-        self._solve(self.unfinished()[: self._stream.plan.window], {})
+    region: str
+    subsolver: str
+    greedy_rule: str
+    greedy_search: str
 
-    def _plan(self, batch: Sequence[Fit], may_screen: bool) -> list[DualUpdate] | None:
-        stream = self._stream
-        panel, updates = dual_updates(stream, batch)
-        stream.pool.clear()
-        for visit in stream.scan(panel, [fit.problem for fit in batch]):
-            if stream.job.out_of_time():
-                return None
-            distances, clearances = np.full((2, len(visit.ids)), np.inf)
-            for update in updates:
-                update.see(visit)
-                own = _distances(update.terms, update.at_x) * update.fit.lambda_
-                own[update.held] = np.minimum(own[update.held], PINNED)
-                np.minimum(distances, own, out=distances)
-                np.minimum(clearances, update.clearances, out=clearances)
-                update.forget()
-            stream.pool.offer(visit.block, visit.columns, distances, clearances, visit.done)
-        for update in updates:
-            update.conclude()
-        return updates
+    def states(self, job: Job) -> States:
+        subsolver = subsolver_named(self.subsolver, self.greedy_rule, self.greedy_search)
+        blitz = InMemoryBlitz(REGIONS[self.region], subsolver)
+        passes, working = open_stream(job)
+        window = working.allocation.window
+        table = FitTable(job, passes, window, PASSES_WITHOUT_Y if self.region == "capsule" else 0)
+        planner = Planner(passes, working, job.stop.tol, _entries)
+        solver, sweeper = PoolSolver(blitz, working, table), Sweeper(blitz, passes, working, table)
+        levels: dict[Fit, float] = {}  # λ_k. A warm or resumed fit is at its target.
+        if not table.resume():
+            table.lambda_max, table.chains = open_fits(job, passes, working, _distances)
+            levels = {} if any(job.starts) else dict.fromkeys(table.fits, table.lambda_max)
+            _solve(solver, table.unfinished()[:window], {}, levels)
+        yield solver.state(unit=-1.0)
+        while fits := table.unfinished():
+            working.make_room(table.n_weights)
+            if batch := working.batch(fits):
+                sweeper.forget()
+                _solve(solver, batch, planner.scan(batch, may_screen=False), levels)
+                yield solver.state(unit=-1.0)
+            else:
+                yield sweeper.sweep()
 
-    def _solve_fit(self, fit: Fit, scanned: Array | None, n_fits: int) -> None:
-        stream, last = self._stream, self._levels.get(fit, fit.lambda_)
-        left_out = -stream.pool.threshold
-        level = self._levels[fit] = min(max((last + left_out) / 2, fit.lambda_), last)
-        self._threshold = None if self._threshold is None else left_out
+
+def _solve(
+    solver: PoolSolver, batch: Sequence[Fit], scanned: Mapping[Fit, Array], levels: dict[Fit, float]
+) -> None:
+    """Solve each fit at the lowest λ that the rule allows."""
+    working, batch = solver.working, solver.served(batch)
+    for fit in solver.table.in_turn(batch):
+        last = levels.get(fit, fit.lambda_)
+        level = levels[fit] = min(max((last - working.pool.threshold) / 2, fit.lambda_), last)
         if level == fit.lambda_:
-            super()._solve_fit(fit, scanned, n_fits)
-        elif stream.holds(fit.solution.support):
-            subproblem = stream.subproblem(fit.problem, level, fit.solution)
-            deque(stream.blitz.iterates(subproblem, _ON_THE_WAY), 0)
-            support, point = stream.support(subproblem), subproblem.point
-            fit.solution = stream.solution(fit.problem, support, subproblem.intercept, point)
+            solver.solve_fit(fit, scanned.get(fit), len(batch))
+        elif working.holds(fit.solution.support) and not working.workspace.out_of_time():
+            subproblem = working.subproblem(fit.problem, level, fit.solution)
+            deque(solver.blitz.iterates(subproblem, _ON_THE_WAY), 0)
+            fit.solution = working.solution(subproblem)
             if level > _LEAST_FALL * last:
-                self._levels[fit] = fit.lambda_
+                levels[fit] = fit.lambda_
+
+
+def _entries(update: DualUpdate, widest: float) -> Array:
+    return _distances(update.terms, update.at_x) * update.fit.lambda_
 
 
 def _distances(terms: Terms, at_x: Array) -> Array:
-    distances = np.where(terms.free, -np.inf, np.inf)
-    return np.divide(
-        -terms.pulls(at_x), terms.l1, out=distances, where=~terms.free & np.isfinite(terms.l1)
-    )
+    return np.select([terms.free, terms.usable], [-np.inf, -terms.pressures(at_x)], np.inf)

@@ -1,4 +1,4 @@
-"""The group lasso's way into the driver: a source whose blocks hold only whole groups.
+"""The group lasso's way into Blitz: a source whose blocks hold only whole groups.
 
 A group that lies within one block of the data is read from there. The first scan copies the
 others to a spill, and every scan ends with the spill's blocks.
@@ -12,34 +12,46 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import ColumnBlock, ColumnSource, Outlined, ScanCost
-from blitz_ooc.fitting.job import Job, State
-from blitz_ooc.methods.blitz.loop import Driver, states_of
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.methods.blitz.loop import limited_memory_blitz
 from blitz_ooc.methods.blitz.spill import GroupSpill, selected
 from blitz_ooc.penalties.base.groups import Groups
 from blitz_ooc.runtime.threads import ordered_map
-from blitz_ooc.streaming.stream import Stream
+from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
+from blitz_ooc.solvers.group.steps import group_steps
+from blitz_ooc.solvers.regions import REGIONS
+from blitz_ooc.streaming.working_set import open_stream
 
 _MOST = 0.75
 _COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its copied record.
 
 
-def group_states(job: Job) -> Generator[State, None, None]:
-    """Count the groups' non-zeros, and run the driver on whole groups."""
-    groups = job.problems[0].penalty.groups
-    assert groups is not None
-    layout = GroupLayout.of(_outlines(job.source), groups)
-    with closing(
-        GroupSpill(job.scratch, job.source.shape, layout.columns, layout.entries)
-    ) as spill:
-        stream = Stream(replace(job, source=WholeGroups(job.source, groups, layout, spill)))
-        stream.passes += not isinstance(job.source, Outlined)
-        yield from states_of(Driver(stream))
+@dataclass(frozen=True)
+class GroupBlitz(Method):
+    """Counts the groups' non-zeros, and runs Blitz on whole groups."""
+
+    supports = Need.ANY_SMOOTH_LOSS | Need.PATH | Need.CV | Need.RESTARTS
+
+    region: str
+
+    def states(self, job: Job) -> States:
+        source, groups = job.source, job.problems[0].penalty.groups
+        assert groups is not None
+        layout = GroupLayout.of(_outlines(source), groups)
+        blitz = InMemoryBlitz(REGIONS[self.region], group_steps, finishes=False)
+        spill = GroupSpill(job.scratch, source.shape, layout.columns, layout.entries)
+        with closing(spill):
+            job = replace(job, source=WholeGroups(source, groups, layout, spill))
+            passes, working = open_stream(job)
+            passes.count += not isinstance(source, Outlined)
+            yield from limited_memory_blitz(job, blitz, passes, working)
 
 
 def _outlines(source: ColumnSource) -> Iterator[tuple[Array, Array]]:
     if isinstance(source, Outlined):
         return source.outlines()
-    return ((block.ids, lengths) for block, lengths in source.scan(lambda b: np.diff(b.indptr), 1))
+    return ((block.ids, lengths) for block, lengths in source.scan(lambda b: b.counts(), 1))
 
 
 @dataclass(frozen=True)
@@ -101,7 +113,7 @@ class WholeGroups:
     def __init__(
         self, source: ColumnSource, groups: Groups, layout: GroupLayout, spill: GroupSpill
     ) -> None:
-        self._source, self._groups, self._census, self._spill = source, groups, layout, spill
+        self._source, self._groups, self._layout, self._spill = source, groups, layout, spill
         self._is_filled = not len(spill)
         self.labels, self.row_weights = source.labels, source.row_weights
         self.feature_names = source.feature_names
@@ -123,7 +135,7 @@ class WholeGroups:
 
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs: any block in flight may be a copy."""
-        cost, layout = self._source.scan_cost(threads), self._census
+        cost, layout = self._source.scan_cost(threads), self._layout
         in_flight = max(cost.blocks_in_flight, min(threads + 1, len(self._spill)))
         columns = int(layout.columns.max(initial=cost.block_columns))
         copy = layout.block_entries * self.shape.entry_bytes if len(self._spill) else 0
@@ -134,7 +146,7 @@ class WholeGroups:
         self, work: Callable[[ColumnBlock], Result], threads: int
     ) -> Generator[tuple[ColumnBlock, Result], None, None]:
         """Yield every block with `work(block)`."""
-        if self._census.any_stay or not self._is_filled:
+        if self._layout.any_stay or not self._is_filled:
             yield from self._scan_source(work, threads)
         spilled = map(self._spill.read, range(len(self._spill)))
         yield from ordered_map(lambda block: (block, work(block)), spilled, threads, threads + 1)
@@ -143,16 +155,16 @@ class WholeGroups:
         self, work: Callable[[ColumnBlock], Result], threads: int
     ) -> Generator[tuple[ColumnBlock, Result], None, None]:
         def visit(block: ColumnBlock) -> tuple[Array, tuple[ColumnBlock, Result] | None]:
-            homes = self._census.homes[self._groups.listed(block.ids)]
+            homes = self._layout.homes[self._groups.listed(block.ids)]
             staying = np.flatnonzero(homes < 0)
-            part = block if len(staying) == len(homes) else selected(block, staying)
+            part = block if len(staying) == len(homes) else selected(block.as_sparse(), staying)
             return homes, (part, work(part)) if len(staying) else None
 
         self._spill.rewind()
         with closing(self._source.scan(visit, threads)) as blocks:
             for block, (homes, visited) in blocks:
                 if not self._is_filled:
-                    self._spill.add(block, homes)
+                    self._spill.add(block.as_sparse(), homes)
                 if visited is not None:
                     yield visited
         self._is_filled = True

@@ -14,6 +14,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
+from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.methods.svm.dual import LENGTH, LOWER, RIDGE, TARGET, UPPER, DualProblem, add_rows
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import Team
@@ -53,7 +54,7 @@ class ShuffledAscent:
             while spent < work and len(active):
                 self.random.shuffle(active)
                 kept, seen_gap, violation, cost, change = _epoch(
-                    block.indptr, block.indices, block.data, active, problem.terms, ridge.softness,
+                    block.entries, active, problem.terms, ridge.softness,
                     ridge.uniform, softness, clearance, problem.duals, point.implied,
                 )  # fmt: skip
                 active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
@@ -87,7 +88,7 @@ def relaxed_intercept(block: SparseBlock, problem: DualProblem, team: Team) -> I
 
 def add_squared_lengths(columns: SparseBlock, softness: Array, lengths: Array) -> None:
     """Add softness_j·a_ij² to each row's length, for a block of the matrix's own columns."""
-    _add_squared_lengths(columns.indptr, columns.indices, columns.data, softness, lengths)
+    _add_squared_lengths(columns.entries, softness, lengths)
 
 
 def _balance(block: SparseBlock, problem: DualProblem, team: Team) -> None:
@@ -104,9 +105,8 @@ def _balance(block: SparseBlock, problem: DualProblem, team: Team) -> None:
 
 
 @kernel
-def _add_squared_lengths(
-    indptr: Array, indices: Array, data: Array, softness: Array, lengths: Array
-) -> None:
+def _add_squared_lengths(entries: Entries, softness: Array, lengths: Array) -> None:
+    indptr, indices, data = entries
     for j in range(len(softness)):
         for k in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
             lengths[indices[k]] += softness[j] * data[k] * data[k]
@@ -114,9 +114,7 @@ def _add_squared_lengths(
 
 @kernel
 def _epoch(
-    indptr: Array,
-    indices: Array,
-    data: Array,
+    entries: Entries,
     active: Array,
     terms: Array,
     softness: Array,
@@ -130,6 +128,7 @@ def _epoch(
 
     Return their number, the gap and the typical violation seen, the work, and the duals' change.
     """
+    indptr, indices, data = entries
     one, two = np.uint64(1), np.uint64(2)
     kept, moved, work, gap, squares, change = 0, 0, 0, 0.0, 0.0, 0.0
     for i in active:

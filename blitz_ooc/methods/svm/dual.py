@@ -16,9 +16,8 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
-from blitz_ooc.columns.sparse.products import accumulate, correlate
 from blitz_ooc.duality import Certificate
-from blitz_ooc.losses.base.piecewise import Quantile, SquaredHinge
+from blitz_ooc.losses.base.piecewise import Piecewise, Rounded
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import Team
@@ -31,19 +30,16 @@ _STRETCHES = (1.0, *(1 + 3.0**-power for power in range(20, 0, -1)))
 
 
 def terms_of(problem: Problem, lengths: Array) -> Array:
-    """Return the table of terms, a row for each target, of a hinge or quantile loss."""
-    loss, targets, weights = problem.loss, problem.targets(), problem.weighting.weights
-    terms = np.zeros((len(targets), 5))
-    terms[:, TARGET], terms[:, LENGTH] = targets, lengths
-    sizes = np.ones(len(targets)) if weights is None else weights
-    if isinstance(loss, Quantile):
-        terms[:, LOWER], terms[:, UPPER] = (loss.level - 1) * sizes, loss.level * sizes
-        return terms
-    if isinstance(loss, SquaredHinge):
+    """Return the table of terms, a row for each target. A dual is minus a derivative."""
+    loss = problem.loss()
+    assert isinstance(loss, Piecewise)
+    terms, sizes = np.zeros((len(lengths), 5)), problem.rows.weigh(np.ones(len(lengths)))
+    terms[:, TARGET], terms[:, LENGTH] = loss.targets, lengths
+    for column, end in ((LOWER, np.inf), (UPPER, -np.inf)):
+        slopes = loss.nearest_duals(np.full(len(sizes), end))
+        np.multiply(0 - slopes, sizes, out=terms[:, column], where=sizes > 0)
+    if isinstance(loss, Rounded):
         np.divide(1, sizes, out=terms[:, RIDGE], where=sizes > 0)
-        sizes = np.where(sizes > 0, np.inf, 0)
-    terms[:, LOWER] = np.minimum(targets * sizes, 0)
-    terms[:, UPPER] = np.maximum(targets * sizes, 0)
     return terms
 
 
@@ -138,7 +134,7 @@ class DualProblem:
     def best_stretch(self, scores: Array, penalty: float) -> float:
         """Return the best multiple of the weights that have these scores and this penalty.
 
-        On separable data the gap of a hinge is all from rows just inside the margin. Slightly
+        On separable data the gap of a kinked loss is all from rows just inside the margin. Slightly
         longer weights clear them, and certify long before the duals alone would.
         """
         best, least = 1.0, np.inf
@@ -169,7 +165,7 @@ class DualProblem:
 
 def scores_of(block: SparseBlock, weights: Array, team: Team) -> Array:
     """Return each row's score."""
-    scores = correlate(block, np.arange(len(block.ids)), weights, team)
+    scores = block.correlate(np.arange(len(block.ids)), weights, team)
     scores += weights[-1]
     return scores
 
@@ -177,7 +173,7 @@ def scores_of(block: SparseBlock, weights: Array, team: Team) -> Array:
 def add_rows(block: SparseBlock, multiples: Array, sums: Array, team: Team) -> None:
     """Add the rows, each times its multiple, to `sums`."""
     rows = np.flatnonzero(multiples)
-    accumulate(block, rows, multiples[rows], sums, team)
+    block.accumulate(rows, multiples[rows], sums, team)
     sums[-1] += multiples.sum()
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
-from blitz_ooc.columns.sparse.gram import LANES, gram_rows
+from blitz_ooc.columns.base.block import LANES
 from blitz_ooc.methods.svm.ascent import relaxed_intercept
 from blitz_ooc.methods.svm.dual import LENGTH, LOWER, RIDGE, TARGET, UPPER, DualProblem
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.greedy.descent import minimize_greedily
 from blitz_ooc.solvers.greedy.gram_columns import GramColumns
@@ -39,13 +40,12 @@ class GreedyAscent:
                 lambda some: self._gram(block, rows, rows[some], problem.ridge.softness) + softness,
                 _GRAM_BYTES,
             )
+            ridge = SeparableTerms.of(len(rows), l2=terms[rows, RIDGE])
             result = minimize_greedily(
                 gram,
                 scores[rows] - terms[rows, TARGET],
                 problem.duals[rows],
-                l2=terms[rows, RIDGE],
-                lower=terms[rows, LOWER],
-                upper=terms[rows, UPPER],
+                ridge.within(terms[rows, LOWER], terms[rows, UPPER]),
                 reduction=_REDUCTION,
                 max_updates=_UPDATES_A_ROW * len(rows),
                 rule=self.rule,
@@ -61,8 +61,8 @@ class GreedyAscent:
 
     def _gram(self, block: SparseBlock, rows: Array, some: Array, softness: Array) -> Array:
         both = np.concatenate((rows, some))
-        products = gram_rows(
-            block, both, softness[:-1], np.zeros(len(some)), np.ones(len(both)), self.team
+        products = block.gram_rows(
+            both, softness[:-1], np.zeros(len(some)), np.ones(len(both)), self.team
         )
         return products[:, : len(rows)]
 

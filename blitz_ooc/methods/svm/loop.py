@@ -1,16 +1,19 @@
 """L2-regularised SVMs and quantile regression, as a method of fitting."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import Shape, SparseBlock
 from blitz_ooc.duality import Certificate
-from blitz_ooc.fitting.job import Job, Outcome, State
-from blitz_ooc.losses.base.loss import Rows
-from blitz_ooc.losses.base.piecewise import SquaredHinge
+from blitz_ooc.fitting.checkpoint import Saved
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.fitting.state import Outcome, State
+from blitz_ooc.losses.base.piecewise import Rounded
 from blitz_ooc.methods.svm import greedy
 from blitz_ooc.methods.svm.ascent import Ascent, ShuffledAscent, add_squared_lengths
 from blitz_ooc.methods.svm.dual import CertifiedWeights, DualProblem, Ridge, WeightPair, terms_of
@@ -18,10 +21,9 @@ from blitz_ooc.methods.svm.newton import workspace_bytes
 from blitz_ooc.methods.svm.resident import ResidentSolver
 from blitz_ooc.methods.svm.streamed import StreamedSolver
 from blitz_ooc.model import Output
-from blitz_ooc.options import FitOptions
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.threads import Team
-from blitz_ooc.streaming.by_rows.copy import RowCopy, Workspace, least_bytes, open_copy
+from blitz_ooc.streaming.by_rows.copy import CopySettings, RowCopy, least_bytes, open_copy
 
 _ROW_BYTES = 280  # The terms and duals, their copies for a pool, and the solvers' vectors.
 _FEATURE_BYTES = 56  # The weights, a pass's copy, a sum, and the models that a new one replaces.
@@ -32,14 +34,35 @@ _FAINT = 1e-16  # An L2 coefficient, over its column's squares, below which roun
 _MOST_FAINT = 4096  # Bounds their memory. With more, Newton's method could not factorise anyway.
 
 
-def svm_states(job: Job) -> Generator[State, None, None]:
-    """Yield the state after each pass. Classes are solved one after another."""
-    (first, *_), (lambda_,) = job.problems, job.grid.values
-    held, later, holds_newton = _memory(job)
-    features = _Features(first, lambda_, job.source.shape)
-    centre = first.weighting if features.free_intercept else None
-    with open_copy(job.source, Workspace.of(job), features.visit, held, later, centre) as copy:
-        yield from _Run(job, copy, features, holds_newton).states()
+@dataclass(frozen=True)
+class Svm(Method):
+    """For a loss that goes `by_rows`, with no L1 term. Classes are solved one after another."""
+
+    supports = (
+        Need.ANY_SMOOTH_LOSS | Need.KINKED_LOSS | Need.L2_TERM | Need.NO_L1_TERM | Need.FACTORS
+        | Need.NEWTON | Need.COORDINATE_DESCENT | Need.CHECKPOINT
+    )  # fmt: skip
+
+    subsolver: str
+    greedy_rule: str
+    greedy_search: str
+    seed: int
+
+    def states(self, job: Job) -> States:
+        (first, *_), (lambda_,) = job.problems, job.grid.values
+        held, later, holds_newton = _memory(job, self.subsolver)
+        features, settings = (
+            _Features(first, lambda_, job.source.shape),
+            CopySettings.of(job, self.seed),
+        )
+        centre = first.rows if features.free_intercept else None
+        with open_copy(job.source, settings, features.visit, held, later, centre) as copy:
+            team, wants_newton = Team(job.threads), self.subsolver in ("auto", "prox-newton")
+            ascent: Ascent = ShuffledAscent(team, np.random.default_rng(self.seed))
+            if self.subsolver == "greedy":
+                ascent = greedy.GreedyAscent(team, self.greedy_rule, self.greedy_search)
+            solver = ResidentSolver(ascent, team, wants_newton, holds_newton, job.stop.out_of_time)
+            yield from _Run(job, copy, features, solver, self.subsolver == "prox-newton").states()
 
 
 class _Features:
@@ -47,14 +70,14 @@ class _Features:
 
     def __init__(self, problem: Problem, lambda_: float, shape: Shape) -> None:
         self._problem, self._lambda = problem, lambda_
-        self.free_intercept = problem.intercept and isinstance(problem.loss, SquaredHinge)
+        self.free_intercept = problem.intercept and isinstance(problem.loss(), Rounded)
         # None is written to, and so none takes memory, until the budget has been checked.
         self._softness, self.centres = np.zeros(shape.n_columns + 1), np.zeros(shape.n_columns)
         self.lengths = np.zeros(shape.n_rows)
         self._faint: dict[int, float] = {}
 
     def visit(self, block: SparseBlock, columns: slice) -> None:
-        statistics, softness = self._problem.weighting.statistics(block), self._softness[columns]
+        statistics, softness = self._problem.rows.statistics(block), self._softness[columns]
         l2 = self._problem.penalty.on(statistics, self._lambda).l2
         np.divide(1, l2, out=softness, where=l2 > 0)
         add_squared_lengths(block, softness, self.lengths)
@@ -73,20 +96,20 @@ class _Features:
         return Ridge(self._softness[: n_features + 1], self.free_intercept, self._faint)
 
 
-def _memory(job: Job) -> tuple[int, int, bool]:
+def _memory(job: Job, subsolver: str) -> tuple[int, int, bool]:
     """Return the bytes held throughout, those held after the copy, and whether Newton's count."""
-    shape, options = job.source.shape, job.options
+    shape = job.source.shape
     held = job.held_bytes + 8 * (shape.n_rows + shape.n_columns)
-    if shape.longest_column >= job.problems[0].weighting.weighted_rows:
+    if shape.longest_column >= job.problems[0].rows.weighted_rows:
         held += 8 * shape.n_columns  # For centres.
     later = _ROW_BYTES * shape.n_rows
     later += (_FEATURE_BYTES + _OUTPUT_BYTES * len(job.problems)) * shape.n_columns
-    if options.subsolver == "greedy":
+    if subsolver == "greedy":
         later += greedy.WORKSPACE_BYTES
     newton = workspace_bytes(shape.n_columns)
     spare = job.budget.free - least_bytes(job.source, job.threads, held, later)
-    holds_newton = options.subsolver == "prox-newton" or (
-        options.subsolver == "auto" and newton <= max(_SMALL_NEWTON, _NEWTON_SHARE * spare)
+    holds_newton = subsolver == "prox-newton" or (
+        subsolver == "auto" and newton <= max(_SMALL_NEWTON, _NEWTON_SHARE * spare)
     )
     return held, later + newton * holds_newton, holds_newton
 
@@ -94,20 +117,18 @@ def _memory(job: Job) -> tuple[int, int, bool]:
 class _Run:
     """The best outcome of each problem, and the duals of the one that is being solved."""
 
-    def __init__(self, job: Job, copy: RowCopy, features: _Features, holds_newton: bool) -> None:
+    def __init__(
+        self, job: Job, copy: RowCopy, features: _Features, resident: ResidentSolver, stiff: bool
+    ) -> None:
         self._job, self._copy, self._features = job, copy, features
-        self._ridge = features.ridge(len(copy.ids))
-        team, wants_newton = Team(job.threads), job.options.subsolver in ("auto", "prox-newton")
-        self._resident = ResidentSolver(
-            _ascent(job.options, team), team, wants_newton, holds_newton, job.out_of_time
-        )
+        self._ridge, self._resident, self._stiff = features.ridge(len(copy.ids)), resident, stiff
         self._outcomes = [_without_weights(problem) for problem in job.problems]
         self._number = 0
         self._dual: DualProblem | None = None
 
     def states(self) -> Iterator[State]:
         """Solve each problem that is not solved yet."""
-        job, tol = self._job, self._job.options.tol
+        job, tol = self._job, self._job.stop.tol
         saved = job.checkpoint.load() if job.checkpoint else None
         if saved is not None:
             self._restore(saved)
@@ -115,12 +136,13 @@ class _Run:
         if self._copy.whole is None:
             yield self._state()
         for number in range(len(job.problems)):
-            if self._outcomes[number].certificate.relative_gap > tol and not job.out_of_time():
+            is_solved = self._outcomes[number].certificate.relative_gap <= tol
+            if not (is_solved or job.stop.out_of_time()):
                 yield from self._solve(number)
         yield self._state()
 
     def _solve(self, number: int) -> Iterator[State]:
-        copy, tol = self._copy, self._job.options.tol
+        copy, tol = self._copy, self._job.stop.tol
         if self._dual is None or self._number != number:
             self._dual = None  # Its memory is the next one's.
             self._number, self._dual = number, self._dual_of(number)
@@ -140,25 +162,25 @@ class _Run:
     def _dual_of(self, number: int) -> DualProblem:
         terms = terms_of(self._job.problems[number], self._features.lengths)[self._copy.order]
         weights = np.zeros(len(self._ridge.softness))
-        point = WeightPair(weights, weights, stiff=self._job.options.subsolver == "prox-newton")
+        point = WeightPair(weights, weights, stiff=self._stiff)
         return DualProblem(terms, np.zeros(len(terms)), self._ridge, point)
 
     def _record(self, iterate: CertifiedWeights) -> bool:
         """Keep the best weights and the best bound; say whether they meet the tolerance."""
         best, new = self._outcomes[self._number], iterate.certificate
-        output, objective = best.output, best.certificate.objective
-        if new.objective < objective:
+        if new.objective < best.certificate.objective:
             used = np.flatnonzero(iterate.weights[:-1])
             weights = iterate.weights[used]
             weights *= iterate.stretch
-            shift = weights @ self._features.centres[used]
-            output = Output(
-                iterate.stretch * iterate.weights[-1] - shift, self._copy.ids[used], weights
+            intercept = (
+                iterate.stretch * iterate.weights[-1] - weights @ self._features.centres[used]
             )
-            objective = new.objective
-        certificate = Certificate(objective, max(best.certificate.bound, new.bound))
-        self._outcomes[self._number] = Outcome(output, certificate)
-        return certificate.relative_gap <= self._job.options.tol
+            output = Output(intercept, self._copy.ids[used], weights)
+            found = Outcome.of(self._job.problems[self._number], output, new)
+        else:
+            found = replace(best, certificate=new)
+        best = self._outcomes[self._number] = best.best_with(found)
+        return best.certificate.relative_gap <= self._job.stop.tol
 
     def _state(self, threshold: float | None = None) -> State:
         return State(
@@ -168,30 +190,20 @@ class _Run:
             outcomes=[list(self._outcomes)],
             threshold=threshold,
             bytes_read=self._copy.bytes_read,
-            arrays=self._arrays,
+            extras=self._extras,
         )
 
-    def _arrays(self) -> dict[str, Array]:
-        arrays = {}
-        for number, outcome in enumerate(self._outcomes):
-            output, certificate = outcome.output, outcome.certificate
-            figures = np.array([output.intercept, certificate.objective, certificate.bound])
-            arrays[f"{number}-figures"] = figures
-            arrays[f"{number}-features"] = output.features
-            arrays[f"{number}-weights"] = output.weights
-        if (dual := self._dual) is not None:
-            duals = np.empty(len(dual.duals))
-            duals[self._copy.order] = dual.duals
-            arrays |= {"duals": duals, "implied": dual.point.implied}
-            arrays |= {"number": np.array(self._number), "intercept": dual.point.weights[-1]}
-        return arrays
+    def _extras(self) -> dict[str, Array]:
+        if (dual := self._dual) is None:
+            return {}
+        duals = np.empty(len(dual.duals))
+        duals[self._copy.order] = dual.duals
+        extras = {"duals": duals, "implied": dual.point.implied}
+        return extras | {"number": np.array(self._number), "intercept": dual.point.weights[-1]}
 
-    def _restore(self, arrays: Mapping[str, Array]) -> None:
-        for number in range(len(self._outcomes)):
-            intercept, objective, bound = arrays[f"{number}-figures"].tolist()
-            output = Output(intercept, arrays[f"{number}-features"], arrays[f"{number}-weights"])
-            self._outcomes[number] = Outcome(output, Certificate(objective, bound))
-        if "duals" in arrays:
+    def _restore(self, saved: Saved) -> None:
+        (self._outcomes,), arrays = saved.outcomes, saved.extras
+        if arrays:
             self._number = int(arrays["number"])
             dual = self._dual = self._dual_of(self._number)
             dual.duals[:] = arrays["duals"][self._copy.order]
@@ -201,12 +213,6 @@ class _Run:
                 dual.point.weights[-1] = arrays["intercept"]
 
 
-def _ascent(options: FitOptions, team: Team) -> Ascent:
-    if options.subsolver == "greedy":
-        return greedy.GreedyAscent(team, options.greedy_rule, options.greedy_search)
-    return ShuffledAscent(team, np.random.default_rng(options.seed))
-
-
 def _without_weights(problem: Problem) -> Outcome:
-    loss = Rows(problem).at(np.zeros(problem.weighting.n_rows)).loss
-    return Outcome(Output(0.0, np.empty(0, np.uint64), np.empty(0)), Certificate(loss))
+    loss = problem.loss().at(np.zeros(problem.rows.n_rows)).loss
+    return Outcome.of(problem, Output(0.0, np.empty(0, np.uint64), np.empty(0)), Certificate(loss))

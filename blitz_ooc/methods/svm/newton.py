@@ -3,19 +3,20 @@
 Coordinate ascent crawls when a few directions dominate the rows, as on unscaled data or at a
 small λ. Holding the duals near an *anchor* rounds the loss's kink over some *width* of scores.
 The rounded problem is smooth, and Newton's method on it does not mind scale. Its duals are the
-next anchor, and the width shrinks. A squared hinge has no kink, so this is plain Newton.
+next anchor, and the width shrinks. For a loss without a kink, this is plain Newton.
 
 Rows are only ever swept in order, so they may be resident or streamed.
 """
 
 from collections.abc import Callable, Generator, Iterable, Iterator
+from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
-from blitz_ooc.columns.sparse.products import accumulate, correlate
+from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.duality import Certificate
 from blitz_ooc.methods.svm.dual import (
     LOWER,
@@ -28,6 +29,7 @@ from blitz_ooc.methods.svm.dual import (
 )
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import Team
+from blitz_ooc.solvers.conjugate_gradients import conjugate_gradients
 
 Sweep: TypeAlias = Callable[[], Iterable[tuple[SparseBlock, slice]]]
 
@@ -123,7 +125,7 @@ class Newton:
         add_curvature = _add_outer_products if self._dense else _add_squares
         for block, rows in self._sweep():
             problem.move(block, rows, self._duals[rows], sums, self._team)
-            add_curvature(block.indptr, block.indices, block.data, self._curvatures[rows], hessian)
+            add_curvature(block.entries, self._curvatures[rows], hessian)
         sums *= problem.ridge.softness
         point.implied += sums
         return hessian
@@ -165,35 +167,24 @@ class Newton:
         self, squares: Array, gradient: Array, iterate: CertifiedWeights
     ) -> Generator[CertifiedWeights, None, Array]:
         diagonal = self._diagonal(squares, _JACOBI_SHARE)
-        solution, residual = np.zeros(len(gradient)), -gradient
-        direction = residual / diagonal
-        size = float(residual @ direction)
-        gain = 0.0
-        for steps in range(1, _CG_STEPS):
-            product = self._hessian_times(direction)
+        solution, total = np.zeros(len(gradient)), 0.0
+        steps = conjugate_gradients(
+            self._hessian_times, solution, -gradient, lambda r: r / diagonal
+        )
+        for count, (_, gain) in enumerate(islice(steps, _CG_STEPS - 1), 1):
             yield iterate
-            curvature = float(direction @ product)
-            if not curvature > 0:
+            total += gain
+            if count * gain <= _CG_ACCURACY * total:  # Nash and Sofer's rule.
                 break
-            solution += size / curvature * direction
-            residual -= size / curvature * product
-            gain += size * size / curvature
-            # Nash and Sofer's rule: the last step gained little beside the average one.
-            if steps * size * size / curvature <= _CG_ACCURACY * gain:
-                break
-            np.divide(residual, diagonal, out=product)
-            size, last = float(residual @ product), size
-            direction *= size / last
-            direction += product
         return solution
 
     def _hessian_times(self, direction: Array) -> Array:
         weights, product = direction * self._scales, np.zeros(len(direction))
         for block, rows in self._sweep():
             curved = np.flatnonzero(self._curvatures[rows])
-            moves = correlate(block, curved, weights, self._team) + weights[-1]
+            moves = block.correlate(curved, weights, self._team) + weights[-1]
             moves *= self._curvatures[rows][curved]
-            accumulate(block, curved, moves, product, self._team)
+            block.accumulate(curved, moves, product, self._team)
             product[-1] += moves.sum()
         product *= self._scales
         product[self._penalised] += direction[self._penalised]
@@ -246,7 +237,8 @@ def _respond(
 
 
 @kernel
-def _add_squares(indptr: Array, indices: Array, data: Array, weights: Array, sums: Array) -> None:
+def _add_squares(entries: Entries, weights: Array, sums: Array) -> None:
+    indptr, indices, data = entries
     for i in range(len(weights)):
         if weights[i] > 0:
             sums[-1] += weights[i]
@@ -255,10 +247,9 @@ def _add_squares(indptr: Array, indices: Array, data: Array, weights: Array, sum
 
 
 @kernel
-def _add_outer_products(
-    indptr: Array, indices: Array, data: Array, weights: Array, sums: Array
-) -> None:
+def _add_outer_products(entries: Entries, weights: Array, sums: Array) -> None:
     """Add to the upper triangle only."""
+    indptr, indices, data = entries
     for i in range(len(weights)):
         if weights[i] > 0:
             sums[-1, -1] += weights[i]

@@ -1,4 +1,4 @@
-"""The working set of rows, and the solver of the subproblem over it."""
+"""The solver of the subproblem over some resident rows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import Shape, SparseBlock
+from blitz_ooc.columns import SparseBlock
 from blitz_ooc.methods.svm.ascent import ROW_COST, Ascent
 from blitz_ooc.methods.svm.dual import CertifiedWeights, DualProblem, scores_of
 from blitz_ooc.methods.svm.newton import DENSE_FEATURES, Newton
 from blitz_ooc.progress import Heartbeat
 from blitz_ooc.runtime.threads import Team
-from blitz_ooc.streaming.by_rows.transpose import allocate, copy_rows
 
 _ROUND_EPOCHS = 3  # The least work between two exact checks.
 _ROUND_GAIN = 0.01
@@ -20,44 +19,6 @@ _LEAST_GAIN = 0.9
 _NEWTON_STEPS = 10  # Ascent may spend what this many factorised Newton steps would,
 _CG_EPOCHS = 200  # or this many epochs where there are too many features to factorise.
 _MOST_EPOCHS = 20_000  # Ascent has stalled if so many gain next to nothing.
-
-
-class Pool:
-    """Rows held in memory, in buffers of a fixed size."""
-
-    def __init__(self, shape: Shape, capacity: int) -> None:
-        self.capacity = capacity
-        self.holds = np.zeros(shape.n_rows, bool)
-        self._indices, self._data = allocate(shape, capacity)
-        self._ids, self._indptr = np.empty(shape.n_rows, np.int64), np.zeros(shape.n_rows + 1, int)
-        self._count = 0
-
-    @property
-    def block(self) -> SparseBlock:
-        """The rows, oldest first."""
-        count = self._count
-        return SparseBlock(self._ids[:count], self._indptr[: count + 1], self._indices, self._data)
-
-    def has_room(self, block: SparseBlock, rows: Array) -> bool:
-        """Say whether these rows of `block` would fit."""
-        return bool(np.diff(block.indptr)[rows].sum() <= self.capacity - self._indptr[self._count])
-
-    def add(self, block: SparseBlock, rows: Array) -> None:
-        """Copy in these rows of `block`, which ascend."""
-        first, stop = self._count, self._count + len(rows)
-        sizes, ids = np.diff(block.indptr)[rows], block.ids[rows]
-        ends = self._indptr[first] + sizes.cumsum()
-        copy_rows(
-            block.indptr, block.indices, block.data, rows, ends - sizes, self._indices, self._data
-        )
-        self._ids[first:stop], self._indptr[first + 1 : stop + 1], self._count = ids, ends, stop
-        self.holds[ids] = True
-
-    def keep(self, rows: Array) -> None:
-        """Drop all but these of the pool's own rows, which ascend."""
-        block, self._count = self.block, 0
-        self.holds[block.ids] = False
-        self.add(block, rows)
 
 
 @dataclass(frozen=True, eq=False)

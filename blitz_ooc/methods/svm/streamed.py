@@ -13,13 +13,14 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
+from blitz_ooc.columns.sparse.buffer import SparseBuffer
 from blitz_ooc.duality import Certificate
 from blitz_ooc.methods.svm.dual import CertifiedWeights, DualProblem, dual_value, measure, scores_of
 from blitz_ooc.methods.svm.newton import DENSE_FEATURES, Newton, workspace_bytes
-from blitz_ooc.methods.svm.resident import Pool, ResidentSolver, epoch_work
+from blitz_ooc.methods.svm.resident import ResidentSolver, epoch_work
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.streaming.by_rows.copy import RowCopy
-from blitz_ooc.streaming.by_rows.transpose import entry_bytes
+from blitz_ooc.streaming.by_rows.transpose import allocate, entry_bytes
 
 _KEPT, _KEPT_IN_OVERFLOW = 0.5, 0.25  # The share of a full pool that stays.
 _ROUGH_EPOCHS = 2
@@ -33,7 +34,8 @@ class StreamedSolver:
 
     def __init__(self, copy: RowCopy, problem: DualProblem, resident: ResidentSolver) -> None:
         self._copy, self._problem, self._resident = copy, problem, resident
-        self._pool = Pool(copy.shape, copy.room)
+        self._pool = SparseBuffer(copy.shape.n_rows, *allocate(copy.shape, copy.room), np.int64)
+        self._is_pooled = np.zeros(copy.shape.n_rows, bool)
         self._threshold = np.inf  # τ: no row nearer than this was left out.
         self._overflowed = False
         # Sweeps need no pool, so Newton's method may have its memory.
@@ -92,30 +94,33 @@ class StreamedSolver:
                 rows = _rows_of(block)
                 all_scores[rows] = scores
                 distances = self._problem.over(rows).distances(scores)
-                distances[self._pool.holds[rows]] = np.inf
-                if not self._pool.has_room(block, np.flatnonzero(distances < self._threshold)):
+                distances[self._is_pooled[rows]] = np.inf
+                if block.counts()[distances < self._threshold].sum() > self._pool.room:
                     self._thin()
-                self._pool.add(block, np.flatnonzero(distances < self._threshold))
+                near = np.flatnonzero(distances < self._threshold)
+                self._pool.append(block, near)
+                self._is_pooled[block.ids[near]] = True
         return all_scores
 
     def _thin(self) -> None:
         """Drop the farther part of the pool, but never a row whose dual has had no turn."""
-        block, point = self._pool.block, self._problem.point
+        block, point = self._pool.block(), self._problem.point
         part = self._problem.over(block.ids)
-        sizes, room = np.diff(block.indptr), _KEPT * self._pool.capacity
+        sizes, room = np.diff(block.indptr), _KEPT * self._copy.room
         scores = self._resident.scores(block, point.weights)
         if sizes[part.distances(scores) < 0].sum() > room:
-            self._overflowed, room = True, _KEPT_IN_OVERFLOW * self._pool.capacity
+            self._overflowed, room = True, _KEPT_IN_OVERFLOW * self._copy.room
             self._solve_roughly(part, scores)
             scores = self._resident.scores(block, point.weights)
         distances = part.distances(scores)
         order = np.argsort(distances, kind="stable")
         kept = int(sizes[order].cumsum().searchsorted(room, "right"))
         self._threshold = max(float(distances[order[kept]]), 0.0)
+        self._is_pooled[block.ids[order[kept:]]] = False
         self._pool.keep(np.sort(order[:kept]))
 
     def _solve_pool(self, gap: float) -> None:
-        block = self._pool.block
+        block = self._pool.block()
         part = self._problem.over(block.ids)
         if self._overflowed:
             self._solve_roughly(part, self._resident.scores(block, part.point.weights))
@@ -124,7 +129,7 @@ class StreamedSolver:
             self._problem.duals[block.ids] = part.duals
 
     def _solve_roughly(self, part: DualProblem, scores: Array) -> None:
-        block = self._pool.block
+        block = self._pool.block()
         self._resident.ascend(block, part, scores, 0.0, _ROUGH_EPOCHS * epoch_work(block))
         self._problem.duals[block.ids] = part.duals
 

@@ -63,7 +63,7 @@ class GroupLasso(Terms):
 
         A bound is λ·√Σσ², over the usable columns, or λ·√size if `sizes` are given.
         """
-        usable = np.isfinite(columns.l1)
+        usable = columns.usable
         radii = np.sqrt(np.bincount(group, usable * columns.norms**2))
         if sizes is None:
             sizes = np.bincount(group, np.where(usable, columns.l1 / strength, 0) ** 2)
@@ -81,6 +81,15 @@ class GroupLasso(Terms):
         """Return each group's Euclidean norm of a figure of its columns."""
         sizes: Array = np.sqrt(self.sums(values * values))
         return sizes
+
+    def spread(self, values: Array) -> Array:
+        """Return, for each column, its group's sum of a figure."""
+        return np.asarray(self.sums(values)[self.group])
+
+    def derivatives(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Return u = w/‖w‖, the gradient, and the b of the Hessian b·(I − uuᵀ). No ‖w‖ is 0."""
+        sizes = self.sizes(weights)[self.group]
+        return weights / sizes, self.l1 * (weights / sizes), self.l1 / sizes
 
     def whole(self, marked: Array) -> Array:
         chosen = np.zeros(len(self.bounds), bool)
@@ -116,7 +125,7 @@ class GroupLasso(Terms):
         violations: Array = np.where(sizes > 0, slopes, np.maximum(slopes - limits, 0))[self.group]
         return violations
 
-    def survey(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
+    def step_limit(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
         if len(faint := np.flatnonzero(self.l1 <= rounding.faint * self.norms)):
             at_x, slacks = at_x.copy(), rounding.slack * self.norms[faint]
             at_x[faint] -= at_x[faint].clip(-slacks, slacks)
@@ -141,7 +150,32 @@ class GroupLasso(Terms):
 
     def _scaled(self, correlations: Array) -> Array:
         """Return the usable columns' correlations over their radii, which are safe to square."""
-        return np.where(self.l1 < np.inf, correlations / self.radii[self.group], 0.0)
+        return np.where(self.usable, correlations / self.radii[self.group], 0.0)
+
+
+@kernel
+def size_of_prox(pulled: Array, curvatures: Array, stiffness: float, bound: float) -> float:
+    """Return ‖w‖ at the minimum of Σ ½κ·curvature·w² − pulled·w + ‖w‖·bound, over `bound`.
+
+    That t solves Σ (pulled/bound)²/(κ·curvature·t + 1)² = 1. The sum to the power −½ is concave
+    in t, so Newton's method rises to the root from 0.
+    """
+    size = 0.0
+    for _ in range(100):
+        squares = slope = 0.0
+        for j in range(len(pulled)):
+            curvature = stiffness * curvatures[j]
+            damped = 1 / (curvature * size + 1)
+            square = (pulled[j] / bound * damped) ** 2
+            squares += square
+            slope += square * curvature * damped
+        if squares <= 1:
+            break
+        step = (np.sqrt(squares) - 1) * (squares / slope)
+        size += step
+        if step <= 1e-15 * size:
+            break
+    return size
 
 
 @kernel

@@ -1,31 +1,63 @@
-"""The penalty. It owns the dual step, the ranking of columns and its share of the dual value."""
+"""A penalty with a term for each weight."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.arrays import Array
 from blitz_ooc.duality import STEPS, Rounding, StepLimit
-from blitz_ooc.errors import DataError
-from blitz_ooc.penalties.base.groups import GroupLasso, Groups
+from blitz_ooc.penalties.base.prox import Term, descent, prox
 from blitz_ooc.penalties.base.terms import Terms
-from blitz_ooc.rows.base import ColumnStatistics
-from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.jit import inline_kernel, kernel
 
-_CONSTANT = 1e-12  # A column whose deviation is at most this share of its mean is constant.
-_LARGEST = 1e140
+_Arrays: TypeAlias = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class SeparableTerms(Terms):
-    """Σ l1_j·|w_j| + ½ l2_j·w_j².
+    """Σ l1_j·|w_j| + ½ l2_j·w_j², for lower_j ≤ w_j ≤ upper_j. The bounds must admit 0.
 
-    A pull is a correlation's size or, with non-negative weights, its negative part.
+    A bound that all columns share has one entry, so that it costs no memory.
     """
 
-    def take(self, columns: Array) -> Self:
-        return replace(self, l1=self.l1[columns], l2=self.l2[columns], norms=self.norms[columns])
+    lower: Array = field(default_factory=lambda: np.array([-np.inf]))
+    upper: Array = field(default_factory=lambda: np.array([np.inf]))
+
+    @classmethod
+    def of(cls, size: int, l1: ArrayLike = 0.0, l2: ArrayLike = 0.0) -> Self:
+        """Return the terms of so many unit columns."""
+        return cls(np.full(size, l1, float), np.full(size, l2, float), np.ones(size))
+
+    def within(self, lower: ArrayLike, upper: ArrayLike) -> Self:
+        """Return the same terms, within these bounds as well as their own."""
+        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        return replace(self, lower=lower, upper=upper)
+
+    def take(self, columns: Array | slice) -> Self:
+        lower, upper = (b if len(b) == 1 else b[columns] for b in (self.lower, self.upper))
+        return type(self)(self.l1[columns], self.l2[columns], self.norms[columns], lower, upper)
+
+    def in_units(self, scales: Array, factor: float = 1.0) -> Self:
+        """Return the terms over `factor`, as a function of the weights over `scales`."""
+        l1, l2 = self.l1 * (scales / factor), self.l2 * scales * (scales / factor)
+        return type(self)(l1, l2, self.norms * scales, self.lower / scales, self.upper / scales)
+
+    def kinks(self) -> Self:
+        """Return the terms without their curvature."""
+        return replace(self, l2=np.zeros(len(self.l2)))
+
+    @property
+    def curvatures(self) -> Array:
+        """The second derivatives."""
+        return self.l2
+
+    def table(self) -> Array:
+        """Return the terms as the functions of `prox` take them."""
+        table = np.empty((4, len(self.l1)))
+        table[0], table[1], table[2], table[3] = self._arrays
+        return table
 
     def value(self, weights: Array) -> float:
         support = np.flatnonzero(weights)
@@ -33,166 +65,123 @@ class SeparableTerms(Terms):
         return float((sizes * (self.l1[support] + self.l2[support] * sizes / 2)).sum())
 
     def change(self, old: Array, new: Array) -> float:
-        return float(
-            (self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2).sum()
-        )
+        rises = self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2
+        return float(rises.sum())
+
+    def nearest(self, weights: Array) -> Array:
+        return super().nearest(weights.clip(self.lower, self.upper))
+
+    def prox(self, pulled: Array, curvatures: Array) -> Array:
+        """Return the w that minimises Σ ½·curvature·w² − pulled·w, plus the penalty."""
+        return _prox(self._arrays, pulled, curvatures, np.empty(len(pulled)))
+
+    def residuals(self, weights: Array, slopes: Array, scales: Array) -> Array:
+        """Return `scales`·(w − prox) at the curvatures `scales`², without that subtraction."""
+        slopes = slopes + self.l2 * weights
+        free = np.clip(weights * scales, (slopes - self.l1) / scales, (slopes + self.l1) / scales)
+        least, greatest = (weights - self.upper) * scales, (weights - self.lower) * scales
+        return np.asarray(free.clip(least, greatest))
+
+    def is_smooth(self, weights: Array) -> Array:
+        """Mark the weights that are neither at a kink nor at a bound."""
+        is_inside = (self.lower < weights) & (weights < self.upper)
+        return np.asarray(is_inside & ((weights != 0) | (self.l1 == 0)))
+
+    def pieces(self, weights: Array) -> tuple[Array, Array]:
+        """Return how low and how high each weight can go without passing a kink or a bound."""
+        signs = weights * (self.l1 > 0)
+        return np.where(signs > 0, 0.0, self.lower), np.where(signs < 0, 0.0, self.upper)
+
+    def reaches(self, weights: Array, moves: Array) -> Array:
+        """Return the multiple of each move that takes its weight to the end of its piece."""
+        rooms = np.where(moves < 0, *self.pieces(weights)) - weights
+        return np.asarray(np.divide(rooms, moves, np.full(len(moves), np.inf), where=moves != 0))
+
+    def slopes(self, weights: Array, ways: Array | float = 0.0) -> Array:
+        """Return the derivatives. At a kink, they are those on the side of `ways`."""
+        signs = np.sign(np.where(weights != 0, weights, ways))
+        return np.asarray(self.l1 * signs + self.l2 * weights)
 
     def pulls(self, correlations: Array) -> Array:
-        pulls: Array = np.maximum(-correlations, 0) if self.positive else np.abs(correlations)
-        return pulls
+        return _pulls(self._arrays, correlations, np.empty(len(correlations)))
 
     def violations(self, weights: Array, correlations: Array) -> Array:
-        at_zero = np.maximum(self.pulls(correlations) - self.l1, 0)
-        slopes = correlations + np.copysign(self.l1, weights) + self.l2 * weights
-        violations: Array = np.where(weights == 0, at_zero, np.abs(slopes)) / self.norms
-        return violations
+        return _violations(self._arrays, self.norms, weights, correlations, np.empty(len(weights)))
 
-    def survey(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
+    def step_limit(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
         costs, errors = np.zeros(len(STEPS)), (rounding.equality, rounding.slack, rounding.faint)
-        step, scale = _survey(
-            self.l1, self.l2, self.norms, self.positive, at_x, at_y, errors, STEPS, costs
-        )
-        return StepLimit(step, scale, costs)
+        return StepLimit(*_step_limit(self._arrays, self.norms, at_x, at_y, errors, costs), costs)
 
     def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
-        distances = np.empty(len(at_x))
-        _distances(self.l1, self.l2, self.norms, self.positive, at_x, at_y, near, far, distances)
-        return distances
-
-
-@dataclass(frozen=True, eq=False)
-class Penalty:
-    """The penalty's settings, from which its terms follow for any columns and any λ."""
-
-    l1_ratio: float = 1.0
-    standardize: bool = True
-    centred: bool = True  # Whether the model has an intercept.
-    positive: bool = False
-    min_count: int = 1
-    factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
-    groups: Groups | None = None  # For the group lasso, which has no factors and no L2 term.
+        return _distances(self._arrays, self.norms, at_x, at_y, near, far, np.empty(len(at_x)))
 
     @property
-    def tables(self) -> tuple[Array, ...]:
-        """All that was read from files."""
-        return (*(self.factors or ()), *(vars(self.groups).values() if self.groups else ()))
+    def _arrays(self) -> _Arrays:
+        return self.l1, self.l2, self.lower, self.upper
 
-    @property
-    def free_ids(self) -> Array:
-        """The ids of the features that are not penalised."""
-        if self.factors is None:
-            return np.empty(0, np.uint64)
-        ids: Array = self.factors[0][self.factors[1] == 0]
-        return ids
 
-    def on(self, columns: ColumnStatistics, strength: float) -> Terms:
-        """Return the penalty on `columns` at λ = `strength`."""
-        l1, l2, norms = np.empty((3, len(columns.ids)))
-        l1[:] = strength
-        if self.factors is not None:
-            here, listed = positions_of(columns.ids, self.factors[0])
-            l1[here] *= self.factors[1][listed]
-        extreme = _scale(
-            columns.counts,
-            columns.means,
-            columns.centred_squares,
-            columns.total_weight,
-            (float(self.l1_ratio), self.standardize, self.centred, self.min_count),
-            l1,
-            l2,
-            norms,
-        )
-        if extreme >= 0:
-            raise DataError(
-                f"the values of feature {columns.ids[extreme]} are too large or too small to "
-                "square; rescale them"
-            )
-        terms = SeparableTerms(l1, l2, norms, self.positive)
-        if self.groups is None:
-            return terms
-        group, sizes = self.groups.among(columns.ids)
-        return GroupLasso.of(terms, group, None if self.standardize else sizes, strength)
+@inline_kernel
+def _term(arrays: _Arrays, j: int) -> Term:
+    l1, l2, lower, upper = arrays
+    return l1[j], l2[j], lower[j if len(lower) > 1 else 0], upper[j if len(upper) > 1 else 0]
+
+
+@inline_kernel
+def _pull(correlation: float, term: Term) -> float:
+    return max(correlation if term[2] < 0 else -np.inf, -correlation if term[3] > 0 else -np.inf)
 
 
 @kernel
-def _scale(
-    counts: Array,
-    means: Array,
-    squares: Array,
-    total: float,
-    settings: tuple[float, bool, bool, int],
-    l1: Array,
-    l2: Array,
-    norms: Array,
-) -> int:
-    """Turn `l1` from λ·p_j into the L1 coefficient, and fill `l2` and `norms`.
-
-    Return a column whose squares have left the range of a float, or −1.
-    """
-    l1_ratio, standardize, centred, min_count = settings
-    per_row, extreme = 1 / np.sqrt(total), -1
-    for j in range(len(counts)):
-        norm = np.sqrt(squares[j] if centred else squares[j] + total * means[j] ** 2)
-        mean = abs(means[j])  # No branch in this loop, so that it vectorises.
-        vanishes = (norm < 1 / _LARGEST) & (mean > 0) & (mean < 1 / _LARGEST)
-        extreme = max(extreme, j if vanishes | (not norm < _LARGEST) else -1)
-        usable = (counts[j] >= min_count) & (norm * per_row > _CONSTANT * mean)
-        sigma = norm * per_row if standardize else 1.0
-        l2[j] = l1[j] * (1 - l1_ratio) * sigma * sigma if usable else 0.0
-        l1[j] = l1[j] * l1_ratio * sigma if usable else np.inf
-        norms[j] = norm if usable else 1.0
-    return extreme
+def _pulls(arrays: _Arrays, correlations: Array, pulls: Array) -> Array:
+    for j in range(len(pulls)):
+        pulls[j] = max(_pull(correlations[j], _term(arrays, j)), 0.0)
+    return pulls
 
 
 @kernel
-def _pull(correlation: float, positive: bool) -> float:
-    return -correlation if positive else abs(correlation)
+def _prox(arrays: _Arrays, pulled: Array, curvatures: Array, weights: Array) -> Array:
+    for j in range(len(weights)):
+        weights[j] = prox(pulled[j], curvatures[j], _term(arrays, j))
+    return weights
 
 
 @kernel
-def _survey(
-    l1: Array,
-    l2: Array,
-    norms: Array,
-    positive: bool,
-    at_x: Array,
-    at_y: Array,
-    rounding: tuple[float, float, float],
-    steps: Array,
-    costs: Array,
+def _violations(arrays: _Arrays, norms: Array, weights: Array, slopes: Array, out: Array) -> Array:
+    for j in range(len(out)):
+        out[j] = abs(descent(weights[j], slopes[j], _term(arrays, j))) / norms[j]
+    return out
+
+
+@kernel
+def _step_limit(
+    arrays: _Arrays, norms: Array, at_x: Array, at_y: Array, errors: tuple[float, ...], costs: Array
 ) -> tuple[float, float]:
-    (equality, slack, faint), step, scale = rounding, 1.0, 1.0
-    for j in range(len(l1)):
-        pull, bound = _pull(at_x[j], positive), l1[j]
+    """The conjugate is infinite only on a side where nothing but `l1` holds a weight back."""
+    (equality, slack, faint), step, scale = errors, 1.0, 1.0
+    for j in range(len(norms)):
+        l1, l2, lower, upper = term = _term(arrays, j)
+        pull, bound = _pull(at_x[j], term), l1
         if bound <= faint * norms[j]:
-            bound += (slack if bound + l2[j] > 0 else equality) * norms[j]
-        if l2[j] > 0:
-            if max(pull, _pull(at_y[j], positive)) > bound:
-                for k in range(len(steps)):
-                    mixed = steps[k] * at_x[j] + (1 - steps[k]) * at_y[j]
-                    costs[k] += max(_pull(mixed, positive) - bound, 0.0) ** 2 / (2 * l2[j])
-        elif pull > bound:
-            start = min(at_y[j] if at_x[j] > 0 else -at_y[j], l1[j])
-            step = min(step, (l1[j] - start) / (pull - start))
-            scale = min(scale, l1[j] / pull)
+            bound += (slack if bound + l2 > 0 else equality) * norms[j]
+        if not max(pull, _pull(at_y[j], term)) > bound:
+            continue
+        if l2 == 0 and pull > bound and (-lower if at_x[j] > 0 else upper) == np.inf:
+            start = min(at_y[j] if at_x[j] > 0 else -at_y[j], l1)
+            step, scale = min(step, (l1 - start) / (pull - start)), min(scale, l1 / pull)
+        if l2 > 0 or 0 < -lower < np.inf or 0 < upper < np.inf:
+            for k in range(len(STEPS)):
+                mixed = STEPS[k] * at_x[j] + (1 - STEPS[k]) * at_y[j]
+                size = abs(prox(-mixed, 0.0, (bound, l2, lower, upper)))
+                costs[k] += size * (abs(mixed) - bound - l2 * size / 2) if size < np.inf else 0.0
     return step, scale
 
 
 @kernel
 def _distances(
-    l1: Array,
-    l2: Array,
-    norms: Array,
-    positive: bool,
-    at_x: Array,
-    at_y: Array,
-    near: float,
-    far: float,
-    distances: Array,
-) -> None:
-    for j in range(len(l1)):
-        change = at_x[j] - at_y[j]
-        pull = max(
-            _pull(at_y[j] + near * change, positive), _pull(at_y[j] + far * change, positive)
-        )
-        distances[j] = (l1[j] - pull) / norms[j] if l1[j] + l2[j] > 0 else -np.inf
+    arrays: _Arrays, norms: Array, at_x: Array, at_y: Array, near: float, far: float, out: Array
+) -> Array:
+    for j in range(len(out)):
+        term, change = _term(arrays, j), at_x[j] - at_y[j]
+        pull = max(_pull(at_y[j] + near * change, term), _pull(at_y[j] + far * change, term))
+        out[j] = (term[0] - pull) / norms[j] if term[0] + term[1] > 0 else -np.inf
+    return out

@@ -1,12 +1,14 @@
 """What a penalty is to the solvers: its terms over some columns, at one λ.
 
 A column's *correlation* with a dual point x is A_jᵀx. Its *pull* is the part of that which a
-weight could answer. x is feasible for a column without an L2 term if the pull is at most `l1`.
+weight could answer. A weight of 0 has no cause to move if the pull is at most `l1`.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
+
+import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Rounding, StepLimit
@@ -22,13 +24,31 @@ class Terms(ABC):
     l1: Array
     l2: Array
     norms: Array
-    positive: bool = False
 
     @property
     def free(self) -> Array:
         """Which columns are not penalised at all."""
         mask: Array = (self.l1 == 0) & (self.l2 == 0)
         return mask
+
+    @property
+    def usable(self) -> Array:
+        """Which columns may take a weight."""
+        return np.asarray(np.isfinite(self.l1))
+
+    @property
+    def are_kinked(self) -> bool:
+        """Whether every penalised column has an L1 term."""
+        return not self.l2[self.l1 == 0].any()
+
+    def nearest(self, weights: Array) -> Array:
+        """Return the nearest weights that are allowed."""
+        return np.where(self.usable, weights, 0.0)
+
+    def pressures(self, correlations: Array) -> Array:
+        """Return each pull over `l1`. Above 1, a weight of 0 has cause to move."""
+        with np.errstate(over="ignore"):
+            return np.asarray(self.pulls(correlations) / np.maximum(self.l1, 1e-300))
 
     def entry_ratio(self, correlations: Array) -> float:
         """Return the least multiple of `l1` at which no penalised column has cause to move."""
@@ -60,7 +80,7 @@ class Terms(ABC):
         """Return the size of the objective's least subgradient in each term, over its norm."""
 
     @abstractmethod
-    def survey(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
+    def step_limit(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
         """Return how far these columns let a feasible y move towards x, and at what cost."""
 
     @abstractmethod

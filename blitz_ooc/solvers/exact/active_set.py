@@ -1,14 +1,16 @@
 """The exact minimum of a penalised quadratic, by an active-set method on a triangular factor.
 
 Osborne, Presnell and Turlach, "A New Approach to Variable Selection in Least Squares Problems".
-With the signs of the *active* weights fixed, the minimum is a linear solve. A weight that would
-change sign on the way there stops the step, and leaves; at the minimum, the worst violator
+With each *active* weight on one linear piece of its term, the minimum is a linear solve. A weight
+that meets an end on the way there stops the step, and leaves; at the minimum, the worst violator
 enters. Each such *pivot* updates the factor, so the cost does not depend on the conditioning.
 """
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.penalties.base.prox import descent, piece, term_of
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.runtime.jit import vector_kernel
 
 
@@ -16,30 +18,18 @@ def minimize_exactly(
     factor: Array,
     gradient: Array,
     weights: Array,
-    l1: Array,
-    positive: bool,
+    terms: SeparableTerms,
     noise: float,
     most_pivots: int,
 ) -> tuple[Array, int]:
-    """Return the d that minimises gᵀd + ½‖Rd‖² + Σ l1·|w + d|, and the number of pivots.
+    """Return the d that minimises gᵀd + ½‖Rd‖² + terms(w + d), and the number of pivots.
 
-    `factor` is Rᵀ, and is overwritten. Columns that start out active, as `is_active` has it, must
-    come first. A slope within `noise` would send nearly dependent columns far off for nothing. So
-    no column enters for one, and an active column's is taken off `gradient`, in place.
+    `factor` is Rᵀ, and is overwritten. The terms have no curvature, and the weights at which they
+    are smooth come first. A slope within `noise` would send nearly dependent columns far off for
+    nothing. So no column enters for one, and an active column's is taken off `gradient`, in place.
     """
-    signs = np.sign(weights) * ((l1 > 0) | positive)  # A weight of sign 0 may cross zero.
-    count = int(is_active(weights, l1, positive).sum())
-    step, order = np.zeros(len(weights)), np.arange(len(weights))
-    pivots = _pivot(
-        factor, gradient, weights, l1, positive, noise, most_pivots, signs, order, count, step
-    )
-    return step, pivots
-
-
-def is_active(weights: Array, l1: Array, positive: bool) -> Array:
-    """Mark the columns at whose weights the penalty has no kink."""
-    active: Array = (weights != 0) | ((l1 == 0) & (not positive))
-    return active
+    count, step = int(terms.is_smooth(weights).sum()), np.zeros(len(weights))
+    return step, _pivot(factor, gradient, weights, terms.table(), noise, most_pivots, count, step)
 
 
 @vector_kernel
@@ -47,24 +37,24 @@ def _pivot(
     columns: Array,
     gradient: Array,
     weights: Array,
-    l1: Array,
-    positive: bool,
+    table: Array,
     noise: float,
     most_pivots: int,
-    signs: Array,
-    order: Array,
     count: int,
     step: Array,
 ) -> int:
     """The first `count` of `columns`, in `order`, are active and triangular. `image` is Rd."""
     size = len(weights)
     image, target, move = np.zeros(size), np.empty(size), np.empty(size)
-    barred = np.zeros(size, np.bool_)
-    entrant = -1
+    order, barred, entrant = np.arange(size), np.zeros(size, np.bool_), -1
+    resting = weights.copy()  # Exactly where each inactive weight is.
+    lows, highs, slopes = np.empty(size), np.empty(size), np.empty(size)  # Of the active pieces.
+    for j in range(count):
+        lows[j], highs[j], slopes[j] = piece(weights[j], 0.0, term_of(table, j))
     for pivots in range(most_pivots):
         for p in range(count):
             j = order[p]
-            slope = gradient[j] + l1[j] * signs[j] + _dot(columns[j], target, 0, p)
+            slope = gradient[j] + slopes[j] + _dot(columns[j], target, 0, p)
             target[p] = -slope / columns[j, p]
             residual = slope + columns[j, p] * image[p]
             if abs(residual) <= noise:
@@ -76,8 +66,9 @@ def _pivot(
             j = order[p]
             move[p] /= columns[j, p]
             _add(move, -move[p], columns[j], 0, p)
-            room = max(signs[j] * (weights[j] + step[j]), 0.0)
-            if -signs[j] * move[p] * length > room:
+            now = weights[j] + step[j]
+            room = max(highs[j] - now if move[p] > 0 else now - lows[j], 0.0)
+            if abs(move[p]) * length > room:
                 length, blocker = room / abs(move[p]), p
         for p in range(count):
             step[order[p]] += length * move[p]
@@ -85,22 +76,24 @@ def _pivot(
 
         if blocker >= 0:
             j = order[blocker]
-            step[j] = -weights[j]
+            resting[j] = highs[j] if move[blocker] > 0 else lows[j]
+            step[j] = resting[j] - weights[j]
             barred[j] = j == entrant and length == 0  # Its violation was rounding: do not cycle.
             _leave(columns, image, order, count, blocker)
             count, entrant = count - 1, -1
             continue
-        worst, place, sign = noise, -1, 0.0
+        worst, place = noise, -1
         for p in range(count, size):
             j = order[p]
             slope = gradient[j] + _dot(columns[j], image, 0, size)
-            violation = (-slope if positive else abs(slope)) - l1[j]
-            if violation > worst and not barred[j]:
-                worst, place, sign = violation, p, -np.sign(slope)
+            way = descent(resting[j], slope, term_of(table, j))
+            if abs(way) > abs(worst) and not barred[j]:
+                worst, place = way, p
         if place < 0:
             return pivots
-        entrant = order[place]
-        signs[entrant], order[place], order[count] = sign, order[count], entrant
+        j = entrant = order[place]
+        lows[j], highs[j], slopes[j] = piece(resting[j], worst, term_of(table, j))
+        order[place], order[count] = order[count], j
         _enter(columns, image, order, count)
         count += 1
     return most_pivots

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
+from blitz_ooc.columns import ColumnBlock, SparseBlock
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.jit import kernel
 
@@ -35,13 +35,13 @@ def factorise(
     own[:] = whole[:] = 0
     height = max(_TILE_BYTES // (8 * size), _LEAST_TILE_ROWS)
     height = max(min(height, spare_bytes // (32 * size)), 1)
-    _absorb(own, _tiles(block, columns, np.sqrt(row_weights), scales, problem.intercept, height))
+    roots = np.sqrt(row_weights)
+    _absorb(own, _tiles(block.as_sparse(), columns, roots, scales, problem.intercept, height))
 
     np.fill_diagonal(whole, np.sqrt(np.append(0.0, ridges)))
-    weighting = problem.weighting
-    height = max(height // len(weighting.gather(np.empty(0))), 1)
+    height = max(height // len(problem.rows.gather(np.empty(0))), 1)
     for top in range(0, size, height):
-        tiles = weighting.gather(own[:, top : top + height].ravel())
+        tiles = problem.rows.gather(own[:, top : top + height].ravel())
         _absorb(whole, (tile.reshape(size, -1).copy() for tile in tiles))
 
     factor = own.ravel()[: (size - 1) ** 2].reshape(size - 1, size - 1)
@@ -58,7 +58,7 @@ def _absorb(factor: Array, tiles: Iterable[Array]) -> None:
 
 
 def _tiles(
-    block: ColumnBlock, columns: Array, roots: Array, scales: Array, intercept: bool, height: int
+    block: SparseBlock, columns: Array, roots: Array, scales: Array, intercept: bool, height: int
 ) -> Iterator[Array]:
     cursors, ends = block.indptr[columns], block.indptr[columns + 1]
     for top in range(0, len(roots), height):

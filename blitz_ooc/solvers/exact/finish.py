@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.losses.base.loss import Point, Rows
-from blitz_ooc.losses.base.piecewise import PiecewiseQuadratic
-from blitz_ooc.solvers.exact.active_set import is_active, minimize_exactly
+from blitz_ooc.duality import DualPoint
+from blitz_ooc.losses.base.loss import Loss, Point
+from blitz_ooc.losses.base.piecewise import Rounded
+from blitz_ooc.solvers.exact.active_set import minimize_exactly
 from blitz_ooc.solvers.exact.factor import factorise
+from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import ROW_WORK, Direction, Subproblem
 
 _LEAST_STEPS = 40  # Of descent, so that a small problem that is well conditioned needs no other.
@@ -47,7 +49,7 @@ def is_due(subproblem: Subproblem) -> bool:
 
 def exact_steps(subproblem: Subproblem) -> Iterator[None]:
     """Yield after each step, until none lowers the objective or the support is too large."""
-    model = _Curvatures(subproblem.rows, np.zeros(len(subproblem.point.dual)))
+    model = _Curvatures(subproblem.loss, np.zeros(len(subproblem.point.dual)))
     while can_finish(subproblem):
         point = subproblem.point
         curvatures = model.at(point)
@@ -55,27 +57,26 @@ def exact_steps(subproblem: Subproblem) -> Iterator[None]:
         if not _search(subproblem, step):
             return
         model.expect(point.dual + curvatures * step.direction.scores)
-        subproblem.settle()
+        settle(subproblem)
         yield
 
 
-def unrounded_dual(subproblem: Subproblem) -> tuple[Array, float] | None:
-    """Return a feasible dual point that the scores' rounding has not spoilt, and its cost.
+def unrounded_dual(subproblem: Subproblem) -> DualPoint | None:
+    """Return a feasible dual point that the scores' rounding has not spoilt.
 
     x is a difference of scores and targets. If it is far smaller than they are, it has too few
     digits to be nearly feasible, however good the weights. The model's minimum has them all.
     """
-    rows, point, loss = subproblem.rows, subproblem.point, subproblem.rows.problem.loss
-    if not (isinstance(loss, PiecewiseQuadratic) and can_finish(subproblem)):
+    rows, point, loss = subproblem.rows, subproblem.point, subproblem.loss
+    if not (isinstance(loss, Rounded) and can_finish(subproblem)):
         return None
-    curvatures = _Curvatures(rows, rows.weighting.unweigh(point.dual.copy())).at(point)
+    curvatures = _Curvatures(loss, rows.unweigh(point.dual.copy())).at(point)
     dual = point.dual + curvatures * _newton_step(subproblem, curvatures).direction.scores
-    dual = rows.weighting.weigh(loss.nearest_duals(rows.targets, rows.weighting.unweigh(dual)))
-    total = float(rows.weighting.reduce(dual.sum(keepdims=True))[0])
-    trial = copy.copy(subproblem)
+    dual = rows.weigh(loss.nearest_duals(rows.unweigh(dual)))
+    trial, total = copy.copy(subproblem), rows.sum(dual)
     trial.move_to(replace(point, scores=np.zeros(len(dual)), dual=dual, dual_sum=total), 0.0)
-    mix = trial.survey(np.zeros(len(trial.columns))).rescaled
-    return mix.x * dual, mix.cost
+    mix = trial.step_limit().rescaled
+    return DualPoint(mix.x * dual, mix.cost)
 
 
 class _Curvatures:
@@ -86,24 +87,24 @@ class _Curvatures:
     the dual value that the last model expected of it. That tends to the true curvature.
     """
 
-    def __init__(self, rows: Rows, expected: Array) -> None:
-        self._rows, self._loss, self._expected = rows, rows.problem.loss, expected
+    def __init__(self, loss: Loss, expected: Array) -> None:
+        self._rows, self._loss, self._expected = loss.rows, loss, expected
 
     def at(self, point: Point) -> Array:
-        weighting = self._rows.weighting
-        least = _LEAST_CURVATURE * min(max(point.loss / weighting.total, 1e-200), 1.0)
-        if isinstance(self._loss, PiecewiseQuadratic):
-            added = self._loss.chords(self._rows.targets, point.scores, self._expected)
+        rows = self._rows
+        least = _LEAST_CURVATURE * min(max(point.loss / rows.total, 1e-200), 1.0)
+        if isinstance(self._loss, Rounded):
+            added = self._loss.chords(point.scores, self._expected)
         else:
-            added = np.zeros(weighting.n_rows)
-        curvatures: Array = np.maximum(point.curvatures, weighting.weigh(added.clip(least)))
+            added = np.zeros(rows.n_rows)
+        curvatures: Array = np.maximum(point.curvatures, rows.weigh(added.clip(least)))
         return curvatures
 
     def expect(self, dual: Array) -> None:
         """Take the model's dual point, but stop short of the edge of the conjugate's domain."""
-        if isinstance(self._loss, PiecewiseQuadratic):
-            wanted = self._rows.weighting.unweigh(dual)
-            edge = self._loss.nearest_duals(self._rows.targets, wanted)
+        if isinstance(self._loss, Rounded):
+            wanted = self._rows.unweigh(dual)
+            edge = self._loss.nearest_duals(wanted)
             short = edge + _SHORT_OF_EDGE * (self._expected - edge)
             self._expected = np.where(edge == wanted, wanted, short)
 
@@ -118,7 +119,7 @@ class _Step:
 
 
 def _active(subproblem: Subproblem) -> Array:
-    return is_active(subproblem.weights, subproblem.terms.l1, subproblem.terms.positive)
+    return subproblem.separable.is_smooth(subproblem.weights)
 
 
 def _size(subproblem: Subproblem) -> int:
@@ -129,7 +130,7 @@ def _size(subproblem: Subproblem) -> int:
 
 
 def _price(subproblem: Subproblem, size: int) -> float:
-    return 2 * (subproblem.rows.weighting.all_rows + size) * size**2 / _FLOPS_PER_WORK
+    return 2 * (subproblem.rows.all_rows + size) * size**2 / _FLOPS_PER_WORK
 
 
 def _newton_step(subproblem: Subproblem, curvatures: Array) -> _Step:
@@ -138,23 +139,23 @@ def _newton_step(subproblem: Subproblem, curvatures: Array) -> _Step:
     at_x, size = subproblem.correlations, _size(subproblem)
     distances = subproblem.terms.distances(at_x, at_x, 0.0, 0.0)
     places = np.lexsort((distances, ~_active(subproblem)))[:size]
-    terms, weights = subproblem.terms.take(places), subproblem.weights[places]
+    terms, weights = subproblem.separable.take(places), subproblem.weights[places]
     scales, start = 1 / terms.norms, weights * terms.norms
-    total = float(rows.weighting.reduce(curvatures.sum(keepdims=True))[0])
+    total = rows.sum(curvatures)
     factor, means = factorise(
-        subproblem.block, subproblem.columns[places], rows.problem, curvatures, scales,
-        terms.l2 * scales**2 + _RIDGE * total / rows.weighting.total, workspace.gram.lend(),
+        subproblem.block, subproblem.columns[places], subproblem.problem, curvatures, scales,
+        terms.curvatures * scales**2 + _RIDGE * total / rows.total, workspace.gram.lend(),
     )  # fmt: skip
-    of_ridge, price = terms.l2 * weights * scales, _price(subproblem, size)
+    of_ridge, price = terms.curvatures * weights * scales, _price(subproblem, size)
     gradient = at_x[places] * scales - means * point.dual_sum + of_ridge
     moves, pivots = minimize_exactly(
-        factor, gradient, start, terms.l1 * scales, terms.positive,
-        noise=_NOISE * rows.weighting.length(point.dual),
+        factor, gradient, start, terms.kinks().in_units(scales),
+        noise=_NOISE * rows.length(point.dual),
         most_pivots=int(min(max(price, _PIVOTING_WORK) / size**2, _PIVOTS * size)),
     )  # fmt: skip
     workspace.work += price + pivots * size**2
     changes = np.where(moves == -start, -weights, moves * scales)
-    own_shift = -point.dual_sum / total if rows.problem.intercept else 0.0
+    own_shift = -point.dual_sum / total if subproblem.problem.intercept else 0.0
     shift = own_shift - float(means @ moves)
     direction = Direction(
         places, weights + changes, shift, subproblem.combine(places, changes) + shift
@@ -169,24 +170,23 @@ def _search(subproblem: Subproblem, step: _Step) -> bool:
     It goes by slopes, which stay accurate long after the objective's changes are lost in rounding.
     """
     rows, start, direction = subproblem.rows, subproblem.point, step.direction
-    terms, old = subproblem.terms.take(direction.places), subproblem.weights[direction.places]
+    terms, old = subproblem.separable.take(direction.places), subproblem.weights[direction.places]
 
     def penalty_slope(length: float) -> float:
-        weights = old + length * step.changes
-        signs = np.sign(np.where(weights != 0, weights, step.changes if length == 0 else old))
-        return float((terms.l1 * signs + terms.l2 * weights) @ step.changes)
+        ways = step.changes if length == 0 else old
+        return float(terms.slopes(old + length * step.changes, ways) @ step.changes)
 
     if not (first := step.slope + penalty_slope(0.0)) < 0:
         return False
     low, high, length = 0.0, 1.0, 1.0
     for _ in range(_SEARCH_STEPS):
-        point = rows.at(start.scores + length * direction.scores)
-        subproblem.workspace.work += 2 * ROW_WORK * rows.weighting.all_rows
-        bend = rows.weighting.dot(point.dual - start.dual, direction.scores)
+        point = subproblem.loss.at(start.scores + length * direction.scores)
+        subproblem.workspace.work += 2 * ROW_WORK * rows.all_rows
+        bend = rows.dot(point.dual - start.dual, direction.scores)
         slope = step.slope + bend + penalty_slope(length)
         low, high = (length, high) if slope < 0 else (low, length)
         if abs(slope) <= -_FLAT * first or high - low <= 1e-15 * high:
-            subproblem.weights[direction.places] = old + length * step.changes
+            subproblem.weights[direction.places] = terms.nearest(old + length * step.changes)
             subproblem.move_to(point, subproblem.intercept + length * direction.intercept)
             return True
         length = (low + high) / 2 if low else high / 4

@@ -35,14 +35,6 @@ class GramColumns:
         self.last_used: Array = np.zeros(capacity, np.int64)
         self._owners = np.full(capacity, -1, np.int64)
 
-    @classmethod
-    def of(cls, matrix: Array) -> "GramColumns":
-        """Wrap a whole symmetric matrix, without a copy."""
-        gram = cls(matrix.diagonal(), matrix.__getitem__, 0)
-        gram.stored, gram.max_bytes = np.ascontiguousarray(matrix), max(matrix.nbytes, 2**22)
-        gram.slots, gram.last_used = np.arange(len(matrix)), np.zeros(len(matrix), np.int64)
-        return gram
-
     def load(self, indices: Array) -> None:
         """Compute at most `batch` absent columns, in place of those unused for longest."""
         slots = np.argsort(self.last_used, kind="stable")[: len(indices)]

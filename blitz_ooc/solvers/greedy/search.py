@@ -9,6 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import import_extra
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.solvers.greedy.gram_columns import GramColumns
 
 _MAX_RANK = 62
@@ -34,17 +35,16 @@ class SteepestIndex:
         gram: GramColumns,
         weights: Array,
         gradient: Array,
-        l1: Array,
-        bounds: tuple[Array, Array],
+        terms: SeparableTerms,
         scales: Array,
     ) -> None:
         hnswlib = import_extra("hnswlib", "hnsw", "--greedy-search hnsw")
-        self._origin, self._bounds = weights.copy(), bounds
+        self._origin, self._bounds = weights.copy(), (terms.lower, terms.upper)
         rank = min(_MAX_RANK, gram.max_bytes // (_BYTES_PER_RANK * len(weights)))
         self._factor = _pivoted_cholesky(gram, scales, rank)
-        slopes = _FALLS * (gradient + _SIDES * l1) * scales
+        slopes = _FALLS * (gradient + terms.l2 * weights + _SIDES * terms.l1) * scales
         self._beta = float(slopes[self._open_moves(weights)].max())
-        self._live = np.where(_SIDES > 0, bounds[1] > 0, bounds[0] < 0)
+        self._live = np.where(_SIDES > 0, terms.upper, -terms.lower) > np.zeros(len(weights))
         kinds, coordinates = np.nonzero(self._live)
         points = np.empty((len(kinds), 1 + len(self._factor)), np.float32)
         points[:, 0] = slopes[self._live] / self._beta

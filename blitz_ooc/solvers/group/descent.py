@@ -5,79 +5,50 @@ for orthogonal columns, and grows if a step meets more curvature than that. So a
 width costs no memory, and two readings of its columns.
 """
 
+from typing import Any
+
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
-from blitz_ooc.penalties.base.groups import GroupLasso
+from blitz_ooc.columns.sparse.products import Entries
+from blitz_ooc.penalties.base.groups import GroupLasso, size_of_prox
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.solvers.subproblem import Subproblem
 
 _WORK_PER_ENTRY = 4
 _EXCESS = 1.5  # Of curvature over what a step assumed. Below 2, the model must fall.
-_MEAN, _CURVATURE, _SLOPE, _START, _PULLED = range(5)  # The columns of `table`.
+_MEAN, _CURVATURE, _SLOPE, _START = range(4)  # The columns of `table`.
 
 
 def descend_groups(subproblem: Subproblem, places: Array, terms: GroupLasso, sweeps: int) -> Array:
     """Return better weights for `places`, which are whole groups with these `terms`."""
-    block, point, order = subproblem.block, subproblem.point, np.argsort(terms.group, kind="stable")
-    rows = np.column_stack((point.dual, subproblem.model_curvatures()))
-    total = float(rows[:, 1].sum()) if subproblem.rows.problem.intercept else np.inf
-    columns, table = subproblem.columns[places[order]], np.empty((len(places), 5))
-    table[:, _MEAN], table[:, _CURVATURE] = measure_columns(block, columns, rows, total)
+    order, model = np.argsort(terms.group, kind="stable"), subproblem.newton_model()
+    entries, columns = subproblem.block.as_sparse().entries, subproblem.columns[places[order]]
+    table = np.empty((len(places), 4))
+    table[:, _MEAN], table[:, _CURVATURE] = measure_columns(entries, columns, model)
     weights, starts = subproblem.weights[places[order]], np.cumsum(np.bincount(terms.group + 1))
-    _descend(
-        block.indptr, block.indices, block.data, columns, starts, terms.bounds, table, weights,
-        rows, (point.dual_sum, total if total < np.inf else 0.0), sweeps,
-    )  # fmt: skip
+    _descend(entries, columns, starts, terms.bounds, table, weights, tuple(model), sweeps)
     subproblem.workspace.work += _WORK_PER_ENTRY * sweeps * float(subproblem.lengths[places].sum())
     return weights[np.argsort(order)]
 
 
 @kernel
-def _size_after(own: Array, stiffness: float, bound: float) -> float:
-    """Return ‖w‖ at the minimum of Σ ½κ·curvature·w² − pulled·w + ‖w‖·bound, over `bound`.
-
-    That t solves Σ (pulled/bound)²/(κ·curvature·t + 1)² = 1. The sum to the power −½ is concave
-    in t, so Newton's method rises to the root from 0.
-    """
-    size = 0.0
-    for _ in range(100):
-        squares = slope = 0.0
-        for j in range(len(own)):
-            curvature = stiffness * own[j, _CURVATURE]
-            damped = 1 / (curvature * size + 1)
-            square = (own[j, _PULLED] / bound * damped) ** 2
-            squares += square
-            slope += square * curvature * damped
-        if squares <= 1:
-            break
-        step = (np.sqrt(squares) - 1) * (squares / slope)
-        size += step
-        if step <= 1e-15 * size:
-            break
-    return size
-
-
-@kernel
 def _descend(
-    indptr: Array,
-    indices: Array,
-    data: Array,
+    entries: Entries,
     columns: Array,
     starts: Array,
     bounds: Array,
     table: Array,
     weights: Array,
-    rows: Array,
-    sums: tuple[float, float],
+    model: Any,
     sweeps: int,
 ) -> None:
-    """Each of `rows` holds the model's gradient and curvature, and `sums` their totals."""
-    gradient_sum, total = sums
-    stiffnesses = np.ones(len(bounds))
-    for visit in range(sweeps * len(bounds)):
-        group = visit % len(bounds)
+    (indptr, indices, data), (rows, sums, _) = entries, model
+    gradient_sum, total = sums[0], sums[1] if sums[1] < np.inf else 0.0
+    stiffnesses, pulled = np.ones(len(bounds)), np.empty(len(columns))
+    for turn in range(sweeps * len(bounds)):
+        group = turn % len(bounds)
         first, stop = starts[group], starts[group + 1]
         for j in range(first, stop):
             slope = -table[j, _MEAN] * gradient_sum
@@ -88,12 +59,12 @@ def _descend(
         while True:
             stiffness, linear, assumed = stiffnesses[group], 0.0, 0.0
             for j in range(first, stop):
-                pulled = stiffness * table[j, _CURVATURE] * table[j, _START] - table[j, _SLOPE]
-                table[j, _PULLED] = pulled
-            size = _size_after(table[first:stop], stiffness, bounds[group])
+                pulled[j] = stiffness * table[j, _CURVATURE] * table[j, _START] - table[j, _SLOPE]
+            curvatures = table[first:stop, _CURVATURE]
+            size = size_of_prox(pulled[first:stop], curvatures, stiffness, bounds[group])
             for j in range(first, stop):
                 mean, curvature = table[j, _MEAN], table[j, _CURVATURE]
-                weight = table[j, _PULLED] * size / (stiffness * curvature * size + 1)
+                weight = pulled[j] * size / (stiffness * curvature * size + 1)
                 linear += table[j, _SLOPE] * (weight - table[j, _START])
                 assumed += curvature * (weight - table[j, _START]) ** 2 / 2
                 change, slope = weight - weights[j], -mean * gradient_sum

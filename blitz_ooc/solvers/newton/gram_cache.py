@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock
-from blitz_ooc.columns.sparse.gram import LANES, fill_gram, weighted_means
+from blitz_ooc.columns.base.block import LANES, ColumnBlock
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.threads import Team
+from blitz_ooc.solvers.newton.gram import Metric
 
 _WORK_PER_PANEL = 4  # One non-zero against `LANES` columns, in single precision.
 _SCRATCH_SHARE = 0.25  # Of the memory, for factorising a part of the matrix.
@@ -58,17 +58,16 @@ class GramCache:
         entries = self._buffer.view(np.float64 if precise else np.float32)
         self.storage = entries[: side * side].reshape(side, side)
         self.problem, self._row_weights, self.regret = problem, row_weights, 0.0
-        self._total = float(problem.weighting.reduce(row_weights.sum(keepdims=True))[0])
+        self._total = problem.rows.sum(row_weights)
         self.ids, self.scales = np.empty(0, np.uint64), np.empty(0)
 
     def drift(self, row_weights: Array) -> tuple[float, float]:
         """Return the multiple of the matrix that suits these weights, and the share it misses."""
         assert self.problem is not None
-        reduce = self.problem.weighting.reduce
-        total = float(reduce(row_weights.sum(keepdims=True))[0])
+        total = self.problem.rows.sum(row_weights)
         factor = total / self._total
         errors = np.abs(row_weights - factor * self._row_weights)
-        return factor, float(reduce(errors.sum(keepdims=True))[0]) / total
+        return factor, self.problem.rows.sum(errors) / total
 
     def keep(self, kept: Array) -> None:
         """Drop the columns that are not marked. The last ones move into their places."""
@@ -85,14 +84,12 @@ class GramCache:
     def extend(self, block: ColumnBlock, columns: Array, scales: Array) -> None:
         """Add the last `len(scales)` of `columns`; the others are the present ones, in order."""
         assert self.problem is not None
-        new = columns[len(self.ids) :]
-        self.ids = np.append(self.ids, block.ids[new])
+        known, metric = len(self.ids), Metric(self.problem, self._row_weights, self._team)
+        self.ids = np.append(self.ids, block.ids[columns[known:]])
         self.scales = np.append(self.scales, scales)
-        means = weighted_means(block, new, self.problem, self._row_weights, self._team)
-        fill_gram(
-            self.storage, block, columns, self.problem, self._row_weights, means,
-            self.scales.astype(self.storage.dtype), self._team,
-        )  # fmt: skip
+        metric.fill_gram(
+            self.storage, block, columns, self.scales.astype(self.storage.dtype), known
+        )
 
 
 def extension_work(old_entries: float, new_lengths: Array, n_rows: int) -> float:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns.sparse.gram import LANES
+from blitz_ooc.columns.base.block import LANES
 from blitz_ooc.solvers.newton.gram_cache import extension_work
 from blitz_ooc.solvers.newton.quadratic import Quadratic
 from blitz_ooc.solvers.subproblem import Subproblem
@@ -50,8 +50,8 @@ class Head:
         self._use = use
         self._ids = subproblem.block.ids[subproblem.columns]
         self._factor, self._regret, self.is_fresh = 1.0, 0.0, False
-        if self._cache.problem is not subproblem.rows.problem:
-            self._cache.reset(subproblem.rows.problem, subproblem.model_curvatures(), True)
+        if self._cache.problem is not subproblem.problem:
+            self._cache.reset(subproblem.problem, subproblem.model_curvatures(), True)
         self._retain(np.isin(self._cache.ids, self._ids))
 
     def others(self, entrants: Array) -> Array:
@@ -69,7 +69,7 @@ class Head:
     def update(self, entrants: Array, spent: float) -> bool:
         """Refresh or extend the matrix if that is due; return whether it changed."""
         subproblem, cache = self._subproblem, self._cache
-        n_rows, lengths = subproblem.rows.weighting.all_rows, subproblem.lengths
+        n_rows, lengths = subproblem.rows.all_rows, subproblem.lengths
         curvatures = subproblem.model_curvatures()
         self._factor, staleness = cache.drift(curvatures)
         self.is_fresh = staleness < 1e-3 or not len(self.places)
@@ -91,7 +91,7 @@ class Head:
         small = len(wanted) <= _SMALL_HEAD
         precise = small or self._has_far_mean(wanted)
         if refresh or not len(self.places) or (precise != cache.precise and not small):
-            cache.reset(subproblem.rows.problem, curvatures, precise)
+            cache.reset(subproblem.problem, curvatures, precise)
             self.places, joining = np.empty(0, np.intp), wanted
             self._factor, self.is_fresh = 1.0, True
         elif len(self.places) + len(joining) > min(len(cache.storage), _SLACK * len(wanted)):
@@ -106,15 +106,14 @@ class Head:
         weights = subproblem.weights.copy()
         if not len(places):
             return weights, 0.0
-        terms, slopes = subproblem.terms.take(places), subproblem.correlations[places]
+        terms, slopes = subproblem.separable.take(places), subproblem.correlations[places]
         start, per_unit = weights[places] / scales, scales / self._factor
-        model = Quadratic(
-            self._cache.storage, slopes * per_unit, start.copy(), terms.l1 * per_unit,
-            terms.l2 * scales * per_unit, terms.positive,
-        )  # fmt: skip
+        scaled = terms.in_units(scales, self._factor)
+        model = Quadratic(self._cache.storage, slopes * per_unit, start.copy(), scaled)
         with np.errstate(over="ignore", invalid="ignore"):
             subproblem.workspace.work += solve(model, allowance, self._cache.scratch_bytes)
-            new = np.where(model.weights == start, weights[places], model.weights * scales)
+            new = terms.nearest(model.weights * scales)
+            new = np.where(model.weights == start, weights[places], new)
             rise = (slopes + model.gradient / per_unit) @ (new - weights[places]) / 2
             decrease = -float(rise) - terms.change(weights[places], new)
         if not abs(decrease) <= _DIVERGED * subproblem.objective:
@@ -144,24 +143,23 @@ class Head:
 
     def _padded(self, joining: Array) -> Array:
         """Fill the last panel's spare lanes, which cost nothing, with the likeliest entrants."""
-        subproblem, terms = self._subproblem, self._subproblem.terms
+        subproblem = self._subproblem
         if len(self.places) + len(joining) <= _SMALL_HEAD:
             return joining
-        nearness = terms.pulls(subproblem.correlations) / np.maximum(terms.l1, 1e-300)
+        nearness = subproblem.terms.pressures(subproblem.correlations)
         nearness[self.places] = nearness[joining] = 0
         near = np.flatnonzero(nearness > _NEAR)
         near = near[self._worth(near) > len(self.places)]
         return np.append(joining, near[np.argsort(-nearness[near])[: -len(joining) % LANES]])
 
     def _has_far_mean(self, places: Array) -> bool:
-        subproblem = self._subproblem
-        weighting = subproblem.rows.weighting
-        dense = places[2 * subproblem.lengths[places] > weighting.all_rows]
-        if not (subproblem.rows.problem.intercept and len(dense)):
+        subproblem, rows = self._subproblem, self._subproblem.rows
+        dense = places[2 * subproblem.lengths[places] > rows.all_rows]
+        if not (subproblem.problem.intercept and len(dense)):
             return False
-        sums = subproblem.correlate(weighting.weigh(np.ones(weighting.n_rows)), dense)
+        sums = subproblem.correlate(rows.weigh(np.ones(rows.n_rows)), dense)
         variances = subproblem.terms.norms[dense] ** 2
-        return bool((variances < _FAR_MEAN * sums**2 / weighting.total).any())
+        return bool((variances < _FAR_MEAN * sums**2 / rows.total).any())
 
     def _retain(self, kept: Array) -> None:
         self._cache.keep(kept)
@@ -169,7 +167,7 @@ class Head:
 
     def _extend(self, joining: Array) -> None:
         subproblem = self._subproblem
-        lengths, n_rows = subproblem.lengths, subproblem.rows.weighting.all_rows
+        lengths, n_rows = subproblem.lengths, subproblem.rows.all_rows
         subproblem.workspace.work += extension_work(
             float(lengths[self.places].sum()), lengths[joining], n_rows
         )

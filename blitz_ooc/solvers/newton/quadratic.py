@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.penalties.base.prox import term_of, update
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.runtime.jit import vector_kernel
 
 _REDUCTION = 0.01  # Of the largest violation.
@@ -16,7 +18,7 @@ _LEAST_WORK = 2e5  # Less than this is lost in the cost of calling anything.
 
 @dataclass(frozen=True)
 class Quadratic:
-    """gᵀ(w − v) + ½(w − v)ᵀG(w − v) + Σ l1·|w| + ½ Σ l2·w², around v = `weights`.
+    """gᵀ(w − v) + ½(w − v)ᵀG(w − v) plus the terms, around v = `weights`.
 
     G is the top left corner of `storage`. Solvers move `weights` and `gradient` in place.
     """
@@ -24,9 +26,7 @@ class Quadratic:
     storage: Array
     gradient: Array
     weights: Array
-    l1: Array
-    l2: Array
-    positive: bool
+    terms: SeparableTerms
 
     @property
     def ridge(self) -> float:
@@ -41,21 +41,19 @@ def minimize_cyclically(model: Quadratic, allowance: float, scratch_bytes: int) 
     """
     size = len(model.weights)
     factorising = max(size**3 / _FLOPS_PER_WORK, _LEAST_WORK)
-    update = size / _LANES_PER_WORK + 8
-    diagonal = model.storage.diagonal()[:size] * (1 + model.ridge)
-    curvatures = np.maximum(diagonal + model.l2, 1e-100)
-    work, target = 0.0, -_REDUCTION
+    update_work = size / _LANES_PER_WORK + 8
+    diagonal = (model.storage.diagonal()[:size] * (1 + model.ridge)).astype(float).clip(1e-100)
+    table, work, target = model.terms.table(), 0.0, -_REDUCTION
     for _ in range(_ROUNDS):
-        limit = int(min(factorising, 4 * allowance + 20 * size * update) / update)
+        limit = int(min(factorising, 4 * allowance + 20 * size * update_work) / update_work)
         target, updates = _descend(
-            model.storage, model.gradient, model.weights, model.l1, model.l2, curvatures,
-            model.positive, target, limit,
-        )  # fmt: skip
-        work += updates * update
-        support = np.flatnonzero(model.weights)
+            model.storage, model.gradient, model.weights, table, diagonal, target, limit
+        )
+        work += updates * update_work
         if updates < limit or work > 4 * allowance + factorising:
             break
-        if 20 * len(support) ** 2 > scratch_bytes or limit * update < factorising / 2:
+        support = np.flatnonzero((model.weights != 0) & model.terms.is_smooth(model.weights))
+        if 20 * len(support) ** 2 > scratch_bytes or limit * update_work < factorising / 2:
             break
         _improve_support(model, support)
         work += factorising
@@ -63,20 +61,18 @@ def minimize_cyclically(model: Quadratic, allowance: float, scratch_bytes: int) 
 
 
 def _improve_support(model: Quadratic, support: Array) -> None:
-    """Take the best of some projected Newton steps that change no sign."""
-    weights, l2 = model.weights[support], model.l2[support]
-    signs = np.sign(weights) * ((model.l1[support] > 0) | model.positive)
-    slopes = model.gradient[support] + model.l1[support] * signs + l2 * weights
+    """Take the best of some projected Newton steps that pass no kink and no bound."""
+    weights, terms = model.weights[support], model.terms.take(support)
+    slopes = model.gradient[support] + terms.slopes(weights)
     matrix = model.storage[np.ix_(support, support)].astype(np.float64, copy=False)
-    matrix.flat[:: len(support) + 1] += l2 + model.ridge * matrix.diagonal() + 1e-100
+    matrix.flat[:: len(support) + 1] += terms.curvatures + model.ridge * matrix.diagonal() + 1e-100
     try:
         newton = np.linalg.solve(matrix, -slopes)
     except np.linalg.LinAlgError:
         return
-    shrinking = newton * signs < 0
-    first_zero = min(float((-weights[shrinking] / newton[shrinking]).min(initial=1)), 1.0)
-    moves = np.outer(np.geomspace(first_zero * (1 + 1e-12), 1, 8), newton)
-    moves = np.where((weights + moves) * signs < 0, -weights, moves)
+    first_end = float(terms.reaches(weights, newton).min(initial=1))
+    moves = np.outer(np.geomspace(first_end * (1 + 1e-12), 1, 8), newton)
+    moves = moves.clip(*(end - weights for end in terms.pieces(weights)))
     changes = moves @ slopes + np.einsum("ij,ij->i", moves @ matrix, moves) / 2
     if changes.min() < 0:
         move = moves[changes.argmin()]
@@ -97,10 +93,8 @@ def _descend(
     storage: Array,
     gradient: Array,
     weights: Array,
-    l1: Array,
-    l2: Array,
-    curvatures: Array,
-    positive: bool,
+    table: Array,
+    diagonal: Array,
     target: float,
     limit: int,
 ) -> tuple[float, int]:
@@ -112,13 +106,10 @@ def _descend(
     while updates < limit:
         worst = 0.0
         for j in range(len(weights)):
-            pulled = weights[j] * (curvatures[j] - l2[j]) - gradient[j]
-            size = max((pulled if positive else abs(pulled)) - l1[j], 0.0)
-            violation = abs(np.copysign(size, pulled) - weights[j] * curvatures[j])
+            new, violation = update(weights[j], gradient[j], diagonal[j], term_of(table, j))
             worst = max(worst, violation)
-            if violation > threshold or (size == 0 and weights[j] != 0):
-                change = np.copysign(size, pulled) / curvatures[j] - weights[j]
-                weights[j] += change
+            if violation > threshold or (new == 0 and weights[j] != 0):
+                change, weights[j] = new - weights[j], new
                 row = storage[j]
                 for k in range(len(gradient)):
                     gradient[k] += change * row[k]

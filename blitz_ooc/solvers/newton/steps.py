@@ -10,15 +10,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns.sparse.descent import descend
 from blitz_ooc.solvers.anderson import Anderson
 from blitz_ooc.solvers.newton.head import GramUse, Head, QuadraticSolver
 from blitz_ooc.solvers.newton.quadratic import minimize_cyclically
+from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
 
 _LEAST_ENTRANTS = 100
 _GUEST_SHARE = 0.25  # Of the tail's non-zeros, for head columns that are solved with it.
 _TAIL_SWEEPS = 3
+_WORK_PER_ENTRY = 3  # In the tail: a read and a write, on one thread.
 _ITERATION_WORK = 3e5  # The interpreter's share.
 
 
@@ -46,20 +47,30 @@ def newton_steps(
                 head.distrust()
         start = subproblem.weights.copy()
         tail = head.others(entrants)
-        if len(tail) and subproblem.rows.weighting.local:  # Sparse descent needs whole columns.
+        if len(tail) and subproblem.rows.local:  # Sparse descent needs whole columns.
             # A head column that the tail keeps upsetting must be solved with it.
             guests = _worst(head.places, violations, subproblem.lengths, tail)
-            tail = np.sort(np.concatenate((tail, guests)))
-            subproblem.search(subproblem.direction(tail, descend(subproblem, tail, _TAIL_SWEEPS)))
-        subproblem.settle()
+            descend(subproblem, np.sort(np.concatenate((tail, guests))), _TAIL_SWEEPS)
+        settle(subproblem)
         if subproblem.point is before and head.is_fresh:
             return
         spent = _ITERATION_WORK + subproblem.workspace.work - work
         yield
 
 
+def descend(subproblem: Subproblem, places: Array, sweeps: float) -> None:
+    """Take a Newton step in `places`, found by at most so many sweeps over their columns."""
+    terms, weights = subproblem.separable.take(places), subproblem.weights[places]
+    work = int((sweeps - 1) * subproblem.lengths[places].sum())
+    columns = subproblem.columns[places]
+    subproblem.workspace.work += _WORK_PER_ENTRY * subproblem.block.descend(
+        columns, subproblem.newton_model(), terms.table(), terms.norms, weights, work
+    )
+    subproblem.search(subproblem.direction(places, weights))
+
+
 def _towards(subproblem: Subproblem, weights: Array) -> Direction:
-    return subproblem.direction(np.arange(len(weights)), weights)
+    return subproblem.direction(np.arange(len(weights)), subproblem.terms.nearest(weights))
 
 
 def _entrants(weights: Array, violations: Array) -> Array:

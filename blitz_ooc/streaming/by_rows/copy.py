@@ -7,22 +7,21 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnSource, Shape, SparseBlock
-from blitz_ooc.columns.base.centres import centred
+from blitz_ooc.arrays import Array, Result
+from blitz_ooc.columns import ColumnBlock, ColumnSource, Shape, SparseBlock
 from blitz_ooc.fitting.job import Job
-from blitz_ooc.rows.base import Weighting
+from blitz_ooc.rows.base import Rows
+from blitz_ooc.rows.centres import centred
 from blitz_ooc.runtime.files import write_atomically
 from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team, ordered_map
 from blitz_ooc.streaming.by_rows.file import RowFile, name_of
 from blitz_ooc.streaming.by_rows.transpose import RowSorter, allocate, entry_bytes, ranges
-
-Result = TypeVar("Result")
 
 _LOG = logging.getLogger("blitz_ooc")
 _IN_FLIGHT = 3  # Chunks: one in use, and two read ahead.
@@ -38,7 +37,7 @@ _STATISTICS_BYTES = 96  # For each column of a block that is being described.
 
 
 @dataclass(frozen=True)
-class Workspace:
+class CopySettings:
     """What a copy may use. With `keep` it stays in `folder` for later runs."""
 
     budget: Budget
@@ -49,10 +48,9 @@ class Workspace:
     resident_entries: int | None = None  # A cap beside the budget's.
 
     @classmethod
-    def of(cls, job: Job) -> Self:
-        """Return a job's means. The copy is kept only in a folder that the user named."""
-        keep = job.options.scratch is not None
-        return cls(job.budget, job.threads, job.scratch, keep, job.options.seed, job.resident_cap)
+    def of(cls, job: Job, seed: int) -> Self:
+        """Return a job's settings."""
+        return cls(job.budget, job.threads, job.scratch, job.keeps_scratch, seed, job.resident_cap)
 
 
 class RowCopy:
@@ -62,17 +60,17 @@ class RowCopy:
     """
 
     def __init__(
-        self, source: ColumnSource, workspace: Workspace, files: ExitStack, centre: Weighting | None
+        self, source: ColumnSource, settings: CopySettings, files: ExitStack, centre: Rows | None
     ) -> None:
         self.shape, self._centre = source.shape, centre
         self.ids = np.empty(self.shape.n_columns, np.uint64)
-        self.order = np.random.default_rng(workspace.seed).permutation(self.shape.n_rows)
+        self.order = np.random.default_rng(settings.seed).permutation(self.shape.n_rows)
         self.indptr = np.zeros(0, np.int64)
         self.whole: SparseBlock | None = None
         self.room = 0
         self.passes = 0  # Over the source or the copy.
         self._read_before, self._read_here = source.bytes_read, 0
-        self._source, self._workspace, self._files = source, workspace, files
+        self._source, self._settings, self._files = source, settings, files
         self._file: RowFile | None = None
         self._buffers: list[tuple[Array, Array]] = []
 
@@ -99,7 +97,7 @@ class RowCopy:
             return block, work(block)
 
         tasks = enumerate(ranges(self.indptr, self.chunk_entries))
-        yield from ordered_map(load, tasks, min(self._workspace.threads, _IN_FLIGHT), _IN_FLIGHT)
+        yield from ordered_map(load, tasks, min(self._settings.threads, _IN_FLIGHT), _IN_FLIGHT)
         self.passes += 1
         self._read_here += 0 if self.whole else int(self.indptr[-1]) * entry_bytes(self.shape)
 
@@ -119,11 +117,11 @@ class RowCopy:
 
     def _fill(self, visit: Callable[[SparseBlock, slice], None], sort_bytes: int) -> None:
         """Scan the source once, and transpose it unless a sound copy was kept."""
-        workspace, shape = self._workspace, self.shape
+        settings, shape = self._settings, self.shape
         kept = None
-        if workspace.keep:
+        if settings.keep:
             is_centred = self._centre is not None
-            kept = workspace.folder / name_of(self._source, workspace.seed, is_centred)
+            kept = settings.folder / name_of(self._source, settings.seed, is_centred)
         if kept is not None and self._adopt(kept):
             self._scan_source(visit, lambda _: None)
             return
@@ -132,12 +130,16 @@ class RowCopy:
             entries = min(entries, max(_RUN_ENTRIES, 8 * shape.n_rows))
         entries = min(entries, shape.nnz)
         with ExitStack() as spills:
-            team = Team(min(workspace.threads, _SORT_THREADS))
-            transposer = RowSorter(shape, self.order, entries, lambda: self._unnamed(spills), team)
-            self._scan_source(visit, transposer.add)
-            whole = transposer.finish()
-            self.indptr = transposer.indptr
-            pieces = [whole] if whole else transposer.merge(max(entries, self._longest))
+            team = Team(min(settings.threads, _SORT_THREADS))
+
+            def open_spill() -> ScratchFile:
+                return spills.enter_context(closing(ScratchFile(settings.folder)))
+
+            sorter = RowSorter(shape, self.order, entries, open_spill, team)
+            self._scan_source(visit, sorter.add)
+            whole = sorter.finish()
+            self.indptr = sorter.indptr
+            pieces = [whole] if whole else sorter.merge(max(entries, self._longest))
             if whole and shape.nnz <= self.room:
                 self.whole = SparseBlock(np.arange(shape.n_rows), self.indptr, *whole)
             if kept is not None:
@@ -148,7 +150,9 @@ class RowCopy:
                         self._files.enter_context(Path(file.name).open("rb")), shape
                     )
             elif self.whole is None:
-                self._file = RowFile(self._unnamed(self._files), shape)
+                settings.folder.mkdir(parents=True, exist_ok=True)
+                nameless = tempfile.TemporaryFile(dir=settings.folder)  # noqa: SIM115
+                self._file = RowFile(self._files.enter_context(nameless), shape)
                 self._file.write(self.order, self.indptr, pieces)
 
     def _adopt(self, path: Path) -> bool:
@@ -165,11 +169,11 @@ class RowCopy:
     def _scan_source(
         self, visit: Callable[[SparseBlock, slice], None], add: Callable[[SparseBlock], None]
     ) -> None:
-        def work(block: SparseBlock) -> SparseBlock:
-            return block if self._centre is None else centred(block, self._centre)
+        def work(block: ColumnBlock) -> SparseBlock:
+            return (block if self._centre is None else centred(block, self._centre)).as_sparse()
 
         first = 0
-        with closing(self._source.scan(work, self._workspace.threads)) as blocks:
+        with closing(self._source.scan(work, self._settings.threads)) as blocks:
             for block in (block for _, block in blocks if len(block.ids)):
                 columns = slice(first, first + len(block.ids))
                 self.ids[columns] = block.ids
@@ -179,19 +183,14 @@ class RowCopy:
         self.ids = self.ids[:first]  # A matrix's shape is only an upper bound.
         self.passes += 1
 
-    def _unnamed(self, owner: ExitStack) -> IO[bytes]:
-        """Open a scratch file that has no name, so that not even a kill leaves it behind."""
-        self._workspace.folder.mkdir(parents=True, exist_ok=True)
-        return owner.enter_context(tempfile.TemporaryFile(dir=self._workspace.folder))
-
     def _settle(self) -> None:
         """Load every row if there is room; if not, make the buffers of a scan."""
         shape = self.shape
         if shape.nnz > self.room:
             entries = max(min(self.room // _CHUNKS_IN_ROOM, _CHUNK_ENTRIES), self._longest)
             lack = max((_IN_FLIGHT + 2) * entries - self.room, 0)
-            if self._workspace.resident_entries is None:
-                self._workspace.budget.reserve(lack * entry_bytes(shape), "hold the longest row")
+            if self._settings.resident_entries is None:
+                self._settings.budget.reserve(lack * entry_bytes(shape), "hold the longest row")
             self._buffers = [allocate(shape, entries) for _ in range(_IN_FLIGHT)]
             self.room += lack - _IN_FLIGHT * entries
         elif self.whole is None:
@@ -214,35 +213,35 @@ def least_bytes(source: ColumnSource, threads: int, held: int, later: int) -> in
 @contextmanager
 def open_copy(
     source: ColumnSource,
-    workspace: Workspace,
+    settings: CopySettings,
     visit: Callable[[SparseBlock, slice], None],
     held: int,
     later: int,
-    centre: Weighting | None = None,
+    centre: Rows | None = None,
 ) -> Iterator[RowCopy]:
     """Build the copy in one scan of `source`, with all that is left of the budget.
 
     `visit` sees each block of columns, with their places among all. The caller needs `held`
     bytes throughout, and `later` more once the copy is built. Columns are centred if the
-    weighting to `centre` them under is given.
+    rows to `centre` them over are given.
     """
-    budget, shape = workspace.budget, source.shape
+    budget, shape = settings.budget, source.shape
     with budget.phase(), ExitStack() as files:
-        least = least_bytes(source, workspace.threads, held, later)
+        least = least_bytes(source, settings.threads, held, later)
         budget.reserve(least, "read this data by rows")
-        spare = least + budget.share(1.0) - held - source.scan_cost(workspace.threads).buffer_bytes
+        spare = least + budget.share(1.0) - held - source.scan_cost(settings.threads).buffer_bytes
         spare -= _ROW_BYTES * shape.n_rows + 8 * shape.n_columns
-        copy = RowCopy(source, workspace, files, centre)
+        copy = RowCopy(source, settings, files, centre)
         copy.room = (spare - later) // entry_bytes(shape)
-        if workspace.resident_entries is not None:
-            copy.room = min(copy.room, workspace.resident_entries)
+        if settings.resident_entries is not None:
+            copy.room = min(copy.room, settings.resident_entries)
         try:
-            copy._fill(visit, spare - _sort_overhead(source, workspace.threads))
+            copy._fill(visit, spare - _sort_overhead(source, settings.threads))
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
             reason = f"{error.strerror} for the row-ordered copy; give --scratch a larger disk"
-            raise OSError(error.errno, reason, str(workspace.folder)) from error
+            raise OSError(error.errno, reason, str(settings.folder)) from error
         copy._settle()
         yield copy
 

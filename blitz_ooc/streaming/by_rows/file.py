@@ -3,6 +3,7 @@
 It is a cache, not a format. Its name holds a digest of all that decides its bytes.
 """
 
+import errno
 import hashlib
 import sys
 import zlib
@@ -14,7 +15,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, index_dtype
 from blitz_ooc.columns import ColumnSource, Shape
-from blitz_ooc.streaming.by_rows.transpose import read_into
+from blitz_ooc.runtime.scratch import read_fully
 
 _LAYOUT = 1
 _CHECK_BYTES = 2**20
@@ -63,15 +64,15 @@ class RowFile:
         """Read the whole file, and say whether it is as it was written."""
         buffer = np.empty(_CHECK_BYTES, np.uint8)
         try:
-            checksums = read_into(self._file, self._starts[-1], np.empty(4, np.uint32))
-            nnz = int(read_into(self._file, self._starts[2] - 8, np.empty(1, np.int64))[0])
+            checksums = self._read(self._starts[-1], np.empty(4, np.uint32))
+            nnz = int(self._read(self._starts[2] - 8, np.empty(1, np.int64))[0])
             stops = self._starts[1:3] + [
                 self._starts[2 + k] + self._widths[k] * nnz for k in (0, 1)
             ]
             for section, (expected, stop) in enumerate(zip(checksums, stops, strict=True)):
                 checksum = 0
                 for offset in range(self._starts[section], stop, _CHECK_BYTES):
-                    piece = read_into(self._file, offset, buffer[: stop - offset])
+                    piece = self._read(offset, buffer[: stop - offset])
                     checksum = zlib.crc32(piece.data, checksum)
                 if checksum != expected:
                     return False
@@ -81,10 +82,16 @@ class RowFile:
 
     def read_rows(self) -> tuple[Array, Array]:
         """Return `order` and `indptr`."""
-        both = read_into(self._file, 0, np.empty(2 * self._n_rows + 1, np.int64))
+        both = self._read(0, np.empty(2 * self._n_rows + 1, np.int64))
         return both[: self._n_rows], both[self._n_rows :]
 
     def read_entries(self, start: int, indices: Array, data: Array) -> None:
         """Fill `indices` and `data` with the non-zeros from the `start`-th on."""
-        read_into(self._file, self._starts[2] + start * indices.itemsize, indices)
-        read_into(self._file, self._starts[3] + start * data.itemsize, data)
+        self._read(self._starts[2] + start * indices.itemsize, indices)
+        self._read(self._starts[3] + start * data.itemsize, data)
+
+    def _read(self, offset: int, array: Array) -> Array:
+        """Fill `array`, and return it. Threads may share the file."""
+        if read_fully(self._file.fileno(), offset, array.view(np.uint8)) < array.nbytes:
+            raise OSError(errno.EIO, "the row-ordered copy in the scratch folder was cut short")
+        return array

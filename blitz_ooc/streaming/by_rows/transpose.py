@@ -7,17 +7,15 @@ A block of rows is a `SparseBlock` of Aᵀ: its `ids` are the rows' places in th
 `indices` count the non-empty columns from 0. The column solvers' products then serve rows too.
 """
 
-import errno
-import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import IO
 
 import numpy as np
 
 from blitz_ooc.arrays import Array, index_dtype
 from blitz_ooc.columns import Shape, SparseBlock
+from blitz_ooc.columns.sparse.buffer import copy_columns
 from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team
 
 _TILE_ROWS = 4096
@@ -43,26 +41,6 @@ def ranges(indptr: Array, entries: int) -> Iterator[tuple[int, int]]:
         first = stop
 
 
-def read_into(file: IO[bytes], offset: int, array: Array) -> Array:
-    """Fill `array` from a place in `file`, and return it. Threads may share the file."""
-    rest = array.view(np.uint8).data
-    while rest:
-        count = os.preadv(file.fileno(), [rest], offset)
-        if count == 0:
-            raise OSError(errno.EIO, "the row-ordered copy in the scratch folder was cut short")
-        rest, offset = rest[count:], offset + count
-    return array
-
-
-@dataclass(frozen=True)
-class _Run:
-    """Where a run's arrays start in the spill file."""
-
-    indptr: int
-    indices: int
-    data: int
-
-
 class RowSorter:
     """Takes a matrix's column blocks in order, then gives its rows in the order `order`."""
 
@@ -71,7 +49,7 @@ class RowSorter:
         shape: Shape,
         order: Array,
         entries: int,
-        open_spill: Callable[[], IO[bytes]],
+        open_spill: Callable[[], ScratchFile],
         team: Team,
     ) -> None:
         """A run holds `entries` non-zeros, at least a column's, and needs them twice in memory."""
@@ -82,8 +60,8 @@ class RowSorter:
         self._sorted = allocate(shape, entries)
         self._ends = np.empty(shape.n_columns, np.int64)  # Of each column, within its run.
         self._first = self._stop = self._filled = 0
-        self._spill: IO[bytes] | None = None
-        self._runs: list[_Run] = []
+        self._spill: ScratchFile | None = None
+        self._runs: list[list[int]] = []  # Where each run's three arrays start in the spill.
         self.indptr = np.zeros(shape.n_rows + 1, np.int64)
 
     def add(self, block: SparseBlock) -> None:
@@ -122,15 +100,13 @@ class RowSorter:
         for first, stop in ranges(self.indptr, entries):
             cursors = self.indptr[first:stop] - self.indptr[first]
             rows, indptr = np.arange(stop - first), np.empty(stop - first + 1, np.int64)
-            for run in self._runs:
-                read_into(self._spill, run.indptr + 8 * first, indptr)
+            for at_indptr, at_indices, at_data in self._runs:
+                self._spill.read(at_indptr + 8 * first, indptr)
                 start, count = int(indptr[0]), int(indptr[-1] - indptr[0])
-                read_into(
-                    self._spill, run.indices + start * indices.itemsize, piece_indices[:count]
-                )
-                read_into(self._spill, run.data + start * data.itemsize, piece_data[:count])
+                self._spill.read(at_indices + start * indices.itemsize, piece_indices[:count])
+                self._spill.read(at_data + start * data.itemsize, piece_data[:count])
                 indptr -= start
-                copy_rows(indptr, piece_indices, piece_data, rows, cursors, indices, data)
+                copy_columns((indptr, piece_indices, piece_data), rows, cursors, indices, data)
                 cursors += np.diff(indptr)
             count = int(self.indptr[stop] - self.indptr[first])
             yield indices[:count], data[:count]
@@ -157,14 +133,12 @@ class RowSorter:
         return indptr
 
     def _write_run(self) -> None:
-        self._spill = self._spill or self._open_spill()
+        spill = self._spill = self._spill or self._open_spill()
         indptr = self._sort()
-        offsets = []
-        for array in (indptr, *(array[: indptr[-1]] for array in self._sorted)):
-            offsets.append(self._spill.tell())
-            self._spill.write(array.data)
-        self._spill.flush()
-        self._runs.append(_Run(*offsets))
+        arrays = indptr, *(array[: indptr[-1]] for array in self._sorted)
+        self._runs.append([spill.allot(array.nbytes) for array in arrays])
+        for offset, array in zip(self._runs[-1], arrays, strict=True):
+            spill.write(offset, array)
 
 
 @kernel
@@ -198,23 +172,3 @@ def _scatter(
                 indices[target], data[target] = first_column + column, values[k]
                 k += np.uint64(1)
             places[column] = k
-
-
-@kernel
-def copy_rows(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    rows: Array,
-    starts: Array,
-    new_indices: Array,
-    new_data: Array,
-) -> None:
-    """Copy each of `rows` to its place in `starts`. In place, rows may only move forwards."""
-    for position, row in enumerate(rows):
-        source, target = np.uint64(indptr[row]), np.uint64(starts[position])
-        length = np.uint64(indptr[row + 1] - indptr[row])
-        for k in range(length):
-            new_indices[target + k] = indices[source + k]
-        for k in range(length):
-            new_data[target + k] = data[source + k]

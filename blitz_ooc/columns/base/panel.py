@@ -1,0 +1,40 @@
+"""Vectors over rows, laid out for products with columns."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns.base.block import ColumnBlock
+
+WIDE = 8
+_CACHE_LINE = 64
+
+
+class Panel:
+    """Vectors over rows, interleaved so that one read of a non-zero serves up to eight."""
+
+    def __init__(self, n_rows: int, count: int) -> None:
+        self.count = count
+        self._width = max(count, 1) if count <= 2 else WIDE
+        self._groups = aligned_zeros((-(-count // self._width), n_rows, self._width), np.float64)
+
+    def __getitem__(self, number: int) -> Array:
+        """Return a writable view of one vector."""
+        return self._groups[number // self._width, :, number % self._width]
+
+    def correlate(self, block: ColumnBlock, columns: Array) -> Array:
+        """Return Aᵀv for the given columns, a row for each vector v."""
+        result = np.empty((len(self._groups) * self._width, len(columns)))
+        for number, group in enumerate(self._groups):
+            result[number * self._width :][: self._width] = block.correlate_many(columns, group).T
+        return result[: self.count]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return zeros that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    zeros: Array = raw[start : start + len(raw) - _CACHE_LINE].view(dtype).reshape(shape)
+    return zeros

@@ -1,0 +1,60 @@
+"""Columns as their non-zeros."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns.base.block import ColumnBlock, NewtonModel
+from blitz_ooc.columns.sparse import descent, gram, moments, products
+from blitz_ooc.columns.sparse.products import Entries
+from blitz_ooc.runtime.threads import Team
+
+
+@dataclass(frozen=True)
+class SparseBlock(ColumnBlock):
+    """Column k has `data[indptr[k]:indptr[k + 1]]` at those `indices`, which ascend.
+
+    `indptr` is int64 and need not start at 0. Every array is contiguous and writable, so that a
+    kernel compiles once.
+    """
+
+    indptr: Array
+    indices: Array
+    data: Array
+
+    @property
+    def entries(self) -> Entries:
+        """The arrays, as kernels take them."""
+        return self.indptr, self.indices, self.data
+
+    def as_sparse(self) -> Self:
+        return self
+
+    def counts(self, columns: Array | slice = slice(None)) -> Array:
+        return np.asarray(self.indptr[1:][columns] - self.indptr[:-1][columns])
+
+    def weighted_moments(self, weights: Array, held_out: Array, totals: tuple[float, int]) -> Array:
+        figures = np.empty((3, len(self.ids)))
+        moments.weighted_moments(self.entries, weights, held_out, totals, figures)
+        return figures
+
+    def correlate(self, columns: Array, vector: Array, team: Team) -> Array:
+        return products.correlate(self.entries, columns, vector, team)
+
+    def correlate_many(self, columns: Array, vectors: Array) -> Array:
+        return products.correlate_many(self.entries, columns, vectors)
+
+    def accumulate(self, columns: Array, weights: Array, result: Array, team: Team) -> None:
+        products.accumulate(self.entries, columns, weights, result, team)
+
+    def gram_rows(
+        self, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
+    ) -> Array:
+        return gram.gram_rows(self.entries, columns, row_weights, means, scales, team)
+
+    def descend(
+        self, columns: Array, model: NewtonModel, table: Array, norms: Array, w: Array, work: int
+    ) -> int:
+        return descent.descend(self.entries, columns, tuple(model), table, norms, w, work)

@@ -1,0 +1,67 @@
+"""Where a job stands: what every method yields."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.duality import Certificate
+from blitz_ooc.model import Output
+from blitz_ooc.problem import Problem
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best that is known of one problem at one λ."""
+
+    output: Output
+    certificate: Certificate
+    validation: float = 0.0
+    least_loss: float = 0.0  # What the certificate's figures are counted from.
+
+    @classmethod
+    def of(
+        cls, problem: Problem, output: Output, certificate: Certificate, validation: float = 0.0
+    ) -> Self:
+        """Return the outcome of a model of the problem's centred labels."""
+        output = Output(output.intercept + problem.label_centre, output.features, output.weights)
+        return cls(output, certificate, validation, problem.least_loss)
+
+    @property
+    def objective(self) -> float:
+        """The objective, as users have it."""
+        return self.certificate.objective + self.least_loss
+
+    def best_with(self, other: Self) -> Self:
+        """Return the better model, which is this one in a tie, with the better bound."""
+        best = min(self, other, key=lambda outcome: outcome.certificate.objective)
+        bound = max(self.certificate.bound, other.certificate.bound)
+        return replace(best, certificate=Certificate(best.certificate.objective, bound))
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Where a method stands. It may stop at any state, so each is a whole result."""
+
+    passes: int
+    lambda_max: float | None
+    lambdas: Array
+    outcomes: Sequence[Sequence[Outcome]]  # For each λ, one for each problem.
+    threshold: float | None = None
+    resident_columns: int | None = None
+    runners_up: Array | None = None  # Ascending ids, for a later warm start.
+    scan_seconds: float | None = None
+    bytes_read: int | None = None  # If not the source's own count.
+    bytes_exchanged: int | None = None
+    rounds: int | None = None
+    peak_rss_bytes: int = 0  # The greatest of any other process.
+    stall: str | None = None  # Why some fit can get no further.
+    extras: Callable[[], Mapping[str, Array]] = dict  # For a checkpoint, besides the outcomes.
+
+    @property
+    def worst_gap(self) -> float:
+        """The greatest relative gap."""
+        gaps = [outcome.certificate.relative_gap for row in self.outcomes for outcome in row]
+        return float(np.max(gaps))

@@ -1,0 +1,113 @@
+"""A penalty's settings, from which its terms follow for any columns and any λ."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.errors import DataError
+from blitz_ooc.penalties.base.groups import Groups
+from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.runtime.jit import kernel
+
+_CONSTANT = 1e-12  # A column whose deviation is at most this share of its mean is constant.
+_LARGEST = 1e140
+
+
+@dataclass(frozen=True)
+class ColumnStatistics:
+    """What a penalty needs to know of some columns."""
+
+    ids: Array
+    counts: Array  # Stored non-zeros in the rows that take part.
+    means: Array
+    centred_squares: Array  # Σ s·(a − mean)²
+    total_weight: float
+    centres: Array | None = None  # Of the columns that are shifted; `means` are from before.
+
+    def take(self, columns: Array) -> "ColumnStatistics":
+        """Return the statistics of some of the columns."""
+        parts = (self.ids, self.counts, self.means, self.centred_squares)
+        ids, counts, means, squares = (part[columns] for part in parts)
+        centres = None if self.centres is None else self.centres[columns]
+        return ColumnStatistics(ids, counts, means, squares, self.total_weight, centres)
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty(ABC):
+    """The options that every penalty is given."""
+
+    l1_ratio: float = 1.0
+    standardize: bool = True
+    centred: bool = True  # Whether the model has an intercept.
+    positive: bool = False
+    min_count: int = 1
+    factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
+    groups: Groups | None = None  # For the group lasso, which has no factors and no L2 term.
+
+    @property
+    def tables(self) -> tuple[Array, ...]:
+        """All that was read from files."""
+        return (*(self.factors or ()), *(vars(self.groups).values() if self.groups else ()))
+
+    @property
+    def free_ids(self) -> Array:
+        """The ids of the features that are not penalised."""
+        if self.factors is None:
+            return np.empty(0, np.uint64)
+        ids: Array = self.factors[0][self.factors[1] == 0]
+        return ids
+
+    @property
+    def has_lambda_max(self) -> bool:
+        """Whether some λ leaves every penalised weight at 0."""
+        return self.l1_ratio > 0
+
+    @abstractmethod
+    def on(self, columns: ColumnStatistics, strength: float) -> Terms:
+        """Return the terms at λ = `strength`. They are in proportion to it, but for the bounds."""
+
+    def elastic_net(self, columns: ColumnStatistics, strength: float) -> SeparableTerms:
+        """Return the terms of docs/objective.md."""
+        l1, l2, norms = np.empty((3, len(columns.ids)))
+        l1[:] = strength
+        if self.factors is not None:
+            here, listed = positions_of(columns.ids, self.factors[0])
+            l1[here] *= self.factors[1][listed]
+        figures = columns.counts, columns.means, columns.centred_squares, columns.total_weight
+        settings = float(self.l1_ratio), self.standardize, self.centred, self.min_count
+        if (extreme := _scale(figures, settings, l1, l2, norms)) >= 0:
+            raise DataError(
+                f"the values of feature {columns.ids[extreme]} are too large or too small to "
+                "square; rescale them"
+            )
+        return SeparableTerms(l1, l2, norms).within(0.0 if self.positive else -np.inf, np.inf)
+
+
+@kernel
+def _scale(
+    figures: tuple[Array, Array, Array, float],
+    settings: tuple[float, bool, bool, int],
+    l1: Array,
+    l2: Array,
+    norms: Array,
+) -> int:
+    """Turn `l1` from λ·p_j into the L1 coefficient, and fill `l2` and `norms`.
+
+    Return a column whose squares have left the range of a float, or −1.
+    """
+    (counts, means, squares, total), (l1_ratio, standardize, centred, min_count) = figures, settings
+    per_row, extreme = 1 / np.sqrt(total), -1
+    for j in range(len(counts)):
+        norm = np.sqrt(squares[j] if centred else squares[j] + total * means[j] ** 2)
+        mean = abs(means[j])  # No branch in this loop, so that it vectorises.
+        vanishes = (norm < 1 / _LARGEST) & (mean > 0) & (mean < 1 / _LARGEST)
+        extreme = max(extreme, j if vanishes | (not norm < _LARGEST) else -1)
+        usable = (counts[j] >= min_count) & (norm * per_row > _CONSTANT * mean)
+        sigma = norm * per_row if standardize else 1.0
+        l2[j] = l1[j] * (1 - l1_ratio) * sigma * sigma if usable else 0.0
+        l1[j] = l1[j] * l1_ratio * sigma if usable else np.inf
+        norms[j] = norm if usable else 1.0
+    return extreme

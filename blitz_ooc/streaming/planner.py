@@ -1,0 +1,51 @@
+"""One pass of limited-memory Blitz (§3.6): the dual step, the certificate and the working set."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.streaming.dual_update import DualUpdate, dual_updates
+from blitz_ooc.streaming.fits import Fit
+from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.pool import PINNED
+from blitz_ooc.streaming.working_set import WorkingSet
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Fills the pool with the nearest columns, and so picks τ, in the pass that measures them."""
+
+    passes: Passes
+    working: WorkingSet
+    tol: float
+    # A block's distances for one fit, given the widest reach among the fits that share the pool.
+    rank: Callable[[DualUpdate, float], Array]
+
+    def scan(self, fits: Sequence[Fit], may_screen: bool) -> dict[Fit, Array]:
+        """Certify the fits and fill the pool for them. Return each x, unless time ran out."""
+        pool, (panel, updates) = self.working.pool, dual_updates(fits, self.tol)
+        widest = max(update.reach for update in updates)
+        may_screen = may_screen and all(update.screens for update in updates)
+        pool.clear()
+        for scanned in self.passes.scan(panel, [fit.problem for fit in fits]):
+            if self.working.workspace.out_of_time():
+                return {}
+            distances, clearances = np.full((2, len(scanned.ids)), np.inf)
+            dropped = np.full(len(scanned.ids), may_screen)
+            for update in updates:
+                update.see(scanned)
+                np.minimum(distances, self.rank(update, widest), out=distances)
+                np.minimum(clearances, update.clearances, out=clearances)
+                distances[update.held] = np.minimum(distances[update.held], PINNED)
+                if dropped.any():
+                    dropped &= update.needless()
+                update.forget()
+            if dropped.any():
+                self.passes.eliminate(scanned, dropped)
+                distances[dropped] = clearances[dropped] = np.inf
+            pool.offer(scanned.block, scanned.columns, distances, clearances, scanned.done)
+        for update in updates:
+            update.conclude()
+        return {update.fit: update.dual for update in updates}

@@ -1,0 +1,116 @@
+"""The memory of a streamed job: a pool of columns, and the subproblems over them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.fitting.allocation import Allocation, Demand, allocate_memory
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import ScannedBlock
+from blitz_ooc.runtime.threads import Team
+from blitz_ooc.solvers.subproblem import Subproblem
+from blitz_ooc.solvers.workspace import Workspace
+from blitz_ooc.streaming.fits import Fit, Solution, Support
+from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.pool import Pool
+
+_CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
+
+
+class WorkingSet:
+    """Owns a job's memory, as its allocation divides it."""
+
+    def __init__(self, job: Job) -> None:
+        self.allocation = allocation = allocation_for(job)
+        self._groups = job.problems[0].penalty.groups
+        self.pool = Pool(allocation.shape, *allocation.pool_size(), self._groups)
+        team = Team(allocation.threads)
+        self.workspace = Workspace(team, allocation.gram_bytes, job.stop.out_of_time)
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether the pool has room for every column."""
+        return self.pool.load(self.allocation.shape.nnz, self.allocation.shape.n_columns) <= 1
+
+    def holds(self, support: Support) -> bool:
+        """Whether all these columns are resident."""
+        return bool(np.isin(support.ids, self.pool.block.ids, assume_unique=True).all())
+
+    def make_room(self, n_weights: int) -> None:
+        """Shrink the pool, which empties it, if so many weights need its memory."""
+        self._reallocate(self.allocation.with_support(n_weights))
+
+    def limit(self, entries: int) -> None:
+        """Empty the pool, and let it hold at most so many non-zeros."""
+        cap = min(entries, self.allocation.pool_size()[0])
+        self._reallocate(replace(self.allocation, resident_cap=cap))
+
+    def batch(self, fits: Sequence[Fit]) -> list[Fit]:
+        """Return the first fits whose supports fit in the pool together; none if one must sweep."""
+        batch: list[Fit] = []
+        union = Support()
+        for fit in fits[: self.allocation.window]:
+            joined = Support.join([union, fit.solution.support])
+            fits_in = self.pool.load(joined.entries, len(joined)) <= _CROWDED
+            if self.holds_all or (fits_in and not fit.is_slow):
+                batch.append(fit)
+                union = joined
+            elif not batch:
+                break
+        return batch
+
+    def revisit(self, vector: Array, problem: Problem) -> ScannedBlock:
+        """Return the resident columns as one block of a pass would come, without reading any."""
+        block, (columns, statistics) = self.pool.block, self.pool.statistics(problem.rows)
+        sums = problem.rows.reduce(block.correlate(columns, vector, self.workspace.team))
+        return ScannedBlock(block, columns, sums[None], {problem.rows: statistics})
+
+    def subproblem(self, problem: Problem, strength: float, start: Solution) -> Subproblem:
+        """Return the problem over the resident columns."""
+        columns, statistics = self.pool.statistics(problem.rows)
+        subproblem = Subproblem(
+            problem, self.pool.block, columns, problem.penalty.on(statistics, strength),
+            (start.support.weights_of(statistics.ids), start.intercept, start.scores),
+            self.workspace,
+        )  # fmt: skip
+        if (known := self.pool.correlations) and known[0] is start.scores:
+            subproblem.known_correlations = known[1]
+        return subproblem
+
+    def support(self, solved: Subproblem) -> Support:
+        """Return the resident columns that have a weight."""
+        columns, statistics = self.pool.statistics(solved.rows)
+        lengths = self.pool.block.lengths(columns)
+        return Support.of(statistics, lengths, solved.weights, solved.terms)
+
+    def solution(self, solved: Subproblem) -> Solution:
+        """Return a subproblem's model, and keep its correlations: the next λ starts from it."""
+        self.pool.correlations = solved.point.scores, solved.known_correlations
+        return Solution.of(solved.problem, self.support(solved), solved.intercept, solved.point)
+
+    def _reallocate(self, allocation: Allocation) -> None:
+        if allocation is not self.allocation:
+            del self.pool
+            self.allocation = allocation
+            self.pool = Pool(allocation.shape, *allocation.pool_size(), self._groups)
+
+
+def open_stream(job: Job) -> tuple[Passes, WorkingSet]:
+    """Take a job's budget, and return the means of its passes and of its solves."""
+    working = WorkingSet(job)
+    threads, heartbeat = working.allocation.threads, working.workspace.heartbeat
+    return Passes(job.source, job.problems[0], threads, heartbeat), working
+
+
+def allocation_for(job: Job) -> Allocation:
+    """Divide the job's budget, or refuse it. This reads neither labels nor weights."""
+    # A problem that is waiting for its turn has scores of its own, unless they are constant.
+    problems, n_lambdas = job.problems, len(job.grid.values)
+    has_scores = n_lambdas > 1 or any(job.starts) or len(problems[0].penalty.free_ids)
+    waiting = 8 * job.source.shape.n_rows * len(problems) if has_scores else 0
+    demand = Demand(job.held_bytes + waiting, len(problems) * n_lambdas, job.n_weightings)
+    allocation = allocate_memory(job.budget, job.source, job.threads, demand)
+    return replace(allocation, resident_cap=job.resident_cap)
