@@ -39,7 +39,8 @@ class Extrapolator:
         if mix is last:
             return None
         intercept = float(mix @ [solution.intercept for solution in self._ends])
-        return span.union.with_weights(mix @ span.weights), intercept, span.scores(mix)
+        weights = span.terms.nearest(mix @ span.weights)
+        return span.union.with_weights(weights), intercept, span.scores(mix)
 
     def _directions(self, span: "_Span", last: Array) -> Iterator[Array]:
         """Yield Anderson's direction, for a linear crawl, then momentum, for a drift."""
@@ -70,7 +71,8 @@ class _Span:
 
     def objective(self, mix: Array) -> float:
         weights = mix @ self.weights
-        if np.abs(mix).sum() > _MOST_MAGNIFIED or (self.terms.nearest(weights) != weights).any():
+        is_allowed = np.allclose(self.terms.nearest(weights), weights, rtol=1e-11, atol=0)
+        if np.abs(mix).sum() > _MOST_MAGNIFIED or not is_allowed:
             return math.inf
         return self._loss.at(self.scores(mix)).loss + self.terms.value(weights)
 

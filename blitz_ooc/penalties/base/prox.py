@@ -54,7 +54,7 @@ def descent(weight: float, slope: float, term: Term) -> float:
 @inline_kernel
 def rise(old: float, new: float, term: Term) -> float:
     """Return the change in the term."""
-    return term[0] * (abs(new) - abs(old)) + term[1] * (new * new - old * old) / 2
+    return term[0] * (abs(new) - abs(old)) + term[1] * (new - old) * (new + old) / 2
 
 
 @inline_kernel

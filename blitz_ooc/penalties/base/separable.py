@@ -14,6 +14,8 @@ from blitz_ooc.runtime.jit import inline_kernel, kernel
 
 _Arrays: TypeAlias = tuple[Array, Array, Array, Array]
 
+_AT_BOUND = 1 - 1e-12
+
 
 @dataclass(frozen=True)
 class SeparableTerms(Terms):
@@ -69,7 +71,9 @@ class SeparableTerms(Terms):
         return float(rises.sum())
 
     def nearest(self, weights: Array) -> Array:
-        return super().nearest(weights.clip(self.lower, self.upper))
+        """A weight that rounding has moved off its bound goes back onto it."""
+        weights = np.where(weights >= _AT_BOUND * self.upper, self.upper, weights)
+        return super().nearest(np.where(weights <= _AT_BOUND * self.lower, self.lower, weights))
 
     def prox(self, pulled: Array, curvatures: Array) -> Array:
         """Return the w that minimises Σ ½·curvature·w² − pulled·w, plus the penalty."""
