@@ -13,7 +13,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.losses.base.loss import Loss
 
 
-class Piecewise(Loss):
+class PiecewiseLoss(Loss):
     """What the rounded and the kinked share."""
 
     lower_bound = 0.0
@@ -33,7 +33,7 @@ class Piecewise(Loss):
         return nearest
 
 
-class Rounded(Piecewise):
+class Rounded(PiecewiseLoss):
     """½(z − y)² while its derivative is in range, and linear beyond."""
 
     smoothness = 1.0
@@ -62,7 +62,7 @@ class Rounded(Piecewise):
         return float(sign * min(max(sign * (score - target), lowest), highest))
 
 
-class Kinked(Piecewise):
+class Kinked(PiecewiseLoss):
     """Linear on either side of z = y. Its first derivative is a subgradient."""
 
     smoothness, reach, by_rows = math.inf, 0.0, True

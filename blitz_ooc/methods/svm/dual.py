@@ -17,7 +17,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.duality import Certificate
-from blitz_ooc.losses.base.piecewise import Piecewise, Rounded
+from blitz_ooc.losses.base.piecewise import PiecewiseLoss, Rounded
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import Team
@@ -32,7 +32,7 @@ _STRETCHES = (1.0, *(1 + 3.0**-power for power in range(20, 0, -1)))
 def terms_of(problem: Problem, lengths: Array) -> Array:
     """Return the table of terms, a row for each target. A dual is minus a derivative."""
     loss = problem.loss()
-    assert isinstance(loss, Piecewise)
+    assert isinstance(loss, PiecewiseLoss)
     terms, sizes = np.zeros((len(lengths), 5)), problem.rows.weigh(np.ones(len(lengths)))
     terms[:, TARGET], terms[:, LENGTH] = loss.targets, lengths
     for column, end in ((LOWER, np.inf), (UPPER, -np.inf)):
