@@ -66,14 +66,10 @@ def spread(
     page: Array, own: SparseBlock, correlations: Array, total_weight: float
 ) -> tuple[SparseBlock, ColumnStatistics, Array]:
     """Return a worker's block, the statistics and its correlations, over a page's columns."""
-    width = len(page)
-    ids, indptr = np.empty(width, np.uint64), np.empty(width + 1, np.int64)
-    counts, means, squares = np.empty(width, np.int64), np.empty(width), np.empty(width)
-    widened = np.empty((len(correlations), width))
-    _spread(
-        _frozen(page), own.ids, own.indptr, correlations, ids, indptr, counts, means, squares,
-        widened,
-    )  # fmt: skip
+    ids, counts = page["id"].copy(), page["count"].astype(np.int64)
+    means, squares = page["mean"].copy(), page["squares"].copy()
+    indptr, widened = np.empty(len(page) + 1, np.int64), np.empty((len(correlations), len(page)))
+    _spread((own.ids, own.indptr, correlations), ids, indptr, widened)
     moments = ColumnMoments.without_labels(means * total_weight, squares)
     block = SparseBlock(ids, indptr, own.indices, own.data, moments=moments, charges=page["charge"])
     return block, ColumnStatistics(ids, counts, means, squares, total_weight), widened
@@ -124,25 +120,12 @@ def _pool(first: Array, second: Array, weight: float, share: float, both: Array)
 
 
 @kernel
-def _spread(
-    page: Array,
-    own_ids: Array,
-    own_indptr: Array,
-    own_correlations: Array,
-    ids: Array,
-    indptr: Array,
-    counts: Array,
-    means: Array,
-    squares: Array,
-    correlations: Array,
-) -> None:
-    own = 0
-    for k in range(len(page)):
-        ids[k], counts[k] = page[k]["id"], page[k]["count"]
-        means[k], squares[k] = page[k]["mean"], page[k]["squares"]
+def _spread(part: tuple[Array, Array, Array], ids: Array, indptr: Array, sums: Array) -> None:
+    (own_ids, own_indptr, own_sums), own = part, 0
+    for k in range(len(ids)):
         indptr[k] = own_indptr[own]
         is_here = own < len(own_ids) and own_ids[own] == ids[k]
-        for vector in range(len(correlations)):
-            correlations[vector, k] = own_correlations[vector, own] if is_here else 0.0
+        for vector in range(len(sums)):
+            sums[vector, k] = own_sums[vector, own] if is_here else 0.0
         own += is_here
-    indptr[len(page)] = own_indptr[own]
+    indptr[len(ids)] = own_indptr[own]

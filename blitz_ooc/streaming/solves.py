@@ -35,16 +35,12 @@ class PoolSolver:
 
     def solve(self, batch: Sequence[Fit], scanned: Mapping[Fit, Array]) -> None:
         """Solve the fits that a pass served. `scanned` has the x that it saw of each."""
-        batch = self.served(batch)
-        for fit in self.table.in_turn(batch):
-            self.solve_fit(fit, scanned.get(fit), len(batch))
-
-    def served(self, batch: Sequence[Fit]) -> Sequence[Fit]:
-        """Return the fits that the pool suits: all, if it left out no column that matters."""
         pool, allocation = self.working.pool, self.working.allocation
         is_clear = pool.clearance == math.inf and len(self.table.chains) <= allocation.window
-        is_whole = is_clear or pool.count == allocation.shape.n_columns
-        return self.table.unfinished() if is_whole else batch
+        if is_clear or pool.count == allocation.shape.n_columns:  # The pool suits every fit.
+            batch = self.table.unfinished()
+        for fit in self.table.in_turn(batch):
+            self.solve_fit(fit, scanned.get(fit), len(batch))
 
     def solve_fit(self, fit: Fit, scanned: Array | None, n_fits: int) -> None:
         """Solve until another pass would gain more. `n_fits` share the cost of that."""

@@ -1,43 +1,40 @@
 """All the fits of a job."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.fitting.checkpoint import Saved
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.state import State
 from blitz_ooc.streaming.fits import Fit, Solution
+from blitz_ooc.streaming.opening import Ranking, open_fits
 from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.working_set import WorkingSet
+
+# While x moves far, rescaling it beats any step from y. So y stays at 0, which needs no product.
+_PASSES_WITHOUT_Y = 4
 
 
 class FitTable:
     """A *chain* of fits for each problem, with a fit at each λ, descending."""
 
-    def __init__(self, job: Job, passes: Passes, window: int, passes_without_y: int = 0) -> None:
-        """A pass serves up to `window` fits. y stays at 0 for a fit's first `passes_without_y`."""
-        self._job, self._passes, self._passes_without_y = job, passes, passes_without_y
-        self._is_large = len(job.grid.values) * len(job.problems) > window
-        self.tol, self.lambda_max = job.stop.tol, 0.0
-        self.chains: list[list[Fit]] = []
-
-    def resume(self) -> bool:
-        """Take up the fits of the checkpoint, if there is one."""
-        job = self._job
-        if job.checkpoint is None or (saved := job.checkpoint.load()) is None:
-            return False
-        self.lambda_max = saved.lambda_max
-        rows = list(zip(job.grid.lambdas(self.lambda_max).tolist(), saved.outcomes, strict=True))
-        self.chains = [
-            [
-                Fit.restore(problem, lambda_, outcomes[k], saved.extras, f"fit-{k}-{row}")
-                for row, (lambda_, outcomes) in enumerate(rows)
-            ]
-            for k, problem in enumerate(job.problems)
-        ]
+    def __init__(
+        self, job: Job, passes: Passes, working: WorkingSet, rank: Ranking | None, delays_y: bool
+    ) -> None:
+        """Take up the checkpoint's fits or, without one, make the opening pass under `rank`."""
+        self._job, self._passes, self._delays_y, self.tol = job, passes, delays_y, job.stop.tol
+        self._is_large = len(job.grid.values) * len(job.problems) > working.allocation.window
+        saved = job.checkpoint.load() if job.checkpoint else None
+        self.is_resumed, self.is_cold = saved is not None, not (saved or any(job.starts))
+        if saved is None:
+            self.lambda_max, self.chains = open_fits(job, passes, working, rank)
+        else:
+            self.lambda_max, self.chains = saved.lambda_max, _restored(job, saved)
         for fit in self.unfinished():
             if not len(fit.solution.scores):  # It was finished, to a looser tolerance.
                 fit.solution = Solution.zero(fit.problem)
-        return True
 
     @property
     def fits(self) -> list[Fit]:
@@ -87,14 +84,21 @@ class FitTable:
             objective = solution.objective(successor.lambda_)
             if objective < successor.certificate.objective:
                 successor.solution = solution
-        if len(fit.gaps) < self._passes_without_y:
+        if self._delays_y and len(fit.gaps) < _PASSES_WITHOUT_Y:
             fit.feasible = None
         if self._is_large and self._is_finished(fit):
             fit.release()
 
     def _extras(self) -> dict[str, Array]:
-        extras: dict[str, Array] = {}
-        for k, chain in enumerate(self.chains):
-            for row, fit in enumerate(chain):
-                extras |= fit.extras(f"fit-{k}-{row}")
-        return extras
+        parts = (fit.extras(f"fit-{number}") for number, fit in enumerate(self.fits))
+        return {name: array for part in parts for name, array in part.items()}
+
+
+def _restored(job: Job, saved: Saved) -> list[list[Fit]]:
+    cells = itertools.product(job.grid.lambdas(saved.lambda_max).tolist(), job.problems)
+    pairs = zip(cells, itertools.chain(*saved.outcomes), strict=True)
+    fits = [
+        Fit.restore(problem, lambda_, outcome, saved.extras, f"fit-{number}")
+        for number, ((lambda_, problem), outcome) in enumerate(pairs)
+    ]
+    return [fits[first :: len(job.problems)] for first in range(len(job.problems))]

@@ -11,13 +11,12 @@ import numpy as np
 
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, Need, States
-from blitz_ooc.methods.blitz.loop import PASSES_WITHOUT_Y
 from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
 from blitz_ooc.solvers.newton.steps import descend
 from blitz_ooc.solvers.regions import REGIONS
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Subproblem
-from blitz_ooc.streaming.opening import none_near, open_fits
+from blitz_ooc.streaming.opening import none_near
 from blitz_ooc.streaming.sweeps import Sweeper
 from blitz_ooc.streaming.table import FitTable
 from blitz_ooc.streaming.working_set import open_stream
@@ -36,10 +35,7 @@ class Cd(Method):
 
     def states(self, job: Job) -> States:
         passes, working = open_stream(job)
-        without_y = PASSES_WITHOUT_Y if self.region == "capsule" else 0
-        table = FitTable(job, passes, working.allocation.window, without_y)
-        if not table.resume():
-            table.lambda_max, table.chains = open_fits(job, passes, working, none_near)
+        table = FitTable(job, passes, working, none_near, delays_y=self.region == "capsule")
         yield table.state()
         n_free = len(job.problems[0].penalty.free_ids)
         working.limit(_BATCH_ENTRIES + (n_free + 1) * job.source.shape.longest_column)

@@ -23,7 +23,7 @@ from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.rows.base import ScannedBlock
 from blitz_ooc.solvers.settle import best_intercept
 from blitz_ooc.streaming.fits import Fit, Solution, Support
-from blitz_ooc.streaming.opening import none_near, open_fits
+from blitz_ooc.streaming.opening import none_near
 from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.table import FitTable
 from blitz_ooc.streaming.working_set import WorkingSet, open_stream
@@ -50,9 +50,7 @@ class ProxGrad(Method):
 def proximal_states(job: Job, filtered: Filter | None) -> States:
     """Solve one problem after another, with no column resident."""
     passes, working = open_stream(job)
-    table = FitTable(job, passes, working.allocation.window)
-    if not table.resume():
-        table.lambda_max, table.chains = open_fits(job, passes, working, none_near)
+    table = FitTable(job, passes, working, none_near, delays_y=False)
     yield table.state()
     for fit in table.unfinished():
         descent = _Fista(passes, working, fit, filtered)

@@ -7,84 +7,56 @@ first. The greatest that it leaves out then sets the lowest λ_{k+1} that the ru
 """
 
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.fitting.job import Job
-from blitz_ooc.fitting.method import Method, Need, States
-from blitz_ooc.methods.blitz.loop import PASSES_WITHOUT_Y
+from blitz_ooc.fitting.method import Need
+from blitz_ooc.fitting.state import State
+from blitz_ooc.methods.blitz.loop import Blitz, Rule
 from blitz_ooc.penalties.base.terms import Terms
-from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
-from blitz_ooc.solvers.regions import REGIONS
-from blitz_ooc.solvers.subsolvers import subsolver_named
 from blitz_ooc.streaming.dual_update import DualUpdate
 from blitz_ooc.streaming.fits import Fit
-from blitz_ooc.streaming.opening import open_fits
-from blitz_ooc.streaming.planner import Planner
 from blitz_ooc.streaming.solves import PoolSolver
-from blitz_ooc.streaming.sweeps import Sweeper
-from blitz_ooc.streaming.table import FitTable
-from blitz_ooc.streaming.working_set import open_stream
 
 _ON_THE_WAY = 1e-3  # The tolerance above the target, where a solution only has to rank columns.
 _LEAST_FALL = 0.99  # A λ that falls less has met the limit of the pool.
 
 
-@dataclass(frozen=True)
-class Strong(Method):
+class Strong(Blitz):
     """A column's distance is minus its entry."""
 
     supports = Need.BASELINE | Need.ANY_SMOOTH_LOSS | Need.ANY_SUBSOLVER | Need.RESTARTS
     supports |= Need.ANY_PENALTY & ~Need.NO_L1_TERM
 
-    region: str
-    subsolver: str
-    greedy_rule: str
-    greedy_search: str
-
-    def states(self, job: Job) -> States:
-        subsolver = subsolver_named(self.subsolver, self.greedy_rule, self.greedy_search)
-        blitz = InMemoryBlitz(REGIONS[self.region], subsolver)
-        passes, working = open_stream(job)
-        window = working.allocation.window
-        table = FitTable(job, passes, window, PASSES_WITHOUT_Y if self.region == "capsule" else 0)
-        planner = Planner(passes, working, job.stop.tol, _entries)
-        solver, sweeper = PoolSolver(blitz, working, table), Sweeper(blitz, passes, working, table)
-        levels: dict[Fit, float] = {}  # λ_k. A warm or resumed fit is at its target.
-        if not table.resume():
-            table.lambda_max, table.chains = open_fits(job, passes, working, _distances)
-            levels = {} if any(job.starts) else dict.fromkeys(table.fits, table.lambda_max)
-            _solve(solver, table.unfinished()[:window], {}, levels)
-        yield solver.state(unit=-1.0)
-        while fits := table.unfinished():
-            working.make_room(table.n_weights)
-            if batch := working.batch(fits):
-                sweeper.forget()
-                _solve(solver, batch, planner.scan(batch, may_screen=False), levels)
-                yield solver.state(unit=-1.0)
-            else:
-                yield sweeper.sweep()
+    @property
+    def rule(self) -> Rule:
+        return Rule(_entries, _distances, screens=False, solver=_FallingSolver)
 
 
-def _solve(
-    solver: PoolSolver, batch: Sequence[Fit], scanned: Mapping[Fit, Array], levels: dict[Fit, float]
-) -> None:
-    """Solve each fit at the lowest λ that the rule allows."""
-    working, batch = solver.working, solver.served(batch)
-    for fit in solver.table.in_turn(batch):
-        last = levels.get(fit, fit.lambda_)
-        level = levels[fit] = min(max((last - working.pool.threshold) / 2, fit.lambda_), last)
+@dataclass(frozen=True)
+class _FallingSolver(PoolSolver):
+    """Solves each fit at the lowest λ that the rule allows."""
+
+    levels: dict[Fit, float] = field(default_factory=dict)  # λ_k
+
+    def solve_fit(self, fit: Fit, scanned: Array | None, n_fits: int) -> None:
+        working, table = self.working, self.table
+        last = self.levels.get(fit, table.lambda_max if table.is_cold else fit.lambda_)
+        level = self.levels[fit] = min(max((last - working.pool.threshold) / 2, fit.lambda_), last)
         if level == fit.lambda_:
-            solver.solve_fit(fit, scanned.get(fit), len(batch))
+            super().solve_fit(fit, scanned, n_fits)
         elif working.holds(fit.solution.support) and not working.workspace.out_of_time():
             subproblem = working.subproblem(fit.problem, level, fit.solution)
-            deque(solver.blitz.iterates(subproblem, _ON_THE_WAY), 0)
+            deque(self.blitz.iterates(subproblem, _ON_THE_WAY), 0)
             fit.solution = working.solution(subproblem)
             if level > _LEAST_FALL * last:
-                levels[fit] = fit.lambda_
+                self.levels[fit] = fit.lambda_
+
+    def state(self, unit: float = 1.0) -> State:
+        """The threshold is the greatest entry that was left out."""
+        return super().state(unit=-1.0)
 
 
 def _entries(update: DualUpdate, widest: float) -> Array:

@@ -14,7 +14,7 @@ from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import ColumnBlock, ColumnSource, Outlined, ScanCost
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, Need, States
-from blitz_ooc.methods.blitz.loop import limited_memory_blitz
+from blitz_ooc.methods.blitz.loop import limited_memory_blitz, nearest_first
 from blitz_ooc.methods.blitz.spill import GroupSpill, selected
 from blitz_ooc.penalties.base.groups import Groups
 from blitz_ooc.runtime.threads import ordered_map
@@ -45,7 +45,7 @@ class GroupBlitz(Method):
             job = replace(job, source=WholeGroups(source, groups, layout, spill))
             passes, working = open_stream(job)
             passes.count += not isinstance(source, Outlined)
-            yield from limited_memory_blitz(job, blitz, passes, working)
+            yield from limited_memory_blitz(job, blitz, nearest_first(self.region), passes, working)
 
 
 def _outlines(source: ColumnSource) -> Iterator[tuple[Array, Array]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnBlock, SparseBlock
+from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.jit import kernel
 
@@ -60,30 +61,24 @@ def _absorb(factor: Array, tiles: Iterable[Array]) -> None:
 def _tiles(
     block: SparseBlock, columns: Array, roots: Array, scales: Array, intercept: bool, height: int
 ) -> Iterator[Array]:
-    cursors, ends = block.indptr[columns], block.indptr[columns + 1]
+    cursors = np.column_stack((block.indptr[columns], block.indptr[columns + 1]))
     for top in range(0, len(roots), height):
         some = roots[top : top + height]
         tile = np.zeros((len(columns) + 1, len(some)))
-        tile[0] = some * intercept
-        _spread(block.indices, block.data, cursors, ends, scales, top, some, tile[1:])
+        _spread(block.entries, cursors, top, tile[1:])
+        tile[0] = intercept
+        tile[1:] *= scales[:, None]
+        tile *= some
         yield tile
 
 
 @kernel
-def _spread(
-    indices: Array,
-    data: Array,
-    cursors: Array,
-    ends: Array,
-    scales: Array,
-    top: int,
-    roots: Array,
-    tile: Array,
-) -> None:
+def _spread(entries: Entries, cursors: Array, top: int, tile: Array) -> None:
+    """Fill `tile` from the row `top` on. A cursor is a column's next entry, and its end."""
+    _, indices, data = entries
     for column in range(len(cursors)):
-        k = cursors[column]
-        while k < ends[column] and indices[k] < top + len(roots):
-            row = indices[k] - top
-            tile[column, row] = data[k] * scales[column] * roots[row]
+        k, end = cursors[column]
+        while k < end and indices[k] < top + tile.shape[1]:
+            tile[column, indices[k] - top] = data[k]
             k += 1
-        cursors[column] = k
+        cursors[column, 0] = k
