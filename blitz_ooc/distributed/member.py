@@ -66,7 +66,7 @@ def replies(assignment: Assignment, links: Links, folder: Path) -> Generator[Rep
     scratch = options.scratch or folder
     with (
         whole_process(DASK_BYTES),
-        SharedSource(layout, assignment.most_rows, peers) as source,
+        closing(SharedSource(layout, assignment.most_rows, peers)) as source,
     ):
         job, weighting = _job(assignment, source, peers, scratch)
         with closing(Census(peers, weighting.totals, layout.widths, scratch)) as census:

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ScanCost, Shape, SparseBlock
+from blitz_ooc.columns import ScanCost, SparseBlock
 from blitz_ooc.columns.sparse.products import Panel
 from blitz_ooc.distributed.census import Census, records_of, spread
 from blitz_ooc.distributed.peers import BUFFER_BYTES, Peers
@@ -21,7 +22,7 @@ from blitz_ooc.solvers.newton.head import GramUse
 from blitz_ooc.solvers.newton.steps import newton_steps
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.subsolvers import reduced_space_steps
-from blitz_ooc.store.read.share import Layout, Share
+from blitz_ooc.store.read.share import Layout
 from blitz_ooc.streaming.stream import ScannedBlock, Stream
 
 _FULL_GRAM = 0.9  # A support that fills this share of the Gram matrix leaves no room to grow.
@@ -79,23 +80,23 @@ class SharedWeighting(Weighting):
         return ColumnStatistics(block.ids, counts, means, squares, self.total, block.centres)
 
 
-class SharedSource(Share):
+class SharedSource:
     """A worker's segments, with the sizes of the largest worker's, so that all plan alike."""
 
     def __init__(self, layout: Layout, most_rows: int, peers: Peers) -> None:
-        super().__init__(layout, most_rows)
-        self._peers = peers
+        self._store, self._layout, self._peers = layout.open(most_rows), layout, peers
+        # A column is charged its longest part, so only the whole `nnz` bounds their sum.
+        longest = min(layout.shape.longest_column, most_rows)
+        self.shape = replace(layout.shape, n_rows=most_rows, longest_column=longest)
 
-    @cached_property
-    def shape(self) -> Shape:
-        """A column is charged its longest part, so only the whole `nnz` bounds their sum."""
-        whole, rows = self.layout.shape, self._most_rows
-        return replace(whole, n_rows=rows, longest_column=min(whole.longest_column, rows))
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._store, name)
 
     def scan_cost(self, threads: int) -> ScanCost:
-        own = np.array(astuple(super().scan_cost(threads)))
+        own = np.array(astuple(self._store.scan_cost(threads)))
+        own[0] += self._layout.edges.nbytes
         size, blocks, _ = self._peers.reduce(own, np.maximum).tolist()
-        widest = int(self.layout.widths.max(initial=0))
+        widest = int(self._layout.widths.max(initial=0))
         return ScanCost(size + BUFFER_BYTES, blocks + _WIDENED_BLOCKS, widest)
 
 

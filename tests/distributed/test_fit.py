@@ -89,7 +89,7 @@ def test_a_fit_repeats_exactly_and_leaves_nothing_on_the_workers(client, uneven)
 
 def test_the_client_reads_no_vector_over_all_rows(client, uneven, monkeypatch):
     labels = Store.labels
-    monkeypatch.setattr(Store, "labels", lambda s: labels(s) if type(s) is not Store else 1 / 0)
+    monkeypatch.setattr(Store, "labels", lambda s: labels(s) if s._cutting else 1 / 0)
     monkeypatch.setattr("blitz_ooc.store.read.store._SLICE_ROWS", 64)
     assert fit(uneven("real"), client=client, lambda_ratio=0.5).report.converged
     _, scores, weights = uneven_rows()

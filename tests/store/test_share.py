@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import blitz_ooc
-from blitz_ooc.store.read.share import Layout, Share
+from blitz_ooc.store.read.share import Layout
 from tests.small import tiny_sizes
 
 
@@ -21,7 +21,7 @@ def test_shares_hold_their_rows_in_blocks_of_the_same_ids(n_shares, tmp_path):
         layout = whole.joined(hands)
         ids = np.split(np.flatnonzero(X.any(axis=0)), np.cumsum(layout.widths)[:-1])
         for hand in hands:
-            with Share(layout.subset(hand), 64) as share:
+            with layout.subset(hand).open(64) as share:
                 own = X[share.labels().astype(int)]
                 for (block, _), wanted in zip(share.scan(len_of, 2), ids, strict=True):
                     assert np.array_equal(block.ids, wanted[own[:, wanted].any(axis=0)])

@@ -38,7 +38,7 @@ class LocalStorage(Storage):
 
     def read(self, key: str) -> bytes:
         content = Path(self._root, key).read_bytes()
-        self._count(len(content))
+        self.count_read(len(content))
         return content
 
     def read_range(self, key: str, offset: int, size: int) -> Array:
@@ -50,7 +50,7 @@ class LocalStorage(Storage):
             size = read_fully(descriptor, offset, buffer[:size])
         finally:
             os.close(descriptor)
-        self._count(size)
+        self.count_read(size)
         return buffer[:size]
 
     def prefetch(self, key: str, offset: int, size: int) -> None:

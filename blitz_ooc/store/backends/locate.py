@@ -25,9 +25,9 @@ def open_storage(location: Location) -> Storage:
         from blitz_ooc.store.backends.s3 import S3Storage
 
         return S3Storage(text)
-    from blitz_ooc.store.backends.remote import RemoteStorage
+    from blitz_ooc.store.backends.remote import Connection, RemoteStorage, diagnose
 
-    return RemoteStorage(text)
+    return RemoteStorage(Connection(text, diagnose))
 
 
 def is_store(location: Location) -> bool:

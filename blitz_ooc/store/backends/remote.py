@@ -7,22 +7,20 @@ retires stays for a day, for readers that are still at work.
 import asyncio
 import random
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from zarr.abc.store import RangeByteRequest
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, Result
 from blitz_ooc.errors import MissingExtraError, StoreError, import_extra
 from blitz_ooc.runtime.memory import MB
 from blitz_ooc.store.backends.storage import COMMIT_LOCK, METADATA, LostRaceError, Storage
 from blitz_ooc.store.format.manifest import DamageError
-
-Reply = TypeVar("Reply")
 
 ATTEMPTS = 8
 FIRST_WAIT_SECONDS = 0.1  # It doubles with each attempt.
@@ -30,22 +28,56 @@ _LEASE_SECONDS = 300
 _LASTING_FAULTS = (FileNotFoundError, FileExistsError, PermissionError, NotImplementedError)
 
 
+def diagnose(error: Exception) -> tuple[bool, str]:
+    """Return whether a request's fault may pass, and what to do if it does not."""
+    return not isinstance(error, _LASTING_FAULTS), "check the URL, the credentials and the network"
+
+
+class Connection:
+    """Sends the requests for one URL, each up to `ATTEMPTS` times."""
+
+    def __init__(
+        self, url: str, diagnose: Callable[[Exception], tuple[bool, str]], **options: Any
+    ) -> None:
+        self.url, self._diagnose = url, diagnose
+        self.loop = import_extra("fsspec.asyn", "s3", "a store at a URL").get_loop()
+        try:
+            self.store = FsspecStore.from_url(url.rstrip("/"), options)
+        except ImportError as error:
+            raise MissingExtraError(f"{url} needs a package that is missing: {error}") from error
+        except (OSError, TypeError, ValueError) as error:
+            raise StoreError(f"{url} cannot be opened: {error}") from error
+
+    def request(self, purpose: str, send: Callable[[], Coroutine[Any, Any, Result]]) -> Result:
+        made = 0
+        while True:
+            try:
+                return asyncio.run_coroutine_threadsafe(send(), self.loop).result()
+            except (FileExistsError, StoreError):
+                raise
+            except Exception as error:  # Each client library has errors of its own.
+                made, (may_pass, remedy) = made + 1, self._diagnose(error)
+                if made == ATTEMPTS or not may_pass:
+                    tries = f" in {made} attempts" if made > 1 else ""
+                    cause = str(error) or type(error).__name__
+                    raise StoreError(
+                        f"{self.url}: could not {purpose}{tries}: {cause}; {remedy}"
+                    ) from error
+            time.sleep(FIRST_WAIT_SECONDS * 2 ** (made - 1) * random.uniform(0.5, 1))
+
+
 class RemoteStorage(Storage):
+    """A server that can do better than a lease has its own `fetch_manifest` and `commit`."""
+
     request_bytes = 2**21
     fetchers = 3
     client_bytes = 70 * MB
     grace_seconds = 24 * 3600
     has_writer_lock = False
 
-    def __init__(self, url: str, **options: Any) -> None:
-        super().__init__(url, url.rstrip("/"))
-        self._loop = import_extra("fsspec.asyn", "s3", "a store at a URL").get_loop()
-        try:
-            self._store = FsspecStore.from_url(self.address, options)
-        except ImportError as error:
-            raise MissingExtraError(f"{url} needs a package that is missing: {error}") from error
-        except (OSError, TypeError, ValueError) as error:
-            raise StoreError(f"{url} cannot be opened: {error}") from error
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection.url, connection.url.rstrip("/"))
+        self._store, self._request = connection.store, connection.request
         self._is_writing = False
         self._base: list[bytes | None] = []  # While writing, the manifest that was read first.
 
@@ -55,9 +87,6 @@ class RemoteStorage(Storage):
     def read_range(self, key: str, offset: int, size: int) -> Array:
         return self._get(key, RangeByteRequest(offset, offset + size))
 
-    def prefetch(self, key: str, offset: int, size: int) -> None:
-        """Do nothing: the `fetchers` read ahead."""
-
     def children(self, key: str = "") -> list[str]:
         async def listing() -> list[str]:
             self._store.fs.invalidate_cache()
@@ -65,17 +94,14 @@ class RemoteStorage(Storage):
 
         return [name for name in self._request(f"list {key or 'it'}", listing) if name]
 
-    def hold(self, group: str) -> Callable[[], None]:
-        return lambda: None
-
     @contextmanager
     def writing(self) -> Iterator[None]:
         self._is_writing = True
         try:
             yield
         except DamageError:  # The winner of a race deletes the loser's files.
-            if self._base and self._base[0] != self._fetch_manifest():
-                raise self._lost_race() from None
+            if self._base and self._base[0] != self.fetch_manifest():
+                raise LostRaceError(self.location) from None
             raise
         finally:
             self._is_writing, self._base = False, []
@@ -86,82 +112,43 @@ class RemoteStorage(Storage):
 
     def read_manifest(self) -> bytes | None:
         if not self._is_writing:
-            return self._fetch_manifest()
-        self._base = self._base or [self._fetch_manifest()]
+            return self.fetch_manifest()
+        self._base = self._base or [self.fetch_manifest()]
         return self._base[0]
+
+    def fetch_manifest(self) -> bytes | None:
+        """Return the manifest as it is now, if there is one."""
+        with suppress(FileNotFoundError):
+            return self.read(METADATA)
+        return None
 
     def commit(self, manifest: bytes) -> None:
         """Compare and replace, under a lease: all that fsspec offers is to create exclusively."""
-        with self._lease():
-            if self._fetch_manifest() != self._base[0]:
-                raise self._lost_race()
-            self.write(METADATA, [manifest])
-
-    def delete(self, group: str) -> None:
-        self._request(f"delete {group}", lambda: self._store.delete_dir(group))
-
-    @contextmanager
-    def _lease(self) -> Iterator[None]:
         with suppress(FileNotFoundError):
             if float(self.read(COMMIT_LOCK) or 0) < time.time():
-                self._unlock()
+                self.unlock()
         path, expiry = f"{self._store.path}/{COMMIT_LOCK}", b"%f" % (time.time() + _LEASE_SECONDS)
         try:
             self._request("lock it", lambda: self._store.fs._pipe_file(path, expiry, mode="create"))
         except FileExistsError:
-            raise self._lost_race() from None
+            raise LostRaceError(self.location) from None
         try:
-            yield
+            if self.fetch_manifest() != self._base[0]:
+                raise LostRaceError(self.location)
+            self.write(METADATA, [manifest])
         finally:
-            self._unlock()
+            self.unlock()
 
-    def _unlock(self) -> None:
+    def unlock(self) -> None:
         self._request("unlock it", lambda: self._store.delete(COMMIT_LOCK))
 
-    def _fetch_manifest(self) -> bytes | None:
-        with suppress(FileNotFoundError):
-            return self.read(METADATA)
-        return None
+    def delete(self, group: str) -> None:
+        self._request(f"delete {group}", lambda: self._store.delete_dir(group))
 
     def _get(self, key: str, span: RangeByteRequest | None) -> Array:
         prototype = default_buffer_prototype()
         content = self._request(f"read {key}", lambda: self._store.get(key, prototype, span))
         if content is None:
             raise FileNotFoundError(key)
-        self._count(len(content))
+        self.count_read(len(content))
         return content.as_numpy_array().view(np.uint8)
-
-    def _request(self, purpose: str, send: Callable[[], Awaitable[Reply]]) -> Reply:
-        """Return the reply, after a bounded number of attempts."""
-
-        async def attempt() -> Reply:
-            return await send()
-
-        made = 0
-        while True:
-            try:
-                return asyncio.run_coroutine_threadsafe(attempt(), self._loop).result()
-            except (FileExistsError, StoreError):
-                raise
-            except Exception as error:  # Each client library has errors of its own.
-                made += 1
-                if made == ATTEMPTS or not self._may_pass(error):
-                    tries = f" in {made} attempts" if made > 1 else ""
-                    cause = str(error) or type(error).__name__
-                    raise StoreError(
-                        f"{self.location}: could not {purpose}{tries}: {cause}; "
-                        + self._remedy(error)
-                    ) from error
-            time.sleep(FIRST_WAIT_SECONDS * 2 ** (made - 1) * random.uniform(0.5, 1))
-
-    def _may_pass(self, error: Exception) -> bool:
-        return not isinstance(error, _LASTING_FAULTS)
-
-    def _remedy(self, error: Exception) -> str:
-        return "check the URL, the credentials and the network"
-
-    def _lost_race(self) -> LostRaceError:
-        return LostRaceError(
-            f"another writer committed to {self.location} first, so this one changed nothing; "
-            "run the command again"
-        )

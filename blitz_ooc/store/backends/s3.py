@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from blitz_ooc.errors import import_extra
-from blitz_ooc.store.backends.remote import RemoteStorage
-from blitz_ooc.store.backends.storage import COMMIT_LOCK, METADATA, NoConditionError
+from blitz_ooc.store.backends.remote import Connection, RemoteStorage, diagnose
+from blitz_ooc.store.backends.storage import COMMIT_LOCK, METADATA, LostRaceError, NoConditionError
 
 _PASSING_STATUSES = (408, 409, 429)  # Besides the server's own errors, from 500 on.
 _PRECONDITION_FAILED = 412
@@ -24,30 +24,49 @@ class S3Storage(RemoteStorage):
 
         # The layers below retry too, and the attempts of all would multiply.
         client = conf.get("s3", {}).get("config_kwargs", {}) | {"retries": {"max_attempts": 0}}
-        super().__init__(url, config_kwargs=client, max_concurrency=1, use_listings_cache=False)
-        self._fs = self._store.fs
+        self._connection = Connection(
+            url, _diagnose, config_kwargs=client, max_concurrency=1, use_listings_cache=False
+        )
+        super().__init__(self._connection)
+        self._fs = self._connection.store.fs
         self._fs.retries = 1
         self._etag: str | None = None  # Of the manifest that was read last.
-        _disconnect_at_exit(self._fs, self._loop)
+        _disconnect_at_exit(self._fs, self._connection.loop)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Refuse at once, and not after the uploads, where no commit could have a condition."""
-        self._request("connect", self._check_client)
+        self._connection.request("connect", self._check_client)
         self._check_server()
         with super().writing():
             yield
+
+    def fetch_manifest(self) -> bytes | None:
+        async def get() -> tuple[bytes | None, str | None]:
+            try:
+                reply = await self._call("get_object", METADATA)
+            except FileNotFoundError as error:
+                if _answer(error)[1] == "NoSuchBucket":
+                    raise
+                return None, None
+            async with reply["Body"]:
+                return await reply["Body"].read(), reply["ETag"]
+
+        content, self._etag = self._connection.request(f"read {METADATA}", get)
+        self.count_read(len(content or b""))
+        return content
 
     def commit(self, manifest: bytes) -> None:
         etag = self._etag
         # Ceph is reported to match an ETag only without the quotes that HTTP asks for.
         spellings = dict.fromkeys((etag, etag.strip('"'))) if etag else ()
         for condition in [{"IfMatch": each} for each in spellings] or [{"IfNoneMatch": "*"}]:
-            if self._request("commit", functools.partial(self._put, METADATA, manifest, condition)):
+            put = functools.partial(self._put, METADATA, manifest, condition)
+            if self._connection.request("commit", put):
                 return
-            self._fetch_manifest()
+            self.fetch_manifest()
             if self._etag != etag:
-                raise self._lost_race()
+                raise LostRaceError(self.location)
         raise self._no_condition(
             "the server answers 412 Precondition Failed to a conditional write, although "
             f"{METADATA} has not changed"
@@ -55,15 +74,12 @@ class S3Storage(RemoteStorage):
 
     async def _put(self, key: str, content: bytes, condition: dict[str, str]) -> bool:
         """Write, and return whether the condition held."""
-        bucket, path, _ = self._fs.split_path(f"{self._store.path}/{key}")
         try:
-            await self._fs._call_s3(
-                "put_object", Bucket=bucket, Key=path, Body=content, **condition
-            )
+            await self._call("put_object", key, Body=content, **condition)
         except OSError as error:
-            if _status(error) == _PRECONDITION_FAILED:
+            if _answer(error)[0] == _PRECONDITION_FAILED:
                 return False
-            if _status(error) == _NOT_IMPLEMENTED:
+            if _answer(error)[0] == _NOT_IMPLEMENTED:
                 raise self._no_condition(
                     "the server answers 501 Not Implemented to a conditional write "
                     "(If-Match or If-None-Match)"
@@ -88,15 +104,15 @@ class S3Storage(RemoteStorage):
         """Try a write whose condition cannot hold. Other faults are left to the real requests."""
         trial = self._put(COMMIT_LOCK, b"", {"IfMatch": _NO_ETAG})
         try:
-            was_written = asyncio.run_coroutine_threadsafe(trial, self._loop).result()
+            was_written = asyncio.run_coroutine_threadsafe(trial, self._connection.loop).result()
         except NoConditionError:
             self.write(COMMIT_LOCK, [])  # If this fails too, the condition was not the cause.
-            self._unlock()
+            self.unlock()
             raise
         except Exception:  # Amazon's own answer is 404, since there is nothing to match.
             return
         if was_written:
-            self._unlock()
+            self.unlock()
 
     def _no_condition(self, cause: str) -> NoConditionError:
         return NoConditionError(
@@ -104,48 +120,30 @@ class S3Storage(RemoteStorage):
             "could damage the store; write it on a local disk, and copy it there"
         )
 
-    def _fetch_manifest(self) -> bytes | None:
-        bucket, key, _ = self._fs.split_path(f"{self._store.path}/{METADATA}")
-
-        async def get() -> tuple[bytes | None, str | None]:
-            try:
-                reply = await self._fs._call_s3("get_object", Bucket=bucket, Key=key)
-            except FileNotFoundError as error:
-                if _reply(error).get("Error", {}).get("Code") == "NoSuchBucket":
-                    raise
-                return None, None
-            async with reply["Body"]:
-                return await reply["Body"].read(), reply["ETag"]
-
-        content, self._etag = self._request(f"read {METADATA}", get)
-        self._count(len(content or b""))
-        return content
-
-    def _may_pass(self, error: Exception) -> bool:
-        from botocore import exceptions
-
-        if status := _status(error):
-            is_slow = _reply(error).get("Error", {}).get("Code") == "RequestTimeout"
-            is_down = status >= 500 and status != _NOT_IMPLEMENTED
-            return is_down or status in _PASSING_STATUSES or is_slow
-        if isinstance(error, exceptions.BotoCoreError):  # The others are about the settings.
-            passing = exceptions.ConnectionError, exceptions.HTTPClientError
-            return isinstance(error, (*passing, exceptions.IncompleteReadError))
-        return not isinstance(error, ValueError) and super()._may_pass(error)
-
-    def _remedy(self, error: Exception) -> str:
-        if _status(error) == _NOT_IMPLEMENTED:
-            return "the server does not implement this request (501)"
-        return super()._remedy(error)
+    async def _call(self, method: str, key: str, **arguments: Any) -> Any:
+        bucket, path, _ = self._fs.split_path(f"{self._connection.store.path}/{key}")
+        return await self._fs._call_s3(method, Bucket=bucket, Key=path, **arguments)
 
 
-def _reply(error: Exception) -> dict[str, Any]:
-    """Return the server's reply that s3fs has turned into this error, if there was one."""
-    return getattr(error.__cause__, "response", None) or {}
+def _diagnose(error: Exception) -> tuple[bool, str]:
+    from botocore import exceptions
+
+    (may_pass, remedy), (status, code) = diagnose(error), _answer(error)
+    if status == _NOT_IMPLEMENTED:
+        return False, "the server does not implement this request (501)"
+    if status:
+        return status >= 500 or status in _PASSING_STATUSES or code == "RequestTimeout", remedy
+    if isinstance(error, exceptions.BotoCoreError):  # The others are about the settings.
+        passing = exceptions.ConnectionError, exceptions.HTTPClientError
+        return isinstance(error, (*passing, exceptions.IncompleteReadError)), remedy
+    return may_pass and not isinstance(error, ValueError), remedy
 
 
-def _status(error: Exception) -> int:
-    return int(_reply(error).get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
+def _answer(error: Exception) -> tuple[int, str | None]:
+    """Return the status and the code of the reply that s3fs has turned into this error, if any."""
+    reply = getattr(error.__cause__, "response", None) or {}
+    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    return int(status), reply.get("Error", {}).get("Code")
 
 
 @functools.cache

@@ -15,7 +15,13 @@ COMMIT_LOCK = ".commit.lock"
 
 
 class LostRaceError(StoreError):
-    """The manifest is no longer the one that a commit was to replace."""
+    """The manifest is no longer the one that a commit was to replace, at the given location."""
+
+    def __str__(self) -> str:
+        return (
+            f"another writer committed to {self.args[0]} first, so this one changed nothing; "
+            "run the command again"
+        )
 
 
 class NoConditionError(StoreError):
@@ -47,9 +53,16 @@ class Storage(ABC):
         """Return what one thread needs to read arrays of up to `nnz` elements."""
         return min(3 * self.request_bytes, 2**16 + 16 * nnz)
 
-    def _count(self, size: int) -> None:
+    def count_read(self, size: int) -> None:
         with self._counting:
             self.bytes_read += size
+
+    def prefetch(self, key: str, offset: int, size: int) -> None:  # noqa: B027
+        """Hint that these bytes will soon be read. With `fetchers`, that is not needed."""
+
+    def hold(self, group: str) -> Callable[[], None]:
+        """Keep writers from deleting `group`, where that can be done. Return the release."""
+        return lambda: None
 
     @abstractmethod
     def read(self, key: str) -> bytes:
@@ -60,16 +73,8 @@ class Storage(ABC):
         """Return bytes of a file, fewer if it ends first, valid until this thread's next call."""
 
     @abstractmethod
-    def prefetch(self, key: str, offset: int, size: int) -> None:
-        """Hint that these bytes will soon be read."""
-
-    @abstractmethod
     def children(self, key: str = "") -> list[str]:
         """Return the names directly below `key`; none if it does not exist."""
-
-    @abstractmethod
-    def hold(self, group: str) -> Callable[[], None]:
-        """Keep writers from deleting `group`, where that can be done. Return the release."""
 
     @abstractmethod
     def writing(self) -> AbstractContextManager[None]:

@@ -83,7 +83,7 @@ class Merger:
         yield from ordered_map(visit, zip(cuts, rooms, strict=False), threads, in_flight)
 
     def _join(self, cut: Cut, block: SparseBlock, staging: SparseBlock, sorter: Sorter) -> int:
-        """Fill `block` and return its columns, of which a `Share`'s cut has only a bound."""
+        """Fill `block` and return its columns, of which a share's cut has only a bound."""
         pieces = _head(staging, cut.n_pieces, cut.nnz)
         self._read_pieces(cut, pieces)
         order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.

@@ -2,18 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ScanCost, Shape
-from blitz_ooc.store.backends.locate import open_storage
-from blitz_ooc.store.format.manifest import Manifest
+from blitz_ooc.columns import Shape
 from blitz_ooc.store.read.cut import Cut, Limits
-from blitz_ooc.store.read.merge import Merger
-from blitz_ooc.store.read.store import Snapshot, Store
+from blitz_ooc.store.read.store import Cutting, Snapshot, Store
 
 # A round costs a message for each other share, so many shares get blocks up to this much wider.
 _WIDENING = 4
@@ -33,13 +29,12 @@ class Layout:
     def of(cls, store: Store) -> Self:
         """Return the layout of all segments. This reads their feature ids."""
         widths, edges = [], [np.zeros((len(store.segment_rows), 2), np.int64)]
-        for cut in store._cuts():
+        for cut in store.cuts():
             widths.append(cut.n_columns)
             edges.append(edges[-1].copy())
             edges[-1][cut.spans[:, 0]] = cut.spans[:, 2::2]
-        return cls(
-            store.snapshot, store.shape, store._block_entries, np.array(widths), np.array(edges)
-        )
+        entries = store.block_entries
+        return cls(store.snapshot, store.shape, entries, np.array(widths), np.array(edges))
 
     def joined(self, shares: Sequence[Sequence[int]]) -> Self:
         """Return fewer, longer blocks, so that each share of the segments has about a usual one."""
@@ -64,35 +59,14 @@ class Layout:
         snapshot = replace(self.snapshot, segments=numbers)
         return replace(self, snapshot=snapshot, edges=self.edges[:, list(segments)])
 
-
-class Share(Store):
-    """Some segments, whose block k covers the ids of the whole store's block k. It may be empty.
-
-    Row indices have the type that `most_rows` rows need.
-    """
-
-    def __init__(self, layout: Layout, most_rows: int) -> None:
-        snapshot = layout.snapshot
-        manifest = Manifest.parse(snapshot.manifest, snapshot.address)
-        super().__init__(open_storage(snapshot.address), manifest, snapshot.segments)
-        self.layout, self._most_rows = layout, most_rows
-        self._block_entries = layout.block_entries
-
-    def scan_cost(self, threads: int) -> ScanCost:
-        """Return the memory that `scan` needs."""
-        cost = super().scan_cost(threads)
-        return replace(cost, buffer_bytes=cost.buffer_bytes + self.layout.edges.nbytes)
-
-    @cached_property
-    def _merger(self) -> Merger:
-        first_rows = np.cumsum((0, *self.segment_rows[:-1])).tolist()
-        dtype = self.manifest.dtype
-        return Merger(self._segments, first_rows, self._most_rows, dtype, self._block_entries)
+    def open(self, most_rows: int) -> Store:
+        """Open the segments. Block k covers the ids of the whole store's, and may be empty."""
+        return self.snapshot.open(Cutting(self.block_entries, most_rows, self._cuts))
 
     def _cuts(self) -> Iterator[Cut]:
         """The numbers of columns and the longest column are upper bounds."""
-        edges, numbers = self.layout.edges, np.arange(len(self._segments))
-        for width, first, stop in zip(self.layout.widths.tolist(), edges, edges[1:], strict=False):
+        edges, numbers = self.edges, np.arange(len(self.snapshot.segments))
+        for width, first, stop in zip(self.widths.tolist(), edges, edges[1:], strict=False):
             spans = np.column_stack((numbers, first[:, 0], stop[:, 0], first[:, 1], stop[:, 1]))
             pieces, entries = (stop - first).sum(axis=0).tolist()
             yield Cut(spans[stop[:, 0] > first[:, 0]], min(width, pieces), pieces, entries, entries)

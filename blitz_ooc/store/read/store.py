@@ -36,14 +36,26 @@ class Snapshot:
     manifest: bytes
     segments: tuple[int, ...]
 
+    def open(self, cutting: "Cutting | None" = None) -> "Store":
+        manifest = Manifest.parse(self.manifest, self.address)
+        return Store(open_storage(self.address), manifest, self.segments, cutting)
+
+
+@dataclass(frozen=True)
+class Cutting:
+    """The blocks of a whole store, for some of its segments to follow."""
+
+    block_entries: int
+    most_rows: int  # Row indices have the type that so many rows need.
+    cuts: Callable[[], Iterable[Cut]]
+
 
 def open_store(store: "Location | Snapshot | Store") -> "Store":
     """Open a path, a URL or a snapshot. Given a store, return a second handle on its version."""
     if isinstance(store, Store):
         return store.subset(range(len(store.segment_rows)))
     if isinstance(store, Snapshot):
-        manifest = Manifest.parse(store.manifest, store.address)
-        return Store(open_storage(store.address), manifest, store.segments)
+        return store.open()
     storage = open_storage(store)
     while True:  # Until the generation is held before any writer has retired it.
         opened = Store(storage, load_manifest(storage))
@@ -56,14 +68,18 @@ class Store:
     """A store as a source of columns. While it is open, writers leave its segments in place."""
 
     def __init__(
-        self, storage: Storage, manifest: Manifest, numbers: Iterable[int] | None = None
+        self,
+        storage: Storage,
+        manifest: Manifest,
+        numbers: Iterable[int] | None = None,
+        cutting: Cutting | None = None,
     ) -> None:
-        self.storage, self.manifest = storage, manifest
+        self.storage, self.manifest, self._cutting = storage, manifest, cutting
         self._numbers = tuple(range(len(manifest.segments)) if numbers is None else numbers)
         self._entries = [manifest.segments[number] for number in self._numbers]
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
-        block = sizes.BLOCK
-        self._block_entries = block * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else block
+        usual = sizes.BLOCK * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else sizes.BLOCK
+        self.block_entries = cutting.block_entries if cutting else usual
 
     def close(self) -> None:
         """Let writers delete this version."""
@@ -122,7 +138,7 @@ class Store:
         n_columns, longest = merger.n_pieces, merger.longest_column
         if len(self._entries) > 1:
             n_columns = longest = 0
-            for cut in self._cuts():
+            for cut in self.cuts():
                 n_columns, longest = n_columns + cut.n_columns, max(longest, cut.longest_column)
         last_id = max((entry.max_feature_id for entry in self._entries), default=0)
         return Shape(merger.n_rows, n_columns, merger.nnz, longest, last_id, merger.dtype)
@@ -202,7 +218,7 @@ class Store:
             with turns:
                 return block, work(block)
 
-        cuts = self._cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self._cuts())
+        cuts = self.cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self.cuts())
         yield from merger.load(cuts, visit, self._readers(threads))
 
     def chosen_columns(self, ids: Array) -> Iterator[stretches.ChosenColumns]:
@@ -217,7 +233,13 @@ class Store:
 
     def outlines(self) -> Iterator[tuple[Array, Array]]:
         """Yield the ids and the lengths of the columns of each block of a scan."""
-        return (outline(self._segments, cut) for cut in self._cuts())
+        return (outline(self._segments, cut) for cut in self.cuts())
+
+    def cuts(self) -> Iterable[Cut]:
+        """Return where each block of a scan lies in the segments."""
+        if self._cutting:
+            return self._cutting.cuts()
+        return self._kept_cuts if self._cuts_bytes <= _KEPT_CUTS_BYTES else self._merger.cuts()
 
     @cached_property
     def _segments(self) -> Sequence[Segment]:
@@ -226,7 +248,8 @@ class Store:
     @cached_property
     def _merger(self) -> Merger:
         *first_rows, n_rows = itertools.accumulate(self.segment_rows, initial=0)
-        return Merger(self._segments, first_rows, n_rows, self.manifest.dtype, self._block_entries)
+        n_rows = self._cutting.most_rows if self._cutting else n_rows
+        return Merger(self._segments, first_rows, n_rows, self.manifest.dtype, self.block_entries)
 
     @property
     def _own_bytes(self) -> int:
@@ -243,9 +266,6 @@ class Store:
     @cached_property
     def _kept_cuts(self) -> list[Cut]:
         return list(self._merger.cuts())
-
-    def _cuts(self) -> Iterable[Cut]:
-        return self._kept_cuts if self._cuts_bytes <= _KEPT_CUTS_BYTES else self._merger.cuts()
 
     def _readers(self, threads: int) -> int:
         """Return the threads that load blocks. Data of one block needs only the caller's."""
