@@ -1,42 +1,20 @@
 """Making, growing, compacting, describing and checking a store."""
 
-import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from blitz_ooc.options import CompactOptions, ConvertOptions, Resources
 from blitz_ooc.progress import StageListener
-from blitz_ooc.runtime.memory import Budget, format_size, peak_rss
+from blitz_ooc.runtime.memory import Budget, format_size
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store, open_store
 from blitz_ooc.store.backends.locate import Location, open_storage
 from blitz_ooc.store.format.labels import label_text
-from blitz_ooc.store.format.manifest import VERSION, DamageError, Manifest
+from blitz_ooc.store.format.manifest import VERSION, DamageError
 from blitz_ooc.store.verify import Verification, verify_store
 from blitz_ooc.store.write.compact import compact_store
 from blitz_ooc.store.write.convert import convert_rows
-
-
-@dataclass(frozen=True)
-class WriteReport:
-    """What `convert` or `compact` did, and the store as it now stands."""
-
-    status: str  # created, replaced, appended, compacted or unchanged
-    rows_added: int
-    rows_skipped: int
-    rows_dropped: int
-    n_rows: int
-    nnz: int
-    segments: int
-    dtype: str
-    size_bytes: int
-    fingerprint: str
-    peak_rss_bytes: int
-    seconds: float
-
-    def as_dict(self) -> dict[str, Any]:
-        """Return the report as JSON can hold it."""
-        return asdict(self)
+from blitz_ooc.store.write.transaction import WriteReport
 
 
 @dataclass(frozen=True)
@@ -81,19 +59,16 @@ def write_store(
     inputs: Any, store: Location | Store, *, progress: StageListener | None = None, **options: Any
 ) -> WriteReport:
     """Do as `convert` does, but return a report of it."""
-    start, settings = time.monotonic(), ConvertOptions.from_keywords(**options)
-    done = convert_rows(inputs, open_storage(_location(store)), settings, progress)
-    return _report(done.status, done.manifest, start, done.rows_added, done.rows_skipped)
+    settings = ConvertOptions.from_keywords(**options)
+    return convert_rows(inputs, open_storage(_location(store)), settings, progress or _ignore)
 
 
 def compact(
     store: Location | Store, *, progress: StageListener | None = None, **options: Any
 ) -> WriteReport:
     """Merge a store's segments. A `Store` that is already open goes on reading the old ones."""
-    start, settings = time.monotonic(), CompactOptions.from_keywords(**options)
-    before, after = compact_store(open_storage(_location(store)), settings, progress)
-    status = "unchanged" if after is before else "compacted"
-    return _report(status, after, start, dropped=before.n_rows - after.n_rows)
+    settings = CompactOptions.from_keywords(**options)
+    return compact_store(open_storage(_location(store)), settings, progress or _ignore)
 
 
 def verify(
@@ -104,7 +79,7 @@ def verify(
     budget, threads = Budget(settings.mem), settings.threads or default_threads()
     try:
         with open_store(store) as opened:
-            return verify_store(opened, budget, threads, progress)
+            return verify_store(opened, budget, threads, progress or _ignore)
     except DamageError as error:
         return Verification(0, (error.problem,))
 
@@ -123,7 +98,7 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
         nnz=shape.nnz,
         max_feature_id=shape.max_feature_id,
         labels=None if counts is None else {label_text(y): counts[y] for y in counts},
-        weighted=any(segment.weighted for segment in manifest.segments),
+        weighted=opened.is_weighted,
         named_features=manifest.names_checksum is not None,
         segments=len(manifest.segments),
         appends=len(manifest.appends),
@@ -141,20 +116,5 @@ def _location(store: Location | Store) -> Location:
     return store.storage.address if isinstance(store, Store) else store
 
 
-def _report(
-    status: str, now: Manifest, start: float, added: int = 0, skipped: int = 0, dropped: int = 0
-) -> WriteReport:
-    return WriteReport(
-        status=status,
-        rows_added=added,
-        rows_skipped=skipped,
-        rows_dropped=dropped,
-        n_rows=now.n_rows,
-        nnz=now.nnz,
-        segments=len(now.segments),
-        dtype=now.dtype.name,
-        size_bytes=now.size_bytes,
-        fingerprint=now.fingerprint,
-        peak_rss_bytes=peak_rss(),
-        seconds=time.monotonic() - start,
-    )
+def _ignore(stage: str, done: int, total: int | None) -> None:
+    pass

@@ -36,6 +36,9 @@ class Tally:
 
 tally = Tally()
 
+# For a step of a kernel that is written in LLVM's terms. numba's own decorator has no types.
+intrinsic: Callable[..., Callable[..., Any]] = numba.extending.intrinsic
+
 
 class _JitDisabledError(BlitzError):
     exit_status = 2

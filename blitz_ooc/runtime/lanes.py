@@ -9,7 +9,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from blitz_ooc.runtime.jit import intrinsic
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -31,7 +33,8 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lan
     return builder.bitcast(builder.gep(start, [offset]), lanes.as_pointer())
 
 
-def _zero_lanes(_: Any, like: Any, width: Any) -> Any:
+@intrinsic(prefer_literal=True)
+def zero_lanes(_: Any, like: Any, width: Any) -> Any:
     """Return `width` zeros, a constant number of them, of the type of the array `like`."""
     if not isinstance(width, types.IntegerLiteral):
         return None
@@ -43,7 +46,8 @@ def _zero_lanes(_: Any, like: Any, width: Any) -> Any:
     return lanes(like, width), emit
 
 
-def _add_scaled(_: Any, total: Any, factor: Any, array: Any, offset: Any) -> Any:
+@intrinsic
+def add_scaled(_: Any, total: Any, factor: Any, array: Any, offset: Any) -> Any:
     """Return `total + factor * array.flat[offset:offset + width]`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -60,7 +64,8 @@ def _add_scaled(_: Any, total: Any, factor: Any, array: Any, offset: Any) -> Any
     return total(total, total.dtype, array, types.uint64), emit
 
 
-def _add_into(_: Any, array: Any, offset: Any, total: Any) -> Any:
+@intrinsic
+def add_into(_: Any, array: Any, offset: Any, total: Any) -> Any:
     """Do `array.flat[offset:offset + width] += total`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -73,7 +78,8 @@ def _add_into(_: Any, array: Any, offset: Any, total: Any) -> Any:
     return types.none(array, types.uint64, total), emit
 
 
-def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring `array.flat[offset]` into the cache. It need not exist."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -87,7 +93,8 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     return types.none(array, types.uint64), emit
 
 
-def _move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+@intrinsic
+def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     """Do `target[to:to + count] = source[start:start + count]`; the two may overlap."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -100,10 +107,3 @@ def _move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> 
     if target.dtype != source.dtype:
         return None
     return types.none(target, types.int64, source, types.int64, types.int64), emit
-
-
-zero_lanes = intrinsic(prefer_literal=True)(_zero_lanes)
-add_scaled = intrinsic(_add_scaled)
-add_into = intrinsic(_add_into)
-prefetch = intrinsic(_prefetch)
-move = intrinsic(_move)

@@ -3,9 +3,10 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import closing
+from typing import Generic, TypeVar
 
 from blitz_ooc.runtime import limits
 
@@ -25,6 +26,25 @@ def default_threads() -> int:
     return math.ceil(min(threads, limits.cpu_quota()))
 
 
+class Backlog(Generic[Result]):
+    """Work on other threads, whose results are taken in the order in which it was given."""
+
+    def __init__(self, threads: int) -> None:
+        self._executor = ThreadPoolExecutor(threads)
+        self._pending: deque[Future[Result]] = deque()
+
+    def submit(self, work: Callable[..., Result], *arguments: object) -> None:
+        self._pending.append(self._executor.submit(work, *arguments))
+
+    def drain(self, still_pending: int = 0) -> Iterator[Result]:
+        """Yield the oldest results, until only so many are left."""
+        while len(self._pending) > still_pending:
+            yield self._pending.popleft().result()
+
+    def close(self) -> None:
+        self._executor.shutdown(cancel_futures=True)
+
+
 def ordered_map(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int, in_flight: int
 ) -> Generator[Result, None, None]:
@@ -35,17 +55,11 @@ def ordered_map(
     if threads == 1:
         yield from map(work, items)
         return
-    pending: deque[Future[Result]] = deque()
-    executor = ThreadPoolExecutor(threads)
-    try:
+    with closing(Backlog[Result](threads)) as backlog:
         for item in items:
-            pending.append(executor.submit(work, item))
-            if len(pending) >= in_flight:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        executor.shutdown(cancel_futures=True)
+            backlog.submit(work, item)
+            yield from backlog.drain(in_flight - 1)
+        yield from backlog.drain()
 
 
 class Team:

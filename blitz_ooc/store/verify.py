@@ -12,7 +12,6 @@ from blitz_ooc.store.backends.storage import METADATA, Storage
 from blitz_ooc.store.format.manifest import DamageError, group_metadata
 from blitz_ooc.store.format.segment import Segment
 from blitz_ooc.store.read.store import Store
-from blitz_ooc.store.stages import Stage
 
 _THREAD_BYTES = 22 * MB  # The largest file, as it arrives and as it is checked.
 
@@ -34,14 +33,13 @@ class Verification:
 
 
 def verify_store(
-    store: Store, budget: Budget, threads: int, progress: StageListener | None
+    store: Store, budget: Budget, threads: int, progress: StageListener
 ) -> Verification:
     storage, manifest = store.storage, store.manifest
     budget.reserve(storage.client_bytes + _THREAD_BYTES, "verify this store")
     threads = min(threads + storage.fetchers, 1 + budget.share(1) // _THREAD_BYTES)
     problems = _check_file(storage, f"{manifest.generation}/{METADATA}", group_metadata({}))
-    stage, n_chunks = Stage(progress, "verify", manifest.size_bytes), 0
-    before = storage.bytes_read
+    n_chunks, before, total = 0, storage.bytes_read, manifest.size_bytes
     for entry in manifest.segments:
         try:
             segment = Segment(storage, entry)
@@ -52,13 +50,13 @@ def verify_store(
         checks = _checks(storage, segment)
         for found in ordered_map(lambda check: check(), checks, threads, 2 * threads):
             problems += found
-            stage.reach(storage.bytes_read - before)
+            progress("verify", storage.bytes_read - before, total)
     return Verification(n_chunks, tuple(problems))
 
 
 def _checks(storage: Storage, segment: Segment) -> Iterator[Callable[[], list[str]]]:
     for array in segment.arrays.values():
-        metadata = array.layout.metadata(array.length)
+        metadata = array.chunking.metadata(array.length)
         yield partial(_check_file, storage, f"{array.path}/{METADATA}", metadata)
         for shard in range(array.n_shards):
             yield partial(array.check_shard, shard)

@@ -7,7 +7,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+
+from blitz_ooc.runtime.jit import intrinsic
 
 WINDOW = 32
 RUN = 16
@@ -37,7 +38,8 @@ def _is_among_last(builder: Any, count: Any) -> Any:
     return builder.icmp_signed(">", counts, lanes(list(range(RUN))[::-1]))
 
 
-def _pointer(_: Any, array: Any) -> Any:
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
     """Return the address of an array's items: passing it costs no count of references."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -46,7 +48,8 @@ def _pointer(_: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), emit
 
 
-def _matches(_: Any, text: Any, at: Any, byte: Any) -> Any:
+@intrinsic
+def matches(_: Any, text: Any, at: Any, byte: Any) -> Any:
     """Return a bit for each of `WINDOW` bytes from `text[at]` on, set where it is `byte`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,7 +61,8 @@ def _matches(_: Any, text: Any, at: Any, byte: Any) -> Any:
     return types.uint64(text, types.int64, types.uint8), emit
 
 
-def _non_digits(_: Any, text: Any, at: Any) -> Any:
+@intrinsic
+def non_digits(_: Any, text: Any, at: Any) -> Any:
     """As `matches`, for the bytes that are not digits."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -69,12 +73,14 @@ def _non_digits(_: Any, text: Any, at: Any) -> Any:
     return types.uint64(text, types.int64), emit
 
 
-def _count_bits(_: Any, bits: Any) -> Any:
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
     """Return how many bits are set."""
     return types.int64(types.uint64), lambda context, builder, _, given: builder.ctpop(given[0])
 
 
-def _spelled(_: Any, text: Any, end: Any, count: Any, after_point: Any) -> Any:
+@intrinsic
+def spelled(_: Any, text: Any, end: Any, count: Any, after_point: Any) -> Any:
     """Return the number that the last `count` digits before `end` spell, at most `RUN` of them.
 
     One byte, the decimal point, is passed over before the last `after_point` digits.
@@ -97,10 +103,3 @@ def _spelled(_: Any, text: Any, end: Any, count: Any, after_point: Any) -> Any:
         return builder.add(builder.mul(leading, _WORD(10**8)), trailing)
 
     return types.uint64(text, types.int64, types.int64, types.int64), emit
-
-
-pointer: Any = intrinsic(_pointer)
-matches: Any = intrinsic(_matches)
-non_digits: Any = intrinsic(_non_digits)
-count_bits: Any = intrinsic(_count_bits)
-spelled: Any = intrinsic(_spelled)

@@ -23,7 +23,7 @@ _ABSENT = 2**64 - 1  # In a shard's index, for a chunk past the array's end.
 
 
 @dataclass(frozen=True)
-class Layout:
+class Chunking:
     """How an array is cut up and compressed."""
 
     dtype: np.dtype[Any]
@@ -103,29 +103,19 @@ class StoredArray:
     def __init__(self, storage: Storage, path: str, codec: str, described: dict[str, Any]) -> None:
         self.path = path
         self.length: int = described["length"]
-        self.layout = Layout(
-            np.dtype(described["dtype"]),
-            codec,
-            described["chunk_length"],
-            described["shard_chunks"],
-        )
+        lengths = described["chunk_length"], described["shard_chunks"]
+        self.chunking = Chunking(np.dtype(described["dtype"]), codec, *lengths)
         self._storage = storage
         self._table = np.frombuffer(base64.b64decode(described["chunks"]), "<u4").reshape(-1, 2)
         self._decode = CODECS[codec].decode
-        chunk_bytes = self.layout.chunk_length * self.layout.dtype.itemsize
+        self.n_chunks = len(self._table)
+        self.n_shards = -(-self.n_chunks // self.chunking.shard_chunks)
+        chunk_bytes = self.chunking.chunk_length * self.chunking.dtype.itemsize
         self._request_chunks = max(1, storage.request_bytes // chunk_bytes)
-
-    @property
-    def n_chunks(self) -> int:
-        return len(self._table)
-
-    @property
-    def n_shards(self) -> int:
-        return -(-self.n_chunks // self.layout.shard_chunks)
 
     def read(self, start: int, out: Array) -> None:
         """Fill `out`, which may be of a wider type, with the elements from `start` on."""
-        length, dtype = self.layout.chunk_length, self.layout.dtype
+        length, dtype = self.chunking.chunk_length, self.chunking.dtype
         for first, stop in self._requests(start, start + len(out)):
             place = first * length - start
             if out.dtype == dtype:
@@ -138,7 +128,7 @@ class StoredArray:
 
     def prefetch(self, start: int, stop: int) -> None:
         """Hint at each file that begins among these elements."""
-        for shard in range(*(-(-end // self.layout.shard_length) for end in (start, stop))):
+        for shard in range(*(-(-end // self.chunking.shard_length) for end in (start, stop))):
             self._storage.prefetch(*self._span(*self._chunks_of(shard)))
 
     def check_shard(self, shard: int) -> list[str]:
@@ -155,11 +145,16 @@ class StoredArray:
 
     def _read_chunks(self, first: int, stop: int, place: int, out: Array) -> None:
         """Decode chunks of one shard, the first to `out[place]`, and drop what lies outside."""
-        length, dtype = self.layout.chunk_length, self.layout.dtype
+        length, dtype = self.chunking.chunk_length, self.chunking.dtype
         key, offset, size = self._span(first, stop)
-        content = self._fetch(key, offset, size)
-        if self.layout.codec == "blosc" and native.IS_AVAILABLE:
-            begin, table = 0 if offset else self.layout.index_bytes, self._table[first:stop]
+        try:
+            content = self._storage.read_range(key, offset, size)
+        except FileNotFoundError:
+            raise DamageError(self._storage.location, f"chunk file {key} is missing") from None
+        if len(content) < size:
+            raise DamageError(self._storage.location, f"chunk file {key} is cut short")
+        if self.chunking.codec == "blosc" and native.IS_AVAILABLE:
+            begin, table = 0 if offset else self.chunking.index_bytes, self._table[first:stop]
             sizes = length * dtype.itemsize, place * dtype.itemsize
             if native.decode_blosc(content, offset, begin, table, *sizes, out):
                 return
@@ -174,12 +169,12 @@ class StoredArray:
             place += length
 
     def _chunks_of(self, shard: int) -> tuple[int, int]:
-        first = shard * self.layout.shard_chunks
-        return first, min(first + self.layout.shard_chunks, self.n_chunks)
+        first = shard * self.chunking.shard_chunks
+        return first, min(first + self.chunking.shard_chunks, self.n_chunks)
 
     def _requests(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Yield the ranges of chunks, each within one shard, that cover these elements."""
-        length, per_shard = self.layout.chunk_length, self.layout.shard_chunks
+        length, per_shard = self.chunking.chunk_length, self.chunking.shard_chunks
         first, end = start // length, -(-stop // length) if stop > start else 0
         while first < end:
             last = min(end, first + self._request_chunks, first - first % per_shard + per_shard)
@@ -188,18 +183,9 @@ class StoredArray:
 
     def _span(self, first: int, stop: int) -> tuple[str, int, int]:
         """Return the key, offset and size of some chunks. A shard's first brings the index."""
-        shard, within = divmod(first, self.layout.shard_chunks)
+        shard, within = divmod(first, self.chunking.shard_chunks)
         offset = self._table.item(first - 1, 0) if within else 0
         return f"{self.path}/c/{shard}", offset, self._table.item(stop - 1, 0) - offset
-
-    def _fetch(self, key: str, offset: int, size: int) -> Array:
-        try:
-            content = self._storage.read_range(key, offset, size)
-        except FileNotFoundError:
-            raise DamageError(self._storage.location, f"chunk file {key} is missing") from None
-        if len(content) < size:
-            raise DamageError(self._storage.location, f"chunk file {key} is cut short")
-        return content
 
     def _chunks(
         self, content: Array, offset: int, first: int, stop: int
@@ -207,9 +193,9 @@ class StoredArray:
         """Yield each chunk of a span, still compressed, with its fault if it has one."""
         begin = 0
         if offset == 0:
-            begin = self.layout.index_bytes
-            ends = self._table[first : first + self.layout.shard_chunks, 0].tolist()
-            if content[:begin].tobytes() != self.layout.index(ends):
+            begin = self.chunking.index_bytes
+            ends = self._table[first : first + self.chunking.shard_chunks, 0].tolist()
+            if content[:begin].tobytes() != self.chunking.index(ends):
                 yield content[:0], "has a damaged index of chunks"
         for number, (end, checksum) in enumerate(self._table[first:stop].tolist(), first):
             end -= offset

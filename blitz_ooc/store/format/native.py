@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core import cgutils
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.jit import intrinsic, kernel
 
 CRC_BYTES = 4
 
@@ -41,32 +41,20 @@ def decode_blosc(
     `content` is a file from `offset` on, and the first chunk is at its byte `begin`. `table` has
     each chunk's end in the file, and its checksum. What falls outside `out` is dropped.
     """
-    return _decode(
-        _CRC32C, _BLOSC, content, offset, begin, table, chunk_bytes, place, out.view(np.uint8)
-    )
+    target = out.view(np.uint8)
+    return _decode(_CRC32C, _BLOSC, content, offset, begin, table, chunk_bytes, place, target)
 
 
-def _call(builder: Any, address: Any, arguments: list[Any]) -> Any:
-    """Emit a call of a C function that returns 32 bits. Pointers are passed as integers."""
-    function = ir.FunctionType(ir.IntType(32), [argument.type for argument in arguments])
-    return builder.call(builder.inttoptr(address, function.as_pointer()), arguments)
+@intrinsic
+def _call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a C function that returns 32 bits, with a tuple. Pointers are passed as integers."""
 
-
-def _crc32c(_: Any, function: Any, source: Any, size: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return _call(builder, given[0], [ir.IntType(32)(0), *given[1:]])
+        values = cgutils.unpack_tuple(builder, given[1])
+        function = ir.FunctionType(ir.IntType(32), [value.type for value in values])
+        return builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
 
-    return types.uint32(*[types.int64] * 3), emit
-
-
-def _blosc(_: Any, function: Any, source: Any, target: Any, size: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return _call(builder, given[0], [*given[1:], ir.IntType(32)(1)])  # On one thread.
-
-    return types.int32(*[types.int64] * 4), emit
-
-
-_call_crc32c, _call_blosc = intrinsic(_crc32c), intrinsic(_blosc)
+    return types.uint32(types.int64, arguments), emit
 
 
 @kernel
@@ -87,11 +75,11 @@ def _decode(
         if not begin < end <= len(content) - CRC_BYTES:
             return False
         source = np.int64(content.ctypes.data) + begin
-        if _call_crc32c(crc32c, source, end - begin) != checksum:
+        if _call(crc32c, (np.int32(0), source, end - begin)) != checksum:
             return False
         is_inside = 0 <= place <= len(out) - chunk_bytes
         target = np.int64(out.ctypes.data) + place if is_inside else np.int64(edge.ctypes.data)
-        if _call_blosc(blosc, source, target, chunk_bytes) != chunk_bytes:
+        if _call(blosc, (source, target, chunk_bytes, np.int32(1))) != chunk_bytes:  # One thread.
             return False
         if not is_inside:
             wanted, room = edge[max(-place, 0) :], out[max(place, 0) :]

@@ -4,10 +4,8 @@ Most text has short decimals. Such a value is the shortest decimal that names it
 it can be restored exactly if float64 turns out to be needed after all.
 """
 
-import functools
 import math
-import operator
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,11 +27,8 @@ class Fidelity:
     decimal: bool = True  # Each is what its float32 prints as.
 
     @classmethod
-    def of_all(cls, each: Iterable["Fidelity"]) -> "Fidelity":
-        return functools.reduce(operator.and_, each, cls())
-
-    def __and__(self, other: "Fidelity") -> "Fidelity":
-        return Fidelity(self.exact and other.exact, self.decimal and other.decimal)
+    def of_all(cls, each: Sequence["Fidelity"]) -> "Fidelity":
+        return cls(all(one.exact for one in each), all(one.decimal for one in each))
 
     @property
     def is_lossless(self) -> bool:

@@ -10,7 +10,6 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.read.sort import Sorter
 
-_WINDOW_BYTES = 72  # What cutting takes for each piece of its window.
 _LEAST_WINDOW = 32
 _MOST_COLUMNS = 2**15
 
@@ -32,7 +31,7 @@ class Part(Protocol):
 
 
 @dataclass(frozen=True)
-class Limits:
+class BlockLimits:
     """The most that a block holds, except that one column is never too long."""
 
     entries: int
@@ -40,8 +39,12 @@ class Limits:
     pieces: int
 
     @classmethod
-    def for_blocks_of(cls, entries: int) -> "Limits":
+    def for_blocks_of(cls, entries: int) -> "BlockLimits":
         return cls(entries, columns=min(entries // 16, _MOST_COLUMNS), pieces=entries // 4)
+
+    def most_pieces(self, parts: Sequence[Part]) -> int:
+        """Return the most pieces that one window, and so one block, can have."""
+        return min(sum(part.n_columns for part in parts), self.pieces + _LEAST_WINDOW * len(parts))
 
 
 @dataclass(frozen=True)
@@ -55,31 +58,23 @@ class Cut:
     longest_column: int
 
 
-def outline(parts: Sequence[Part], cut: Cut) -> tuple[Array, Array]:
-    """Return the ids and the lengths of a block's columns, without reading a non-zero."""
-    windows = [
-        _Window(number, parts[number], stop - first, first)
-        for number, first, stop in cut.spans[:, :3].tolist()
-    ]
+def windows_of(parts: Sequence[Part], cut: Cut) -> list["Window"]:
+    """Return the pieces of a block, part by part, without reading a non-zero."""
+    spans = cut.spans[:, :3].tolist()
+    return [Window(number, parts[number], stop - first, first) for number, first, stop in spans]
+
+
+def outline(windows: list["Window"]) -> tuple[Array, Array]:
+    """Return the ids and the lengths of the columns that a block's pieces make up."""
     ids, indptr = _whole_columns(windows, [window.length for window in windows])
     return ids, np.diff(indptr)
 
 
-def most_pieces(parts: Sequence[Part], limits: Limits) -> int:
-    """Return the most pieces that one window, and so one block, can have."""
-    return min(sum(part.n_columns for part in parts), limits.pieces + _LEAST_WINDOW * len(parts))
-
-
-def cutting_bytes(parts: Sequence[Part], limits: Limits) -> int:
-    """Return the memory that `cut_into_blocks` takes."""
-    return most_pieces(parts, limits) * (_WINDOW_BYTES if len(parts) > 1 else _WINDOW_BYTES // 2)
-
-
-def cut_into_blocks(parts: Sequence[Part], limits: Limits) -> Iterator[Cut]:
+def cut_into_blocks(parts: Sequence[Part], limits: BlockLimits) -> Iterator[Cut]:
     """Yield the blocks by ascending id. Only a window of each part's ids is in memory."""
     total = sum(part.n_columns for part in parts)
     windows = [
-        _Window(number, part, max(_LEAST_WINDOW, limits.pieces * part.n_columns // total))
+        Window(number, part, max(_LEAST_WINDOW, limits.pieces * part.n_columns // total))
         for number, part in enumerate(parts)
         if part.n_columns
     ]
@@ -99,7 +94,7 @@ def cut_into_blocks(parts: Sequence[Part], limits: Limits) -> Iterator[Cut]:
         windows = [window for window in windows if len(window.ids)]
 
 
-class _Window:
+class Window:
     """The next few columns of a part."""
 
     def __init__(self, number: int, part: Part, length: int, first: int = 0) -> None:
@@ -120,7 +115,7 @@ class _Window:
             self.part.read("indptr", self.first, self.indptr)
 
 
-def _cuts(windows: list[_Window], counts: list[int], limits: Limits) -> list[Cut]:
+def _cuts(windows: list[Window], counts: list[int], limits: BlockLimits) -> list[Cut]:
     ids, indptr = _whole_columns(windows, counts)
     bounds = [0]
     while (first := bounds[-1]) < len(ids):
@@ -137,18 +132,12 @@ def _cuts(windows: list[_Window], counts: list[int], limits: Limits) -> list[Cut
     cuts = []
     for block, first, stop in zip(spans, bounds[:-1], bounds[1:], strict=True):
         pieces = block[:, 2] - block[:, 1]
-        cut = Cut(
-            spans=block[pieces > 0],
-            n_columns=stop - first,
-            n_pieces=int(pieces.sum()),
-            nnz=int(indptr[stop] - indptr[first]),
-            longest_column=int(np.diff(indptr[first : stop + 1]).max()),
-        )
-        cuts.append(cut)
+        nnz, longest = indptr[stop] - indptr[first], np.diff(indptr[first : stop + 1]).max()
+        cuts.append(Cut(block[pieces > 0], stop - first, int(pieces.sum()), int(nnz), int(longest)))
     return cuts
 
 
-def _whole_columns(windows: list[_Window], counts: list[int]) -> tuple[Array, Array]:
+def _whole_columns(windows: list[Window], counts: list[int]) -> tuple[Array, Array]:
     """Return the ids and the `indptr` of the merged columns."""
     if len(windows) == 1:
         return windows[0].ids[: counts[0]], windows[0].indptr[: counts[0] + 1]

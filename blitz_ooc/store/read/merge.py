@@ -4,7 +4,6 @@ import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from blitz_ooc.columns import SparseBlock
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store.format.precision import restore_decimals
-from blitz_ooc.store.read.cut import Cut, Limits, Part, cut_into_blocks, cutting_bytes, most_pieces
+from blitz_ooc.store.read.cut import BlockLimits, Cut, Part, cut_into_blocks
 from blitz_ooc.store.read.sort import SORT_BYTES, Sorter
 
 _COLUMN_BYTES = 40  # An id, an offset and three moments.
+_WINDOW_BYTES = 72  # What drawing from `cuts` takes for each piece of its window.
 _PIECE_BYTES = 16 + SORT_BYTES
 
 
@@ -33,23 +33,17 @@ class Merger:
         block_entries: int,
     ) -> None:
         self.parts, self.first_rows, self.n_rows, self.dtype = parts, first_rows, n_rows, dtype
-        self.limits = Limits.for_blocks_of(block_entries)
+        self.limits = BlockLimits.for_blocks_of(block_entries)
         self.nnz = sum(part.nnz for part in parts)
         self.n_pieces = sum(part.n_columns for part in parts)
         self.longest_column = min(n_rows, sum(part.longest_column for part in parts))
         self.block_columns = min(self.n_pieces, self.limits.columns)
         self._block_entries = min(self.nnz, max(block_entries, self.longest_column))
-        self._block_pieces = most_pieces(parts, self.limits) if len(parts) > 1 else 0
-
-    @cached_property
-    def restores(self) -> bool:
-        """Whether some values come back as they were written, and not as they are stored."""
-        return any(map(self._restores, self.parts))
-
-    @property
-    def cutting_bytes(self) -> int:
-        """The memory that drawing from `cuts` takes."""
-        return cutting_bytes(self.parts, self.limits)
+        pieces = self.limits.most_pieces(parts)
+        self._block_pieces = pieces if len(parts) > 1 else 0
+        self.cutting_bytes = pieces * (_WINDOW_BYTES if len(parts) > 1 else _WINDOW_BYTES // 2)
+        # Whether some values come back as they were written, and not as they are stored.
+        self.restores = any(map(self._restores, parts))
 
     def buffer_bytes(self, threads: int) -> int:
         """Return the memory that `load` takes."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import Shape
-from blitz_ooc.store.read.cut import Cut, Limits
+from blitz_ooc.store.read.cut import BlockLimits, Cut
 from blitz_ooc.store.read.store import Cutting, Snapshot, Store
 
 # A round costs a message for each other share, so many shares get blocks up to this much wider.
@@ -39,7 +39,7 @@ class Layout:
     def joined(self, shares: Sequence[Sequence[int]]) -> Self:
         """Return fewer, longer blocks, so that each share of the segments has about a usual one."""
         block_entries = self.block_entries * 5 // 4  # Shares of a block are never quite even.
-        limits = Limits.for_blocks_of(block_entries)
+        limits = BlockLimits.for_blocks_of(block_entries)
         widest = limits.columns * min(max(len(shares) // _WIDENING, 1), _WIDENING)
         totals = np.stack([self.edges[:, list(share)].sum(axis=1) for share in shares], axis=1)
         columns, borders = np.cumsum([0, *self.widths]), [0]

@@ -18,7 +18,7 @@ from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.manifest import Manifest, canonical, digest
 from blitz_ooc.store.format.segment import Segment, read_names, read_rows
 from blitz_ooc.store.read import stretches
-from blitz_ooc.store.read.cut import Cut, outline
+from blitz_ooc.store.read.cut import Cut, outline, windows_of
 from blitz_ooc.store.read.merge import Merger, blocks_in_flight
 from blitz_ooc.store.read.moments import MERGING_BYTES, StoredMoments
 
@@ -193,7 +193,7 @@ class Store:
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs."""
         merger, readers = self._merger, self._readers(threads)
-        largest = max((entry.nnz for entry in self._entries), default=0)
+        largest = max(self.segment_nnz, default=0)
         size = merger.buffer_bytes(readers) + readers * self.storage.reading_bytes(largest)
         if len(self._entries) > 1:
             size += readers * merger.block_columns * MERGING_BYTES
@@ -233,7 +233,7 @@ class Store:
 
     def outlines(self) -> Iterator[tuple[Array, Array]]:
         """Yield the ids and the lengths of the columns of each block of a scan."""
-        return (outline(self._segments, cut) for cut in self.cuts())
+        return (outline(windows_of(self._segments, cut)) for cut in self.cuts())
 
     def cuts(self) -> Iterable[Cut]:
         """Return where each block of a scan lies in the segments."""

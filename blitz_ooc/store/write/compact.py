@@ -3,6 +3,8 @@
 import bisect
 import itertools
 import logging
+import time
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +19,8 @@ from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format.labels import LabelCounter
 from blitz_ooc.store.format.manifest import MAX_SEGMENTS, Manifest
 from blitz_ooc.store.format.segment import Segment, read_names, read_rows
-from blitz_ooc.store.stages import Stage
-from blitz_ooc.store.write.segment import Plan, Rows, write_segment
-from blitz_ooc.store.write.transaction import Transaction, transaction
+from blitz_ooc.store.write.segment import MergePlan, SegmentRows, write_segments
+from blitz_ooc.store.write.transaction import Transaction, WriteReport
 
 logger = logging.getLogger("blitz_ooc")
 
@@ -27,17 +28,19 @@ _STRETCH = 2**18
 
 
 def compact_store(
-    storage: Storage, options: CompactOptions, progress: StageListener | None
-) -> tuple[Manifest, Manifest]:
-    """Return the manifest before and after. They are one object if nothing had to change."""
+    storage: Storage, options: CompactOptions, progress: StageListener
+) -> WriteReport:
+    """Commit the store's rows in new segments, unless those would be the same as the old."""
+    start = time.monotonic()
     load_manifest(storage)  # Locking a path where no store is would create a folder.
     with storage.writing():
-        base = load_manifest(storage)
-        with transaction(storage, base, keeps_generation=False) as change:
+        base = now = load_manifest(storage)
+        with closing(Transaction(storage, base, keeps_generation=False)) as change:
             compaction = _Compaction(storage, base, options)
-            if compaction.is_needless:
-                return base, base
-            return base, change.commit(compaction.write(change, progress))
+            if not compaction.is_needless:
+                now = change.commit(compaction.write(change, progress))
+    status = "unchanged" if now is base else "compacted"
+    return WriteReport.of(status, now, start, added=0, skipped=0, dropped=base.n_rows - now.n_rows)
 
 
 class _Compaction:
@@ -63,23 +66,16 @@ class _Compaction:
     def is_needless(self) -> bool:
         return self._spans == list(itertools.starmap(range, itertools.pairwise(self._bounds)))
 
-    def write(self, change: Transaction, progress: StageListener | None) -> Manifest:
+    def write(self, change: Transaction, progress: StageListener) -> Manifest:
         """Write the segments, and return the manifest that names them."""
-        storage, base, entries = self._storage, self._base, []
-        names = read_names(storage, base) or []
+        base, dropped = self._base, self._kept.start
+        names = read_names(self._storage, base) or []
         codec = max(base.segments, key=lambda entry: entry.nnz).codec
-        sources = [self._rows(span) for span in self._spans]
-        stage = Stage(progress, "write", sum(part.nnz for rows in sources for part in rows.parts))
-        for rows in sources:
-            plan = Plan.within(self._memory, rows, base.dtype, self._threads, storage)
-            path = change.new_segment()
-            entries.append(write_segment(storage, path, rows, plan, codec, names, stage.advance))
-            names = []
-        dropped = self._kept.start
+        plans = [self._plan(span, self._memory, self._threads) for span in self._spans]
         return replace(
             base,
             generation=change.generation,
-            segments=tuple(entries),
+            segments=write_segments(change, plans, codec, names, progress),
             appends=tuple(replace(a, first_row=a.first_row - dropped) for a in self._appends),
             class_counts=self._count_classes() if dropped else base.class_counts,
         )
@@ -105,22 +101,22 @@ class _Compaction:
         return spans
 
     def _least_bytes(self, span: range) -> int:
-        return Plan.within(0, self._rows(span), self._base.dtype, 1, self._storage).memory
+        return self._plan(span, 0, 1).memory
 
-    def _rows(self, span: range) -> Rows:
-        """Return the rows of one new segment, from the old ones that hold any of them."""
+    def _plan(self, span: range, memory: int, threads: int) -> MergePlan:
+        """Return the plan of one new segment, from the old ones that hold any of them."""
         first = int(self._bounds.searchsorted(span.start, "right")) - 1
         stop = int(self._bounds.searchsorted(span.stop))
         *first_rows, n_rows = (self._bounds[first : stop + 1] - self._bounds[first]).tolist()
         parts, start = self._segments[first:stop], span.start - self._bounds.item(first)
-        return Rows(
+        return SegmentRows(
             parts,
             first_rows,
             n_rows,
             kept=range(start, start + len(span)),
             read_vector=lambda name, out: read_rows(parts, name, start, out),
             weighted=any(entry.weighted for entry in self._base.segments[first:stop]),
-        )
+        ).plan(self._base.dtype, memory, threads, self._storage)
 
     def _count_classes(self) -> dict[float, int] | None:
         counter = LabelCounter({})

@@ -1,10 +1,11 @@
 """Writing rows into a store: a new one, in place of an old one, or at its end."""
 
 import logging
+import time
 from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,13 +33,12 @@ from blitz_ooc.store.format.manifest import (
 )
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.format.segment import read_names
-from blitz_ooc.store.stages import Stage
 from blitz_ooc.store.write import intake, segment, transpose
 from blitz_ooc.store.write.intake import Intake
 from blitz_ooc.store.write.rounding import rounding_matters
-from blitz_ooc.store.write.runs import Run
-from blitz_ooc.store.write.segment import Plan, Rows, write_segment
-from blitz_ooc.store.write.transaction import Transaction, clear_leftovers, transaction
+from blitz_ooc.store.write.runs import SortedRun
+from blitz_ooc.store.write.segment import MergePlan, SegmentRows, write_segments
+from blitz_ooc.store.write.transaction import Transaction, WriteReport, clear_leftovers
 from blitz_ooc.store.write.transpose import Transposer
 
 logger = logging.getLogger("blitz_ooc")
@@ -46,23 +46,14 @@ logger = logging.getLogger("blitz_ooc")
 _LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a conversion did."""
-
-    status: str  # created, replaced, appended or unchanged
-    manifest: Manifest
-    rows_added: int
-    rows_skipped: int
-
-
 def convert_rows(
-    inputs: Any, storage: Storage, options: ConvertOptions, progress: StageListener | None
-) -> Outcome:
+    inputs: Any, storage: Storage, options: ConvertOptions, progress: StageListener
+) -> WriteReport:
     """Read `inputs` once and commit them to `storage`, or else leave it as it was."""
+    start = time.monotonic()
     with storage.writing(), ExitStack() as stack:
         base, is_occupied = _existing(storage, options)
-        change = stack.enter_context(transaction(storage, base, keeps_generation=options.append))
+        change = stack.enter_context(closing(Transaction(storage, base, options.append)))
         kept = base if base and options.append else Manifest(change.generation)
         conversion = _Conversion(storage, options, kept, progress, stack)
         taken = conversion.read(inputs)
@@ -70,14 +61,14 @@ def convert_rows(
         is_repeat = options.append or (len(hashes) == 1 and not options.overwrite)
         if base and is_repeat and taken.content_hash in hashes:
             logger.warning("%s already holds these rows; nothing was added", storage.location)
-            return Outcome("unchanged", base, 0, conversion.rows_skipped)
+            return WriteReport.of("unchanged", base, start, 0, taken.n_skipped, dropped=0)
         if is_occupied and not (options.append or options.overwrite):
             raise _exists(storage)
         manifest = change.commit(conversion.write(change))
         if news := describe_new_classes(kept.class_counts, manifest.class_counts):
             logger.warning("%s: %s", storage.location, news)
-        status = "created" if not is_occupied else "appended" if options.append else "replaced"
-        return Outcome(status, manifest, taken.n_rows, conversion.rows_skipped)
+    status = "created" if not is_occupied else "appended" if options.append else "replaced"
+    return WriteReport.of(status, manifest, start, taken.n_rows, taken.n_skipped, dropped=0)
 
 
 def _existing(storage: Storage, options: ConvertOptions) -> tuple[Manifest | None, bool]:
@@ -118,22 +109,21 @@ class _Conversion:
         storage: Storage,
         options: ConvertOptions,
         kept: Manifest,
-        progress: StageListener | None,
+        progress: StageListener,
         files: ExitStack,
     ) -> None:
-        options = replace(options, sum_duplicates=options.sum_duplicates or kept.sum_duplicates)
+        scratch = options.scratch or storage.scratch_folder
+        sum_duplicates = options.sum_duplicates or kept.sum_duplicates
+        options = replace(options, scratch=scratch, sum_duplicates=sum_duplicates)
         self._storage, self._options, self._kept, self._progress = storage, options, kept, progress
         self._budget = Budget(options.mem)
         self._threads = options.threads or default_threads()
-        self._labels = LabelCounter(kept.class_counts)
-        self._scratch = options.scratch or storage.scratch_folder
-        self._intake = Intake(self._scratch, files, self._labels, options.dtype)
+        self._intake = Intake(scratch, files, LabelCounter(kept.class_counts), options.dtype)
         self._old_names = read_names(storage, kept) or []
         self._names: list[str] | None = None
         self._memory = self._budget.free - storage.client_bytes  # For writing, once all is read.
         affordable = (self._memory - segment.LEAST_BYTES) // segment.ROW_BYTES
         self._segment_rows = min(options.segment_rows or MAX_ROWS, affordable)
-        self.rows_skipped = 0
 
     def read(self, inputs: Any) -> Intake:
         options, budget, kept = self._options, self._budget, self._kept
@@ -142,7 +132,6 @@ class _Conversion:
         least = segment.LEAST_BYTES + segment.ROW_BYTES * _LEAST_SEGMENT_ROWS
         most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
         most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
-        options = replace(options, scratch=self._scratch)
         with open_rows(inputs, options, budget, weights=options.weights, known=known) as rows:
             also = self._storage.client_bytes + max(least, transpose.LEAST_BYTES)
             rows.reserve("convert this input", also=also, row_bytes=intake.ROW_BYTES)
@@ -150,11 +139,9 @@ class _Conversion:
             memory = least + budget.share(1)
             transposer = Transposer(self._intake.spill, memory, self._threads, options.dtype)
             with closing(transposer):
-                stage = Stage(self._progress, "read", rows.total_bytes)
-                self._intake.read(rows, transposer, self._segment_rows, most_rows, stage)
+                self._intake.read(rows, transposer, self._segment_rows, most_rows, self._progress)
             if (names := rows.feature_names) is not None:
                 self._names = [names[feature] for feature in range(len(names))]
-            self.rows_skipped = rows.n_skipped
         return self._intake
 
     def write(self, change: Transaction) -> Manifest:
@@ -162,18 +149,18 @@ class _Conversion:
         taken, kept, choice = self._intake, self._kept, self._options.dtype
         if self._segment_rows < min(taken.n_rows, self._options.segment_rows or MAX_ROWS):
             logger.info("to stay within --mem, a segment has at most %d rows", self._segment_rows)
-        fidelity = Fidelity.of_all(run.fidelity for run in taken.runs)
+        fidelity = Fidelity.of_all([run.fidelity for run in taken.runs])
         is_narrow = choice == "float32" or (choice == "auto" and fidelity.is_lossless)
         segments = self._write_segments(change, np.float32 if is_narrow else np.float64)
         is_rounded = choice == "auto" and fidelity.needs_restoring
         if is_rounded and rounding_matters(self._storage, segments):
-            change.abandon()
+            change.close()
             segments = self._write_segments(change, np.float64)
         return replace(
             kept,
             segments=kept.segments + segments,
             appends=(*kept.appends, Append(taken.content_hash, kept.n_rows, taken.n_rows)),
-            class_counts=self._labels.result(),
+            class_counts=taken.counter.result(),
             names_checksum=None if self._names is None else digest(canonical(self._names)),
             sum_duplicates=self._options.sum_duplicates,
         )
@@ -187,9 +174,7 @@ class _Conversion:
             )
 
     def _write_segments(self, change: Transaction, dtype: type) -> tuple[SegmentEntry, ...]:
-        taken, segments = self._intake, []
-        stage = Stage(self._progress, "write", sum(run.nnz for run in taken.runs))
-        names = (self._names or [])[len(self._old_names) :]
+        taken, plans = self._intake, []
         starts = [run.rows.start for run in taken.runs]
         for first in range(0, taken.n_rows, self._segment_rows):
             span = range(first, min(first + self._segment_rows, taken.n_rows))
@@ -197,27 +182,24 @@ class _Conversion:
             while len(runs) > sizes.FAN_IN:
                 groups = range(0, len(runs), sizes.FAN_IN)
                 runs = [self._merged(runs[at : at + groups.step], dtype) for at in groups]
-            rows, plan = self._plan(runs, span, dtype)
-            path, codec = change.new_segment(), self._options.codec
-            segments.append(
-                write_segment(self._storage, path, rows, plan, codec, names, stage.advance)
-            )
-            names = []
-        return tuple(segments)
+            plans.append(self._plan(runs, span, dtype))
+        names = (self._names or [])[len(self._old_names) :]
+        return write_segments(change, plans, self._options.codec, names, self._progress)
 
-    def _plan(self, runs: Sequence[Run], span: range, dtype: type) -> tuple[Rows, Plan]:
-        first_rows = [run.rows.start - span.start for run in runs]
-        read_vector = partial(self._intake.read_vector, span.start)
-        weighted = self._intake.weighted
-        rows = Rows(runs, first_rows, len(span), range(len(span)), read_vector, weighted)
-        return rows, Plan.within(self._memory, rows, np.dtype(dtype), self._threads, self._storage)
+    def _plan(self, runs: Sequence[SortedRun], span: range, dtype: type) -> MergePlan:
+        taken, first_rows = self._intake, [run.rows.start - span.start for run in runs]
+        read = partial(taken.read_vector, span.start)
+        rows = SegmentRows(runs, first_rows, len(span), range(len(span)), read, taken.weighted)
+        return rows.plan(dtype, self._memory, self._threads, self._storage)
 
-    def _merged(self, runs: Sequence[Run], dtype: type) -> Run:
+    def _merged(self, runs: Sequence[SortedRun], dtype: type) -> SortedRun:
         """Merge some runs into one, since too many at once would be read in tiny stretches."""
         span = range(runs[0].rows.start, runs[-1].rows.stop)
-        _, plan = self._plan(runs, span, dtype)
-        merger, fidelity = plan.merger, Fidelity.of_all(run.fidelity for run in runs)
-        run = Run(self._intake.spill, span, merger.n_pieces, merger.nnz, merger.dtype, fidelity)
+        plan = self._plan(runs, span, dtype)
+        merger, fidelity = plan.merger, Fidelity.of_all([run.fidelity for run in runs])
+        run = SortedRun(
+            self._intake.spill, span, merger.n_pieces, merger.nnz, merger.dtype, fidelity
+        )
         with closing(merger.load(merger.cuts(), lambda _, block: block, plan.threads)) as blocks:
             for block in blocks:
                 run.append(block)

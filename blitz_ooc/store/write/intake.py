@@ -8,14 +8,14 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
+from blitz_ooc.progress import StageListener
 from blitz_ooc.readers import Batch, RowReader
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.store.format.labels import LabelCounter
 from blitz_ooc.store.format.manifest import MAX_ROWS, MAX_SEGMENTS
 from blitz_ooc.store.format.precision import Fidelity, fidelity_of
-from blitz_ooc.store.stages import Stage
-from blitz_ooc.store.write.runs import Run
+from blitz_ooc.store.write.runs import SortedRun
 from blitz_ooc.store.write.transpose import Transposer
 
 ROW_BYTES = 64  # For each row of a block: its record, and the counting of its label.
@@ -31,10 +31,10 @@ class Intake:
         self.spill, self._labels, self._weights = (
             files.enter_context(closing(ScratchFile(folder))) for _ in range(3)
         )
-        self._counter, self._dtype = labels, dtype
+        self.counter, self._dtype = labels, dtype
         self._hash = hashlib.sha256()
-        self.runs: list[Run] = []
-        self.n_rows = 0
+        self.runs: list[SortedRun] = []
+        self.n_rows = self.n_skipped = 0
         self.weighted = False
 
     @property
@@ -48,9 +48,10 @@ class Intake:
         transposer: Transposer,
         segment_rows: int,
         most_rows: int,
-        stage: Stage,
+        progress: StageListener,
     ) -> None:
         """Take in all rows. No run crosses a multiple of `segment_rows`."""
+        total = rows.total_bytes
         for batch, hashes in rows.scan(_hash_rows):
             count = len(hashes)
             if self.n_rows + count > most_rows:
@@ -67,8 +68,8 @@ class Intake:
                     transposer.end_run()
                 start = stop
             self._keep_vectors(batch, hashes)
-            stage.reach(rows.bytes_read)
-        self.runs = transposer.finish()
+            progress("read", rows.bytes_read, total)
+        self.runs, self.n_skipped = transposer.finish(), rows.n_skipped
 
     def read_vector(self, first_row: int, name: str, out: Array) -> None:
         """Fill `out` with `labels` or `weights`."""
@@ -82,7 +83,7 @@ class Intake:
             self._weights.write(8 * self.n_rows, weights)
             self.weighted = True
         self._hash.update(np.column_stack([labels, weights, hashes.view(np.float64)]).data)
-        self._counter.add(labels)
+        self.counter.add(labels)
         self.n_rows += len(labels)
 
     def _fidelity(self, batch: Batch) -> Fidelity:

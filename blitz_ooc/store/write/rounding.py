@@ -13,7 +13,7 @@ from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format.manifest import SegmentEntry
 from blitz_ooc.store.format.precision import restore_decimals
 from blitz_ooc.store.format.segment import Segment
-from blitz_ooc.store.read.cut import Limits, cut_into_blocks
+from blitz_ooc.store.read.cut import BlockLimits, Window, cut_into_blocks, windows_of
 from blitz_ooc.store.read.moments import StoredMoments
 
 _TOLERANCE = 1e-6  # As a share of the column's centred norm.
@@ -29,10 +29,10 @@ def rounding_matters(storage: Storage, entries: Sequence[SegmentEntry]) -> bool:
     if sum(entry.longest_column for entry in entries) < almost_full:
         return False
     segments = [Segment(storage, entry) for entry in entries]
-    for cut in cut_into_blocks(segments, Limits.for_blocks_of(4 * _STRETCH)):
+    for cut in cut_into_blocks(segments, BlockLimits.for_blocks_of(4 * _STRETCH)):
         if cut.longest_column < almost_full:
             continue
-        pieces = [_Pieces(segments[row[0]], row[1], row[2]) for row in cut.spans.tolist()]
+        pieces = windows_of(segments, cut)
         ids = np.unique(np.concatenate([each.ids for each in pieces]))
         moments = StoredMoments(segments, cut, ids)
         spreads, mean_squares = moments.centred_squares, (moments.sums / n_rows) ** 2
@@ -41,31 +41,21 @@ def rounding_matters(storage: Storage, entries: Sequence[SegmentEntry]) -> bool:
         errors = np.zeros(len(ids))
         for each in pieces:
             columns = ids.searchsorted(each.ids)
-            errors[columns] += each.squared_errors(is_doubtful[columns])
+            errors[columns] += _squared_errors(each, is_doubtful[columns])
         if (errors > _TOLERANCE**2 * spreads)[is_doubtful].any():
             return True
     return False
 
 
-class _Pieces:
-    """Some consecutive columns of a segment."""
-
-    def __init__(self, segment: Segment, first: int, stop: int) -> None:
-        self._segment = segment
-        self.ids = np.empty(stop - first, np.uint64)
-        self._indptr = np.empty(stop - first + 1, np.int64)
-        segment.read("feature_ids", first, self.ids)
-        segment.read("indptr", first, self._indptr)
-
-    def squared_errors(self, is_wanted: Array) -> Array:
-        """Return how far rounding has moved each column, from the first wanted to the last."""
-        errors, wanted = np.zeros(len(self.ids)), np.flatnonzero(is_wanted)
-        first, stop = self._indptr[[wanted[0], wanted[-1] + 1]] if len(wanted) else (0, 0)
-        for start in range(first, stop, _STRETCH):
-            stored = np.empty(min(_STRETCH, stop - start))
-            self._segment.read("data", start, stored)
-            restore_decimals(written := stored.copy())
-            lengths = np.diff(self._indptr.clip(start, start + len(stored)))
-            columns = np.repeat(np.arange(len(errors)), lengths)
-            errors += np.bincount(columns, (written - stored) ** 2, len(errors))
-        return errors
+def _squared_errors(window: Window, is_wanted: Array) -> Array:
+    """Return how far rounding has moved each column, from the first wanted to the last."""
+    errors, wanted = np.zeros(len(window.ids)), np.flatnonzero(is_wanted)
+    first, stop = window.indptr[[wanted[0], wanted[-1] + 1]] if len(wanted) else (0, 0)
+    for start in range(first, stop, _STRETCH):
+        stored = np.empty(min(_STRETCH, stop - start))
+        window.part.read("data", start, stored)
+        restore_decimals(written := stored.copy())
+        lengths = np.diff(window.indptr.clip(start, start + len(stored)))
+        columns = np.repeat(np.arange(len(errors)), lengths)
+        errors += np.bincount(columns, (written - stored) ** 2, len(errors))
+    return errors

@@ -12,7 +12,7 @@ from blitz_ooc.store.format.precision import Fidelity
 _STRETCH = 2**16  # Temporary arrays are no longer than this.
 
 
-class Run:
+class SortedRun:
     """Some rows as a CSC matrix in a spill, filled by `append`. A long row may span runs."""
 
     def __init__(

@@ -1,26 +1,28 @@
 """Writing a segment from parts, within the budget: the second half of the transposition."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from blitz_ooc.arrays import Array, index_dtype
 from blitz_ooc.columns import ColumnMoments, SparseBlock
+from blitz_ooc.progress import StageListener
 from blitz_ooc.runtime.memory import MB
+from blitz_ooc.runtime.threads import Backlog
 from blitz_ooc.store.backends.storage import METADATA, Storage
 from blitz_ooc.store.format import sizes
-from blitz_ooc.store.format.arrays import Layout
+from blitz_ooc.store.format.arrays import Chunking
 from blitz_ooc.store.format.manifest import SegmentEntry, digest, group_metadata
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.format.segment import MOMENTS
 from blitz_ooc.store.read.cut import Cut, Part
 from blitz_ooc.store.read.merge import Merger, keep_rows
 from blitz_ooc.store.read.moments import measure_moments
+from blitz_ooc.store.write.transaction import Transaction
 
 _FILLING_BYTES = 20 * MB  # One shard of each array.
 _SHARD_BYTES = 18 * MB  # A shard on its way out, plain and compressed.
@@ -29,9 +31,11 @@ _SMALLEST_BLOCK = 2**17
 LEAST_BYTES = _FILLING_BYTES + _SHARD_BYTES + 14 * MB  # For blocks of that size, and one thread.
 ROW_BYTES = 32  # A label, and an entry of a full column both in pieces and joined.
 
+_Send: TypeAlias = Callable[[str, Callable[[], Sequence[bytes]]], None]  # A key, and its making.
+
 
 @dataclass(frozen=True)
-class Rows:
+class SegmentRows:
     """The rows of a new segment: `kept`, of the `n_rows` that the parts make up."""
 
     parts: Sequence[Part]
@@ -41,78 +45,48 @@ class Rows:
     read_vector: Callable[[str, Array], object]  # Fills `labels` or `weights` of those kept.
     weighted: bool
 
-    def merger(self, dtype: np.dtype[Any], block_entries: int) -> Merger:
-        return Merger(self.parts, self.first_rows, self.n_rows, dtype, block_entries)
+    def plan(self, dtype: DTypeLike, memory: int, threads: int, storage: Storage) -> "MergePlan":
+        """Return the fastest plan that fits `memory`, or else the smallest."""
+        block = sizes.BLOCK
+        while True:
+            merger = Merger(self.parts, self.first_rows, self.n_rows, np.dtype(dtype), block)
+            size = _FILLING_BYTES + _writers(threads) * _SHARD_BYTES + 8 * len(self.kept)
+            size += merger.buffer_bytes(threads) + merger.cutting_bytes
+            size += threads * max(_THREAD_BYTES, storage.reading_bytes(block))
+            if size <= memory or (threads == 1 and block <= _SMALLEST_BLOCK):
+                return MergePlan(self, merger, threads, size)
+            threads, block = (threads - 1, block) if threads > 1 else (1, block // 2)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """How to merge some rows within a given amount of memory."""
+class MergePlan:
+    """How the rows of a new segment are merged, and the memory that takes."""
 
+    rows: SegmentRows
     merger: Merger
     threads: int
     memory: int
 
-    @classmethod
-    def within(
-        cls, memory: int, rows: Rows, dtype: np.dtype[Any], threads: int, storage: Storage
-    ) -> "Plan":
-        """Return the fastest plan that fits, or else the smallest."""
-        block = sizes.BLOCK
-        while True:
-            merger = rows.merger(dtype, block)
-            size = _FILLING_BYTES + _writers(threads) * _SHARD_BYTES + 8 * len(rows.kept)
-            size += merger.buffer_bytes(threads) + merger.cutting_bytes
-            size += threads * max(_THREAD_BYTES, storage.reading_bytes(block))
-            if size <= memory or (threads == 1 and block <= _SMALLEST_BLOCK):
-                return cls(merger, threads, size)
-            threads, block = (threads - 1, block) if threads > 1 else (1, block // 2)
 
-
-def write_segment(
-    storage: Storage,
-    path: str,
-    rows: Rows,
-    plan: Plan,
+def write_segments(
+    change: Transaction,
+    plans: Sequence[MergePlan],
     codec: str,
     new_names: Sequence[str],
-    advance: Callable[[int], None],
-) -> SegmentEntry:
-    """Write a segment, and tell `advance` of each block's entries."""
-    merger, n_rows = plan.merger, len(rows.kept)
-    vector = np.empty(n_rows)
+    progress: StageListener,
+) -> tuple[SegmentEntry, ...]:
+    """Write a segment for each plan. The first holds the names."""
+    done, total = 0, sum(plan.merger.nnz for plan in plans)
 
-    def finish(cut: Cut, block: SparseBlock) -> tuple[Cut, SparseBlock, ColumnMoments]:
-        block = block if n_rows == rows.n_rows else keep_rows(block, rows.kept)
-        return cut, block, measure_moments(block, vector)
+    def advance(nnz: int) -> None:
+        nonlocal done
+        progress("write", done := done + nnz, total)
 
-    with closing(_SegmentWriter(storage, path, codec, plan, n_rows)) as writer:
-        for name in ("weights", "labels") if rows.weighted else ("labels",):
-            rows.read_vector(name, vector)
-            writer.add_vector(name, vector)
-        label_mean = _centre(vector)
-        with closing(merger.load(merger.cuts(), finish, plan.threads)) as blocks:
-            for cut, block, moments in blocks:
-                writer.add_columns(block, moments)
-                advance(cut.nnz)
-        checksum = writer.finish({"label_mean": label_mean, "feature_names": list(new_names)})
-    fidelity = Fidelity.of_all(part.fidelity for part in rows.parts)
-    return SegmentEntry(
-        path=path,
-        checksum=checksum,
-        n_rows=n_rows,
-        n_columns=writer.n_columns,
-        nnz=writer.nnz,
-        longest_column=writer.longest_column,
-        max_feature_id=writer.max_feature_id,
-        dtype=merger.dtype.name,
-        exact=fidelity.exact,
-        decimal=fidelity.decimal,
-        codec=codec,
-        weighted=rows.weighted,
-        n_names=len(new_names),
-        size_bytes=writer.size_bytes,
-    )
+    def write(plan: MergePlan) -> SegmentEntry:
+        with closing(_SegmentWriter(change.storage, change.new_segment(), codec, plan)) as writer:
+            return writer.write(new_names if plan is plans[0] else [], advance)
+
+    return tuple(map(write, plans))
 
 
 def _writers(threads: int) -> int:
@@ -130,40 +104,14 @@ def _centre(labels: Array) -> float:
     return float(mean)
 
 
-class _Outbox:
-    """Compresses and writes files on other threads, a bounded number at a time."""
-
-    def __init__(self, storage: Storage, threads: int) -> None:
-        self._storage, self._threads = storage, threads
-        self._executor = ThreadPoolExecutor(threads)
-        self._pending: deque[Future[int]] = deque()
-        self.size_bytes = 0
-
-    def send(self, key: str, make_parts: Callable[[], Sequence[bytes]]) -> None:
-        self.wait(self._threads - 1)
-        self._pending.append(self._executor.submit(self._write, key, make_parts))
-
-    def wait(self, still_pending: int = 0) -> None:
-        while len(self._pending) > still_pending:
-            self.size_bytes += self._pending.popleft().result()
-
-    def close(self) -> None:
-        self._executor.shutdown(cancel_futures=True)
-
-    def _write(self, key: str, make_parts: Callable[[], Sequence[bytes]]) -> int:
-        parts = make_parts()
-        self._storage.write(key, parts)
-        return sum(map(len, parts))
-
-
 class _ArrayWriter:
     """An array that grows at its end, up to `most` elements."""
 
-    def __init__(self, outbox: _Outbox, path: str, layout: Layout, most: int) -> None:
-        self._outbox, self._path, self._layout = outbox, path, layout
-        self._shard = np.empty(layout.shard_length, layout.dtype)
+    def __init__(self, send: _Send, path: str, chunking: Chunking, most: int) -> None:
+        self._send, self._path, self._chunking = send, path, chunking
+        self._shard = np.empty(chunking.shard_length, chunking.dtype)
         # Made at once: a small allocation that outlives each shard would fragment the heap.
-        self._table = np.empty((-(-most // layout.chunk_length), 2), np.uint32)
+        self._table = np.empty((-(-most // chunking.chunk_length), 2), np.uint32)
         self._length = 0
 
     def extend(self, values: Array) -> None:
@@ -173,39 +121,39 @@ class _ArrayWriter:
             self._shard[filled : filled + len(taken)] = taken
             self._length += len(taken)
             if filled + len(taken) == len(self._shard):
-                self._send(self._shard)
+                self._send_shard(self._shard)
                 self._shard = np.empty_like(self._shard)
 
     def flush(self) -> None:
         if filled := self._length % len(self._shard):
-            self._send(self._shard[:filled])
-        self._outbox.send(f"{self._path}/{METADATA}", lambda: [self._layout.metadata(self._length)])
+            self._send_shard(self._shard[:filled])
+        self._send(f"{self._path}/{METADATA}", lambda: [self._chunking.metadata(self._length)])
 
     def describe(self) -> dict[str, Any]:
         """Return the array's attributes, once all its shards are written."""
-        n_chunks = -(-self._length // self._layout.chunk_length)
-        return self._layout.describe(self._length, self._table[:n_chunks])
+        n_chunks = -(-self._length // self._chunking.chunk_length)
+        return self._chunking.describe(self._length, self._table[:n_chunks])
 
-    def _send(self, values: Array) -> None:
+    def _send_shard(self, values: Array) -> None:
         number = (self._length - 1) // len(self._shard)
 
         def encode() -> list[bytes]:
-            parts, table = self._layout.encode_shard(values)
-            self._table[number * self._layout.shard_chunks :][: len(table)] = table
+            parts, table = self._chunking.encode_shard(values)
+            self._table[number * self._chunking.shard_chunks :][: len(table)] = table
             return parts
 
-        self._outbox.send(f"{self._path}/c/{number}", encode)
+        self._send(f"{self._path}/c/{number}", encode)
 
 
 class _SegmentWriter:
-    """The arrays of a segment."""
+    """The arrays of a segment. Other threads compress and write their files, a few at a time."""
 
-    def __init__(self, storage: Storage, path: str, codec: str, plan: Plan, n_rows: int) -> None:
-        self._outbox = _Outbox(storage, _writers(plan.threads))
-        self._path, self._codec, self._n_rows = path, codec, n_rows
+    def __init__(self, storage: Storage, path: str, codec: str, plan: MergePlan) -> None:
+        self._storage, self._path, self._codec, self._plan = storage, path, codec, plan
+        self._backlog = Backlog[int](_writers(plan.threads))
         self._arrays: dict[str, _ArrayWriter] = {}
-        self.n_columns = self.nnz = self.longest_column = self.max_feature_id = 0
-        merger = plan.merger
+        self._n_columns = self._nnz = self._longest = self._last_id = self._size_bytes = 0
+        merger, n_rows = plan.merger, len(plan.rows.kept)
         expected = merger.nnz * n_rows // merger.n_rows
         chunk = min(max(sizes.round_up(expected) // 128, sizes.LEAST_CHUNK), sizes.CHUNK)
         for name, dtype in (("indices", index_dtype(n_rows)), ("data", merger.dtype)):
@@ -215,46 +163,79 @@ class _SegmentWriter:
             self._open(name, np.dtype(kind), chunk // 4, sizes.SHARD // 8, merger.n_pieces + 1)
         self._arrays["indptr"].extend(np.zeros(1, np.int64))
 
-    @property
-    def size_bytes(self) -> int:
-        return self._outbox.size_bytes
-
-    def add_vector(self, name: str, values: Array) -> None:
-        chunk = min(sizes.round_up(len(values)), sizes.CHUNK)
-        self._open(name, values.dtype, chunk, max(sizes.SHARD // 8, chunk), len(values))
-        self._arrays[name].extend(values)
-
-    def add_columns(self, block: SparseBlock, moments: ColumnMoments) -> None:
-        if len(block.ids) == 0:
-            return
-        arrays = {"feature_ids": block.ids, "indptr": block.indptr[1:] + self.nnz}
-        arrays |= {"indices": block.indices, "data": block.data}
-        for name, values in (arrays | {name: getattr(moments, name) for name in MOMENTS}).items():
-            self._arrays[name].extend(values)
-        self.n_columns += len(block.ids)
-        self.nnz += len(block.data)
-        self.longest_column = max(self.longest_column, int(np.diff(block.indptr).max()))
-        self.max_feature_id = int(block.ids[-1])
-
-    def finish(self, attributes: dict[str, Any]) -> str:
-        """Write what is left, and return the checksum of the segment's metadata."""
-        for array in self._arrays.values():
-            array.flush()
-        self._outbox.wait()
-        metadata = group_metadata(
-            attributes
-            | {"encoding-type": "csc_matrix", "encoding-version": "0.1.0"}
-            | {"shape": [self._n_rows, self.n_columns]}
-            | {"arrays": {name: array.describe() for name, array in self._arrays.items()}}
-        )
-        self._outbox.send(f"{self._path}/{METADATA}", lambda: [metadata])
-        self._outbox.wait()
-        return digest(metadata)
-
     def close(self) -> None:
-        self._outbox.close()
+        """Stop the threads and free the arrays, which refer back to this object."""
+        self._backlog.close()
+        self._arrays.clear()
+
+    def write(self, new_names: Sequence[str], advance: Callable[[int], None]) -> SegmentEntry:
+        """Write the segment, and tell `advance` of each block's entries."""
+        rows, merger, n_rows = self._plan.rows, self._plan.merger, len(self._plan.rows.kept)
+        vector, chunk = np.empty(n_rows), min(sizes.round_up(n_rows), sizes.CHUNK)
+        for name in ("weights", "labels") if rows.weighted else ("labels",):
+            rows.read_vector(name, vector)
+            self._open(name, vector.dtype, chunk, max(sizes.SHARD // 8, chunk), n_rows)
+            self._arrays[name].extend(vector)
+        attributes = {"label_mean": _centre(vector), "feature_names": list(new_names)}
+
+        def measure(cut: Cut, block: SparseBlock) -> tuple[Cut, SparseBlock, ColumnMoments]:
+            block = block if n_rows == rows.n_rows else keep_rows(block, rows.kept)
+            return cut, block, measure_moments(block, vector)
+
+        with closing(merger.load(merger.cuts(), measure, self._plan.threads)) as blocks:
+            for cut, block, moments in blocks:
+                if len(block.ids):
+                    self._add_columns(block, moments)
+                advance(cut.nnz)
+        checksum = self._finish(attributes | {"shape": [n_rows, self._n_columns]})
+        fidelity = Fidelity.of_all([part.fidelity for part in rows.parts])
+        return SegmentEntry(
+            path=self._path,
+            checksum=checksum,
+            n_rows=n_rows,
+            n_columns=self._n_columns,
+            nnz=self._nnz,
+            longest_column=self._longest,
+            max_feature_id=self._last_id,
+            dtype=merger.dtype.name,
+            exact=fidelity.exact,
+            decimal=fidelity.decimal,
+            codec=self._codec,
+            weighted=rows.weighted,
+            n_names=len(new_names),
+            size_bytes=self._size_bytes,
+        )
 
     def _open(self, name: str, dtype: np.dtype[Any], chunk: int, shard: int, most: int) -> None:
         shard_chunks = max(1, min(shard, sizes.round_up(most)) // chunk)
-        layout = Layout(dtype, self._codec, chunk, shard_chunks)
-        self._arrays[name] = _ArrayWriter(self._outbox, f"{self._path}/{name}", layout, most)
+        chunking = Chunking(dtype, self._codec, chunk, shard_chunks)
+        self._arrays[name] = _ArrayWriter(self._send, f"{self._path}/{name}", chunking, most)
+
+    def _add_columns(self, block: SparseBlock, moments: ColumnMoments) -> None:
+        arrays = {"feature_ids": block.ids, "indptr": block.indptr[1:] + self._nnz}
+        arrays |= {"indices": block.indices, "data": block.data}
+        for name, values in (arrays | {name: getattr(moments, name) for name in MOMENTS}).items():
+            self._arrays[name].extend(values)
+        self._n_columns += len(block.ids)
+        self._nnz += len(block.data)
+        self._longest = max(self._longest, int(np.diff(block.indptr).max()))
+        self._last_id = int(block.ids[-1])
+
+    def _finish(self, attributes: dict[str, Any]) -> str:
+        """Write what is left, and return the checksum of the segment's metadata."""
+        for array in self._arrays.values():
+            array.flush()
+        self._size_bytes += sum(self._backlog.drain())
+        attributes |= {"encoding-type": "csc_matrix", "encoding-version": "0.1.0"}
+        attributes["arrays"] = {name: array.describe() for name, array in self._arrays.items()}
+        metadata = group_metadata(attributes)
+        self._size_bytes += self._write_file(f"{self._path}/{METADATA}", lambda: [metadata])
+        return digest(metadata)
+
+    def _send(self, key: str, make_parts: Callable[[], Sequence[bytes]]) -> None:
+        self._size_bytes += sum(self._backlog.drain(_writers(self._plan.threads) - 1))
+        self._backlog.submit(self._write_file, key, make_parts)
+
+    def _write_file(self, key: str, make_parts: Callable[[], Sequence[bytes]]) -> int:
+        self._storage.write(key, parts := make_parts())
+        return sum(map(len, parts))

@@ -1,20 +1,57 @@
 """One change to a store: new segments under new names, the commit, then clearing up."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 from blitz_ooc.errors import StoreError
+from blitz_ooc.runtime.memory import peak_rss
 from blitz_ooc.store.backends.storage import METADATA, LostRaceError, NoConditionError, Storage
 from blitz_ooc.store.format.manifest import GENERATION, SEGMENT, Manifest, group_metadata, new_name
 
 
+@dataclass(frozen=True)
+class WriteReport:
+    """What `convert` or `compact` did, and the store as it now stands."""
+
+    status: str  # created, replaced, appended, compacted or unchanged
+    rows_added: int
+    rows_skipped: int
+    rows_dropped: int
+    n_rows: int
+    nnz: int
+    segments: int
+    dtype: str
+    size_bytes: int
+    fingerprint: str
+    peak_rss_bytes: int
+    seconds: float
+
+    @classmethod
+    def of(
+        cls, status: str, now: Manifest, start: float, added: int, skipped: int, dropped: int
+    ) -> Self:
+        """Return the report of work that began at the monotonic time `start`."""
+        store = now.n_rows, now.nnz, len(now.segments), now.dtype.name, now.size_bytes
+        seconds = time.monotonic() - start
+        return cls(status, added, skipped, dropped, *store, now.fingerprint, peak_rss(), seconds)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the report as JSON can hold it."""
+        return asdict(self)
+
+
 class Transaction:
-    """Writes that no reader sees until `commit`. `base` is the version that it replaces."""
+    """Writes that no reader sees until `commit`. `base` is the version that it replaces.
+
+    The storage must be open for writing.
+    """
 
     def __init__(self, storage: Storage, base: Manifest | None, keeps_generation: bool) -> None:
-        self._storage, self._base = storage, base
+        if base is not None:
+            clear_leftovers(storage, base)
+        self.storage, self._base = storage, base
         self.generation = base.generation if base and keeps_generation else new_name("generation")
         self._is_started = base is not None and keeps_generation
         self._created: list[str] = []
@@ -23,7 +60,7 @@ class Transaction:
         """Return the path for one more segment."""
         if not self._is_started:
             self._created.append(self.generation)
-            self._storage.write(f"{self.generation}/{METADATA}", [group_metadata({})])
+            self.storage.write(f"{self.generation}/{METADATA}", [group_metadata({})])
             self._is_started = True
         self._created.append(f"{self.generation}/{new_name('segment')}")
         return self._created[-1]
@@ -31,11 +68,11 @@ class Transaction:
     def commit(self, manifest: Manifest) -> Manifest:
         """Make `manifest` the store's, and delete what no version that may be read names."""
         # A rival whose files exist by now started from the old manifest, so it cannot commit.
-        found = _groups(self._storage, self.generation)
+        found = _groups(self.storage, self.generation)
         manifest = replace(manifest, retired=self._retired(found))
         created, self._created = self._created, []  # A commit that fails may yet have happened.
         try:
-            self._storage.commit(manifest.serialise())
+            self.storage.commit(manifest.serialise())
         except NoConditionError:
             self._created = created
             raise
@@ -45,26 +82,26 @@ class Transaction:
             if manifest.segments[-1] not in winner.segments:
                 self._created = [] if self.generation in winner.retired else created
                 raise
-        _delete_unnamed(self._storage, found, manifest)
+        _delete_unnamed(self.storage, found, manifest)
         return manifest
 
-    def abandon(self) -> None:
-        """Delete all that has been written and not committed."""
+    def close(self) -> None:
+        """Delete all that has been written and not committed. Writing may begin again."""
         for group in reversed(self._created):
             with suppress(OSError, StoreError):
-                self._storage.delete(group)
+                self.storage.delete(group)
         self._is_started = self._is_started and self.generation not in self._created
         self._created = []
 
     def _winner(self) -> Manifest:
         try:
-            return Manifest.parse(self._storage.read(METADATA), self._storage.location)
+            return Manifest.parse(self.storage.read(METADATA), self.storage.location)
         except FileNotFoundError:  # A rival is still making the first commit.
             return Manifest(self.generation)
 
     def _retired(self, found: list[str]) -> dict[str, int]:
         """Return the generations that stay for readers which cannot hold them."""
-        now, grace = int(time.time()), self._storage.grace_seconds
+        now, grace = int(time.time()), self.storage.grace_seconds
         if self._base is None:
             return {}
         retired = self._base.retired | {self._base.generation: now}
@@ -73,20 +110,6 @@ class Transaction:
             for name, since in retired.items()
             if name in found and name != self.generation and grace and now < since + grace
         }
-
-
-@contextmanager
-def transaction(
-    storage: Storage, base: Manifest | None, *, keeps_generation: bool
-) -> Iterator[Transaction]:
-    """Yield a transaction on a storage that is open for writing."""
-    if base is not None:
-        clear_leftovers(storage, base)
-    change = Transaction(storage, base, keeps_generation)
-    try:
-        yield change
-    finally:
-        change.abandon()
 
 
 def clear_leftovers(storage: Storage, manifest: Manifest | None) -> None:

@@ -2,8 +2,6 @@
 
 import itertools
 import threading
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,10 +10,11 @@ from blitz_ooc.arrays import Array, RowBlock, index_dtype
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.scratch import ScratchFile
+from blitz_ooc.runtime.threads import Backlog
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.read.sort import SORT_BYTES, Sorter, digit_starts, span_of
-from blitz_ooc.store.write.runs import Run
+from blitz_ooc.store.write.runs import SortedRun
 
 _ENTRY_BYTES = 20  # An id, a row and a value.
 _SORTING_BYTES = _ENTRY_BYTES + SORT_BYTES
@@ -37,14 +36,13 @@ class Transposer:
         self._buffers = itertools.cycle(_Entries(self._capacity) for _ in range(self._n_buffers))
         self._own = threading.local()
         self._filling = next(self._buffers)
-        self._executor = ThreadPoolExecutor(sorters)
-        self._pending: deque[Future[Run]] = deque()
-        self._runs: list[Run] = []
+        self._backlog = Backlog[SortedRun](sorters)
+        self._runs: list[SortedRun] = []
         self._spill, self._dtype = spill, dtype
 
     def close(self) -> None:
         """Stop the threads and free the buffers."""
-        self._executor.shutdown(cancel_futures=True)
+        self._backlog.close()
         del self._buffers, self._filling, self._own
 
     def add(self, block: RowBlock, rows: range, first_row: int, fidelity: Fidelity) -> None:
@@ -52,33 +50,28 @@ class Transposer:
         start, stop = block.indptr.item(rows.start), block.indptr.item(rows.stop)
         while start < stop:
             start += self._filling.take(block, start, stop, first_row, fidelity)
-            if self._filling.is_full:
+            if self._filling.count == self._capacity:
                 self.end_run()
 
     def end_run(self) -> None:
         if self._filling.count:
-            self._pending.append(self._executor.submit(self._write_run, self._filling))
-            self._collect(self._n_buffers - 1)
+            self._backlog.submit(self._write_run, self._filling)
+            self._runs += self._backlog.drain(self._n_buffers - 1)
             self._filling = next(self._buffers)
 
-    def finish(self) -> list[Run]:
+    def finish(self) -> list[SortedRun]:
         """Return all runs, in the order of their rows."""
         self.end_run()
-        self._collect(0)
-        return self._runs
+        return [*self._runs, *self._backlog.drain()]
 
-    def _collect(self, still_pending: int) -> None:
-        while len(self._pending) > still_pending:
-            self._runs.append(self._pending.popleft().result())
-
-    def _write_run(self, entries: "_Entries") -> Run:
+    def _write_run(self, entries: "_Entries") -> SortedRun:
         if not hasattr(self._own, "workspace"):
             self._own.workspace = _Entries(self._capacity), Sorter(self._capacity + 1)
         is_narrow = self._dtype == "float32" or entries.fidelity.is_lossless
         rows = range(entries.rows.item(0), entries.rows.item(entries.count - 1) + 1)
         dtype = np.dtype(np.float32 if is_narrow else np.float64)
         block = entries.transpose(rows, dtype, *self._own.workspace)
-        run = Run(self._spill, rows, len(block.ids), entries.count, dtype, entries.fidelity)
+        run = SortedRun(self._spill, rows, len(block.ids), entries.count, dtype, entries.fidelity)
         run.append(block)
         entries.count, entries.fidelity = 0, Fidelity()
         return run
@@ -94,10 +87,6 @@ class _Entries:
         self.fidelity = Fidelity()
         self.count = 0
 
-    @property
-    def is_full(self) -> bool:
-        return self.count == len(self.rows)
-
     def take(self, block: RowBlock, start: int, stop: int, first_row: int, kept: Fidelity) -> int:
         """Copy as many of these entries as fit, and return their number."""
         count = min(stop - start, len(self.rows) - self.count)
@@ -105,7 +94,7 @@ class _Entries:
         self.ids[target], self.values[target] = block.ids[source], block.values[source]
         row = int(block.indptr.searchsorted(start, "right")) - 1
         _number_rows(block.indptr[row + 1 :], start, first_row + row, self.rows[target])
-        self.fidelity &= kept
+        self.fidelity = Fidelity.of_all([self.fidelity, kept])
         self.count += count
         return count
 
@@ -135,19 +124,13 @@ class _Entries:
             block = column_ids, indptr, indices, data
             n_columns = _count_into_columns(dealt, ends, least, rows.start, table, block)
         else:
-            buckets._sort_into(ends, rows.start, sorter, indices, data)
+            for start, stop in itertools.pairwise(sorted({0, *ends.tolist()})):
+                at = slice(start, stop)
+                order, bucket = sorter.sort(buckets.ids[at]), (buckets.rows[at], buckets.values[at])
+                _gather(order, *bucket, rows.start, indices[at], data[at])
             column_ids = buckets.ids[: self.count]
             n_columns = _find_columns(column_ids, indptr)
         return SparseBlock(column_ids[:n_columns], indptr[: n_columns + 1], indices, data)
-
-    def _sort_into(
-        self, ends: Array, first_row: int, sorter: Sorter, indices: Array, data: Array
-    ) -> None:
-        """Sort the ids of each bucket in place, and gather their rows and values."""
-        for start, stop in itertools.pairwise(sorted({0, *ends.tolist()})):
-            at = slice(start, stop)
-            order = sorter.sort(self.ids[at])
-            _gather(order, self.rows[at], self.values[at], first_row, indices[at], data[at])
 
 
 @kernel
