@@ -120,7 +120,8 @@ class _Scoring:
         return data if isinstance(data, Store) else None
 
     def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
-        from blitz_ooc.readers import KnownColumns, open_rows
+        from blitz_ooc.readers.reader import open_rows
+        from blitz_ooc.readers.tables.columns import KnownColumns
 
         model = self._model
         inputs = (data, None) if hasattr(data, "shape") else data

@@ -9,11 +9,12 @@ from dataclasses import replace
 
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BufferRing, Job, KnownColumns, Limits, Needs, Reader
+from blitz_ooc.readers.batch import BatchJob, Reader
+from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
 from blitz_ooc.readers.folders import files_of, partition_keys
 from blitz_ooc.readers.matrices.npz import NpzReader
-from blitz_ooc.readers.side_files.vectors import content_of, row_numbers
-from blitz_ooc.readers.tables.columns import Columns
+from blitz_ooc.readers.side_files.vectors import RowNumbers, content_of
+from blitz_ooc.readers.tables.columns import ColumnRoles
 from blitz_ooc.readers.tables.delimited import DelimitedReader
 from blitz_ooc.readers.tables.parquet import ParquetReader
 from blitz_ooc.readers.text.libsvm import LibsvmReader
@@ -44,24 +45,21 @@ class FileReader:
         self,
         paths: Iterable[str | os.PathLike[str]],
         options: ReadOptions,
-        need_labels: bool,
-        known: KnownColumns | None,
+        columns: ColumnRoles,
         budget: Budget,
         open_files: ExitStack,
     ) -> None:
-        self._options, self._need_labels, self._known = options, need_labels, known
-        self._columns = Columns(options.label_column, known, need_labels)
-        self._budget = budget
+        self._options, self._columns, self._budget = options, columns, budget
         self._kind: str | None = None
         self.sources = [Source(file) for path in paths for file in files_of(path)]
         if sum(source.path == "-" for source in self.sources) > 1:
             raise OptionError("standard input can be read only once; give - once")
         for source in self.sources:
             open_files.callback(source.close)
-        self._labels, label_bytes = None, 0
+        self._labels = None
         if options.labels is not None:
             source = open_files.enter_context(closing(Source(options.labels)))
-            self._labels, label_bytes = row_numbers(source, "label"), 2 * source.buffer_bytes
+            self._labels = RowNumbers(source, "label")
         # One writer may feed several pipes in turn, so only the first is looked into now.
         later_pipes = [source for source in self.sources if source.size is None][1:]
         self._readers = {s: self._reader_of(s) for s in self.sources if s not in later_pipes}
@@ -69,16 +67,14 @@ class FileReader:
         needs.append(Needs(2 * USUAL_WINDOW if later_pipes else 0))
         self._fixed_bytes = fixed = max(each.fixed_bytes for each in needs)
         self.needs = Needs(
-            label_bytes + fixed,
+            fixed + (self._labels.buffer_bytes if self._labels else 0),
             max(each.entries for each in needs),
             max(each.fixed_bytes + each.extra_bytes for each in needs) - fixed,
         )
+        matrices = [each for each in self._readers.values() if isinstance(each, NpzReader)]
+        self.width = max((matrix.width for matrix in matrices), default=None)
         keys = partition_keys(source.path for source in self.sources)
-        if (
-            self._kind == "a table"
-            and self._columns.is_open
-            and (lost := self._columns.unknown(keys))
-        ):
+        if self._kind == "a table" and columns.is_open and (lost := columns.unknown(keys)):
             logger.warning(
                 "the files are partitions by %s, which is only in the names of their folders and "
                 "is not read; to train on it, write the table unpartitioned",
@@ -89,12 +85,8 @@ class FileReader:
     def feature_names(self) -> dict[int, str] | None:
         return self._columns.names if self._kind == "a table" else None
 
-    @property
-    def width(self) -> int | None:
-        matrices = [each for each in self._readers.values() if isinstance(each, NpzReader)]
-        return max((matrix.width for matrix in matrices), default=None)
-
-    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
+    def jobs(self, limits: BatchLimits) -> Iterator[BatchJob | None]:
+        buffers = BufferRing(limits)
         for source in self.sources:
             reader = self._readers[source] if source in self._readers else self._reader_of(source)
             if reader is not None:
@@ -126,7 +118,7 @@ class FileReader:
                 reader = DelimitedReader(source, self._columns, self._options)
             else:
                 self._check_kind(source, "LIBSVM text")
-                reader = LibsvmReader(source, self._need_labels, self._options)
+                reader = LibsvmReader(source, self._columns.need_labels, self._options)
         if reader is None:
             source.close()
         else:
@@ -140,9 +132,9 @@ class FileReader:
             return False
         if has_label_column or _TABLE_NAME.search(source.path):
             return True
-        return bool(self._known and (self._known.ids or self._known.next_id is None)) and (
-            b":" not in first or any(name.encode() in first for name in self._columns.ids)
-        )
+        names = self._columns.ids
+        is_expected = self._columns.is_known and bool(names or not self._columns.is_open)
+        return is_expected and (b":" not in first or any(name.encode() in first for name in names))
 
     def _check_kind(self, source: Source, kind: str) -> None:
         if self._kind not in (None, kind):
@@ -155,7 +147,7 @@ class FileReader:
             raise OptionError(f"--label-column is for tables, but {source.name} is {kind}")
         if self._labels is not None and kind != "a .npz matrix":
             raise OptionError(f"--labels is for .npz matrices, but {source.name} is {kind}")
-        if self._labels is None and kind == "a .npz matrix" and self._need_labels:
+        if self._labels is None and kind == "a .npz matrix" and self._columns.need_labels:
             raise OptionError(f"{source.name} is {kind}, which has no labels; give --labels FILE")
 
 

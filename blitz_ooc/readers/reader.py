@@ -8,34 +8,28 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import numpy as np
 
-from blitz_ooc.arrays import RowBlock
+from blitz_ooc.arrays import Result, RowBlock
 from blitz_ooc.errors import BlitzError, BudgetError, DataError, OptionError
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import (
+from blitz_ooc.readers.batch import REPORTED_ROWS, Batch, BatchJob
+from blitz_ooc.readers.buffers import (
     LONGEST_ROW,
-    REPORTED_ROWS,
     TEXT_BYTES_PER_ENTRY,
-    BadRows,
-    Batch,
-    BufferRing,
-    Job,
-    KnownColumns,
-    Limits,
+    BatchLimits,
     RowTooLongError,
+    Sizing,
 )
-from blitz_ooc.readers.block_sizes import Sizing
 from blitz_ooc.readers.formats import FileReader
 from blitz_ooc.readers.matrices.objects import ObjectReader, not_data
-from blitz_ooc.readers.side_files.vectors import Vector, row_numbers
+from blitz_ooc.readers.side_files.vectors import RowNumbers
+from blitz_ooc.readers.tables.columns import ColumnRoles, KnownColumns
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.runtime.memory import MB, Budget, format_size
 from blitz_ooc.runtime.threads import default_threads, ordered_map
-
-Result = TypeVar("Result")
 
 logger = logging.getLogger("blitz_ooc")
 
@@ -56,18 +50,15 @@ def open_rows(
     `weights` names a file of row weights, and `known` matches a table's columns by name.
     """
     with ExitStack() as open_files:
-        reader = _reader_of(inputs, options, need_labels, known, budget, open_files)
-        source = None if weights is None else open_files.enter_context(closing(Source(weights)))
-        yield RowReader(reader, source, options, budget, open_files)
+        columns = ColumnRoles(options.label_column, known, need_labels)
+        reader, numbers = _reader_of(inputs, options, columns, budget, open_files), None
+        if weights is not None:
+            numbers = RowNumbers(open_files.enter_context(closing(Source(weights))), "weight", 0)
+        yield RowReader(reader, numbers, options.threads or default_threads(), budget, open_files)
 
 
 def _reader_of(
-    inputs: Any,
-    options: ReadOptions,
-    need_labels: bool,
-    known: KnownColumns | None,
-    budget: Budget,
-    open_files: ExitStack,
+    inputs: Any, options: ReadOptions, columns: ColumnRoles, budget: Budget, open_files: ExitStack
 ) -> FileReader | ObjectReader:
     if isinstance(inputs, str | os.PathLike):
         inputs = [inputs]
@@ -80,12 +71,12 @@ def _reader_of(
         for path in paths:
             if not isinstance(path, str | os.PathLike):
                 raise not_data(path)
-        return FileReader(paths, options, need_labels, known, budget, open_files)
+        return FileReader(paths, options, columns, budget, open_files)
     if options.labels is not None or options.label_column is not None:
         raise OptionError("--labels and --label-column are for files; give the labels as (X, y)")
     if start and isinstance(inputs, tuple | list) and not _is_block(start[0]):
-        return ObjectReader([inputs], options, need_labels, known)
-    return ObjectReader(itertools.chain(iter(start), items), options, need_labels, known)
+        return ObjectReader([inputs], options, columns)
+    return ObjectReader(itertools.chain(iter(start), items), options, columns)
 
 
 def _is_block(item: Any) -> bool:
@@ -99,36 +90,29 @@ def _is_block(item: Any) -> bool:
 
 
 class RowReader:
-    """An open input. Iterate over it, or `scan` it, once."""
+    """An open input. First `reserve` its memory, and then `scan` it, once."""
 
     def __init__(
         self,
         reader: FileReader | ObjectReader,
-        weights: Source | None,
-        options: ReadOptions,
+        weights: RowNumbers | None,
+        threads: int,
         budget: Budget,
         open_files: ExitStack,
     ) -> None:
         self._reader, self._budget, self._open_files = reader, budget, open_files
         self._sources = reader.sources if isinstance(reader, FileReader) else []
-        self._threads = options.threads or default_threads()
-        self._weights_file = weights
-        self._weights = None if weights is None else row_numbers(weights, "weight", least=0)
-        self._limits: Limits | None = None
+        self._weights, self._threads = weights, threads
+        sizes = [source.size for source in self._sources if source.size is not None]
+        # What `bytes_read` will come to, if that is known.
+        self.total_bytes = sum(sizes) if sizes and len(sizes) == len(self._sources) else None
         self._first_skipped = ""
-        self.n_rows = 0
-        self.n_skipped = 0
+        self.n_rows = self.n_skipped = 0
 
     @property
     def bytes_read(self) -> int:
         """The bytes read so far, of the files as they are stored."""
         return sum(source.bytes_read for source in self._sources)
-
-    @property
-    def total_bytes(self) -> int | None:
-        """What `bytes_read` will come to, if that is known."""
-        sizes = [source.size for source in self._sources if source.size is not None]
-        return sum(sizes) if sizes and len(sizes) == len(self._sources) else None
 
     @property
     def feature_names(self) -> dict[int, str] | None:
@@ -140,29 +124,20 @@ class RowReader:
         """The most columns seen, if the input is matrices or data frames."""
         return self._reader.width
 
-    def reserve(
-        self, purpose: str, *, also: int = 0, entry_bytes: int = 0, row_bytes: int = 0
-    ) -> Limits:
+    def reserve(self, purpose: str, *, also: int = 0, row_bytes: int = 0) -> None:
         """Take from the budget the least that reading needs, plus `also`, then a share for speed.
 
-        `entry_bytes` and `row_bytes` are what the work of `scan` takes for each non-zero and
-        each row of a block.
+        `row_bytes` is what the work of `scan` takes for each row of a block.
         """
         needs = self._reader.needs
-        fixed = needs.fixed_bytes + (
-            2 * self._weights_file.buffer_bytes if self._weights_file else 0
-        )
-        self._sizing = Sizing(needs.entries, entry_bytes, row_bytes, self._threads)
+        fixed = needs.fixed_bytes + (self._weights.buffer_bytes if self._weights else 0)
+        self._sizing = Sizing(needs.entries, row_bytes, self._threads)
         self._budget.reserve(fixed + self._sizing.least_bytes + also, purpose)
         self._least_budget = self._budget.used
         spare = self._sizing.spare_of(self._budget.free)
         self._budget.reserve(spare, purpose)
         extra_bytes = self._budget.share(0.75, at_most=needs.extra_bytes)
         self._limits = replace(self._sizing.limits(spare), extra_bytes=extra_bytes)
-        return self._limits
-
-    def __iter__(self) -> Iterator[Batch]:
-        return (batch for batch, _ in self.scan(lambda block: None))
 
     def scan(
         self, work: Callable[[RowBlock], Result]
@@ -173,25 +148,24 @@ class RowReader:
         once the next is asked for.
         """
 
-        def run(job: Job) -> tuple[Batch, BadRows, list[Result]]:
-            batch, bad = job()
-            return batch, bad, [work(batch.block)] if len(batch.block.labels) else []
+        def run(job: BatchJob) -> tuple[Batch, list[Result]]:
+            batch = job()
+            return batch, [work(batch.block)] if len(batch.block.labels) else []
 
-        limits = self._limits or self.reserve("read this input")
-        outcomes = _outcomes(run, self._jobs(limits), limits)
+        outcomes = _outcomes(run, self._jobs(), self._limits)
         self._open_files.callback(outcomes.close)
-        for batch, bad, results in outcomes:
+        for batch, results in outcomes:
             if self._weights is not None:
-                batch = self._weighted(batch, bad, self._weights)
-            self._count(batch, bad)
+                batch = self._weighted(batch, self._weights)
+            self._count(batch)
             for result in results:
                 yield batch, result
         self._finish()
 
-    def _jobs(self, limits: Limits) -> Iterator[Job | None]:
+    def _jobs(self) -> Iterator[BatchJob | None]:
         """Yield the reader's jobs. Its error waits behind them, so that the first one is told."""
         try:
-            yield from self._reader.jobs(limits, BufferRing(limits))
+            yield from self._reader.jobs(self._limits)
         except RowTooLongError as error:
             yield partial(_fail, self._too_long(error))
         except BlitzError as error:
@@ -210,27 +184,20 @@ class RowReader:
             math.ceil(least / MB) * MB,
         )
 
-    def _weighted(self, batch: Batch, bad: BadRows, weights: Vector) -> Batch:
+    def _weighted(self, batch: Batch, weights: RowNumbers) -> Batch:
         if batch.weights is not None:
             raise OptionError("give weights as a file or as (X, y, weights), not both")
-        count = len(batch.block.labels) + len(bad.positions)
+        count = len(batch.block.labels) + len(batch.bad.positions)
         if len(taken := weights.take(count)) < count:
-            self._refuse_weights(weights, "more")
-        return replace(batch, weights=np.delete(taken, bad.positions))
+            raise _miscounted(weights, "more")
+        return replace(batch, weights=np.delete(taken, batch.bad.positions))
 
-    def _refuse_weights(self, weights: Vector, rows: int | str) -> NoReturn:
-        assert self._weights_file is not None
-        raise DataError(
-            f"{self._weights_file.name}: it has {weights.taken} weights, but the input has {rows} "
-            "rows; give one weight a row, skipped rows included"
-        )
-
-    def _count(self, batch: Batch, bad: BadRows) -> None:
-        for message in bad.messages[: max(REPORTED_ROWS - self.n_skipped, 0)]:
+    def _count(self, batch: Batch) -> None:
+        for message in batch.bad.messages[: max(REPORTED_ROWS - self.n_skipped, 0)]:
             logger.warning("skipped %s", message)
             self._first_skipped = self._first_skipped or message
         self.n_rows += len(batch.block.labels)
-        self.n_skipped += len(bad.positions)
+        self.n_skipped += len(batch.bad.positions)
 
     def _finish(self) -> None:
         seen = self.n_rows + self.n_skipped
@@ -241,19 +208,26 @@ class RowReader:
                 raise DataError(f"no rows are left, as all {seen} are bad: {self._first_skipped}")
             raise DataError(f"{names}: there are no rows; check the step that wrote the input")
         if self._weights is not None and self._weights.length() > seen:
-            self._refuse_weights(self._weights, seen)
+            raise _miscounted(self._weights, seen)
         if self.n_skipped:
             plural = "s" if self.n_skipped > 1 else ""
             logger.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
 
 
 def _outcomes(
-    run: Callable[[Job], Result], jobs: Iterator[Job | None], limits: Limits
+    run: Callable[[BatchJob], Result], jobs: Iterator[BatchJob | None], limits: BatchLimits
 ) -> Generator[Result, None, None]:
     """Run jobs in order. At a None, all earlier outcomes are consumed before a job is drawn."""
     for is_pause, stretch in itertools.groupby(jobs, lambda job: job is None):
         if not is_pause:
             yield from ordered_map(run, filter(None, stretch), limits.threads, limits.in_flight)
+
+
+def _miscounted(weights: RowNumbers, rows: int | str) -> DataError:
+    return DataError(
+        f"{weights.name}: it has {weights.taken} weights, but the input has {rows} rows; "
+        "give one weight a row, skipped rows included"
+    )
 
 
 def _fail(error: BlitzError) -> NoReturn:

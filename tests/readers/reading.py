@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers import RowReader, open_rows
+from blitz_ooc.readers.reader import RowReader, open_rows
 from blitz_ooc.runtime.memory import MB, RUNTIME_BYTES, Budget
 
 MODEST = RUNTIME_BYTES + 70 * MB
@@ -31,7 +31,8 @@ def read(inputs, *, weights=None, need_labels=True, known=None, mem=MODEST, **op
     with open_rows(
         inputs, options, Budget(mem), weights=weights, need_labels=need_labels, known=known
     ) as reader:
-        for batch in reader:
+        reader.reserve("read this input")
+        for batch, _ in reader.scan(lambda block: None):
             block = batch.block
             ids, values, ends = block.ids.tolist(), block.values.tolist(), block.indptr.tolist()
             for label, start, stop in zip(block.labels.tolist(), ends, ends[1:], strict=False):

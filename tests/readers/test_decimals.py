@@ -1,7 +1,7 @@
 import pytest
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers import KnownColumns
+from blitz_ooc.readers.tables.columns import KnownColumns
 from tests.readers.reading import read_table
 
 WHOLE = ["258"] * 40_000  # More than the first look at a table, and more than a block.

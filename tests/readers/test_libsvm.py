@@ -107,7 +107,7 @@ def test_labels_may_be_absent_for_prediction(write):
 
 @pytest.mark.parametrize(("end", "threads"), [("\n", 1), ("\r\n", 3), ("\r", 2)])
 def test_many_blocks_keep_their_order_and_their_line_numbers(write, monkeypatch, end, threads):
-    monkeypatch.setattr("blitz_ooc.readers.block_sizes._ROWS", 500)
+    monkeypatch.setattr("blitz_ooc.readers.buffers._ROWS", 500)
     n_rows = 10_007
     text = "".join(f"{row} {row}:1{end}" for row in range(n_rows))
     found = read(write(text), threads=threads, mem="600MB")

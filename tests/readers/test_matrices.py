@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.readers import KnownColumns
+from blitz_ooc.readers.tables.columns import KnownColumns
 from tests.readers.reading import read, rows_of
 
 X = np.array([[0, 1.5, 0], [0, 0, 0], [2, 0, -3]])

@@ -8,7 +8,7 @@ import pytest
 from pyarrow import parquet
 
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers import KnownColumns
+from blitz_ooc.readers.tables.columns import KnownColumns
 from blitz_ooc.readers.tables.pages import open_bytes
 from tests.readers.reading import read_table, rows_of
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.batch import Buffers, Limits
+from blitz_ooc.readers.buffers import BatchLimits, Buffers
 from blitz_ooc.readers.text.scanner import LABEL, scan_delimited, scan_libsvm
 from tests.readers.reading import read
 
@@ -52,15 +52,15 @@ def by_python(line):
 
 def by_kernel(line, cells=0):
     """Return the row of a line, or None if the kernel finds none or leaves it to Python."""
-    into = Buffers(Limits(entries=256, rows=2, in_flight=1, threads=1))
+    into = Buffers(BatchLimits(entries=256, rows=2, in_flight=1, threads=1))
     into.text.base[:] = ord("7")  # The margins must not matter.
     text = into.text[: len(line) + 1]
     text[:] = np.frombuffer(f"{line}\n".encode(), np.uint8)
-    arrays = text, 0, 0, into.labels, into.indptr, into.ids, into.values
+    arrays = text, 0, 0, into.arrays
     if cells:
         n_rows = scan_delimited(*arrays, np.arange(LABEL, cells - 1), ord(","), ord("."))[1]
     else:
-        n_rows = scan_libsvm(*arrays, into.hash_table, True, False)[1]
+        n_rows = scan_libsvm(*arrays, True, False)[1]
     ids, values = (each[: into.indptr[1]].tolist() for each in (into.ids, into.values))
     return (into.labels[0], dict(zip(ids, values, strict=True))) if n_rows else None
 

@@ -7,6 +7,7 @@ import pytest
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.side_files.pairs import read_pairs
+from blitz_ooc.runtime.memory import Budget
 from tests.readers.reading import read
 
 DATA = "1 1:1\n\n-1 2:1\n1 3:1\n"
@@ -51,7 +52,7 @@ def test_weights_stay_with_their_rows_across_blocks_and_skipped_rows(write):
 
 def test_pairs_come_back_by_ascending_id(write):
     path = write(f"# id factor\r\n{2**64 - 1}\t0\r\n7 1e-1 # note\r\n\r\n0,2".encode("utf-16"))
-    ids, values = read_pairs(path)
+    ids, values = read_pairs(path, Budget())
     assert ids.dtype == np.uint64
     assert (ids.tolist(), values.tolist()) == ([0, 7, 2**64 - 1], [2, 0.1, 0])
 
@@ -69,4 +70,4 @@ def test_pairs_come_back_by_ascending_id(write):
 )
 def test_bad_pairs_are_named(write, text, cause):
     with pytest.raises(DataError, match=cause):
-        read_pairs(write(text))
+        read_pairs(write(text), Budget())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.readers import KnownColumns
+from blitz_ooc.readers.tables.columns import KnownColumns
 from tests.readers.reading import read, read_table, rows_of
 
 CLEAN = "age,y,größe\n31,1,1.5\n0,-1,-0.25\n"

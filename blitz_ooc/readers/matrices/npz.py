@@ -14,8 +14,9 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BadRows, Buffers, Job, Limits, Needs
-from blitz_ooc.readers.matrices.arrays import SparseParts, finish, matrix_place, paced, sparse_slabs
+from blitz_ooc.readers.batch import BatchJob
+from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
+from blitz_ooc.readers.matrices.arrays import SparseParts, matrix_place, slab_jobs
 from blitz_ooc.readers.side_files.vectors import Vector, npy_header, npy_pieces
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.runtime.memory import MB
@@ -45,29 +46,24 @@ class NpzReader:
         if shape.dtype.kind not in "iu" or shape.min() < 0:
             raise DataError(f"{source.name}: the matrix is damaged: its shape is {shape}")
         self.n_rows, self.width = shape.tolist()
-        self._parts = SparseParts(source.name, name, (self.n_rows, self.width), nnz, self._vector)
-        self.needs = Needs(_ARCHIVE_BYTES + self._parts.fixed_bytes)
+        self._parts = SparseParts(source.name, name, (self.n_rows, self.width), nnz, self._pieces)
+        self.needs = Needs(_ARCHIVE_BYTES + self._parts.needs.fixed_bytes)
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job | None]:
-        row = 0
-        for slab in sparse_slabs(self._parts, limits, self._options.scratch):
-            count = len(slab[0]) - 1
-            place = partial(matrix_place, self._source.name, row)
-            row += count
-            self._source.bytes_read = (self._source.size or 0) * row // self.n_rows
-            bad = BadRows(self._options.skip_bad_rows)
-            job = partial(finish, slab, self._take_labels(count), None, place, bad)
-            yield from paced(job, len(slab[1]), limits)
+    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
+        slabs = self._parts.slabs(limits, self._options.scratch)
+        place = partial(matrix_place, self._source.name, 0, None)
+        return slab_jobs(slabs, self._take, place, limits, self._options.skip_bad_rows)
 
-    def _take_labels(self, count: int) -> Array | None:
+    def _take(self, rows: slice) -> tuple[Array | None, None]:
+        self._source.bytes_read = (self._source.size or 0) * rows.stop // self.n_rows
         if self._labels is None:
-            return None
-        if len(labels := self._labels.take(count)) < count:
+            return None, None
+        if len(labels := self._labels.take(count := rows.stop - rows.start)) < count:
             raise DataError(
                 f"{self._options.labels}: its {self._labels.taken} labels are too few for the "
                 f"{self.n_rows} rows of {self._source.name}; give one label a row"
             )
-        return labels
+        return labels, None
 
     @contextmanager
     def _archive(self) -> Iterator[zipfile.ZipFile]:
@@ -91,9 +87,6 @@ class NpzReader:
         with archive.open(f"{part}.npy") as file:
             dtype = npy_header(file)[1]
             return np.frombuffer(file.read(1024), dtype)
-
-    def _vector(self, part: str) -> Vector:
-        return Vector(self._pieces(part))
 
     def _pieces(self, part: str) -> Iterator[Array]:
         with self._archive() as archive, archive.open(f"{part}.npy") as file:

@@ -1,8 +1,7 @@
 """Python inputs: `(X, y)`, `(X, y, weights)`, or an iterable of such blocks."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,26 +11,10 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
 from blitz_ooc.frames import Frame, real_numbers
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import (
-    BadRows,
-    Buffers,
-    Job,
-    KnownColumns,
-    Limits,
-    Needs,
-    RowTooLongError,
-)
-from blitz_ooc.readers.matrices.arrays import (
-    SparseParts,
-    dense_rows,
-    dense_slab,
-    finish,
-    matrix_place,
-    paced,
-    sparse_slabs,
-)
-from blitz_ooc.readers.side_files.vectors import Vector
-from blitz_ooc.readers.tables.columns import Columns
+from blitz_ooc.readers.batch import BatchJob
+from blitz_ooc.readers.buffers import BatchLimits, Needs
+from blitz_ooc.readers.matrices.arrays import DenseParts, SparseParts, matrix_place, slab_jobs
+from blitz_ooc.readers.tables.columns import ColumnRoles
 from blitz_ooc.readers.tokens import shown
 
 _FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of such tuples"
@@ -39,47 +22,25 @@ _FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of su
 logger = logging.getLogger("blitz_ooc")
 
 
-@dataclass(frozen=True)
-class _Dense:
-    """An array or a data frame, of which some rows at a time become numbers."""
-
-    shape: tuple[int, int]
-    rows: Callable[[slice], Array]
-    ids: Array | None = None  # Of the columns that `rows` gives, if they have names.
-
-
-_Block: TypeAlias = tuple[SparseParts | _Dense, Array | None, Array | None]
+_Block: TypeAlias = tuple[SparseParts | DenseParts, Array | None, Array | None]
 
 
 class ObjectReader:
     """Reads matrices from memory, a block at a time, without copying or changing them."""
 
-    def __init__(
-        self,
-        blocks: Iterable[Any],
-        options: ReadOptions,
-        need_labels: bool,
-        known: KnownColumns | None,
-    ) -> None:
-        self._options, self._need_labels = options, need_labels
-        self._columns = Columns(None, known, need_labels)
-        self._has_known_names = known is not None
+    def __init__(self, blocks: Iterable[Any], options: ReadOptions, columns: ColumnRoles) -> None:
+        self._options, self._columns = options, columns
         self._are_named: bool | None = None
         self._blocks = map(self._unpack, blocks)
         self._next = next(self._blocks, None)
         self.width = 0
-        self.needs = Needs()
-        if self._next:
-            X = self._next[0]
-            self.needs = (
-                Needs(entries=X.shape[1]) if isinstance(X, _Dense) else Needs(X.fixed_bytes)
-            )
+        self.needs = self._next[0].needs if self._next else Needs()
 
     @property
     def feature_names(self) -> dict[int, str] | None:
         return self._columns.names if self._are_named else None
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job | None]:
+    def jobs(self, limits: BatchLimits) -> Iterator[BatchJob | None]:
         first_row = 0
         is_weighted = self._next is not None and self._next[2] is not None
         while self._next is not None:
@@ -92,46 +53,39 @@ class ObjectReader:
             del X, y, weights  # The caller's generator may need the room.
             self._next = next(self._blocks, None)
 
-    def _jobs_of(self, block: _Block, first_row: int, limits: Limits) -> Iterator[Job | None]:
+    def _jobs_of(
+        self, block: _Block, first_row: int, limits: BatchLimits
+    ) -> Iterator[BatchJob | None]:
         X, y, weights = block
         if isinstance(X, SparseParts):
-            slabs = sparse_slabs(X, limits, self._options.scratch)
-        elif X.shape[1] > limits.entries:
-            raise RowTooLongError(f"X, row {first_row}", X.shape[1])
+            slabs = X.slabs(limits, self._options.scratch)
         else:
-            step = dense_rows(X.shape[1], limits)
-            starts = range(0, X.shape[0], step)
-            slabs = (dense_slab(X.rows(slice(start, start + step)), X.ids) for start in starts)
-        start, names = 0, self.feature_names
-        for indptr, ids, values in slabs:
-            rows = slice(start, start + len(indptr) - 1)
-            # Copies, because a generator may refill its arrays while a job waits.
-            job = partial(
-                finish,
-                (indptr, ids, values.copy()),
-                None if y is None else y[rows].copy(),
-                None if weights is None else _checked_weights(weights[rows], first_row + start),
-                partial(matrix_place, "X", first_row + start, names=names),
-                BadRows(self._options.skip_bad_rows),
-            )
-            yield from paced(job, len(ids), limits)
-            start = rows.stop
+            slabs = X.slabs(limits, f"X, row {first_row}")
+
+        # All is copied, because a generator may refill its arrays while a job waits.
+        def take(rows: slice) -> tuple[Array | None, Array | None]:
+            labels, start = None if y is None else y[rows].copy(), first_row + rows.start
+            return labels, None if weights is None else _checked_weights(weights[rows], start)
+
+        slabs = ((indptr, ids, values.copy()) for indptr, ids, values in slabs)
+        place = partial(matrix_place, "X", first_row, self.feature_names)
+        return slab_jobs(slabs, take, place, limits, self._options.skip_bad_rows)
 
     def _unpack(self, block: Any) -> _Block:
         if not isinstance(block, tuple | list) or len(block) not in (2, 3):
             raise not_data(block)
         frame = Frame.of(block[0])
         X = _matrix(block[0]) if frame is None else self._frame(frame)
-        is_named = isinstance(X, _Dense) and X.ids is not None
+        is_named = isinstance(X, DenseParts) and X.ids is not None
         if self._are_named not in (None, is_named):
             raise DataError("X has column names in some blocks only; give blocks of one kind")
         self._are_named = is_named
         y, weights = block[1], block[2] if len(block) == 3 else None
-        if y is None and self._need_labels:
+        if y is None and self._columns.need_labels:
             raise DataError("y is None; give one label for each row of X")
         return X, _vector(y, "y", X.shape[0]), _vector(weights, "weights", X.shape[0])
 
-    def _frame(self, frame: Frame) -> _Dense:
+    def _frame(self, frame: Frame) -> DenseParts:
         frame = frame.without(self._columns.leave_out_index(frame.index_labels, "X"))
         positions, ids = np.arange(frame.shape[1]), None
         if (names := self._names_of(frame)) is not None:
@@ -144,11 +98,11 @@ class ObjectReader:
                     f"X: column {shown(str(frame.labels[position]))} is not numeric: its type is "
                     f"{dtype}; encode it as numbers, or remove it"
                 )
-        return _Dense(frame.shape, partial(frame.cells, positions=positions), ids)
+        return DenseParts(frame.shape, partial(frame.cells, positions=positions), ids)
 
     def _names_of(self, frame: Frame) -> list[str] | None:
         """A store takes names only if every column has one. Known names are always looked for."""
-        if frame.names is None or self._has_known_names:
+        if frame.names is None or self._columns.is_known:
             return frame.names
         odd = [label for label in frame.labels if not (isinstance(label, str) and label.strip())]
         if odd and self._are_named is None:
@@ -161,16 +115,16 @@ def not_data(given: Any) -> DataError:
     return DataError(f"the data must be {_FORMS}; found {type(given).__name__}")
 
 
-def _matrix(X: Any) -> SparseParts | _Dense:
+def _matrix(X: Any) -> SparseParts | DenseParts:
     is_sparse = hasattr(X, "tocsr")
     X = X if is_sparse else real_numbers(X, "X")
     if X.ndim != 2:
         raise DataError(f"X must have two dimensions, rows and features, not shape {X.shape}")
     if not is_sparse:
-        return _Dense(X.shape, X.__getitem__)
+        return DenseParts(X.shape, X.__getitem__)
     X = X if X.format in ("csr", "csc", "coo") else X.tocsr()
     real_numbers(X.data, "X")
-    return SparseParts("X", X.format, X.shape, X.nnz, lambda part: Vector(iter([getattr(X, part)])))
+    return SparseParts("X", X.format, X.shape, X.nnz, lambda part: iter([getattr(X, part)]))
 
 
 def _vector(given: Any, name: str, n_rows: int) -> Array | None:

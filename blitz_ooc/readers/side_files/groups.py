@@ -9,10 +9,9 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers.side_files.pairs import split_pair
-from blitz_ooc.readers.side_files.vectors import content_of, text_pieces
+from blitz_ooc.readers.side_files.pairs import pairs_in
+from blitz_ooc.readers.side_files.vectors import text_pieces
 from blitz_ooc.readers.text.streams import Source
-from blitz_ooc.readers.tokens import LineError
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.memory import MB, Budget, format_size
 
@@ -89,19 +88,9 @@ def _pieces(path: str | os.PathLike[str], names: _Names) -> Iterator[tuple[Array
             if count := _parse_plain(np.frombuffer(text, np.uint8), numbers):
                 ids, keys = numbers[:count].reshape(-1, 2).T
                 yield first + np.arange(len(ids)), ids.astype(np.uint64), keys
-            elif found := list(_parse_any(text, first, source.name, names)):
+            elif found := list(pairs_in(text, first, source.name, lambda _, name: names[name])):
                 lines, features, groups = zip(*found, strict=True)
                 yield np.array(lines), np.array(features, np.uint64), np.array(groups, np.int64)
-
-
-def _parse_any(text: bytes, first: int, file: str, names: _Names) -> Iterator[tuple[int, int, int]]:
-    for line, content in enumerate(map(content_of, text.splitlines()), first):
-        if content:
-            try:
-                feature, name = split_pair(content)
-            except LineError as error:
-                raise DataError(f"{file}, line {line}: {error}") from None
-            yield line, feature, names[name]
 
 
 def _repeated(path: str | os.PathLike[str], feature: int) -> DataError:

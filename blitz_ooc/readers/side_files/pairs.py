@@ -3,37 +3,32 @@
 import os
 import re
 from array import array
+from collections.abc import Callable, Iterator
 from contextlib import closing
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, Result
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers.side_files.vectors import content_of, text_lines
+from blitz_ooc.readers.side_files.vectors import content_of, text_pieces
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.readers.tokens import LineError, check_text, shown, to_id, to_number
 from blitz_ooc.runtime.memory import Budget, format_size
 
 _PAIR_BYTES = 60  # At the height of sorting.
+_FORM = "write each line as 'feature-id value'"
 _PAIR = re.compile(rb"([^\s;]+)(?:\s*;\s*|\s+)([^\s;]+)|([^\s,]+),([^\s,]+)")
 
 
-def read_pairs(path: str | os.PathLike[str], budget: Budget | None = None) -> tuple[Array, Array]:
+def read_pairs(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Array]:
     """Return the ids, uint64 and ascending, and their values, which are finite floats."""
-    budget = budget or Budget()
     ids, lines, numbers = array("Q"), array("Q"), array("d")
     with closing(Source(path)) as source:
-        for first, some in text_lines(source):
-            for line, content in enumerate(map(content_of, some), first):
-                if not content:
-                    continue
-                try:
-                    feature, value = split_pair(content)
-                    numbers.append(to_number(value, f"the value of feature {feature}"))
-                except LineError as error:
-                    raise DataError(f"{source.name}, line {line}: {error}") from None
+        for first, text in text_pieces(source):
+            for line, feature, number in pairs_in(text, first, source.name, _number):
                 ids.append(feature)
                 lines.append(line)
+                numbers.append(number)
             _check_room(source, len(ids), budget)
     order = np.argsort(ids, kind="stable")
     ascending = np.asarray(ids)[order]
@@ -60,10 +55,23 @@ def _check_room(source: Source, n_pairs: int, budget: Budget) -> None:
         )
 
 
-def split_pair(content: bytes) -> tuple[int, bytes]:
-    """Return the feature id and the value on a line."""
-    check_text(content)
-    if (match := _PAIR.fullmatch(content)) is None:
-        raise LineError(f"{shown(content)} is not a pair; write each line as 'feature-id value'")
-    feature, value = filter(None, match.groups())
-    return to_id(feature.rstrip(b",")), value
+def pairs_in(
+    text: bytes, first_line: int, file: str, read: Callable[[int, bytes], Result]
+) -> Iterator[tuple[int, int, Result]]:
+    """Yield each pair's line, its feature id, and what `read` makes of the id and the value."""
+    for line, content in enumerate(map(content_of, text.splitlines()), first_line):
+        if not content:
+            continue
+        try:
+            check_text(content)
+            if (match := _PAIR.fullmatch(content)) is None:
+                raise LineError(f"{shown(content)} is not a pair; {_FORM}")
+            token, value = filter(None, match.groups())
+            feature = to_id(token.rstrip(b","))
+            yield line, feature, read(feature, value)
+        except LineError as error:
+            raise DataError(f"{file}, line {line}: {error}") from None
+
+
+def _number(feature: int, value: bytes) -> float:
+    return to_number(value, f"the value of feature {feature}")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -71,11 +72,6 @@ def npy_pieces(file: IO[bytes]) -> Iterator[Array]:
         left -= count
 
 
-def text_lines(source: Source) -> Iterator[tuple[int, list[bytes]]]:
-    """Yield the lines of a text, some thousands at a time, with the number of the first."""
-    return ((first, piece.splitlines(keepends=True)) for first, piece in text_pieces(source))
-
-
 def text_pieces(source: Source) -> Iterator[tuple[int, bytes]]:
     """Yield a text in pieces of whole lines, with the number of the first."""
     first, rest = 1, b""
@@ -99,60 +95,55 @@ def content_of(line: bytes) -> bytes:
     return trimmed(line.partition(b"#")[0].rstrip()).strip()
 
 
-def row_numbers(source: Source, what: str, least: float = -math.inf) -> Vector:
-    """Open a file of one finite number a row, text or .npy. Each is a `what`, at least `least`."""
-    is_npy = source.text.peek(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
-    return Vector((_npy_numbers if is_npy else _text_numbers)(source, what, least))
+class RowNumbers(Vector):
+    """A file of one finite number a row, text or .npy. Each is a `what`, at least `least`."""
+
+    def __init__(self, source: Source, what: str, least: float = -math.inf) -> None:
+        self.name, self._what, self._least = source.name, what, least
+        is_npy = source.text.peek(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
+        super().__init__(self._from_npy(source) if is_npy else self._from_text(source))
+        self.buffer_bytes = 2 * source.buffer_bytes
+
+    def _from_npy(self, source: Source) -> Iterator[Array]:
+        row = 0
+        try:
+            for piece in npy_pieces(source.text):  # type: ignore[arg-type]
+                for wrong in np.flatnonzero(~self._are_sound(piece))[:1]:
+                    self._checked(str(piece[wrong]).encode(), f"row {row + wrong}")
+                yield piece.astype(np.float64)
+                row += len(piece)
+        except DataError:
+            raise
+        except (ValueError, StreamError) as error:
+            raise DataError(f"{self.name}: cannot read the {self._what}s: {error}") from None
+
+    def _from_text(self, source: Source) -> Iterator[Array]:
+        for first, text in text_pieces(source):
+            numbers = _plain_numbers(text)
+            if numbers is None or not self._are_sound(numbers).all():
+                tokens = enumerate(map(content_of, text.splitlines()), first)
+                numbers = np.array([self._checked(each, f"line {n}") for n, each in tokens if each])
+            yield numbers
+
+    def _are_sound(self, numbers: Array) -> Array:
+        return np.logical_and(np.isfinite(numbers), numbers >= self._least)
+
+    def _checked(self, token: bytes, place: str) -> float:
+        place, what, least = f"{self.name}, {place}", self._what, self._least
+        try:
+            number = to_number(token, f"the {what}")
+        except LineError as error:
+            raise DataError(f"{place}: {error}; the file must hold one {what} a row") from None
+        if number < least:
+            cause = f"the {what} {number:g} is negative; it must be {least:g} or more"
+            raise DataError(f"{place}: {cause}")
+        return number
 
 
-def _npy_numbers(source: Source, what: str, least: float) -> Iterator[Array]:
-    row = 0
-    try:
-        for piece in npy_pieces(source.text):  # type: ignore[arg-type]
-            for wrong in np.flatnonzero(~(np.isfinite(piece) & (piece >= least)))[:1]:
-                _checked(
-                    str(piece[wrong]).encode(), what, least, f"{source.name}, row {row + wrong}"
-                )
-            yield piece.astype(np.float64)
-            row += len(piece)
-    except DataError:
-        raise
-    except (ValueError, StreamError) as error:
-        raise DataError(f"{source.name}: cannot read the {what}s: {error}") from None
-
-
-def _text_numbers(source: Source, what: str, least: float) -> Iterator[Array]:
-    for first, lines in text_lines(source):
-        numbers = _plain_numbers(lines)
-        if numbers is None or not np.all(np.isfinite(numbers) & (numbers >= least)):
-            numbers = np.array(
-                [
-                    _checked(token, what, least, f"{source.name}, line {line}")
-                    for line, token in enumerate(map(content_of, lines), first)
-                    if token
-                ]
-            )
-        yield numbers
-
-
-def _plain_numbers(lines: list[bytes]) -> Array | None:
+def _plain_numbers(text: bytes) -> Array | None:
     """Return the numbers at `float`'s own speed, if the lines hold nothing else."""
-    if (
-        not _PLAIN_NUMBERS.fullmatch(b"".join(lines))
-        or max(map(len, lines), default=0) > LONGEST_TOKEN
-    ):
-        return None
-    try:
-        return np.fromiter(map(float, lines), np.float64, len(lines))
-    except ValueError:
-        return None
-
-
-def _checked(token: bytes, what: str, least: float, place: str) -> float:
-    try:
-        number = to_number(token, f"the {what}")
-    except LineError as error:
-        raise DataError(f"{place}: {error}; the file must hold one {what} a row") from None
-    if number < least:
-        raise DataError(f"{place}: the {what} {number:g} is negative; it must be {least:g} or more")
-    return number
+    lines = text.splitlines(keepends=True)
+    if _PLAIN_NUMBERS.fullmatch(text) and max(map(len, lines), default=0) <= LONGEST_TOKEN:
+        with suppress(ValueError):
+            return np.fromiter(map(float, lines), np.float64, len(lines))
+    return None

@@ -1,16 +1,15 @@
 """The feature id of each named column, the same in every table of a run."""
 
 import logging
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.declaration import suggestion
 from blitz_ooc.errors import DataError
-from blitz_ooc.names import canonical as canonical
-from blitz_ooc.readers.batch import KnownColumns
+from blitz_ooc.names import canonical, repeated
 from blitz_ooc.readers.text.scanner import EMPTY, IGNORED, LABEL
 from blitz_ooc.readers.tokens import listed, shown
 
@@ -20,26 +19,34 @@ _MOST_SUGGESTED = 20
 logger = logging.getLogger("blitz_ooc")
 
 
-class Columns:
+@dataclass(frozen=True)
+class KnownColumns:
+    """The feature ids that a store or a model has given to a table's columns.
+
+    New columns get ids from `next_id` on. Without it they are not read, and every known
+    column must be present.
+    """
+
+    ids: Mapping[str, int]
+    next_id: int | None = None
+
+
+class ColumnRoles:
     """Gives roles to the columns of one table after another."""
 
     def __init__(self, label: str | None, known: KnownColumns | None, need_labels: bool) -> None:
         self.label = None if label is None else canonical(label)
         self.ids = {canonical(name): each for name, each in known.ids.items()} if known else {}
         self._next_id = known.next_id if known else 0
-        self._need_labels = need_labels
-        self._is_known = known is not None
+        self.need_labels = need_labels
+        self.is_known = known is not None
+        self.is_open = self._next_id is not None  # Whether a new column becomes a feature.
         self._left_out: set[str] = set()
 
     @property
     def names(self) -> dict[int, str]:
         """The name of each feature id so far."""
         return {feature: name for name, feature in self.ids.items()}
-
-    @property
-    def is_open(self) -> bool:
-        """Whether a new column becomes a feature."""
-        return self._next_id is not None
 
     def is_header(self, names: Sequence[str]) -> bool:
         """Return whether these cells hold a name that is looked for."""
@@ -69,8 +76,8 @@ class Columns:
     def match(self, names: Sequence[str], place: str) -> Array:
         """As `roles`, for a table whose labels come from elsewhere."""
         read = [n for n in names if n in self.ids or n == self.label or (n and self.is_open)]
-        if repeated := [name for name, count in Counter(read).items() if count > 1]:
-            raise DataError(f"{place}: two columns are named {shown(repeated[0])}; rename one")
+        if (name := repeated(read)) is not None:
+            raise DataError(f"{place}: two columns are named {shown(name)}; rename one")
         if missing := sorted(self.ids.keys() - set(names), key=self.ids.__getitem__):
             if not self.is_open:
                 raise DataError(
@@ -81,7 +88,7 @@ class Columns:
         return np.array([self._role(name) for name in names], np.int64)
 
     def _check_label(self, names: Sequence[str], place: str) -> None:
-        if self.label is None and (self._need_labels or not self._is_known):
+        if self.label is None and (self.need_labels or not self.is_known):
             raise DataError(
                 f"{place}: this is a table, with a header; name the column of labels with "
                 f"--label-column, one of {listed(names)}"
@@ -92,7 +99,7 @@ class Columns:
                 "give the --label-column that was used before"
             )
         # Matching by position, a misspelt label would be read as a feature.
-        if self.label and self.label not in names and (self._need_labels or not self._is_known):
+        if self.label and self.label not in names and (self.need_labels or not self.is_known):
             few = len(names) <= _MOST_SUGGESTED and all(
                 len(n) < 80 and n.isprintable() for n in names
             )
@@ -101,7 +108,7 @@ class Columns:
 
     def _role(self, name: str) -> int:
         if name == self.label:
-            return LABEL if self._need_labels else IGNORED
+            return LABEL if self.need_labels else IGNORED
         if name not in self.ids:
             if self._next_id is None:
                 return IGNORED

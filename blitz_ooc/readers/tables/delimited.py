@@ -10,22 +10,17 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
+from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BufferRing, Buffers, Job, Limits, Needs
-from blitz_ooc.readers.tables.columns import BYTES_PER_COLUMN, Columns, canonical
+from blitz_ooc.readers.batch import BatchJob
+from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Buffers, Needs
+from blitz_ooc.readers.tables.columns import BYTES_PER_COLUMN, ColumnRoles
 from blitz_ooc.readers.tables.decimals import DecimalMark
-from blitz_ooc.readers.tables.headers import is_row
+from blitz_ooc.readers.tables.headers import is_row, number_in
 from blitz_ooc.readers.text.lines import Row, line_jobs
 from blitz_ooc.readers.text.scanner import EMPTY, IGNORED, LABEL, scan_delimited
 from blitz_ooc.readers.text.streams import Source
-from blitz_ooc.readers.tokens import (
-    COMMA_NUMBER,
-    NUMBER,
-    LineError,
-    check_text,
-    shown,
-    trimmed,
-)
+from blitz_ooc.readers.tokens import NUMBER, LineError, check_text, shown, trimmed
 
 LONGEST_HEADER = 2**23  # In bytes, with any lines above it.
 _SEPARATORS = ",\t;|"
@@ -38,7 +33,7 @@ logger = logging.getLogger("blitz_ooc")
 class DelimitedReader:
     """Reads one table of text. Its separator and decimal mark come from its first lines."""
 
-    def __init__(self, source: Source, columns: Columns, options: ReadOptions) -> None:
+    def __init__(self, source: Source, columns: ColumnRoles, options: ReadOptions) -> None:
         self._source, self._skip_bad_rows = source, options.skip_bad_rows
         lines = _first_lines(source)
         header, self._separator = _find_header(lines, columns)
@@ -69,17 +64,17 @@ class DelimitedReader:
         width = len(self._names)
         self.needs = Needs(source.buffer_bytes + BYTES_PER_COLUMN * width, entries=2 * width)
 
-    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
+    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
         self._source.text.read(self._header_bytes)
         line = self._header_lines + 1
-        yield from line_jobs(self._source, self, limits, buffers, self._skip_bad_rows, line)
+        yield from line_jobs(self._source, self, buffers, self._skip_bad_rows, line)
         if not self._mark.is_certain:
             yield None
             self._mark.check_settled()
 
     def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
-        arrays = into.labels, into.indptr, into.ids, into.values, self._roles
-        return scan_delimited(text, at, row, *arrays, self.marker, self._mark.for_kernel)
+        point = self._mark.for_kernel
+        return scan_delimited(text, at, row, into.arrays, self._roles, self.marker, point)
 
     def read_line(self, line: bytes, number: int) -> Row | None:
         cells = _cells(line, self._separator)
@@ -147,16 +142,14 @@ def _first_lines(source: Source) -> list[bytes]:
         size *= 2
 
 
-def _find_header(lines: list[bytes], columns: Columns) -> tuple[int, str]:
+def _find_header(lines: list[bytes], columns: ColumnRoles) -> tuple[int, str]:
     """Return the position and separator of the header: the widest line with a wanted name."""
     best = None
     filled = [position for position, line in enumerate(lines) if line.strip()] or [0]
     for position in filled[:_TITLE_LINES]:
         splits = {each: _cells_or_none(lines[position], each) for each in _SEPARATORS}
         widest = [cell for cell in max(splits.values(), key=len) if cell]
-        is_data = len(widest) > 1 and all(
-            NUMBER.fullmatch(cell) or COMMA_NUMBER.fullmatch(cell) for cell in widest
-        )
+        is_data = len(widest) > 1 and None not in map(number_in, widest)
         if is_data and best is not None and best[0][1] >= len(widest):
             break  # A line as wide as the rows is their header, whatever names are looked for.
         for separator, cells in splits.items():

@@ -3,17 +3,17 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
-from blitz_ooc.readers.tables.columns import Columns
+from blitz_ooc.readers.tables.columns import ColumnRoles
 from blitz_ooc.readers.tokens import COMMA_NUMBER, NUMBER
 
 _MISSING = {"", "na", "n/a", "nan", "null", "?", "\\n"}
 _LEAST_ROWS = 5  # Fewer say too little of what a column's numbers are like.
 
 
-def is_row(names: Sequence[str], rows: Iterable[list[bytes]], columns: Columns) -> bool:
+def is_row(names: Sequence[str], rows: Iterable[list[bytes]], columns: ColumnRoles) -> bool:
     """Return whether the would-be `names` above `rows` are themselves a row of numbers."""
     filled = {at: name for at, name in enumerate(names) if name.lower() not in _MISSING}
-    numbers = {at: x for at, name in filled.items() if (x := _number(name.encode())) is not None}
+    numbers = {at: x for at, name in filled.items() if (x := number_in(name.encode())) is not None}
     if not numbers or len(numbers) < len(filled):
         return False
     if len(set(numbers.values())) < len(numbers):
@@ -41,7 +41,7 @@ def _count_off(names: list[str], features: list[str]) -> bool:
 def _is_unlike(number: float, position: int, rows: Sequence[list[bytes]]) -> bool:
     """Return whether a number is far outside its column, or the only whole one in it."""
     cells = (row[position] for row in rows if position < len(row))
-    values = [value for value in map(_number, cells) if value is not None]
+    values = [value for value in map(number_in, cells) if value is not None]
     if len(values) < _LEAST_ROWS:
         return False
     least, most = min(values), max(values)
@@ -49,6 +49,7 @@ def _is_unlike(number: float, position: int, rows: Sequence[list[bytes]]) -> boo
     return is_far or (number.is_integer() and not any(map(float.is_integer, values)))
 
 
-def _number(cell: bytes) -> float | None:
+def number_in(cell: bytes) -> float | None:
+    """Return the number in a cell, with either decimal mark, if it holds one."""
     is_number = NUMBER.fullmatch(cell) or COMMA_NUMBER.fullmatch(cell)
     return float(cell.replace(b",", b".")) if is_number else None

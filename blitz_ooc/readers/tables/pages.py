@@ -32,11 +32,8 @@ def open_bytes(descriptor: int, chunk: Any) -> int:
     except (LookupError, TypeError, ValueError, RecursionError):
         return worst  # It is left to pyarrow to name any damage.
     # Even a page that is not packed is let go only when the next has been read.
-    return (
-        dictionary
-        + unpacked
-        + (0 if pages == 1 and chunk.compression == "UNCOMPRESSED" else packed)
-    )
+    is_one_plain_page = pages == 1 and chunk.compression == "UNCOMPRESSED"
+    return dictionary + unpacked + (0 if is_one_plain_page else packed)
 
 
 def _headers(descriptor: int, chunk: Any) -> Iterator[dict[int, Any]]:

@@ -19,10 +19,12 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, import_extra
+from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BadRows, Batch, Buffers, Job, Limits, Needs
+from blitz_ooc.readers.batch import BadRows, Batch, BatchJob
+from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
 from blitz_ooc.readers.matrices.arrays import dense_rows, dense_slab, finish
-from blitz_ooc.readers.tables.columns import BYTES_PER_COLUMN, Columns, canonical
+from blitz_ooc.readers.tables.columns import BYTES_PER_COLUMN, ColumnRoles
 from blitz_ooc.readers.tables.pages import open_bytes
 from blitz_ooc.readers.text.scanner import LABEL
 from blitz_ooc.readers.text.streams import Source
@@ -45,7 +47,7 @@ class ParquetReader:
     """Reads one Parquet file. Errors count its rows from 1."""
 
     def __init__(
-        self, source: Source, columns: Columns, options: ReadOptions, budget: Budget
+        self, source: Source, columns: ColumnRoles, options: ReadOptions, budget: Budget
     ) -> None:
         self._source, self._options = source, options
         self._arrow = import_extra("pyarrow", "tables", "reading Parquet")
@@ -71,7 +73,7 @@ class ParquetReader:
         fixed += BYTES_PER_COLUMN * len(read) + self._least_band
         self.needs = Needs(fixed, len(read), extra_bytes=total - self._least_band)
 
-    def jobs(self, limits: Limits, buffers: Iterator[Buffers]) -> Iterator[Job]:
+    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob]:
         row, step = 0, dense_rows(len(self._names), limits)
         bands = _bands(self._costs, self._least_band + limits.extra_bytes)
         with self._open() as file:
@@ -118,14 +120,14 @@ class ParquetReader:
                 raise OSError("a column does not have the rows that the footer gives")
         self._arrow.default_memory_pool().release_unused()
 
-    def _finish(self, cells: Array, first_row: int) -> tuple[Batch, BadRows]:
-        def place(row: int, feature: int | None) -> str:
-            column = shown(self._names[LABEL if feature is None else feature])
-            return f"{self._source.name}, row {first_row + row + 1}: the cell in column {column}"
-
+    def _finish(self, cells: Array, first_row: int) -> Batch:
         labels, features = (cells[0], cells[1:]) if LABEL in self._names else (None, cells)
-        slab = dense_slab(features.T, self._ids)
-        return finish(slab, labels, None, place, BadRows(self._options.skip_bad_rows))
+        slab, bad = dense_slab(features.T, self._ids), BadRows(self._options.skip_bad_rows)
+        return finish(slab, (labels, None), first_row, self._place, bad)
+
+    def _place(self, row: int, feature: int | None) -> str:
+        column = shown(self._names[LABEL if feature is None else feature])
+        return f"{self._source.name}, row {row + 1}: the cell in column {column}"
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -195,9 +197,8 @@ def _footer_size(source: Source) -> int:
 def _index_of(schema: Any, metadata: Any, name: str) -> list[str]:
     """Return the columns in which pandas, Dask or fastparquet has stored a data frame's index."""
     try:
-        entries = json.loads((metadata.metadata or {}).get(b"pandas", "{}")).get(
-            "index_columns", []
-        )
+        described = json.loads((metadata.metadata or {}).get(b"pandas", "{}"))
+        entries = described.get("index_columns", [])
         index = {each for each in entries if isinstance(each, str)}  # A range is not stored.
     except (ValueError, TypeError, AttributeError, RecursionError):
         logger.warning("%s: its pandas metadata is damaged, so an index may be trained on", name)

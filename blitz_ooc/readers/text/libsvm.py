@@ -9,7 +9,8 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BufferRing, Buffers, Job, Limits, Needs
+from blitz_ooc.readers.batch import BatchJob
+from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Buffers, Needs
 from blitz_ooc.readers.text.lines import Row, line_jobs
 from blitz_ooc.readers.text.scanner import scan_libsvm
 from blitz_ooc.readers.text.streams import Source
@@ -34,15 +35,15 @@ class LibsvmReader:
     marker = ord(":")
 
     def __init__(self, source: Source, need_labels: bool, options: ReadOptions) -> None:
-        self._source, self._need_labels, self._options = source, need_labels, options
+        self._source, self._need_labels = source, need_labels
+        self._skip_bad_rows, self._sum_duplicates = options.skip_bad_rows, options.sum_duplicates
         self.needs = Needs(source.buffer_bytes)
 
-    def jobs(self, limits: Limits, buffers: BufferRing) -> Iterator[Job | None]:
-        return line_jobs(self._source, self, limits, buffers, self._options.skip_bad_rows)
+    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
+        return line_jobs(self._source, self, buffers, self._skip_bad_rows)
 
     def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
-        arrays = into.labels, into.indptr, into.ids, into.values, into.hash_table
-        return scan_libsvm(text, at, row, *arrays, self._need_labels, self._options.sum_duplicates)
+        return scan_libsvm(text, at, row, into.arrays, self._need_labels, self._sum_duplicates)
 
     def read_line(self, line: bytes, number: int = 0) -> Row | None:
         label, ids, values = math.nan, array("Q"), array("d")
@@ -79,7 +80,7 @@ class LibsvmReader:
         ordered = np.sort(ids)
         if not (is_repeat := ordered[1:] == ordered[:-1]).any():
             return ids, values
-        if not self._options.sum_duplicates:
+        if not self._sum_duplicates:
             raise LineError(
                 f"feature id {ordered[is_repeat.argmax()]} comes twice in the row; merge the "
                 "duplicate entries, or give --sum-duplicates to add them up"

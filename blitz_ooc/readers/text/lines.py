@@ -10,15 +10,13 @@ from numpy import uint64
 
 from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.batch import (
+from blitz_ooc.readers.batch import BadRows, Batch, BatchJob
+from blitz_ooc.readers.buffers import (
     LONGEST_ROW,
     TEXT_BYTES_PER_ENTRY,
-    BadRows,
-    Batch,
+    BatchLimits,
     BufferRing,
     Buffers,
-    Job,
-    Limits,
     RowTooLongError,
 )
 from blitz_ooc.readers.precision import fits_float32
@@ -39,9 +37,7 @@ Row: TypeAlias = tuple[float, Array, Array]  # The label, the ids and the values
 class Grammar(Protocol):
     """The lines of one text format."""
 
-    @property
-    def marker(self) -> int:
-        """A byte that a line holds at least once for each entry but one."""
+    marker: int  # A byte that a line holds at least once for each entry but one.
 
     def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
         """Run the format's kernel; see `scanner.scan_libsvm`."""
@@ -86,7 +82,7 @@ def _cut(text: Array, marker: int, most_entries: int, most_lines: int) -> tuple[
 class _Cutter:
     """Fills buffers with whole lines, and carries what is left over to the next."""
 
-    def __init__(self, chunks: Chunks, marker: int, limits: Limits) -> None:
+    def __init__(self, chunks: Chunks, marker: int, limits: BatchLimits) -> None:
         self._chunks, self._marker, self._limits = chunks, marker, limits
         self._capacity = limits.entries * TEXT_BYTES_PER_ENTRY
         self._at_end = False
@@ -143,15 +139,10 @@ class _Cutter:
 
 
 def line_jobs(
-    source: Source,
-    grammar: Grammar,
-    limits: Limits,
-    buffers: BufferRing,
-    skip_bad_rows: bool,
-    line: int = 1,
-) -> Iterator[Job | None]:
+    source: Source, grammar: Grammar, buffers: BufferRing, skip_bad_rows: bool, line: int = 1
+) -> Iterator[BatchJob | None]:
     """Yield a job for each block of what is left of `source`, which starts at `line`."""
-    cutter = _Cutter(source.text, grammar.marker, limits)
+    cutter = _Cutter(source.text, grammar.marker, buffers.limits)
     while cutter.error or not cutter.is_done:
         into = next(buffers)
         text, lines = cutter.cut(into.text)
@@ -163,7 +154,7 @@ def line_jobs(
             raise DataError(f"{place}: {cutter.error}")
         if not lines and not cutter.is_done:
             yield None
-            text, into = _long_line(cutter, grammar, limits, buffers, place)
+            text, into = _long_line(cutter, grammar, buffers, place)
             yield partial(_parse, text, source.name, line, grammar, into, BadRows(skip_bad_rows))
             yield None
             line += 1
@@ -171,7 +162,7 @@ def line_jobs(
 
 
 def _long_line(
-    cutter: _Cutter, grammar: Grammar, limits: Limits, buffers: BufferRing, place: str
+    cutter: _Cutter, grammar: Grammar, buffers: BufferRing, place: str
 ) -> tuple[Array, Buffers]:
     """Read a line that no block holds into the memory of all of them."""
     try:
@@ -184,7 +175,7 @@ def _long_line(
     entries = markers + 1
     # Text may take the room of entries that the line does not have.
     needed = max(entries, -(-(size + Buffers.PARSED_BYTES * entries) // Buffers.ENTRY_BYTES))
-    if needed > limits.lone_entries:
+    if needed > buffers.limits.lone_entries:
         raise RowTooLongError(place, needed)
     into = buffers.whole(entries)
     return into.text[:size], into
@@ -192,7 +183,7 @@ def _long_line(
 
 def _parse(
     text: Array, name: str, line: int, grammar: Grammar, into: Buffers, bad: BadRows
-) -> tuple[Batch, BadRows]:
+) -> Batch:
     at, rows, all_short = grammar.scan(text, 0, 0, into)
     counted = 0
     while at < len(text):
@@ -212,7 +203,7 @@ def _parse(
     block = RowBlock(
         into.labels[:rows], into.indptr[: rows + 1], into.ids[:entries], into.values[:entries]
     )
-    return Batch(block, None, all_short or fits_float32(block.values)), bad
+    return Batch(block, None, all_short or fits_float32(block.values), bad)
 
 
 def _append(row: Row, position: int, into: Buffers) -> None:

@@ -1,7 +1,7 @@
 """Compiled parsers of LIBSVM lines and of delimited lines, and the numbers in them.
 
 They take the lines that they are sure of and stop at any other, which Python then reads or
-explains. Their text ends with a line end, and has `batch.MARGIN` bytes on either side.
+explains. Their text ends with a line end, and has `buffers.MARGIN` bytes on either side.
 
 Numbers are rounded correctly, by Clinger's exact case ("How to Read Floating Point Numbers
 Accurately") or else as in Lemire's "Number Parsing at a Gigabyte per Second".
@@ -18,6 +18,8 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.readers.text.simd import RUN, non_digits, pointer, spelled
 from blitz_ooc.readers.tokens import LONGEST_TOKEN
 from blitz_ooc.runtime.jit import inline_kernel, kernel
+
+_Arrays = tuple[Array, ...]  # Those of `Buffers.arrays`.
 
 # The role of a table's column, when it is not a feature.
 LABEL, IGNORED, EMPTY = -1, -2, -3
@@ -261,18 +263,10 @@ def _drop_zeros(ids: Any, values: Any, first: int, stop: int) -> int:
 
 @kernel
 def scan_libsvm(
-    block: Array,
-    at: int,
-    row: int,
-    labels: Array,
-    indptr: Array,
-    all_ids: Array,
-    all_values: Array,
-    table: Array,
-    need_labels: bool,
-    sum_duplicates: bool,
+    block: Array, at: int, row: int, into: _Arrays, need_labels: bool, sum_duplicates: bool
 ) -> tuple[int, int, bool]:
     """Add rows from `block[at:]`. Return where it stopped, the rows so far, and if all is short."""
+    labels, indptr, all_ids, all_values, table = into
     text, ids, values, all_short = pointer(block), pointer(all_ids), pointer(all_values), True
     while at < len(block):
         line, first = at, indptr[row]
@@ -320,18 +314,10 @@ def _skip_cell(text: Any, at: int, separator: int) -> int:
 
 @kernel
 def scan_delimited(
-    block: Array,
-    at: int,
-    row: int,
-    labels: Array,
-    indptr: Array,
-    ids: Array,
-    values: Array,
-    roles: Array,
-    separator: int,
-    point: int,
+    block: Array, at: int, row: int, into: _Arrays, roles: Array, separator: int, point: int
 ) -> tuple[int, int, bool]:
     """As `scan_libsvm`, for a table whose column k is feature `roles[k]`, or has that role."""
+    labels, indptr, ids, values, _ = into
     text, all_short = pointer(block), True
     while at < len(block):
         if _ends_line(text[at]):

@@ -1,6 +1,6 @@
 """Steps of a parser that look at many bytes at once, in LLVM's portable vector types.
 
-They load up to `batch.MARGIN` bytes on either side of the text; bytes are little-endian.
+They load up to `buffers.MARGIN` bytes on either side of the text; bytes are little-endian.
 """
 
 from typing import Any

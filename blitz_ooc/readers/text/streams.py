@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import json
 import lzma
 import os
 import stat
@@ -28,19 +29,13 @@ _SMALL_TEXT = 2 * USUAL_WINDOW
 _STATE_BYTES = 2 * MB  # A decompressor's tables and buffers.
 _LARGEST_WINDOW = 2**31
 _PACKING_ERRORS = (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
-_MARKS = (  # UTF-32's first, because one of them starts as UTF-16's does.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class StreamError(Exception):
     """The bytes of a file end here, for this reason. The catcher knows the line."""
 
 
-class Chunks:
+class Chunks(Iterator[bytes]):
     """An iterator of non-empty byte strings that can be looked into and put back."""
 
     def __init__(
@@ -49,16 +44,13 @@ class Chunks:
         self._chunks = chunks
         self._direct = direct  # Reads the same bytes into a buffer, which saves a copy.
         self._ahead = b""
-        self._error: StreamError | None = None
-
-    def __iter__(self) -> "Chunks":
-        return self
+        self.error: StreamError | None = None  # What ended a `peek` early.
 
     def __next__(self) -> bytes:
         chunk, self._ahead = self._ahead, b""
         while not chunk:
-            if self._error:
-                raise self._error
+            if self.error:
+                raise self.error
             chunk = next(self._chunks)
         return chunk
 
@@ -70,7 +62,7 @@ class Chunks:
         except StopIteration:
             pass
         except StreamError as error:
-            self._error = error
+            self.error = error
         return self._ahead[:size]
 
     def read(self, size: int) -> bytes:
@@ -91,11 +83,6 @@ class Chunks:
 
     def put_back(self, data: bytes) -> None:
         self._ahead = data + self._ahead
-
-    @property
-    def error(self) -> StreamError | None:
-        """The error that ended a `peek` early, if any."""
-        return self._error
 
 
 @dataclass(frozen=True)
@@ -247,10 +234,9 @@ def _member(raw: Chunks, packing: _Packing, window: int) -> Iterator[bytes]:
 
 
 def _decoded(chunks: Chunks) -> Chunks:
-    head = chunks.peek(4)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return Chunks(text.encode() for text in codecs.iterdecode(chunks, encoding, "replace"))
-    if head.startswith(codecs.BOM_UTF8):
+    encoding = json.detect_encoding(chunks.peek(4))
+    if encoding in ("utf-16", "utf-32"):  # Without a byte-order mark, it would name an order.
+        return Chunks(text.encode() for text in codecs.iterdecode(chunks, encoding, "replace"))
+    if encoding == "utf-8-sig":
         chunks.read(len(codecs.BOM_UTF8))
     return chunks

@@ -14,7 +14,8 @@ import numpy as np
 from blitz_ooc.errors import DataError, StoreError
 from blitz_ooc.options import ConvertOptions
 from blitz_ooc.progress import StageListener
-from blitz_ooc.readers import KnownColumns, open_rows
+from blitz_ooc.readers.reader import open_rows
+from blitz_ooc.readers.tables.columns import KnownColumns
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store.backends.locate import holds_store, is_vacant, load_manifest

@@ -9,7 +9,8 @@ import numpy as np
 from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
 from blitz_ooc.progress import StageListener
-from blitz_ooc.readers import Batch, RowReader
+from blitz_ooc.readers.batch import Batch
+from blitz_ooc.readers.reader import RowReader
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.store.format.labels import LabelCounter
@@ -51,7 +52,6 @@ class Intake:
         progress: StageListener,
     ) -> None:
         """Take in all rows. No run crosses a multiple of `segment_rows`."""
-        total = rows.total_bytes
         for batch, hashes in rows.scan(_hash_rows):
             count = len(hashes)
             if self.n_rows + count > most_rows:
@@ -68,7 +68,7 @@ class Intake:
                     transposer.end_run()
                 start = stop
             self._keep_vectors(batch, hashes)
-            progress("read", rows.bytes_read, total)
+            progress("read", rows.bytes_read, rows.total_bytes)
         self.runs, self.n_skipped = transposer.finish(), rows.n_skipped
 
     def read_vector(self, first_row: int, name: str, out: Array) -> None:
