@@ -119,7 +119,7 @@ COMMANDS = {command.name: command for command in (
             f"Train a model for each λ along a path.\n\nSTORE defaults to {DEFAULT_STORE}."),
     Command("cv", "[STORE]", "fit", CvOptions, CvView,
             f"Choose λ by cross-validation.\n\nSTORE defaults to {DEFAULT_STORE}."),
-    Command("compare", "[STORE]", "compare", FitOptions, CompareView,
+    Command("compare", "[STORE]", "fit", FitOptions, CompareView,
             f"Run several solvers under one budget.\n\nSTORE defaults to {DEFAULT_STORE}."),
     Command("export", "MODEL", "export", Options, ExportView,
             "Write a model in another tool's format."),

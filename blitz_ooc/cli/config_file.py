@@ -1,6 +1,6 @@
 """Reading a TOML file as editors really save it."""
 
-import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -9,11 +9,6 @@ from typing import Any
 from blitz_ooc.errors import OptionError
 
 _LARGEST_BYTES = 2**20
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -39,7 +34,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _decoded(raw: bytes, path: Path) -> str:
-    encoding = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "utf-8")
+    marked = json.detect_encoding(raw)  # Without a byte-order mark, it would name an order.
+    encoding = marked if marked in ("utf-16", "utf-32") else "utf-8"
     try:
         text = raw.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:

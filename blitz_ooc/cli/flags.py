@@ -1,9 +1,8 @@
 """The parser of the command line, generated from the declarations of commands and options."""
 
-from collections.abc import Callable
 from dataclasses import Field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
 
@@ -11,9 +10,11 @@ from blitz_ooc.cli.catalogue import COMMANDS, DEFAULT_STORE, Command
 from blitz_ooc.declaration import flag_of, kind_of, suggestion
 from blitz_ooc.version import __version__
 
-Action = Callable[[Command, list[Any], dict[str, Any], str | None], None]
+# A command, its arguments, the flags that were given, and the config file.
+Request = tuple[Command, list[Any], dict[str, Any], str | None]
 
 _METAVARS = {int: "N", float: "X", Path: "FILE"}
+_CONFIG = click.Option(["--config"], metavar="FILE", help="Settings; by default ./blitz-ooc.toml.")
 _HELP = """Certified sparse linear models on data far larger than memory.
 
 \b
@@ -23,40 +24,35 @@ _HELP = """Certified sparse linear models on data far larger than memory.
 """
 
 
-def parser(action: Action) -> click.Group:
-    """Return a parser that calls `action(command, arguments, flags given, config file)`."""
-    group = _Commands(action)
-    return click.version_option(__version__, prog_name="blitz-ooc")(group)
+def parse(arguments: list[str]) -> Request:
+    """Return what a command line asks for. Help, the version and slips are click's exceptions."""
+    settings = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    group = _Commands("blitz-ooc", help=_HELP, context_settings=settings)
+    click.version_option(__version__, prog_name="blitz-ooc")(group)
+    with group.make_context("blitz-ooc", arguments) as context:
+        return cast(Request, group.invoke(context))
 
 
 class _Commands(click.Group):
-    def __init__(self, action: Action) -> None:
-        settings = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
-        super().__init__("blitz-ooc", help=_HELP, context_settings=settings)
-        self._action = action
-
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in COMMANDS:
             ctx.fail(f"no command '{cmd_name}'; {suggestion(cmd_name, COMMANDS)}")
-        return _command(COMMANDS[cmd_name], self._action)
+        return _command(COMMANDS[cmd_name])
 
 
-def _command(command: Command, action: Action) -> click.Command:
+def _command(command: Command) -> click.Command:
     arguments = [_argument(usage) for usage in command.arguments.split()]
     flags = [_flag(declared) for declared in command.declared.values()]
-    config = click.Option(
-        ["--config"], metavar="FILE", help="Settings; by default ./blitz-ooc.toml."
-    )
 
-    def callback(config: str | None, **values: Any) -> None:
+    def callback(config: str | None, **values: Any) -> Request:
         positional = [values.pop(str(argument.name)) for argument in arguments]
         given = {name: value for name, value in values.items() if value is not None}
-        action(command, positional, given, config)
+        return command, positional, given, config
 
-    parameters = [*arguments, *flags, config]
+    parameters = [*arguments, *flags, _CONFIG]
     return click.Command(command.name, callback=callback, params=parameters, help=command.help)
 
 

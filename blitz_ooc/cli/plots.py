@@ -112,12 +112,11 @@ def _first_to_enter(models: Sequence[Model]) -> dict[tuple[int, int], str]:
         ]
         for _, index, k in sorted(entering):
             output = model.outputs[index]
-            label = (
-                escaped(output.names[k][:30]) if output.names else f"feature {output.features[k]}"
-            )
+            feature = int(output.features[k])
+            label = escaped(output.names[k][:30]) if output.names else f"feature {feature}"
             if model.classes and len(model.outputs) > 1:
                 label += f", class {model.classes[index]}"
-            curves.setdefault((index, int(output.features[k])), " " + label)  # "_x" would hide.
+            curves.setdefault((index, feature), " " + label)  # "_x" would hide.
             if len(curves) == _MOST_CURVES:
                 return curves
     return curves

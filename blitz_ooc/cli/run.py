@@ -13,9 +13,8 @@ from typing import Any
 import click
 
 from blitz_ooc.cli import signals
-from blitz_ooc.cli.catalogue import Command
 from blitz_ooc.cli.escapes import escaped, escaped_lines
-from blitz_ooc.cli.flags import parser
+from blitz_ooc.cli.flags import parse
 from blitz_ooc.cli.settings import resolve
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.runtime.memory import whole_process
@@ -26,7 +25,7 @@ def run(arguments: Sequence[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every locale has a λ.
     try:
-        _parse_and_carry_out(list(arguments))
+        _carry_out(list(arguments))
     except click.exceptions.Exit as done:
         return done.exit_code
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
@@ -39,24 +38,17 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _parse_and_carry_out(arguments: list[str]) -> None:
-    group = parser(_carry_out)
+def _carry_out(arguments: list[str]) -> None:
     try:
-        with group.make_context("blitz-ooc", arguments) as context:
-            group.invoke(context)
+        command, positional, flags, config = parse(arguments)
+        from blitz_ooc.cli.display import logging_to_stderr  # Help need not wait for it.
+
+        keywords, view = resolve(command, flags, config)
+        with logging_to_stderr(view.quiet), whole_process():
+            getattr(_imported(command.module), command.name)(*positional, keywords, view)
     except Exception:
         signals.raise_pending()
         raise
-
-
-def _carry_out(
-    command: Command, arguments: list[Any], flags: dict[str, Any], config: str | None
-) -> None:
-    from blitz_ooc.cli.display import logging_to_stderr
-
-    keywords, view = resolve(command, flags, config)
-    with logging_to_stderr(view.quiet), whole_process():
-        getattr(_imported(command.module), command.name)(*arguments, keywords, view)
 
 
 def _imported(module: str) -> Any:

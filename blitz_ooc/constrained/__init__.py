@@ -7,8 +7,8 @@ Problems* (§2 to §5).
 
 from blitz_ooc.constrained.forms import Affine, Forms, Smooth, Spheres
 from blitz_ooc.constrained.problem import Problem, StronglyConvex, squared_distance
-from blitz_ooc.constrained.selection import Screening, screen
-from blitz_ooc.constrained.solver import Iterate, Settings, blitz_steps, min_norm, minimize
+from blitz_ooc.constrained.selection import Iterate, Screening, screen
+from blitz_ooc.constrained.solver import Settings, blitz_steps, min_norm, minimize
 from blitz_ooc.constrained.terms import Constraints, Curve, Line, Piecewise
 
 __all__ = [

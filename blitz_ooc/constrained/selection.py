@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -14,17 +13,28 @@ from blitz_ooc.solvers.regions import Capsule, Region, safe_region
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
 
-class Bracket(Protocol):
-    """A feasible point y, and a bound: f(x) ≥ lower_bound + γ/2·‖x − relaxed_point‖²."""
+@dataclass(frozen=True)
+class Iterate:
+    """The state after an iteration. The optimum lies between `lower_bound` and `objective`.
+
+    Everywhere, f(x) ≥ lower_bound + γ/2·‖x − relaxed_point‖².
+    """
+
+    point: Array  # y, which satisfies every constraint.
+    objective: float
+    relaxed_point: Array  # x, the minimiser of the bound.
+    lower_bound: float
+    multipliers: Array
+    working_set: Array  # The indices of the terms in this iteration's subproblem.
+    iterations: int = 0
+    progress: float = 0.0
+    tolerance: float = 0.0
+    status: str = "running"  # At the end: converged, max_iterations or stalled.
 
     @property
-    def point(self) -> Array: ...
-    @property
-    def objective(self) -> float: ...
-    @property
-    def relaxed_point(self) -> Array: ...
-    @property
-    def lower_bound(self) -> float: ...
+    def gap(self) -> float:
+        """Δ, which bounds how far `objective` is above the optimum."""
+        return max(self.objective - self.lower_bound, 0.0)
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ class Screening:
     kept: Array
 
 
-def screen(problem: Problem, iterate: Bracket) -> Screening:
+def screen(problem: Problem, iterate: Iterate) -> Screening:
     """Replace each term that is linear around the optimum by its line (BlitzScreen)."""
     view = SegmentView(problem, iterate)
     kept, lines = view.undecided(safe_region(view.gap, view.separation))
@@ -45,7 +55,7 @@ def screen(problem: Problem, iterate: Bracket) -> Screening:
 class SegmentView:
     """The terms as seen from the line through an iterate's two points."""
 
-    def __init__(self, problem: Problem, iterate: Bracket) -> None:
+    def __init__(self, problem: Problem, iterate: Iterate) -> None:
         self._problem = problem
         self._start, self._direction = iterate.point, iterate.relaxed_point - iterate.point
         self._unit = 1 / math.sqrt(problem.function.modulus)  # A region's unit of length.

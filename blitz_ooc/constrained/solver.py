@@ -11,7 +11,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.constrained.checks import as_array
 from blitz_ooc.constrained.forms import Affine
 from blitz_ooc.constrained.problem import Problem, squared_distance
-from blitz_ooc.constrained.selection import SegmentView
+from blitz_ooc.constrained.selection import Iterate, SegmentView
 from blitz_ooc.constrained.subproblem import Bound, Solved, solve
 from blitz_ooc.constrained.terms import Constraints
 from blitz_ooc.errors import DataError, OptionError
@@ -46,27 +46,6 @@ class Settings:
         ):
             if not is_valid:
                 raise OptionError(f"{name} must be {expected}, not {getattr(self, name)!r}")
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """The state after an iteration. The optimum lies between `lower_bound` and `objective`."""
-
-    point: Array  # y, which satisfies every constraint.
-    objective: float
-    relaxed_point: Array  # x, the minimiser of the bound.
-    lower_bound: float
-    multipliers: Array
-    working_set: Array  # The indices of the terms in this iteration's subproblem.
-    iterations: int = 0
-    progress: float = 0.0
-    tolerance: float = 0.0
-    status: str = "running"  # At the end: converged, max_iterations or stalled.
-
-    @property
-    def gap(self) -> float:
-        """Δ, which bounds how far `objective` is above the optimum."""
-        return max(self.objective - self.lower_bound, 0.0)
 
 
 def minimize(problem: Problem, start: ArrayLike, **settings: Any) -> Iterate:

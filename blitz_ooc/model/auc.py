@@ -18,7 +18,7 @@ _RUN_RECORDS = 2**17  # Sorted within a core's cache, so a row costs the same ho
 _FAN_IN = 128  # Each run of a merge is then read 16 kB at a time.
 
 
-class Ranking:
+class RocArea:
     """The area of each output against the rest, with ties as halves, in O(n log n).
 
     Records beyond `memory`, which is at least `LEAST_BYTES`, go to a nameless file in `folder`.
@@ -147,11 +147,8 @@ def _area(blocks: Iterable[Array], positives: float, negatives: float) -> float:
     # Powers of two keep sums of whole weights exact, and products of any within range.
     (positives, up), (negatives, down) = np.frexp(positives), np.frexp(negatives)
     ordered = below = 0.0
-    score, tied_positives, tied_negatives = (
-        np.nan,
-        0.0,
-        0.0,
-    )  # The tie that the last block ended in.
+    # The tie that the last block ended in.
+    score, tied_positives, tied_negatives = np.nan, 0.0, 0.0
     for records in blocks:
         scores, weights = records.T
         starts = np.flatnonzero(np.append(True, scores[1:] != scores[:-1]))

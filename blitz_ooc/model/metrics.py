@@ -11,7 +11,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.model.auc import Ranking
+from blitz_ooc.model.auc import RocArea
 from blitz_ooc.model.linear import Model, plain_label
 
 Metrics: TypeAlias = dict[str, float | None]
@@ -41,7 +41,7 @@ def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Pa
     """
     if model.classes is None:
         return _regression_metrics(blocks)
-    with closing(Ranking(len(model.outputs), memory, scratch)) as ranking:
+    with closing(RocArea(len(model.outputs), memory, scratch)) as ranking:
         return _classification_metrics(model, blocks, ranking)
 
 
@@ -82,7 +82,7 @@ def _regression_metrics(blocks: Iterable[ScoredRows]) -> Metrics:
 
 
 def _classification_metrics(
-    model: Model, blocks: Iterable[ScoredRows], ranking: Ranking
+    model: Model, blocks: Iterable[ScoredRows], ranking: RocArea
 ) -> Metrics:
     classes = np.asarray(model.classes, np.float64)
     n_rows, total, right, loss = 0, 0.0, 0.0, 0.0

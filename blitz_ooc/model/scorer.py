@@ -6,6 +6,7 @@ from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.model.linear import Model
 from blitz_ooc.runtime.jit import kernel
 
+_Arrays = tuple[Array, ...]
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing spreads any pattern of ids.
 
 
@@ -18,36 +19,24 @@ class Scorer:
         order = ids.argsort(kind="stable")
         self.features, starts = np.unique(ids[order], return_index=True)
         self.intercepts = np.array([output.intercept for output in outputs])
-        self._starts = np.append(starts, len(ids))
-        self._weights = np.concatenate([output.weights for output in outputs])[order]
         counts = [len(output.features) for output in outputs]
-        self._outputs = np.repeat(np.arange(len(outputs)), counts)[order]
+        owners = np.repeat(np.arange(len(outputs)), counts)[order]
+        weights = np.concatenate([output.weights for output in outputs])[order]
+        # Where each feature's weights start, and each weight's output and value.
+        self._model = np.append(starts, len(ids)), owners, weights
         bits = max((4 * len(self.features)).bit_length(), 16)
-        self._shift = np.uint64(64 - bits)
-        self._table = np.full(2**bits, -1, np.int32)
-        _fill_table(self.features, self._shift, self._table)
-
-    def empty_scores(self, n_rows: int) -> Array:
-        """Return the scores of rows without features, a column for each output."""
-        return np.tile(self.intercepts, (n_rows, 1))
+        self._hashed = self.features, np.uint64(64 - bits), np.full(2**bits, -1, np.int32)
+        _fill_table(*self._hashed)
 
     def score_rows(self, block: RowBlock) -> Array:
-        """Return the scores of a block of rows."""
-        scores = self.empty_scores(len(block.labels))
-        table = (self.features, self._shift, self._table)
-        weights = (self._starts, self._outputs, self._weights)
-        _add_rows(block.indptr, block.ids, block.values, *table, *weights, scores)
+        """Return the scores of a block of rows, a column for each output."""
+        scores = np.tile(self.intercepts, (len(block.labels), 1))
+        _add_rows((block.indptr, block.ids, block.values), *self._hashed, self._model, scores)
         return scores
 
-    def add_columns(
-        self,
-        entries: tuple[Array, Array, Array, Array],
-        slots: Array,
-        first_row: int,
-        scores: Array,
-    ) -> None:
+    def add_columns(self, entries: _Arrays, slots: Array, first_row: int, scores: Array) -> None:
         """Add columns, as starts, stops, rows and values. Column k is `features[slots[k]]`."""
-        _add_columns(*entries, slots, self._starts, self._outputs, self._weights, first_row, scores)
+        _add_columns(entries, slots, self._model, first_row, scores)
 
 
 @kernel
@@ -61,17 +50,10 @@ def _fill_table(features: Array, shift: np.uint64, table: Array) -> None:
 
 @kernel
 def _add_rows(
-    indptr: Array,
-    ids: Array,
-    values: Array,
-    features: Array,
-    shift: np.uint64,
-    table: Array,
-    starts: Array,
-    outputs: Array,
-    weights: Array,
-    scores: Array,
+    rows: _Arrays, features: Array, shift: np.uint64, table: Array, model: _Arrays, scores: Array
 ) -> None:
+    indptr, ids, values = rows
+    starts, outputs, weights = model
     for row in range(len(scores)):
         for entry in range(indptr[row], indptr[row + 1]):
             place = np.int64((ids[entry] * _GOLDEN_RATIO) >> shift)
@@ -85,17 +67,10 @@ def _add_rows(
 
 @kernel
 def _add_columns(
-    firsts: Array,
-    stops: Array,
-    indices: Array,
-    data: Array,
-    slots: Array,
-    starts: Array,
-    outputs: Array,
-    weights: Array,
-    first_row: int,
-    scores: Array,
+    entries: _Arrays, slots: Array, model: _Arrays, first_row: int, scores: Array
 ) -> None:
+    firsts, stops, indices, data = entries
+    starts, outputs, weights = model
     for column, slot in enumerate(slots):
         for entry in range(firsts[column], stops[column]):
             row = np.int64(indices[entry]) - first_row

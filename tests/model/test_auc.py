@@ -15,7 +15,7 @@ from blitz_ooc.model import auc as ranking
 
 
 def auc(scores, owners, weights, memory=10**8, folder=Path(), step=7):
-    with closing(ranking.Ranking(scores.shape[1], memory, folder)) as ranks:
+    with closing(ranking.RocArea(scores.shape[1], memory, folder)) as ranks:
         for start in range(0, len(scores), step):
             ranks.add(*(each[start : start + step] for each in (scores, owners, weights)))
         return ranks.auc()

@@ -1,4 +1,4 @@
-"""The commands `fit`, `path` and `cv`."""
+"""The commands `fit`, `path`, `cv` and `compare`."""
 
 import math
 import re
@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from blitz_ooc.api import fit as api
+from blitz_ooc.api.compare import compare as compare_solvers
 from blitz_ooc.cli import plots
-from blitz_ooc.cli.catalogue import CvView, FitView, PathView
+from blitz_ooc.cli.catalogue import CompareView, CvView, FitView, PathView
 from blitz_ooc.cli.display import log, showing_passes
 from blitz_ooc.cli.output import (
     begin_commit,
@@ -27,6 +28,7 @@ from blitz_ooc.runtime.memory import whole_process
 
 _MODEL_NAME = re.compile(r"model-\d+\.json")
 _PATH_COLUMNS = ("lambda", "n_nonzero", "objective", "relative_gap", "status")
+_RUN_COLUMNS = ("label", "status", "objective", "relative_gap", "n_nonzero", "passes", "seconds")
 _REMEDIES = {
     "max_passes": "raise --max-passes",
     "max_seconds": "raise --max-seconds",
@@ -39,7 +41,7 @@ class _StoppedEarly(BlitzError):
 
 
 def fit(store: str, keywords: dict[str, Any], view: FitView) -> None:
-    with training("fit", store, keywords, view.output) as progress:
+    with _training("fit", store, keywords, view.output) as progress:
         result = api.fit(store, progress=progress, beside=view.output, **keywords)
     begin_commit()
     result.model.save(view.output)
@@ -51,7 +53,7 @@ def fit(store: str, keywords: dict[str, Any], view: FitView) -> None:
 def path(store: str, keywords: dict[str, Any], view: PathView) -> None:
     refuse_overlap([view.output], [store])
     with replace_files(view.output, _MODEL_NAME) as draft:
-        with training("path", store, keywords, None, view.plot) as progress:
+        with _training("path", store, keywords, None, view.plot) as progress:
             result = api.fit_path(store, progress=progress, beside=view.output, **keywords)
         digits = max(len(str(len(result.models) - 1)), 2)
         names = [f"model-{index:0{digits}}.json" for index in range(len(result.models))]
@@ -71,7 +73,7 @@ def path(store: str, keywords: dict[str, Any], view: PathView) -> None:
 
 
 def cv(store: str, keywords: dict[str, Any], view: CvView) -> None:
-    with training("cv", store, keywords, view.output, view.plot) as progress:
+    with _training("cv", store, keywords, view.output, view.plot) as progress:
         result = api.cross_validate(store, progress=progress, beside=view.output, **keywords)
     begin_commit()
     result.model.save(view.output)
@@ -100,8 +102,27 @@ def cv(store: str, keywords: dict[str, Any], view: CvView) -> None:
     _require_converged(result.path.reports, view.output)
 
 
+def compare(store: str, keywords: dict[str, Any], view: CompareView) -> None:
+    chosen = {"solvers": list(view.solvers)} if view.solvers else {}
+    with _training("compare", store, keywords, view.output, view.plot) as progress:
+        runs = compare_solvers(
+            store, progress=progress, beside=view.output or view.plot, **chosen, **keywords
+        )
+    begin_commit()
+    if view.output:
+        next(run.model for run in runs if run.model is not None).save(view.output)
+    if view.plot:
+        plots.draw_comparison(runs, view.plot)
+    reports = [run.report.as_dict() | {"label": run.label} for run in runs]
+    if view.json:
+        print_json({"runs": reports})
+    else:
+        exchanged = ["bytes_exchanged"] * all("bytes_exchanged" in report for report in reports)
+        print_table(reports, (*_RUN_COLUMNS, *exchanged))
+
+
 @contextmanager
-def training(
+def _training(
     name: str, store: str, keywords: dict[str, Any], output: Path | None, plot: Path | None = None
 ) -> Iterator[Listener]:
     """Check where the results go before any long work, then show that work's passes."""

@@ -20,22 +20,15 @@ class Segment:
 
     def __init__(self, storage: Storage, entry: SegmentEntry) -> None:
         attributes = read_attributes(storage, entry)
-        self.n_rows = entry.n_rows
-        self.n_columns = entry.n_columns
-        self.nnz = entry.nnz
-        self.longest_column = entry.longest_column
-        self.dtype = np.dtype(entry.dtype)
+        self.n_rows, self.n_columns, self.nnz = entry.n_rows, entry.n_columns, entry.nnz
+        self.longest_column, self.dtype = entry.longest_column, np.dtype(entry.dtype)
         self.fidelity = Fidelity(entry.exact, entry.decimal)
         self.label_mean: float = attributes["label_mean"]
         self.arrays = {
             name: StoredArray(storage, f"{entry.path}/{name}", entry.codec, described)
             for name, described in attributes["arrays"].items()
         }
-
-    @property
-    def held_bytes(self) -> int:
-        """The memory that this object takes."""
-        return sum(1000 + 8 * array.n_chunks for array in self.arrays.values())
+        self.held_bytes = sum(1000 + 8 * array.n_chunks for array in self.arrays.values())
 
     def read(self, name: str, start: int, out: Array) -> None:
         """Fill `out` from the array `name`. Rows without stored weights weigh 1."""

@@ -101,13 +101,10 @@ class Window:
         self.number, self.part, self.length = number, part, length
         self.move_to(first)
 
-    @property
-    def has_more(self) -> bool:
-        return self.first + len(self.ids) < self.part.n_columns
-
     def move_to(self, first: int) -> None:
         self.first = first
         length = min(self.length, self.part.n_columns - self.first)
+        self.has_more = first + length < self.part.n_columns
         self.ids: Array = np.empty(length, np.uint64)
         self.indptr: Array = np.empty(length + 1, np.int64)
         if length:

@@ -3,7 +3,6 @@
 import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,11 +80,7 @@ class Merger:
         pieces = _head(staging, cut.n_pieces, cut.nnz)
         self._read_pieces(cut, pieces)
         order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.
-        return _join_pieces(
-            order,
-            (pieces.ids, pieces.indptr, pieces.indices, pieces.data),
-            (block.ids, block.indptr, block.indices, block.data),
-        )
+        return _join_pieces(order, _arrays(pieces), _arrays(block))
 
     def _read_pieces(self, cut: Cut, pieces: SparseBlock) -> None:
         """Fill `pieces` with each part's share of the block, part after part."""
@@ -125,18 +120,16 @@ def blocks_in_flight(threads: int) -> int:
 
 def keep_rows(block: SparseBlock, rows: range) -> SparseBlock:
     """Return, in the same arrays, only these rows, numbered from 0, and no empty column."""
-    arrays = block.ids, block.indptr, block.indices, block.data
-    return _head(block, *_keep_rows(rows.start, rows.stop, *arrays))
+    return _head(block, *_keep_rows(rows.start, rows.stop, *_arrays(block)))
 
 
 def _head(block: SparseBlock, n_columns: int, nnz: int) -> SparseBlock:
-    return replace(
-        block,
-        ids=block.ids[:n_columns],
-        indptr=block.indptr[: n_columns + 1],
-        indices=block.indices[:nnz],
-        data=block.data[:nnz],
-    )
+    ids, indptr, indices, data = _arrays(block)
+    return SparseBlock(ids[:n_columns], indptr[: n_columns + 1], indices[:nnz], data[:nnz])
+
+
+def _arrays(block: SparseBlock) -> tuple[Array, Array, Array, Array]:
+    return block.ids, block.indptr, block.indices, block.data
 
 
 @kernel

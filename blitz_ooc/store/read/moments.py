@@ -24,25 +24,12 @@ class StoredMoments(ColumnMoments):
 
     def __init__(self, segments: Sequence[Segment], cut: Cut, ids: Array) -> None:
         self._source = segments, cut, ids
-        self._read: list[Array] | None = None
 
-    @property
-    def sums(self) -> Array:
-        return self._values[0]
-
-    @property
-    def centred_squares(self) -> Array:
-        return self._values[1]
-
-    @property
-    def label_products(self) -> Array:
-        return self._values[2]
-
-    @property
-    def _values(self) -> list[Array]:
-        if self._read is None:  # Before 3.12, `cached_property` would make threads take turns.
-            self._read = list(_stored_moments(*self._source))
-        return self._read
+    def __getattr__(self, name: str) -> Array:
+        if name not in MOMENTS:
+            raise AttributeError(name)
+        vars(self).update(zip(MOMENTS, _stored_moments(*self._source), strict=True))
+        return np.asarray(vars(self)[name])
 
 
 def _stored_moments(segments: Sequence[Segment], cut: Cut, ids: Array) -> Array:

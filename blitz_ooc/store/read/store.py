@@ -77,6 +77,13 @@ class Store:
         self.storage, self.manifest, self._cutting = storage, manifest, cutting
         self._numbers = tuple(range(len(manifest.segments)) if numbers is None else numbers)
         self._entries = [manifest.segments[number] for number in self._numbers]
+        self.location = storage.location  # The path or URL, as it was given.
+        self.segment_rows = tuple(entry.n_rows for entry in self._entries)
+        self.segment_nnz = tuple(entry.nnz for entry in self._entries)
+        # Of the whole store: the rows with each label, or None if there are too many labels,
+        # and whether any segment has weights.
+        self.class_counts = manifest.class_counts
+        self.is_weighted = any(entry.weighted for entry in manifest.segments)
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
         usual = sizes.BLOCK * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else sizes.BLOCK
         self.block_entries = cutting.block_entries if cutting else usual
@@ -98,34 +105,9 @@ class Store:
         return open_store, (self.snapshot,)
 
     @property
-    def location(self) -> str:
-        """The path or URL, as it was given."""
-        return self.storage.location
-
-    @property
     def snapshot(self) -> Snapshot:
         """What `open_store` needs to read these very rows, as long as this store stays open."""
         return Snapshot(self.storage.address, self.manifest.serialise(), self._numbers)
-
-    @property
-    def segment_rows(self) -> tuple[int, ...]:
-        """The number of rows in each segment."""
-        return tuple(entry.n_rows for entry in self._entries)
-
-    @property
-    def segment_nnz(self) -> tuple[int, ...]:
-        """The number of non-zeros in each segment."""
-        return tuple(entry.nnz for entry in self._entries)
-
-    @property
-    def class_counts(self) -> dict[float, int] | None:
-        """The rows with each label in the whole store, or None if there are too many labels."""
-        return self.manifest.class_counts
-
-    @property
-    def is_weighted(self) -> bool:
-        """Whether any segment of the whole store has weights."""
-        return any(entry.weighted for entry in self.manifest.segments)
 
     def subset(self, segments: Iterable[int]) -> "Store":
         """Return some of the segments as a store, with its own rows numbered from 0."""

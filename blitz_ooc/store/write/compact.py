@@ -1,11 +1,11 @@
 """Rewriting a store's segments: merged, split evenly, or without its oldest appends."""
 
 import bisect
-import itertools
 import logging
 import time
 from contextlib import closing
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -61,10 +61,7 @@ class _Compaction:
         budget.reserve(held + max(map(self._least_bytes, self._spans)), "compact this store")
         if not step and len(self._spans) > 1:
             logger.info("to stay within --mem, the rows go into %d segments", len(self._spans))
-
-    @property
-    def is_needless(self) -> bool:
-        return self._spans == list(itertools.starmap(range, itertools.pairwise(self._bounds)))
+        self.is_needless = self._spans == [range(*ends) for ends in pairwise(self._bounds)]
 
     def write(self, change: Transaction, progress: StageListener) -> Manifest:
         """Write the segments, and return the manifest that names them."""
