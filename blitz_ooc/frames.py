@@ -1,6 +1,5 @@
 """The tables of pandas, polars and Arrow behind one interface, without importing any of them."""
 
-import logging
 from collections.abc import Collection
 from functools import cached_property
 from numbers import Number
@@ -11,8 +10,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
 from blitz_ooc.names import canonical, repeated
-
-_log = logging.getLogger("blitz_ooc")
+from blitz_ooc.runtime.log import log
 
 
 class Frame:
@@ -42,7 +40,7 @@ class Frame:
         """As `of`, without the columns in which Arrow keeps a pandas frame's index."""
         if (frame := cls.of(X)) is None or not (index := frame.index_labels):
             return frame
-        _log.warning("X: the data frame's index %r is not read; reset_index() keeps it", index)
+        log.warning("X: the data frame's index %r is not read; reset_index() keeps it", index)
         return frame.without(index)
 
     @cached_property

@@ -51,7 +51,7 @@ _MATRIX = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
 
 @dataclass(frozen=True)
-class _Training:
+class _Examples:
     """The data as `blitz_ooc.fit` takes it, with each row's label and the rows' total weight."""
 
     data: Any
@@ -91,7 +91,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _fit_model(self, training: _Training) -> Model:
+    def _fit_model(self, training: _Examples) -> Model:
         raise NotImplementedError
 
     def _options(self) -> dict[str, Any]:
@@ -104,18 +104,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             "threads": self.threads,
         }
 
-    def _fit_at(self, training: _Training, lambda_: float, warm_start: bool) -> Model:
+    def _fit_at(self, training: _Examples, lambda_: float, warm_start: bool) -> Model:
         start = getattr(self, "model_", None) if warm_start else None
         return fit(training.data, lambda_=lambda_, warm_start=start, **self._options()).model
 
-    def _cross_validate(self, training: _Training, cv: Any, **grid: Any) -> CvResult:
-        folds = _fold_of_row(
-            check_cv(cv, training.labels, classifier=is_classifier(self)), training
-        )
+    def _cross_validate(self, training: _Examples, cv: Any, **grid: Any) -> CvResult:
+        splitter = check_cv(cv, training.labels, classifier=is_classifier(self))
+        folds = _fold_of_row(splitter, training.labels)
         return cross_validate(training.data, fold_of_row=folds, **self._options(), **grid)
 
     @contextmanager
-    def _training(self, X: Any, y: Any, weights: Any) -> Iterator[_Training]:
+    def _training(self, X: Any, y: Any, weights: Any) -> Iterator[_Examples]:
         with ExitStack() as stack:
             if _is_store(X):
                 if y is not None or weights is not None:
@@ -135,7 +134,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 data = MatrixSource(X, labels, weights, names=names)
             if names and not hasattr(self, "feature_names_in_"):
                 self.feature_names_in_ = np.array(names, object)
-            yield _Training(data, labels, float(len(labels) if weights is None else weights.sum()))
+            yield _Examples(data, labels, float(len(labels) if weights is None else weights.sum()))
 
     def _targets(self, y: Array, weights: Array | None) -> tuple[Array, Array | None]:
         """Return the labels as numbers, and the rows' weights."""
@@ -241,9 +240,8 @@ class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     def _targets(self, y: Array, weights: Array | None) -> tuple[Array, Array | None]:
         check_classification_targets(y)
         if isinstance(self.class_weight, dict):
-            weights = compute_sample_weight(self.class_weight, y) * (
-                1 if weights is None else weights
-            )
+            by_class = compute_sample_weight(self.class_weight, y)
+            weights = by_class if weights is None else by_class * weights
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
         if len(self.classes_) < 2:
             raise DataError(f"a classifier needs two classes, but y has one class: {y[0]}")
@@ -260,7 +258,7 @@ class Lasso(_Regressor):
     _: KW_ONLY
     warm_start: bool = False
 
-    def _fit_model(self, training: _Training) -> Model:
+    def _fit_model(self, training: _Examples) -> Model:
         lambda_ = _positive("alpha", self.alpha) * training.total_weight
         return self._fit_at(training, float(lambda_), self.warm_start)
 
@@ -288,7 +286,7 @@ class LassoCV(_Regressor):
     alphas: Any = 100
     cv: Any = None
 
-    def _fit_model(self, training: _Training) -> Model:
+    def _fit_model(self, training: _Examples) -> Model:
         grid: dict[str, Any] = {"n_lambdas": self.alphas, "min_ratio": self.eps}
         if not isinstance(self.alphas, numbers.Integral):
             grid = {"lambdas": np.unique(_positive("alphas", self.alphas)) * training.total_weight}
@@ -309,7 +307,7 @@ class LogisticRegression(_Classifier):
     C: float = 1.0
     warm_start: bool = False
 
-    def _fit_model(self, training: _Training) -> Model:
+    def _fit_model(self, training: _Examples) -> Model:
         return self._fit_at(training, float(1 / _positive("C", self.C)), self.warm_start)
 
 
@@ -325,7 +323,7 @@ class LogisticRegressionCV(_Classifier):
     Cs: Any = 10
     cv: Any = None
 
-    def _fit_model(self, training: _Training) -> Model:
+    def _fit_model(self, training: _Examples) -> Model:
         given = _positive("Cs", self.Cs)
         is_count = isinstance(self.Cs, numbers.Integral)
         self.Cs_ = np.logspace(-4, 4, self.Cs) if is_count else np.unique(given)
@@ -359,11 +357,11 @@ def _checked_weights(given: Any, n_rows: int) -> Array | None:
     return weights
 
 
-def _fold_of_row(splitter: Any, training: _Training) -> Array:
+def _fold_of_row(splitter: Any, labels: Array) -> Array:
     """Return the fold that holds each row out. Folds share passes, so they must be a partition."""
-    n_rows = len(training.labels)
+    n_rows = len(labels)
     folds, is_partition = np.full(n_rows, -1), True
-    for fold, (kept, held_out) in enumerate(splitter.split(np.empty((n_rows, 0)), training.labels)):
+    for fold, (kept, held_out) in enumerate(splitter.split(np.empty((n_rows, 0)), labels)):
         is_partition &= bool(np.all(folds[held_out] < 0))
         folds[held_out] = fold
         is_partition &= len(kept) + len(held_out) == n_rows and not np.any(folds[kept] == fold)

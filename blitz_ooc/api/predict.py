@@ -23,7 +23,6 @@ from blitz_ooc.runtime.threads import default_threads
 
 if TYPE_CHECKING:
     from blitz_ooc.store import Store
-    from blitz_ooc.store.format.segment import Segment
 
 ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
 
@@ -52,16 +51,16 @@ def predict_blocks(
     model = as_model(model, settings.mem)
     if settings.probability:
         model.require_probabilities()
-    scoring = _Scoring(model, settings, Budget(settings.mem), progress, need_labels=False)
-    with scoring.stack, closing(scoring.start(data)) as pieces:
-        for piece in pieces:
-            if not (settings.scores or settings.probability):
-                yield model.predictions_from(piece.scores).copy()  # The scores' room is reused.
-                continue
+    with _Scoring(model, settings, progress, need_labels=False) as scoring:
+        for piece in scoring.start(data):
             values = piece.scores
             if settings.probability:
                 values = np.exp(model.log_probabilities_from(values))
-            yield values[:, -1].copy() if len(model.outputs) == 1 else values.copy()
+            if not (settings.scores or settings.probability):
+                values = model.predictions_from(values)
+            elif len(model.outputs) == 1:
+                values = values[:, -1]
+            yield values.copy()  # The scores' room is reused.
 
 
 def evaluate(
@@ -76,38 +75,32 @@ def evaluate(
     model = as_model(model, settings.mem)
     if settings.scratch:
         settings.scratch.mkdir(parents=True, exist_ok=True)
-    budget = Budget(settings.mem)
-    scoring = _Scoring(model, settings, budget, progress, need_labels=True)
-    with scoring.stack, closing(scoring.start(data, also=auc.LEAST_BYTES)) as pieces:
-        memory = auc.LEAST_BYTES + budget.share(1, at_most=_MOST_RANKING_BYTES)
+    with _Scoring(model, settings, progress, need_labels=True) as scoring:
+        pieces = scoring.start(data, also=auc.LEAST_BYTES)
+        memory = auc.LEAST_BYTES + scoring.budget.share(1, at_most=_MOST_RANKING_BYTES)
         return measure(model, pieces, memory, settings.scratch or Path())
 
 
-class _Scoring:
-    """One run of a model over some data. What it opens is closed by `stack`."""
+class _Scoring(ExitStack):
+    """One run of a model over some data. Leaving it closes what it has opened."""
 
     def __init__(
-        self,
-        model: Model,
-        options: ReadOptions,
-        budget: Budget,
-        progress: StageListener | None,
-        need_labels: bool,
+        self, model: Model, options: ReadOptions, progress: StageListener | None, need_labels: bool
     ) -> None:
-        self.stack = ExitStack()
-        self._model, self._options, self._budget = model, options, budget
+        super().__init__()
+        self._model, self._options, self.budget = model, options, Budget(options.mem)
         self._progress = progress or (lambda stage, done, total: None)
         self._need_labels = need_labels
         self._purpose = "evaluate this model" if need_labels else "predict with this model"
         self._names = model.feature_ids_by_name()
 
-    def start(self, data: Any, also: int = 0) -> Generator[ScoredRows, None, None]:
+    def start(self, data: Any, also: int = 0) -> Iterator[ScoredRows]:
         """Reserve memory now, with `also` for the caller, and return the scored rows to come."""
         n_weights = sum(len(output.features) for output in self._model.outputs)
         also += _PIECE_BYTES + _WEIGHT_BYTES * n_weights
         store = self._as_store(data)
         blocks = self._from_rows(data, also) if store is None else self._from_store(store, also)
-        return _finite_pieces(self.stack.enter_context(closing(blocks)))
+        return _finite_pieces(self.enter_context(closing(blocks)))
 
     def _as_store(self, data: Any) -> "Store | None":
         is_path = isinstance(data, str | os.PathLike)
@@ -116,21 +109,20 @@ class _Scoring:
         from blitz_ooc.store import Store, is_store, open_store
 
         if is_path and is_store(data):
-            return self.stack.enter_context(open_store(data))
+            return self.enter_context(open_store(data))
         return data if isinstance(data, Store) else None
 
     def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
         from blitz_ooc.readers.reader import open_rows
         from blitz_ooc.readers.tables.columns import KnownColumns
 
-        model = self._model
+        model, options = self._model, self._options
         inputs = (data, None) if hasattr(data, "shape") else data
         known = None if self._names is None else KnownColumns(self._names)
-        options = self._options
         if model.provenance.get("sum_duplicates") is True:
             options = replace(options, sum_duplicates=True)
-        rows = self.stack.enter_context(
-            open_rows(inputs, options, self._budget, need_labels=self._need_labels, known=known)
+        rows = self.enter_context(
+            open_rows(inputs, options, self.budget, need_labels=self._need_labels, known=known)
         )
         if rows.feature_names is not None:
             model.require_distinct_names()
@@ -160,10 +152,10 @@ class _Scoring:
         # Labels and weights, while the caller still holds the ones before.
         also += least_rows * row_bytes + 32 * min(n_rows, _LABELS_AT_ONCE) * self._need_labels
         threads = options.threads or default_threads()
-        while threads > 1 and store.chosen_columns_bytes(threads) > (self._budget.free - also) / 2:
+        while threads > 1 and store.chosen_columns_bytes(threads) > (self.budget.free - also) / 2:
             threads //= 2
-        self._budget.reserve(also + store.chosen_columns_bytes(threads), self._purpose)
-        more_rows = self._budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
+        self.budget.reserve(also + store.chosen_columns_bytes(threads), self._purpose)
+        more_rows = self.budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
         return self._slabs(store, least_rows + more_rows, threads)
 
     def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
@@ -183,20 +175,14 @@ class _Scoring:
                         self._progress("score", done, total)
                 for start in range(0, len(scores), _LABELS_AT_ONCE):
                     some = scores[start : start + _LABELS_AT_ONCE]
-                    yield self._labelled(some, segment, first + start, store.is_weighted)
+                    labels, weights = np.broadcast_to(np.nan, len(some)), None
+                    if self._need_labels:
+                        labels = segment.read("labels", first + start, np.empty(len(some)))
+                    if self._need_labels and store.is_weighted:
+                        weights = segment.read("weights", first + start, np.empty(len(some)))
+                    yield ScoredRows(some, labels, weights)
                     done += len(some)
                     self._progress("score", done, total)
-
-    def _labelled(
-        self, scores: Array, segment: "Segment", first_row: int, is_weighted: bool
-    ) -> ScoredRows:
-        if not self._need_labels:
-            return ScoredRows(scores, np.broadcast_to(np.nan, len(scores)))
-        segment.read("labels", first_row, labels := np.empty(len(scores)))
-        if not is_weighted:
-            return ScoredRows(scores, labels)
-        segment.read("weights", first_row, weights := np.empty(len(scores)))
-        return ScoredRows(scores, labels, weights)
 
     def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
         """Return the store's ids of the features, ascending, and each one's place in `features`."""
@@ -209,10 +195,12 @@ class _Scoring:
         return ids[order], order
 
 
-def _finite_pieces(blocks: Iterator[ScoredRows]) -> Generator[ScoredRows, None, None]:
+def _finite_pieces(blocks: Iterator[ScoredRows]) -> Iterator[ScoredRows]:
     rows_before = 0
     for block in blocks:
-        for piece in block.pieces(_PIECE_SCORES):
+        step = max(_PIECE_SCORES // block.scores.shape[1], 1)
+        for start in range(0, len(block.scores), step):
+            piece = block[start : start + step]
             if not (finite := np.isfinite(piece.scores).all(axis=1)).all():
                 raise DataError(
                     f"the score of row {rows_before + finite.argmin() + 1} overflows; "

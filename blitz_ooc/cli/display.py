@@ -10,11 +10,10 @@ from typing import Any
 
 from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.progress import Listener, Progress, StageListener
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import format_size
 
 _SECONDS_BETWEEN_LINES = 10.0
-
-log = logging.getLogger("blitz_ooc")
 
 
 class _Handler(logging.Handler):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blitz_ooc.arrays import Array, positions_of
-from blitz_ooc.cli.display import log
 from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.errors import OptionError, import_extra
 from blitz_ooc.model import Model
 from blitz_ooc.runtime.files import check_writable, write_atomically
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB
 
 if TYPE_CHECKING:

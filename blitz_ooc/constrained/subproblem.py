@@ -56,11 +56,7 @@ def bound_at(problem: Problem, x: Array, lines: Minorants) -> Bound:
 
 
 def solve(
-    problem: Problem,
-    x: Array,
-    slopes: Array,
-    aim: float,
-    enough: Callable[[Solved], bool],
+    problem: Problem, x: Array, slopes: Array, aim: float, enough: Callable[[Solved], bool]
 ) -> Solved:
     """Improve x and the multipliers `slopes`, with a gap of `aim` in view, until it is `enough`.
 

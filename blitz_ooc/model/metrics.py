@@ -1,7 +1,7 @@
 """How well a model predicts, summed over blocks of rows. A row counts by its weight."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,13 +25,9 @@ class ScoredRows:
     labels: Array
     weights: Array | None = None
 
-    def pieces(self, n_scores: int) -> Iterator["ScoredRows"]:
-        """Yield the rows in pieces of about this many scores."""
-        step = max(n_scores // self.scores.shape[1], 1)
-        for start in range(0, len(self.scores), step):
-            rows = slice(start, start + step)
-            weights = None if self.weights is None else self.weights[rows]
-            yield ScoredRows(self.scores[rows], self.labels[rows], weights)
+    def __getitem__(self, rows: slice) -> "ScoredRows":
+        weights = None if self.weights is None else self.weights[rows]
+        return ScoredRows(self.scores[rows], self.labels[rows], weights)
 
 
 def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path) -> Metrics:

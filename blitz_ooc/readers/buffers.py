@@ -1,6 +1,7 @@
 """The memory of blocks of rows: how large they are, and how many exist at once, for a budget."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.errors import BlitzError, BudgetError, DataError
+from blitz_ooc.runtime.memory import MB, Budget, format_size
 
 TEXT_BYTES_PER_ENTRY = 16
 MARGIN = 128  # Bytes around a block's text, for a last line end and for wide loads.
@@ -106,36 +109,45 @@ _USUAL_PART, _LARGEST_PART, _WANTED_SPARE = 4, 2, 2**20 * _ENTRY_BYTES
 class Sizing:
     """Spare memory buys threads first, and then larger blocks. A long row takes all of it."""
 
-    def __init__(self, widest_row: int, work_row_bytes: int, threads: int) -> None:
-        """`widest_row` is as far as is known before reading."""
-        self._threads = threads
-        # One block a thread, one being filled and one being consumed.
-        self._most_in_flight = 1 if threads == 1 else threads + 2
-        self._least_entries = max(_LEAST_ENTRIES, min(widest_row, LONGEST_ROW))
+    def __init__(self, needs: Needs, work_row_bytes: int, threads: int, budget: Budget) -> None:
+        self._needs, self._threads, self._budget = needs, threads, budget
+        self._least_entries = max(_LEAST_ENTRIES, min(needs.entries, LONGEST_ROW))
         rows_bytes = _ROWS * (_ROW_BYTES + work_row_bytes)
-        self.least_bytes = self._least_entries * _ENTRY_BYTES + rows_bytes
+        self._least_bytes = self._least_entries * _ENTRY_BYTES + rows_bytes
 
-    def spare_of(self, free: int) -> int:
-        """Return how many of the bytes that are `free` beyond the least go to reading."""
-        spare = max(free // _USUAL_PART, min(free // _LARGEST_PART, _WANTED_SPARE))
-        largest_block = self.least_bytes + self._spare_for(LONGEST_ROW)
-        return min(spare, self._most_in_flight * largest_block - self.least_bytes)
+    def reserve(self, also: int, purpose: str) -> BatchLimits:
+        """Take the least that reading needs, plus `also`, then spare bytes. Say what they allow."""
+        budget, least = self._budget, self._least_bytes
+        budget.reserve(self._needs.fixed_bytes + least + also, purpose)
+        self._least_budget = budget.used
+        # One block a thread, one being filled and one being consumed.
+        most_in_flight = 1 if self._threads == 1 else self._threads + 2
+        spare = max(budget.free // _USUAL_PART, min(budget.free // _LARGEST_PART, _WANTED_SPARE))
+        room = min(least + spare, most_in_flight * (least + self._spare_for(LONGEST_ROW)))
+        budget.reserve(room - least, purpose)
+        in_flight = min(most_in_flight, room // least)
+        entries, lone_entries = self._entries_in(room // most_in_flight), self._entries_in(room)
+        threads, extra = min(self._threads, in_flight), budget.share(0.75, self._needs.extra_bytes)
+        return BatchLimits(entries, _ROWS, in_flight, threads, lone_entries, extra)
 
-    def free_for(self, entries: int) -> int:
-        """Return the least free bytes with which a row of so many entries is read."""
-        spare = self._spare_for(entries)
-        return spare * (_LARGEST_PART if spare <= _WANTED_SPARE else _USUAL_PART)
-
-    def limits(self, spare: int) -> BatchLimits:
-        """Return the limits that `spare` bytes beyond the least allow."""
-        room = self.least_bytes + spare
-        in_flight = min(self._most_in_flight, room // self.least_bytes)
-        entries = self._entries_in(room // self._most_in_flight)
-        threads = min(self._threads, in_flight)
-        return BatchLimits(entries, _ROWS, in_flight, threads, lone_entries=self._entries_in(room))
+    def refusal(self, row: RowTooLongError) -> BlitzError:
+        """Return the error for a long row, with the least budget that reads it, if any does."""
+        if row.entries > LONGEST_ROW:
+            return DataError(
+                f"{row.place}: the row is too long; the limit is {LONGEST_ROW - 1} entries and "
+                f"{LONGEST_ROW * TEXT_BYTES_PER_ENTRY // 2**20} MiB of text"
+            )
+        spare = self._spare_for(row.entries)
+        free = spare * (_LARGEST_PART if spare <= _WANTED_SPARE else _USUAL_PART)
+        least = self._least_budget + free + MB
+        return BudgetError(
+            f"{row.place}: the row is too long for --mem {format_size(self._budget.total)}; "
+            f"the least that reads it is --mem {format_size(least)}",
+            math.ceil(least / MB) * MB,
+        )
 
     def _entries_in(self, room: int) -> int:
-        extra = max(room - self.least_bytes, 0) // _ENTRY_BYTES
+        extra = max(room - self._least_bytes, 0) // _ENTRY_BYTES
         return min(self._least_entries + extra, LONGEST_ROW)
 
     def _spare_for(self, entries: int) -> int:

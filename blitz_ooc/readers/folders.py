@@ -1,6 +1,5 @@
 """The files that a folder stands for, as Spark, Dask and their kin write them."""
 
-import logging
 import os
 import re
 from collections.abc import Iterable
@@ -8,13 +7,12 @@ from pathlib import Path
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.tokens import listed, shown
+from blitz_ooc.runtime.log import log
 
 _MARKER = re.compile(r"[._].*|.*(\.crc|_\$folder\$)", re.DOTALL)
 _PARTITION = re.compile(r"([^=.][^=]*)=.*")
 # The first of these that any name matches picks the files.
 _PARTS = (re.compile(r"part[-.].*"), re.compile(r".*\.(parquet|parq|pq)|\d+\.part", re.IGNORECASE))
-
-logger = logging.getLogger("blitz_ooc")
 
 
 def files_of(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
@@ -32,7 +30,7 @@ def files_of(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
     for pattern in _PARTS:
         if parts := [name for name in names if pattern.fullmatch(name)]:
             if others := [name for name in names if not pattern.fullmatch(name)]:
-                logger.warning("%s: only its parts are read, not %s", path, listed(others))
+                log.warning("%s: only its parts are read, not %s", path, listed(others))
             return [Path(path, name) for name in parts]
     raise DataError(
         f"{path}: the folder has no part-* or Parquet files, so no rows; name the files to read"

@@ -1,6 +1,5 @@
 """Which files an input names, and which reader each of them needs."""
 
-import logging
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -20,6 +19,7 @@ from blitz_ooc.readers.tables.parquet import ParquetReader
 from blitz_ooc.readers.text.libsvm import LibsvmReader
 from blitz_ooc.readers.text.streams import USUAL_WINDOW, Source
 from blitz_ooc.readers.tokens import listed
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 
 _HEAD_BYTES = 2**16
@@ -34,8 +34,6 @@ _OTHER_FORMATS = {
     b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it into a pipe",
     b"7z\xbc\xaf": "a 7-Zip archive; unpack it",
 }
-
-logger = logging.getLogger("blitz_ooc")
 
 
 class FileReader:
@@ -75,7 +73,7 @@ class FileReader:
         self.width = max((matrix.width for matrix in matrices), default=None)
         keys = partition_keys(source.path for source in self.sources)
         if self._kind == "a table" and columns.is_open and (lost := columns.unknown(keys)):
-            logger.warning(
+            log.warning(
                 "the files are partitions by %s, which is only in the names of their folders and "
                 "is not read; to train on it, write the table unpartitioned",
                 listed(lost),

@@ -1,8 +1,6 @@
 """The rows of any input, in blocks, on several threads and within a budget."""
 
 import itertools
-import logging
-import math
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -13,25 +11,18 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blitz_ooc.arrays import Result, RowBlock
-from blitz_ooc.errors import BlitzError, BudgetError, DataError, OptionError
+from blitz_ooc.errors import BlitzError, DataError, OptionError
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import REPORTED_ROWS, Batch, BatchJob
-from blitz_ooc.readers.buffers import (
-    LONGEST_ROW,
-    TEXT_BYTES_PER_ENTRY,
-    BatchLimits,
-    RowTooLongError,
-    Sizing,
-)
+from blitz_ooc.readers.buffers import BatchLimits, RowTooLongError, Sizing
 from blitz_ooc.readers.formats import FileReader
 from blitz_ooc.readers.matrices.objects import ObjectReader, not_data
 from blitz_ooc.readers.side_files.vectors import RowNumbers
 from blitz_ooc.readers.tables.columns import ColumnRoles, KnownColumns
 from blitz_ooc.readers.text.streams import Source
-from blitz_ooc.runtime.memory import MB, Budget, format_size
+from blitz_ooc.runtime.log import log
+from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads, ordered_map
-
-logger = logging.getLogger("blitz_ooc")
 
 
 @contextmanager
@@ -129,15 +120,9 @@ class RowReader:
 
         `row_bytes` is what the work of `scan` takes for each row of a block.
         """
-        needs = self._reader.needs
-        fixed = needs.fixed_bytes + (self._weights.buffer_bytes if self._weights else 0)
-        self._sizing = Sizing(needs.entries, row_bytes, self._threads)
-        self._budget.reserve(fixed + self._sizing.least_bytes + also, purpose)
-        self._least_budget = self._budget.used
-        spare = self._sizing.spare_of(self._budget.free)
-        self._budget.reserve(spare, purpose)
-        extra_bytes = self._budget.share(0.75, at_most=needs.extra_bytes)
-        self._limits = replace(self._sizing.limits(spare), extra_bytes=extra_bytes)
+        also += self._weights.buffer_bytes if self._weights else 0
+        self._sizing = Sizing(self._reader.needs, row_bytes, self._threads, self._budget)
+        self._limits = self._sizing.reserve(also, purpose)
 
     def scan(
         self, work: Callable[[RowBlock], Result]
@@ -167,22 +152,9 @@ class RowReader:
         try:
             yield from self._reader.jobs(self._limits)
         except RowTooLongError as error:
-            yield partial(_fail, self._too_long(error))
+            yield partial(_fail, self._sizing.refusal(error))
         except BlitzError as error:
             yield partial(_fail, error)
-
-    def _too_long(self, row: RowTooLongError) -> BlitzError:
-        if row.entries > LONGEST_ROW:
-            return DataError(
-                f"{row.place}: the row is too long; the limit is {LONGEST_ROW - 1} entries and "
-                f"{LONGEST_ROW * TEXT_BYTES_PER_ENTRY // 2**20} MiB of text"
-            )
-        least = self._least_budget + self._sizing.free_for(row.entries) + MB
-        return BudgetError(
-            f"{row.place}: the row is too long for --mem {format_size(self._budget.total)}; "
-            f"the least that reads it is --mem {format_size(least)}",
-            math.ceil(least / MB) * MB,
-        )
 
     def _weighted(self, batch: Batch, weights: RowNumbers) -> Batch:
         if batch.weights is not None:
@@ -194,7 +166,7 @@ class RowReader:
 
     def _count(self, batch: Batch) -> None:
         for message in batch.bad.messages[: max(REPORTED_ROWS - self.n_skipped, 0)]:
-            logger.warning("skipped %s", message)
+            log.warning("skipped %s", message)
             self._first_skipped = self._first_skipped or message
         self.n_rows += len(batch.block.labels)
         self.n_skipped += len(batch.bad.positions)
@@ -211,7 +183,7 @@ class RowReader:
             raise _miscounted(self._weights, seen)
         if self.n_skipped:
             plural = "s" if self.n_skipped > 1 else ""
-            logger.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
+            log.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
 
 
 def _outcomes(

@@ -4,7 +4,6 @@ This uses private parts of numba, which is why `pyproject.toml` bounds its versi
 """
 
 import functools
-import logging
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +17,9 @@ from numba.core.serialize import dumps
 
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.runtime import kernel_cache
+from blitz_ooc.runtime.log import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_log = logging.getLogger("blitz_ooc")
 
 
 @dataclass
@@ -76,7 +74,7 @@ class _Cache(NullCache):  # type: ignore[misc]
             tally.unsaved += 1
             tally.fault = str(error)
             if tally.unsaved == 1:
-                _log.warning(
+                log.warning(
                     "compiled kernels cannot be kept (%s), so the next run compiles them again; "
                     "set NUMBA_CACHE_DIR to a folder with room, or run 'blitz-ooc compile' as the "
                     "owner of the install",
@@ -91,7 +89,7 @@ class _Cache(NullCache):  # type: ignore[misc]
 
 @functools.cache
 def _announce_compiling() -> None:
-    _log.info("compiling kernels, on their first use; 'blitz-ooc compile' does this ahead of time")
+    log.info("compiling kernels, on their first use; 'blitz-ooc compile' does this ahead of time")
 
 
 def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:

@@ -16,7 +16,12 @@ weighted_or_not = pytest.mark.parametrize("weights", [None, np.arange(300) % 4 /
 
 def measured(model, X, y, weights=None, memory=10**6, scratch=Path()):
     rows = ScoredRows(model.decision_function(X).reshape(len(X), -1), np.asarray(y, float), weights)
-    return measure(model, rows.pieces(70), memory, scratch)
+    return measure(
+        model,
+        (rows[start : start + 23] for start in range(0, len(rows.labels), 23)),
+        memory,
+        scratch,
+    )
 
 
 @weighted_or_not

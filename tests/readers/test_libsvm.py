@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_svmlight_file
 
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers import reader as rows_module
 from tests.readers.reading import read, rows_of
 from tests.shared_data import SHARED, load, needs_shared, text_path
 
@@ -169,7 +168,7 @@ def test_a_sum_of_repeats_is_checked_as_a_value_is(write):
 
 
 def test_a_row_past_the_limit_is_refused_whatever_the_budget(write, monkeypatch):
-    monkeypatch.setattr(rows_module, "LONGEST_ROW", 2**18)
+    monkeypatch.setattr("blitz_ooc.readers.buffers.LONGEST_ROW", 2**18)
     with pytest.raises(DataError, match="line 1: the row is too long; the limit is 262143"):
         read(write("1 " + " ".join(f"{j}:1" for j in range(700_000))))
 

@@ -11,7 +11,7 @@ from blitz_ooc.api import fit as api
 from blitz_ooc.api.compare import compare as compare_solvers
 from blitz_ooc.cli import plots
 from blitz_ooc.cli.catalogue import CompareView, CvView, FitView, PathView
-from blitz_ooc.cli.display import log, showing_passes
+from blitz_ooc.cli.display import showing_passes
 from blitz_ooc.cli.output import (
     begin_commit,
     print_figures,
@@ -24,6 +24,7 @@ from blitz_ooc.model import Report
 from blitz_ooc.progress import Listener
 from blitz_ooc.runtime.files import check_writable
 from blitz_ooc.runtime.folders import replace_files
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import whole_process
 
 _MODEL_NAME = re.compile(r"model-\d+\.json")

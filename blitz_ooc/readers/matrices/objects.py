@@ -1,6 +1,5 @@
 """Python inputs: `(X, y)`, `(X, y, weights)`, or an iterable of such blocks."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
@@ -16,11 +15,9 @@ from blitz_ooc.readers.buffers import BatchLimits, Needs
 from blitz_ooc.readers.matrices.arrays import DenseParts, SparseParts, matrix_place, slab_jobs
 from blitz_ooc.readers.tables.columns import ColumnRoles
 from blitz_ooc.readers.tokens import shown
+from blitz_ooc.runtime.log import log
 
 _FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of such tuples"
-
-logger = logging.getLogger("blitz_ooc")
-
 
 _Block: TypeAlias = tuple[SparseParts | DenseParts, Array | None, Array | None]
 
@@ -106,7 +103,7 @@ class ObjectReader:
             return frame.names
         odd = [label for label in frame.labels if not (isinstance(label, str) and label.strip())]
         if odd and self._are_named is None:
-            logger.warning("X: columns go by position, since %.80r is not a name", odd[0])
+            log.warning("X: columns go by position, since %.80r is not a name", odd[0])
         return None if odd else frame.names
 
 

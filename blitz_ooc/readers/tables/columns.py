@@ -1,6 +1,5 @@
 """The feature id of each named column, the same in every table of a run."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,11 +11,10 @@ from blitz_ooc.errors import DataError
 from blitz_ooc.names import canonical, repeated
 from blitz_ooc.readers.text.scanner import EMPTY, IGNORED, LABEL
 from blitz_ooc.readers.tokens import listed, shown
+from blitz_ooc.runtime.log import log
 
 BYTES_PER_COLUMN = 500  # Its name and its role, in Python objects.
 _MOST_SUGGESTED = 20
-
-logger = logging.getLogger("blitz_ooc")
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class ColumnRoles:
         """Return the columns of a data frame's index, but for the label and known features."""
         index = self.unknown(names)
         if self.is_open and not self._left_out.issuperset(index):
-            logger.warning(
+            log.warning(
                 "%s: the data frame's index is not read: %s; to train on it, save the frame "
                 "after reset_index()",
                 *(place, listed(index)),
@@ -84,7 +82,7 @@ class ColumnRoles:
                     f"{place}: the table lacks columns that the model uses: {listed(missing)}; "
                     f"its columns are {listed(names)}"
                 )
-            logger.warning("%s: absent columns count as zero: %s", place, listed(missing))
+            log.warning("%s: absent columns count as zero: %s", place, listed(missing))
         return np.array([self._role(name) for name in names], np.int64)
 
     def _check_label(self, names: Sequence[str], place: str) -> None:

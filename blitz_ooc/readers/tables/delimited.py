@@ -1,7 +1,6 @@
 """CSV and its kin: a header of names, then numbers between commas, tabs, semicolons or bars."""
 
 import csv
-import logging
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -21,13 +20,12 @@ from blitz_ooc.readers.text.lines import Row, line_jobs
 from blitz_ooc.readers.text.scanner import EMPTY, IGNORED, LABEL, scan_delimited
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.readers.tokens import NUMBER, LineError, check_text, shown, trimmed
+from blitz_ooc.runtime.log import log
 
 LONGEST_HEADER = 2**23  # In bytes, with any lines above it.
 _SEPARATORS = ",\t;|"
 _SAMPLE_BYTES = 2**16
 _TITLE_LINES = 20
-
-logger = logging.getLogger("blitz_ooc")
 
 
 class DelimitedReader:
@@ -55,7 +53,7 @@ class DelimitedReader:
             )
         self._roles = columns.roles(self._names, place)
         if any(line.strip() for line in lines[:header]):
-            logger.warning("%s: this is the header; the title above it is not read", place)
+            log.warning("%s: this is the header; the title above it is not read", place)
         self._header_lines, self._header_bytes = header + 1, sum(map(len, lines[: header + 1]))
         self._mark = DecimalMark(options.decimal_mark, self._separator, source.name)
         if any(b"." in line or b"," in line for line in below):

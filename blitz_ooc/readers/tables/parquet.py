@@ -5,7 +5,6 @@ read in bands of columns, and every band but the last waits in a working file.
 """
 
 import json
-import logging
 import os
 import re
 import tempfile
@@ -30,6 +29,7 @@ from blitz_ooc.readers.text.scanner import LABEL
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.readers.tokens import shown
 from blitz_ooc.runtime.files import blaming
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB, Budget
 
 _LIBRARY_BYTES = 70 * MB  # pyarrow's code, and what its allocator keeps.
@@ -39,8 +39,6 @@ _LEAST_BAND_BYTES = 8 * MB  # Opening a band is slow, so small columns share one
 _FOOTER_GROWTH = 12  # From its size in the file to its size in memory.
 _SMALL_FOOTER = MB  # A larger one is weighed before it is loaded.
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
-
-logger = logging.getLogger("blitz_ooc")
 
 
 class ParquetReader:
@@ -201,7 +199,7 @@ def _index_of(schema: Any, metadata: Any, name: str) -> list[str]:
         entries = described.get("index_columns", [])
         index = {each for each in entries if isinstance(each, str)}  # A range is not stored.
     except (ValueError, TypeError, AttributeError, RecursionError):
-        logger.warning("%s: its pandas metadata is damaged, so an index may be trained on", name)
+        log.warning("%s: its pandas metadata is damaged, so an index may be trained on", name)
         index = set()
     return [each for each in schema.names if each in index or _UNNAMED_INDEX.fullmatch(each)]
 

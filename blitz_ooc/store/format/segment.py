@@ -30,12 +30,13 @@ class Segment:
         }
         self.held_bytes = sum(1000 + 8 * array.n_chunks for array in self.arrays.values())
 
-    def read(self, name: str, start: int, out: Array) -> None:
-        """Fill `out` from the array `name`. Rows without stored weights weigh 1."""
+    def read(self, name: str, start: int, out: Array) -> Array:
+        """Fill and return `out` from the array `name`. Rows without stored weights weigh 1."""
         if name == "weights" and name not in self.arrays:
             out[:] = 1.0
         else:
             self.arrays[name].read(start, out)
+        return out
 
 
 def read_attributes(storage: Storage, entry: SegmentEntry) -> dict[str, Any]:

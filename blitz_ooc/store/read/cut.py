@@ -26,7 +26,7 @@ class Part(Protocol):
     dtype: np.dtype[Any]
     fidelity: Fidelity
 
-    def read(self, name: str, start: int, out: Array) -> None:
+    def read(self, name: str, start: int, out: Array) -> object:
         """Fill `out` from `feature_ids`, `indptr`, `indices` or `data`, widening as needed."""
 
 

@@ -11,7 +11,7 @@ from blitz_ooc.arrays import Array, Result, index_dtype
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import ordered_map
-from blitz_ooc.store.format.precision import restore_decimals
+from blitz_ooc.store.format.precision import Fidelity, restore_decimals
 from blitz_ooc.store.read.cut import BlockLimits, Cut, Part, cut_into_blocks
 from blitz_ooc.store.read.sort import SORT_BYTES, Sorter
 
@@ -33,6 +33,7 @@ class Merger:
     ) -> None:
         self.parts, self.first_rows, self.n_rows, self.dtype = parts, first_rows, n_rows, dtype
         self.limits = BlockLimits.for_blocks_of(block_entries)
+        self.fidelity = Fidelity.of_all([part.fidelity for part in parts])
         self.nnz = sum(part.nnz for part in parts)
         self.n_pieces = sum(part.n_columns for part in parts)
         self.longest_column = min(n_rows, sum(part.longest_column for part in parts))

@@ -40,8 +40,7 @@ def _stored_moments(segments: Sequence[Segment], cut: Cut, ids: Array) -> Array:
     label_offsets -= np.average(label_offsets, weights=n_rows)
     moments, pooled = np.zeros((len(MOMENTS), len(ids))), np.zeros((2, len(ids)))
     for number, first, stop in cut.spans[:, :3].tolist():
-        own_ids = np.empty(stop - first, np.uint64)
-        segments[number].read("feature_ids", first, own_ids)
+        own_ids = segments[number].read("feature_ids", first, np.empty(stop - first, np.uint64))
         own = _read_moments(segments[number], first, stop - first)
         _pool_segment(own_ids, own, n_rows[number], label_offsets[number], ids, moments, pooled)
     _pool_zeros(n_rows.sum(), moments, pooled)

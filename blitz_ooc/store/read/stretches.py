@@ -48,10 +48,9 @@ class ChosenColumns:
         parts = [np.empty((3, 0), np.int64)]
         for first in range(0, segment.n_columns, _length()):
             stored = np.empty(min(_length(), segment.n_columns - first), np.uint64)
-            segment.read("feature_ids", first, stored)
-            places, columns = positions_of(stored, ids)
+            places, columns = positions_of(segment.read("feature_ids", first, stored), ids)
             if len(places):
-                segment.read("indptr", first, indptr := np.empty(places[-1] + 2, np.int64))
+                indptr = segment.read("indptr", first, np.empty(places[-1] + 2, np.int64))
                 parts.append(np.array([columns, indptr[places], indptr[places + 1]]))
         self._columns, self._starts, self._stops = np.hstack(parts)
 
@@ -67,9 +66,8 @@ class ChosenColumns:
 
         def load(part: tuple[slice, int, int]) -> Stretch:
             some, first, stop = part
-            indices, values = np.empty(stop - first, np.uint32), np.empty(stop - first)
-            self.segment.read("indices", first, indices)
-            self.segment.read("data", first, values)
+            indices = self.segment.read("indices", first, np.empty(stop - first, np.uint32))
+            values = self.segment.read("data", first, np.empty(stop - first))
             if self._restores:
                 restore_decimals(values)
             ends = (each[some].clip(first, stop) - first for each in (starts, stops))
@@ -80,10 +78,9 @@ class ChosenColumns:
 
     def _near(self, entries: range, row: int) -> range:
         """Bisect a column down to about a chunk that has where its entries reach `row`."""
-        found = np.empty(1, np.uint32)
         while len(entries) > sizes.CHUNK:
             middle = len(entries) // 2
-            self.segment.read("indices", entries[middle], found)
+            found = self.segment.read("indices", entries[middle], np.empty(1, np.uint32))
             entries = entries[middle:] if found[0] < row else entries[:middle]
         return entries
 

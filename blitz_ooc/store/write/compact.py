@@ -1,7 +1,6 @@
 """Rewriting a store's segments: merged, split evenly, or without its oldest appends."""
 
 import bisect
-import logging
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -12,6 +11,7 @@ import numpy as np
 from blitz_ooc.errors import OptionError
 from blitz_ooc.options import CompactOptions
 from blitz_ooc.progress import StageListener
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store.backends.locate import load_manifest
@@ -21,8 +21,6 @@ from blitz_ooc.store.format.manifest import MAX_SEGMENTS, Manifest
 from blitz_ooc.store.format.segment import Segment, read_names, read_rows
 from blitz_ooc.store.write.segment import MergePlan, SegmentRows, write_segments
 from blitz_ooc.store.write.transaction import Transaction, WriteReport
-
-logger = logging.getLogger("blitz_ooc")
 
 _STRETCH = 2**18
 
@@ -60,7 +58,7 @@ class _Compaction:
         self._spans = self._cut_evenly(step) if step else self._cut_to_fit()
         budget.reserve(held + max(map(self._least_bytes, self._spans)), "compact this store")
         if not step and len(self._spans) > 1:
-            logger.info("to stay within --mem, the rows go into %d segments", len(self._spans))
+            log.info("to stay within --mem, the rows go into %d segments", len(self._spans))
         self.is_needless = self._spans == [range(*ends) for ends in pairwise(self._bounds)]
 
     def write(self, change: Transaction, progress: StageListener) -> Manifest:

@@ -1,6 +1,5 @@
 """Writing rows into a store: a new one, in place of an old one, or at its end."""
 
-import logging
 import time
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from blitz_ooc.options import ConvertOptions
 from blitz_ooc.progress import StageListener
 from blitz_ooc.readers.reader import open_rows
 from blitz_ooc.readers.tables.columns import KnownColumns
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store.backends.locate import holds_store, is_vacant, load_manifest
@@ -42,8 +42,6 @@ from blitz_ooc.store.write.segment import MergePlan, SegmentRows, write_segments
 from blitz_ooc.store.write.transaction import Transaction, WriteReport, clear_leftovers
 from blitz_ooc.store.write.transpose import Transposer
 
-logger = logging.getLogger("blitz_ooc")
-
 _LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
 
 
@@ -61,13 +59,13 @@ def convert_rows(
         hashes = [append.content_hash for append in base.appends] if base else []
         is_repeat = options.append or (len(hashes) == 1 and not options.overwrite)
         if base and is_repeat and taken.content_hash in hashes:
-            logger.warning("%s already holds these rows; nothing was added", storage.location)
+            log.warning("%s already holds these rows; nothing was added", storage.location)
             return WriteReport.of("unchanged", base, start, 0, taken.n_skipped, dropped=0)
         if is_occupied and not (options.append or options.overwrite):
             raise _exists(storage)
         manifest = change.commit(conversion.write(change))
         if news := describe_new_classes(kept.class_counts, manifest.class_counts):
-            logger.warning("%s: %s", storage.location, news)
+            log.warning("%s: %s", storage.location, news)
     status = "created" if not is_occupied else "appended" if options.append else "replaced"
     return WriteReport.of(status, manifest, start, taken.n_rows, taken.n_skipped, dropped=0)
 
@@ -149,7 +147,7 @@ class _Conversion:
         """Write the segments, and return the manifest that names them."""
         taken, kept, choice = self._intake, self._kept, self._options.dtype
         if self._segment_rows < min(taken.n_rows, self._options.segment_rows or MAX_ROWS):
-            logger.info("to stay within --mem, a segment has at most %d rows", self._segment_rows)
+            log.info("to stay within --mem, a segment has at most %d rows", self._segment_rows)
         fidelity = Fidelity.of_all([run.fidelity for run in taken.runs])
         is_narrow = choice == "float32" or (choice == "auto" and fidelity.is_lossless)
         segments = self._write_segments(change, np.float32 if is_narrow else np.float64)
@@ -197,10 +195,8 @@ class _Conversion:
         """Merge some runs into one, since too many at once would be read in tiny stretches."""
         span = range(runs[0].rows.start, runs[-1].rows.stop)
         plan = self._plan(runs, span, dtype)
-        merger, fidelity = plan.merger, Fidelity.of_all([run.fidelity for run in runs])
-        run = SortedRun(
-            self._intake.spill, span, merger.n_pieces, merger.nnz, merger.dtype, fidelity
-        )
+        merger, spill = plan.merger, self._intake.spill
+        run = SortedRun(spill, span, merger.n_pieces, merger.nnz, merger.dtype, merger.fidelity)
         with closing(merger.load(merger.cuts(), lambda _, block: block, plan.threads)) as blocks:
             for block in blocks:
                 run.append(block)

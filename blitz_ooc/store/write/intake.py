@@ -88,15 +88,13 @@ class Intake:
 
     def _fidelity(self, batch: Batch) -> Fidelity:
         block = batch.block
-        values = block.values[block.indptr[0] : block.indptr[-1]]
-        if self._dtype == "float32" and (entry := _first_beyond_float32(values)) >= 0:
-            entry += block.indptr[0]
+        if self._dtype == "float32" and (entry := _first_beyond_float32(block.values)) >= 0:
             raise DataError(
                 f"row {self.n_rows + block.indptr.searchsorted(entry, 'right')}: the value "
                 f"{block.values[entry]} of feature {block.ids[entry]} is beyond the range of "
                 "float32; leave out --dtype float32"
             )
-        return fidelity_of(values, batch.fits_float32)
+        return fidelity_of(block.values, batch.fits_float32)
 
 
 def _hash_rows(block: RowBlock) -> Array:

@@ -17,7 +17,6 @@ from blitz_ooc.store.backends.storage import METADATA, Storage
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.arrays import Chunking
 from blitz_ooc.store.format.manifest import SegmentEntry, digest, group_metadata
-from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.format.segment import MOMENTS
 from blitz_ooc.store.read.cut import Cut, Part
 from blitz_ooc.store.read.merge import Merger, keep_rows
@@ -188,7 +187,6 @@ class _SegmentWriter:
                     self._add_columns(block, moments)
                 advance(cut.nnz)
         checksum = self._finish(attributes | {"shape": [n_rows, self._n_columns]})
-        fidelity = Fidelity.of_all([part.fidelity for part in rows.parts])
         return SegmentEntry(
             path=self._path,
             checksum=checksum,
@@ -198,8 +196,8 @@ class _SegmentWriter:
             longest_column=self._longest,
             max_feature_id=self._last_id,
             dtype=merger.dtype.name,
-            exact=fidelity.exact,
-            decimal=fidelity.decimal,
+            exact=merger.fidelity.exact,
+            decimal=merger.fidelity.decimal,
             codec=self._codec,
             weighted=rows.weighted,
             n_names=len(new_names),
