@@ -143,12 +143,6 @@ class LocalStorage(Storage):
             file.flush()
             sync(file.fileno())
 
-    def read_manifest(self) -> bytes | None:
-        try:
-            return self.read(METADATA)
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return None
-
     def commit(self, manifest: bytes) -> None:
         for folder in sorted(self._unsynced, reverse=True):
             with suppress(FileNotFoundError):  # Of a segment that was given up.

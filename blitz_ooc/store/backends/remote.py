@@ -118,9 +118,7 @@ class RemoteStorage(Storage):
 
     def fetch_manifest(self) -> bytes | None:
         """Return the manifest as it is now, if there is one."""
-        with suppress(FileNotFoundError):
-            return self.read(METADATA)
-        return None
+        return super().read_manifest()
 
     def commit(self, manifest: bytes) -> None:
         """Compare and replace, under a lease: all that fsspec offers is to create exclusively."""

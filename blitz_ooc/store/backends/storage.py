@@ -3,7 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from blitz_ooc.arrays import Array
@@ -57,6 +57,12 @@ class Storage(ABC):
         with self._counting:
             self.bytes_read += size
 
+    def read_manifest(self) -> bytes | None:
+        """Return the manifest, if there is one. It is the one that `commit` will replace."""
+        with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return self.read(METADATA)
+        return None
+
     def prefetch(self, key: str, offset: int, size: int) -> None:  # noqa: B027
         """Hint that these bytes will soon be read. With `fetchers`, that is not needed."""
 
@@ -83,10 +89,6 @@ class Storage(ABC):
     @abstractmethod
     def write(self, key: str, parts: Sequence[bytes]) -> None:
         """Write a new file, which is durable by the end of the next commit."""
-
-    @abstractmethod
-    def read_manifest(self) -> bytes | None:
-        """Return the manifest, if there is one. It is the one that `commit` will replace."""
 
     @abstractmethod
     def commit(self, manifest: bytes) -> None:

@@ -33,7 +33,7 @@ class Transposer:
         self._n_buffers = sorters + (threads > 1 and memory >= 2 * LEAST_BYTES)
         room = memory // (self._n_buffers * _ENTRY_BYTES + sorters * _SORTING_BYTES)
         self._capacity = min(sizes.RUN, room)
-        self._buffers = itertools.cycle(_Entries(self._capacity) for _ in range(self._n_buffers))
+        self._buffers = itertools.cycle(_RunBuffer(self._capacity) for _ in range(self._n_buffers))
         self._own = threading.local()
         self._filling = next(self._buffers)
         self._backlog = Backlog[SortedRun](sorters)
@@ -64,9 +64,9 @@ class Transposer:
         self.end_run()
         return [*self._runs, *self._backlog.drain()]
 
-    def _write_run(self, entries: "_Entries") -> SortedRun:
+    def _write_run(self, entries: "_RunBuffer") -> SortedRun:
         if not hasattr(self._own, "workspace"):
-            self._own.workspace = _Entries(self._capacity), Sorter(self._capacity + 1)
+            self._own.workspace = _RunBuffer(self._capacity), Sorter(self._capacity + 1)
         is_narrow = self._dtype == "float32" or entries.fidelity.is_lossless
         rows = range(entries.rows.item(0), entries.rows.item(entries.count - 1) + 1)
         dtype = np.dtype(np.float32 if is_narrow else np.float64)
@@ -77,7 +77,7 @@ class Transposer:
         return run
 
 
-class _Entries:
+class _RunBuffer:
     """The entries of one run, in the order of the input."""
 
     def __init__(self, capacity: int) -> None:
@@ -99,7 +99,7 @@ class _Entries:
         return count
 
     def transpose(
-        self, rows: range, dtype: np.dtype[Any], buckets: "_Entries", sorter: Sorter
+        self, rows: range, dtype: np.dtype[Any], buckets: "_RunBuffer", sorter: Sorter
     ) -> SparseBlock:
         """Return the entries by column, in the arrays of this object and of the workspace.
 
