@@ -138,7 +138,7 @@ def test_kill_9_at_twenty_moments_loses_nothing(tmp_path, path):
     dump_svmlight_file(NEW[0].toarray(), NEW[1], str(source))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(
-        [sys.executable, Path(__file__).with_name("killer.py")], **pipes
+        [sys.executable, Path(__file__).parents[1] / "killer.py"], **pipes
     ) as killer:
 
         def run(command, delay):
