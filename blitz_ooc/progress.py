@@ -1,15 +1,15 @@
 """How solvers report: by an event after each pass, and by a log line during a long solve."""
 
-import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
+from blitz_ooc.runtime.log import log
+
 if TYPE_CHECKING:
     from blitz_ooc.arrays import Array
 
-_log = logging.getLogger("blitz_ooc")
 
 _QUIET_SECONDS = 10.0
 
@@ -49,7 +49,7 @@ class Heartbeat:
         """Take in a step. The figures are those of what is in memory, and certify nothing."""
         if time.monotonic() >= self._due:
             relative = gap / objective if objective else 0.0
-            _log.info("still solving in memory: objective %.9g, own gap %.1e", objective, relative)
+            log.info("still solving in memory: objective %.9g, own gap %.1e", objective, relative)
             self.rest()
 
 

@@ -1,6 +1,5 @@
 """Running several solvers on one problem, under one budget and one set of stopping rules."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,8 +16,7 @@ from blitz_ooc.errors import BudgetError, OptionError
 from blitz_ooc.model import Model, Report
 from blitz_ooc.options import FitOptions
 from blitz_ooc.progress import Listener, Progress
-
-_log = logging.getLogger("blitz_ooc")
+from blitz_ooc.runtime.log import log
 
 _ON_ONE_MACHINE = ("blitz", "strong", "cd", "adarda")
 _ON_A_CLUSTER = ("blitz", "prox-grad", "kkt-filter")
@@ -109,7 +107,7 @@ def _reference(
     tighter = {"tol": _REFERENCE_SHARE * tol, "max_passes": None}
     model = fit(data, progress=listener, **settings | tighter).model
     if model.report.relative_gap > tol:
-        _log.warning("the curves are against a fit whose gap is %.1e", model.report.relative_gap)
+        log.warning("the curves are against a fit whose gap is %.1e", model.report.relative_gap)
     support = np.unique(np.concatenate([output.features for output in model.outputs]))
     return model.report.objective, support
 

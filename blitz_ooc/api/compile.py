@@ -13,8 +13,7 @@ from blitz_ooc.api.rehearsal import small_jobs
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.progress import StageListener
 from blitz_ooc.runtime import jit, kernel_cache
-
-_log = logging.getLogger("blitz_ooc")
+from blitz_ooc.runtime.log import log
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def compile_kernels(*, progress: StageListener | None = None) -> CompileReport:
         cache = kernel_cache.folder_to_write()
     except OSError as error:
         raise _not_kept(str(error)) from error
-    _log.info("compiling what %s lacks; from nothing, that takes a few minutes", cache)
+    log.info("compiling what %s lacks; from nothing, that takes a few minutes", cache)
     with tempfile.TemporaryDirectory(prefix="blitz-ooc-") as folder:
         jobs = list(small_jobs(Path(folder)))
         for done, job in enumerate(jobs, 1):
@@ -66,8 +65,8 @@ def _unlogged() -> Iterator[None]:
     def drop(record: logging.LogRecord) -> bool:
         return False
 
-    _log.addFilter(drop)
+    log.addFilter(drop)
     try:
         yield
     finally:
-        _log.removeFilter(drop)
+        log.removeFilter(drop)

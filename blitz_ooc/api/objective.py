@@ -1,6 +1,5 @@
 """From options and labels to the problems that are to be solved."""
 
-import logging
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,9 +16,8 @@ from blitz_ooc.penalties.base.penalty import Penalty
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import Rows, balanced
 from blitz_ooc.rows.resident import ResidentRows
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
-
-_log = logging.getLogger("blitz_ooc")
 
 _MOST_CLASSES, _MOST_FRACTIONAL_CLASSES = 10_000, 20
 
@@ -66,7 +64,7 @@ class Objective:
             may_be_classes = 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
             hint = "; if they are classes, give --loss logistic" if may_be_classes else ""
             count = _count(distinct)
-            _log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
+            log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
         classes = distinct if is_classifier else None
         return cls(options, loss, _penalty(options), labels, weights, classes, has_rows)
 
@@ -115,7 +113,7 @@ class Objective:
         outputs = dict(zip(classes[-len(model.outputs) :], model.outputs, strict=True))
         starts = [outputs.get(positive) for positive in self.positive_classes]
         if not any(starts):
-            _log.warning("the warm start is a model of other labels; starting cold")
+            log.warning("the warm start is a model of other labels; starting cold")
         return starts
 
     def describe(self, lambda_: float) -> dict[str, Any]:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blitz_ooc.arrays import Array, positions_of
-from blitz_ooc.cli.display import log
 from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.errors import OptionError, import_extra
 from blitz_ooc.model import Model
 from blitz_ooc.runtime.files import check_writable, write_atomically
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB
 
 if TYPE_CHECKING:
@@ -112,12 +112,11 @@ def _first_to_enter(models: Sequence[Model]) -> dict[tuple[int, int], str]:
         ]
         for _, index, k in sorted(entering):
             output = model.outputs[index]
-            label = (
-                escaped(output.names[k][:30]) if output.names else f"feature {output.features[k]}"
-            )
+            feature = int(output.features[k])
+            label = escaped(output.names[k][:30]) if output.names else f"feature {feature}"
             if model.classes and len(model.outputs) > 1:
                 label += f", class {model.classes[index]}"
-            curves.setdefault((index, int(output.features[k])), " " + label)  # "_x" would hide.
+            curves.setdefault((index, feature), " " + label)  # "_x" would hide.
             if len(curves) == _MOST_CURVES:
                 return curves
     return curves

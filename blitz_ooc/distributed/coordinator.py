@@ -1,6 +1,5 @@
 """The client's part of a fit: it deals out the segments, collects states, and outlives faults."""
 
-import logging
 import math
 import uuid
 from collections import Counter
@@ -16,6 +15,7 @@ from blitz_ooc.distributed.processes import LocalWorkers
 from blitz_ooc.errors import BudgetError, ClusterError, OptionError
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import format_size
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from blitz_ooc.distributed.clusters import Cluster
     from blitz_ooc.distributed.service import Host
 
-_log = logging.getLogger("blitz_ooc")
 
 _MOST_RESTARTS = 10
 _LIMIT_SHARE = 0.8  # Of a worker's --memory-limit. Dask pauses it there, and kills it at 0.95.
@@ -67,7 +66,7 @@ class OnCluster(Method):
                     if restarts == _MOST_RESTARTS:
                         message = f"giving up after {restarts} restarts: {error}"
                         raise ClusterError(message) from error
-                    _log.warning("%s; dealing the segments again, from the last weights", error)
+                    log.warning("%s; dealing the segments again, from the last weights", error)
                     ledger.restart()
                 except BudgetError as error:
                     if not restarts:
@@ -94,7 +93,7 @@ class OnCluster(Method):
 
         addresses = cluster.workers()
         if len(addresses) > len(store.segment_rows):
-            _log.warning("some workers stay idle: %s", _too_few_segments(store, len(addresses)))
+            log.warning("some workers stay idle: %s", _too_few_segments(store, len(addresses)))
             addresses = addresses[: len(store.segment_rows)]
         hosts = cluster.call(service.describe, dict.fromkeys(addresses, ()))
         if len(kinds := sorted({host.software for host in hosts})) > 1:
@@ -155,7 +154,7 @@ def _least_memory(hosts: Sequence["Host"], asked: int | None) -> int:
     mem = min(h.free_bytes // 2 // neighbours[h.ip] for h in hosts) if asked is None else asked
     limit = min((int(_LIMIT_SHARE * h.limit_bytes) for h in hosts if h.limit_bytes), default=mem)
     if asked is not None and limit < asked:
-        _log.warning("the workers' --memory-limit allows only --mem %s", format_size(limit))
+        log.warning("the workers' --memory-limit allows only --mem %s", format_size(limit))
     return min(mem, limit)
 
 

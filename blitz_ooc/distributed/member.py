@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -60,7 +60,8 @@ def replies(assignment: Assignment, links: Links, folder: Path) -> Generator[Rep
     """Yield a reply for each state. Working files go in `folder`, unless another is assigned."""
     stop, layout = Stopping(assignment.tol, max_seconds=assignment.seconds), assignment.layout
     peers = Peers(links, assignment.rank, len(assignment.addresses), stop.out_of_time)
-    with whole_process(DASK_BYTES), SharedSource(layout, assignment.most_rows, peers) as source:
+    with whole_process(DASK_BYTES), ExitStack() as stack:
+        source = stack.enter_context(closing(SharedSource(layout, assignment.most_rows, peers)))
         job = Job(
             source=source, problems=assignment.problems, grid=assignment.grid,
             stop=replace(stop, agreed=lambda: peers.late), budget=Budget(assignment.mem),
@@ -72,13 +73,13 @@ def replies(assignment: Assignment, links: Links, folder: Path) -> Generator[Rep
         if assignment.balances_classes:
             weights = balanced(job.problems[0].labels, labels, weights, peers.reduce)
         own = ResidentRows(len(labels), weights)
-        with closing(WorkerRows(own, peers, layout.widths, job.scratch)) as rows:
-            problems = [replace(each, rows=rows, labels=labels) for each in job.problems]
-            for state in assignment.method.states(replace(job, problems=problems)):
-                yield Reply(
-                    None if peers.rank else replace(state, extras=dict), _digest(state),
-                    peers.bytes_sent, peers.rounds, source.bytes_read, peak_rss(),
-                )  # fmt: skip
+        rows = stack.enter_context(closing(WorkerRows(own, peers, layout.widths, job.scratch)))
+        problems = [replace(each, rows=rows, labels=labels) for each in job.problems]
+        for state in assignment.method.states(replace(job, problems=problems)):
+            yield Reply(
+                None if peers.rank else replace(state, extras=dict), _digest(state),
+                peers.bytes_sent, peers.rounds, source.bytes_read, peak_rss(),
+            )  # fmt: skip
 
 
 def _digest(state: State) -> bytes:

@@ -3,20 +3,20 @@
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import astuple, replace
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnBlock, ColumnSource, ScanCost, Shape, SparseBlock
+from blitz_ooc.columns import ColumnBlock, ColumnSource, ScanCost, SparseBlock
 from blitz_ooc.distributed.census import Census, records_of, spread
 from blitz_ooc.distributed.peers import BUFFER_BYTES, Peers
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.rows.base import Rows, Scan, ScannedBlock
 from blitz_ooc.rows.centres import centred
 from blitz_ooc.rows.resident import ResidentRows
-from blitz_ooc.store.read.share import Layout, Share
+from blitz_ooc.store.read.share import Layout
 
 _WIDENED_BLOCKS = 2  # The memory of a block's page and its summed correlations, in blocks.
 _ENTRY = np.dtype([("id", "u4"), ("value", "f8")])  # Of a sparse vector.
@@ -100,21 +100,21 @@ def _add(parts: Sequence[Array]) -> Array:
     return _entries(places, np.bincount(numbers, entries["value"]))
 
 
-class SharedSource(Share):
-    """A worker's segments, with the sizes of the largest worker's, so that all plan alike."""
+class SharedSource:
+    """A worker's segments, with the sizes of the largest worker's, so that all budget alike."""
 
     def __init__(self, layout: Layout, most_rows: int, peers: Peers) -> None:
-        super().__init__(layout, most_rows)
-        self._peers = peers
+        self._store, self._layout, self._peers = layout.open(most_rows), layout, peers
+        # A column is charged its longest part, so only the whole `nnz` bounds their sum.
+        longest = min(layout.shape.longest_column, most_rows)
+        self.shape = replace(layout.shape, n_rows=most_rows, longest_column=longest)
 
-    @cached_property
-    def shape(self) -> Shape:
-        """A column is charged its longest part, so only the whole `nnz` bounds their sum."""
-        whole, rows = self.layout.shape, self._most_rows
-        return replace(whole, n_rows=rows, longest_column=min(whole.longest_column, rows))
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._store, name)
 
     def scan_cost(self, threads: int) -> ScanCost:
-        own = np.array(astuple(super().scan_cost(threads)))
+        own = np.array(astuple(self._store.scan_cost(threads)))
+        own[0] += self._layout.edges.nbytes
         size, blocks, _ = self._peers.reduce(own, np.maximum).tolist()
-        widest = int(self.layout.widths.max(initial=0))
+        widest = int(self._layout.widths.max(initial=0))
         return ScanCost(size + BUFFER_BYTES, blocks + _WIDENED_BLOCKS, widest)

@@ -4,7 +4,6 @@ Its layout is the same for every method: λ_max, the outcomes, and the method's 
 """
 
 import itertools
-import logging
 import zipfile
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -17,8 +16,7 @@ from blitz_ooc.duality import Certificate
 from blitz_ooc.fitting.state import Outcome, State
 from blitz_ooc.model import Output
 from blitz_ooc.runtime.files import blaming, check_writable, write_atomically
-
-_log = logging.getLogger("blitz_ooc")
+from blitz_ooc.runtime.log import log
 
 
 @dataclass(frozen=True)
@@ -64,13 +62,13 @@ class Checkpoint:
                 if damaged or len(archive) != archive["count"] + 2:
                     raise ValueError("a part is altered or missing")
                 if archive["key"] != self._key:
-                    _log.warning("%s is of other data or options; starting afresh", self._path)
+                    log.warning("%s is of other data or options; starting afresh", self._path)
                     return None
                 arrays = {name: archive[name] for name in archive if name not in ("key", "count")}
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-            _log.warning("%s is damaged (%s); starting afresh", self._path, error)
+            log.warning("%s is damaged (%s); starting afresh", self._path, error)
             return None
-        _log.info("resuming from %s", self._path)
+        log.info("resuming from %s", self._path)
         outcomes, numbers = [], itertools.count()
         for figures in arrays.pop("outcomes").tolist():
             outcomes.append([_outcome(arrays, next(numbers), *each) for each in figures])

@@ -1,6 +1,5 @@
 """Folds, as row weights: no row is copied, and a held-out row's score comes with the fit."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
-
-_log = logging.getLogger("blitz_ooc")
+from blitz_ooc.runtime.log import log
 
 
 def assign_folds(strata: Array, n_folds: int, seed: int) -> Array:
@@ -47,7 +45,7 @@ def held_out_rows(folds: Array, counts: Array, classes: Array | None) -> list[Ar
             raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
         if classes is not None:
             for rare in np.setdiff1d(classes[counts & held_out], classes[counts & ~held_out]):
-                _log.warning(
+                log.warning(
                     "fold %d has every row of class %g, so those rows are always trained on, "
                     "and the validation scores say nothing of that class", fold, rare,
                 )  # fmt: skip

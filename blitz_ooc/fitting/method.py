@@ -1,6 +1,5 @@
 """What a method of fitting is, and the loop that runs any of them."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from contextlib import closing
@@ -13,9 +12,8 @@ import numpy as np
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.state import State
 from blitz_ooc.progress import Listener, Progress
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import peak_rss
-
-_log = logging.getLogger("blitz_ooc")
 
 States: TypeAlias = Generator[State, None, None]
 
@@ -72,7 +70,7 @@ def drive(job: Job, method: Method, name: str, listener: Listener) -> tuple[Stat
             if status := job.stop.status(state):
                 return state, status
     reason = state.stall or "its last iterations gained nothing"
-    _log.warning("the fit stalled at a relative gap of %.1e: %s", state.worst_gap, reason)
+    log.warning("the fit stalled at a relative gap of %.1e: %s", state.worst_gap, reason)
     return state, "stalled"
 
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import itertools
-import logging
 import os
 from collections.abc import Iterator
 from typing import BinaryIO
@@ -12,12 +11,11 @@ from blitz_ooc.errors import ModelError, OptionError
 from blitz_ooc.model.linear import Model, as_model
 from blitz_ooc.options import EXPORT_FORMATS, LOSSES
 from blitz_ooc.runtime.files import write_atomically
+from blitz_ooc.runtime.log import log
 
 _LARGEST_INT = 2**31 - 1
 _LINES_AT_ONCE = 2**12
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
-
-_log = logging.getLogger("blitz_ooc")
 
 
 def export(
@@ -43,7 +41,7 @@ def write_export(model: Model, format: str, file: BinaryIO, shift_ids: bool = Fa
     for text in _liblinear(model, shift) if format == "liblinear" else _csv(model, shift):
         file.write(text.encode(errors="backslashreplace"))
     if shift_ids:
-        _log.info("added 1 to every feature id; number the data for this export in the same way")
+        log.info("added 1 to every feature id; number the data for this export in the same way")
 
 
 def _liblinear(model: Model, shift: int) -> Iterator[str]:

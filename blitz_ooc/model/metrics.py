@@ -1,7 +1,7 @@
 """How well a model predicts, summed over blocks of rows. A row counts by its weight."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.model.auc import Ranking
+from blitz_ooc.model.auc import RocArea
 from blitz_ooc.model.linear import Model, plain_label
 
 Metrics: TypeAlias = dict[str, float | None]
@@ -25,13 +25,9 @@ class ScoredRows:
     labels: Array
     weights: Array | None = None
 
-    def pieces(self, n_scores: int) -> Iterator["ScoredRows"]:
-        """Yield the rows in pieces of about this many scores."""
-        step = max(n_scores // self.scores.shape[1], 1)
-        for start in range(0, len(self.scores), step):
-            rows = slice(start, start + step)
-            weights = None if self.weights is None else self.weights[rows]
-            yield ScoredRows(self.scores[rows], self.labels[rows], weights)
+    def __getitem__(self, rows: slice) -> "ScoredRows":
+        weights = None if self.weights is None else self.weights[rows]
+        return ScoredRows(self.scores[rows], self.labels[rows], weights)
 
 
 def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path) -> Metrics:
@@ -41,7 +37,7 @@ def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Pa
     """
     if model.classes is None:
         return _regression_metrics(blocks)
-    with closing(Ranking(len(model.outputs), memory, scratch)) as ranking:
+    with closing(RocArea(len(model.outputs), memory, scratch)) as ranking:
         return _classification_metrics(model, blocks, ranking)
 
 
@@ -82,7 +78,7 @@ def _regression_metrics(blocks: Iterable[ScoredRows]) -> Metrics:
 
 
 def _classification_metrics(
-    model: Model, blocks: Iterable[ScoredRows], ranking: Ranking
+    model: Model, blocks: Iterable[ScoredRows], ranking: RocArea
 ) -> Metrics:
     classes = np.asarray(model.classes, np.float64)
     n_rows, total, right, loss = 0, 0.0, 0.0, 0.0

@@ -4,7 +4,6 @@ This uses private parts of numba, which is why `pyproject.toml` bounds its versi
 """
 
 import functools
-import logging
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +17,9 @@ from numba.core.serialize import dumps
 
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.runtime import kernel_cache
+from blitz_ooc.runtime.log import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_log = logging.getLogger("blitz_ooc")
 
 
 @dataclass
@@ -35,6 +33,9 @@ class Tally:
 
 
 tally = Tally()
+
+# For a step of a kernel that is written in LLVM's terms. numba's own decorator has no types.
+intrinsic: Callable[..., Callable[..., Any]] = numba.extending.intrinsic
 
 
 class _JitDisabledError(BlitzError):
@@ -73,7 +74,7 @@ class _Cache(NullCache):  # type: ignore[misc]
             tally.unsaved += 1
             tally.fault = str(error)
             if tally.unsaved == 1:
-                _log.warning(
+                log.warning(
                     "compiled kernels cannot be kept (%s), so the next run compiles them again; "
                     "set NUMBA_CACHE_DIR to a folder with room, or run 'blitz-ooc compile' as the "
                     "owner of the install",
@@ -88,7 +89,7 @@ class _Cache(NullCache):  # type: ignore[misc]
 
 @functools.cache
 def _announce_compiling() -> None:
-    _log.info("compiling kernels, on their first use; 'blitz-ooc compile' does this ahead of time")
+    log.info("compiling kernels, on their first use; 'blitz-ooc compile' does this ahead of time")
 
 
 def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:

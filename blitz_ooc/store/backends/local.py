@@ -38,7 +38,7 @@ class LocalStorage(Storage):
 
     def read(self, key: str) -> bytes:
         content = Path(self._root, key).read_bytes()
-        self._count(len(content))
+        self.count_read(len(content))
         return content
 
     def read_range(self, key: str, offset: int, size: int) -> Array:
@@ -50,7 +50,7 @@ class LocalStorage(Storage):
             size = read_fully(descriptor, offset, buffer[:size])
         finally:
             os.close(descriptor)
-        self._count(size)
+        self.count_read(size)
         return buffer[:size]
 
     def prefetch(self, key: str, offset: int, size: int) -> None:
@@ -142,12 +142,6 @@ class LocalStorage(Storage):
             file.writelines(parts)
             file.flush()
             sync(file.fileno())
-
-    def read_manifest(self) -> bytes | None:
-        try:
-            return self.read(METADATA)
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return None
 
     def commit(self, manifest: bytes) -> None:
         for folder in sorted(self._unsynced, reverse=True):

@@ -3,7 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from blitz_ooc.arrays import Array
@@ -15,7 +15,13 @@ COMMIT_LOCK = ".commit.lock"
 
 
 class LostRaceError(StoreError):
-    """The manifest is no longer the one that a commit was to replace."""
+    """The manifest is no longer the one that a commit was to replace, at the given location."""
+
+    def __str__(self) -> str:
+        return (
+            f"another writer committed to {self.args[0]} first, so this one changed nothing; "
+            "run the command again"
+        )
 
 
 class NoConditionError(StoreError):
@@ -47,9 +53,22 @@ class Storage(ABC):
         """Return what one thread needs to read arrays of up to `nnz` elements."""
         return min(3 * self.request_bytes, 2**16 + 16 * nnz)
 
-    def _count(self, size: int) -> None:
+    def count_read(self, size: int) -> None:
         with self._counting:
             self.bytes_read += size
+
+    def read_manifest(self) -> bytes | None:
+        """Return the manifest, if there is one. It is the one that `commit` will replace."""
+        with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return self.read(METADATA)
+        return None
+
+    def prefetch(self, key: str, offset: int, size: int) -> None:  # noqa: B027
+        """Hint that these bytes will soon be read. With `fetchers`, that is not needed."""
+
+    def hold(self, group: str) -> Callable[[], None]:
+        """Keep writers from deleting `group`, where that can be done. Return the release."""
+        return lambda: None
 
     @abstractmethod
     def read(self, key: str) -> bytes:
@@ -60,16 +79,8 @@ class Storage(ABC):
         """Return bytes of a file, fewer if it ends first, valid until this thread's next call."""
 
     @abstractmethod
-    def prefetch(self, key: str, offset: int, size: int) -> None:
-        """Hint that these bytes will soon be read."""
-
-    @abstractmethod
     def children(self, key: str = "") -> list[str]:
         """Return the names directly below `key`; none if it does not exist."""
-
-    @abstractmethod
-    def hold(self, group: str) -> Callable[[], None]:
-        """Keep writers from deleting `group`, where that can be done. Return the release."""
 
     @abstractmethod
     def writing(self) -> AbstractContextManager[None]:
@@ -78,10 +89,6 @@ class Storage(ABC):
     @abstractmethod
     def write(self, key: str, parts: Sequence[bytes]) -> None:
         """Write a new file, which is durable by the end of the next commit."""
-
-    @abstractmethod
-    def read_manifest(self) -> bytes | None:
-        """Return the manifest, if there is one. It is the one that `commit` will replace."""
 
     @abstractmethod
     def commit(self, manifest: bytes) -> None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers import Batch, RowReader
+from blitz_ooc.progress import StageListener
+from blitz_ooc.readers.batch import Batch
+from blitz_ooc.readers.reader import RowReader
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.store.format.labels import LabelCounter
 from blitz_ooc.store.format.manifest import MAX_ROWS, MAX_SEGMENTS
 from blitz_ooc.store.format.precision import Fidelity, fidelity_of
-from blitz_ooc.store.stages import Stage
-from blitz_ooc.store.write.runs import Run
+from blitz_ooc.store.write.runs import SortedRun
 from blitz_ooc.store.write.transpose import Transposer
 
 ROW_BYTES = 64  # For each row of a block: its record, and the counting of its label.
@@ -31,10 +32,10 @@ class Intake:
         self.spill, self._labels, self._weights = (
             files.enter_context(closing(ScratchFile(folder))) for _ in range(3)
         )
-        self._counter, self._dtype = labels, dtype
+        self.counter, self._dtype = labels, dtype
         self._hash = hashlib.sha256()
-        self.runs: list[Run] = []
-        self.n_rows = 0
+        self.runs: list[SortedRun] = []
+        self.n_rows = self.n_skipped = 0
         self.weighted = False
 
     @property
@@ -48,7 +49,7 @@ class Intake:
         transposer: Transposer,
         segment_rows: int,
         most_rows: int,
-        stage: Stage,
+        progress: StageListener,
     ) -> None:
         """Take in all rows. No run crosses a multiple of `segment_rows`."""
         for batch, hashes in rows.scan(_hash_rows):
@@ -67,8 +68,8 @@ class Intake:
                     transposer.end_run()
                 start = stop
             self._keep_vectors(batch, hashes)
-            stage.reach(rows.bytes_read)
-        self.runs = transposer.finish()
+            progress("read", rows.bytes_read, rows.total_bytes)
+        self.runs, self.n_skipped = transposer.finish(), rows.n_skipped
 
     def read_vector(self, first_row: int, name: str, out: Array) -> None:
         """Fill `out` with `labels` or `weights`."""
@@ -82,20 +83,18 @@ class Intake:
             self._weights.write(8 * self.n_rows, weights)
             self.weighted = True
         self._hash.update(np.column_stack([labels, weights, hashes.view(np.float64)]).data)
-        self._counter.add(labels)
+        self.counter.add(labels)
         self.n_rows += len(labels)
 
     def _fidelity(self, batch: Batch) -> Fidelity:
         block = batch.block
-        values = block.values[block.indptr[0] : block.indptr[-1]]
-        if self._dtype == "float32" and (entry := _first_beyond_float32(values)) >= 0:
-            entry += block.indptr[0]
+        if self._dtype == "float32" and (entry := _first_beyond_float32(block.values)) >= 0:
             raise DataError(
                 f"row {self.n_rows + block.indptr.searchsorted(entry, 'right')}: the value "
                 f"{block.values[entry]} of feature {block.ids[entry]} is beyond the range of "
                 "float32; leave out --dtype float32"
             )
-        return fidelity_of(values, batch.fits_float32)
+        return fidelity_of(block.values, batch.fits_float32)
 
 
 def _hash_rows(block: RowBlock) -> Array:

@@ -1,7 +1,6 @@
 """The row-ordered, shuffled copy of a column source: in memory if it fits, else in scratch."""
 
 import errno
-import logging
 import tempfile
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -17,13 +16,13 @@ from blitz_ooc.fitting.job import Job
 from blitz_ooc.rows.base import Rows
 from blitz_ooc.rows.centres import centred
 from blitz_ooc.runtime.files import write_atomically
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team, ordered_map
 from blitz_ooc.streaming.by_rows.file import RowFile, name_of
 from blitz_ooc.streaming.by_rows.transpose import RowSorter, allocate, entry_bytes, ranges
 
-_LOG = logging.getLogger("blitz_ooc")
 _IN_FLIGHT = 3  # Chunks: one in use, and two read ahead.
 _CHUNK_ENTRIES = 2**19
 _CHUNKS_IN_ROOM = 24  # Chunks shrink with the budget, which leaves most of it to a working set.
@@ -160,9 +159,9 @@ class RowCopy:
             return False
         file = RowFile(self._files.enter_context(path.open("rb")), self.shape)
         if not file.is_intact():
-            _LOG.warning("the row-ordered copy %s is damaged; building it again", path)
+            log.warning("the row-ordered copy %s is damaged; building it again", path)
             return False
-        _LOG.info("using the row-ordered copy %s", path)
+        log.info("using the row-ordered copy %s", path)
         self._file, (self.order, self.indptr) = file, file.read_rows()
         return True
 
