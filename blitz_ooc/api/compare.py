@@ -11,7 +11,7 @@ from blitz_ooc.api.fit import fit
 from blitz_ooc.api.methods import on_cluster
 from blitz_ooc.api.training import open_source, tracing
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import ColumnSource
+from blitz_ooc.columns.base.source import WrappedSource
 from blitz_ooc.errors import BudgetError, OptionError
 from blitz_ooc.model import Model, Report
 from blitz_ooc.options import FitOptions
@@ -134,14 +134,8 @@ class _Accepted(Exception):
     """A fit got as far as reading."""
 
 
-class _Unread:
+class _Unread(WrappedSource):
     """A source that ends a fit at its first pass."""
-
-    def __init__(self, source: ColumnSource) -> None:
-        self._source = source
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._source, name)
 
     def scan(self, *_: Any) -> NoReturn:
         raise _Accepted

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -212,15 +212,10 @@ def tracing(path: Path | None, progress: Listener | None) -> Iterator[Listener]:
 
         def listener(event: Progress) -> None:
             if trace is not None:
+                figures = {name: value for name, value in vars(event).items() if name != "support"}
                 with blaming(trace.name):
-                    print(json.dumps(_figures(event)), file=trace, flush=True)
+                    print(json.dumps(figures), file=trace, flush=True)
             if progress is not None:
                 progress(event)
 
         yield listener
-
-
-def _figures(event: Progress) -> dict[str, Any]:
-    return {
-        each.name: getattr(event, each.name) for each in fields(event) if each.name != "support"
-    }

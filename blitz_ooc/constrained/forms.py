@@ -60,8 +60,7 @@ class Affine(Forms):
         self.lipschitz = np.zeros(count)
 
     def levels(self, x: Array) -> Array:
-        levels: Array = self._matrix @ x - self._bounds
-        return levels
+        return np.asarray(self._matrix @ x - self._bounds)
 
     def gradients(self, x: Array) -> Any:
         return self._matrix
@@ -90,12 +89,10 @@ class Spheres(Forms):
 
     def levels(self, x: Array) -> Array:
         distances = _row_norms(x - self._centres)
-        levels: Array = (distances - self._radii) * (distances + self._radii) / (2 * self._radii)
-        return levels
+        return np.asarray((distances - self._radii) * (distances + self._radii) / (2 * self._radii))
 
     def gradients(self, x: Array) -> Array:
-        gradients: Array = (x - self._centres) / self._radii[:, None]
-        return gradients
+        return np.asarray((x - self._centres) / self._radii[:, None])
 
     def take(self, rows: Array) -> Self:
         return type(self)(self._centres[rows], self._radii[rows])

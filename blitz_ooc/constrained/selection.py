@@ -96,5 +96,4 @@ class SegmentView:
     def _holds_ball(self, pieces: Pieces, levels: Array, steepness: Array, radius: float) -> Array:
         """Bound each level over a ball (Blitz, App. F.4): exact for half-spaces and balls."""
         highest = levels + radius * (steepness + self._problem.lipschitz * radius / 2)
-        inside: Array = (pieces.low < levels - radius * steepness) & (highest < pieces.high)
-        return inside
+        return np.asarray((pieces.low < levels - radius * steepness) & (highest < pieces.high))

@@ -138,8 +138,7 @@ class _Lagrangian:
         # Derivatives alone decide: near the optimum, values differ by less than their rounding.
         overshoots = rate(1.0) > -1e-3 * float(gradient @ direction)
         step = brentq(rate, 0, 1, xtol=1e-300, rtol=1e-3, disp=False) if overshoots else 1.0
-        moved: Array = x + step * direction
-        return moved
+        return np.asarray(x + step * direction)
 
     def _hessian(self, x: Array, gradient: Array, envelope: Envelope) -> LinearOperator:
         """Return the generalised Hessian: exact in its stiff part, by differences in the rest."""
@@ -162,7 +161,6 @@ class _Lagrangian:
             step = reach / (norm(vector) or 1)
             smooth = (smooth_gradient(x + step * vector) - here) / step
             parts = ((weights * (rows @ vector)) @ rows for rows, weights in stiff)
-            product: Array = sum(parts, smooth)
-            return product
+            return np.asarray(sum(parts, smooth))
 
         return LinearOperator((len(x), len(x)), multiply, dtype=float)

@@ -4,12 +4,12 @@ from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import astuple, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnBlock, ColumnSource, ScanCost, SparseBlock
+from blitz_ooc.columns.base.source import WrappedSource
 from blitz_ooc.distributed.census import Census, records_of, spread
 from blitz_ooc.distributed.peers import BUFFER_BYTES, Peers
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
@@ -100,20 +100,18 @@ def _add(parts: Sequence[Array]) -> Array:
     return _entries(places, np.bincount(numbers, entries["value"]))
 
 
-class SharedSource:
+class SharedSource(WrappedSource):
     """A worker's segments, with the sizes of the largest worker's, so that all budget alike."""
 
     def __init__(self, layout: Layout, most_rows: int, peers: Peers) -> None:
-        self._store, self._layout, self._peers = layout.open(most_rows), layout, peers
+        super().__init__(layout.open(most_rows))
+        self._layout, self._peers = layout, peers
         # A column is charged its longest part, so only the whole `nnz` bounds their sum.
         longest = min(layout.shape.longest_column, most_rows)
         self.shape = replace(layout.shape, n_rows=most_rows, longest_column=longest)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._store, name)
-
     def scan_cost(self, threads: int) -> ScanCost:
-        own = np.array(astuple(self._store.scan_cost(threads)))
+        own = np.array(astuple(self.source.scan_cost(threads)))
         own[0] += self._layout.edges.nbytes
         size, blocks, _ = self._peers.reduce(own, np.maximum).tolist()
         widest = int(self._layout.widths.max(initial=0))

@@ -36,7 +36,7 @@ def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Pa
     The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`.
     """
     if model.classes is None:
-        return _regression_metrics(blocks)
+        return _regression_metrics(model, blocks)
     with closing(RocArea(len(model.outputs), memory, scratch)) as ranking:
         return _classification_metrics(model, blocks, ranking)
 
@@ -50,11 +50,11 @@ def _ratio(numerator: float, denominator: float) -> float | None:
     return ratio if math.isfinite(ratio) else None
 
 
-def _regression_metrics(blocks: Iterable[ScoredRows]) -> Metrics:
+def _regression_metrics(model: Model, blocks: Iterable[ScoredRows]) -> Metrics:
     n_rows, total, squares, absolutes, mean, spread = 0, 0.0, 0.0, 0.0, 0.0, 0.0
     origin = None  # Taken off the labels, so that equal ones have no spread at all.
     for block in blocks:
-        weights, errors = _weights(block), block.scores[:, 0] - block.labels
+        weights, errors = _weights(block), model.predictions_from(block.scores) - block.labels
         n_rows += len(weights)
         if (weight := weights.sum()) == 0:
             continue

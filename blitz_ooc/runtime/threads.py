@@ -3,7 +3,7 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import Generic, TypeVar
@@ -69,7 +69,7 @@ class Team:
         self.size = size
         self._executor = ThreadPoolExecutor(max(size - 1, 1))
 
-    def run(self, work: Callable[[int], Result], parts: int) -> list[Result]:
-        """Return `work(part)` for each part below `parts`, which is at most the team's size."""
-        others = [self._executor.submit(work, part) for part in range(1, parts)]
-        return [work(0), *(other.result() for other in others)]
+    def run(self, work: Callable[[Item], Result], parts: Sequence[Item]) -> list[Result]:
+        """Return `work` of each part. There are at most as many as the team's size."""
+        others = [self._executor.submit(work, part) for part in parts[1:]]
+        return [work(parts[0]), *(other.result() for other in others)]

@@ -10,7 +10,7 @@ from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.threads import Team
-from blitz_ooc.solvers.newton.gram import Metric
+from blitz_ooc.solvers.newton.gram import fill_gram
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
 
@@ -60,8 +60,8 @@ def _newton_weights(subproblem: Subproblem, places: Array, slopes: Array) -> Arr
     """Return free weights after a Newton step, which ends where one meets a bound."""
     terms, weights = subproblem.separable.take(places), subproblem.weights[places]
     gram, scales = np.empty((len(places), len(places))), 1 / terms.norms
-    metric = Metric(subproblem.problem, subproblem.model_curvatures(), subproblem.workspace.team)
-    means = metric.fill_gram(gram, subproblem.block, subproblem.columns[places], scales)
+    rows = subproblem.problem, subproblem.model_curvatures(), subproblem.workspace.team
+    means = fill_gram(gram, subproblem.block, subproblem.columns[places], scales, 0, *rows)
     centred = (slopes - means * subproblem.point.dual_sum) * scales
     moving = np.ones(len(places), bool)
     while True:

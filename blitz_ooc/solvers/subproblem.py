@@ -13,6 +13,7 @@ from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
+from blitz_ooc.solvers.conjugate_gradients import Product
 from blitz_ooc.solvers.effort import Effort
 from blitz_ooc.solvers.workspace import Workspace
 
@@ -161,8 +162,7 @@ class Subproblem:
         """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
         floor = max(self.workspace.damping, self._least_damping) * self.loss.smoothness
         weights = self.rows.weights
-        curvatures: Array = self.point.curvatures + (floor if weights is None else floor * weights)
-        return curvatures
+        return np.asarray(self.point.curvatures + (floor if weights is None else floor * weights))
 
     def newton_model(self) -> NewtonModel:
         """Return the loss's quadratic model around this point."""
@@ -170,6 +170,20 @@ class Subproblem:
         total = float(curvatures.sum()) if self.problem.intercept else np.inf
         rows = np.column_stack((self.point.dual, curvatures))
         return NewtonModel(rows, np.array([self.point.dual_sum, total]), self.loss.reach)
+
+    def hessian(self, places: Array) -> Product:
+        """Return the product with that model's matrix, once the intercept is minimised out."""
+        curvatures = self.model_curvatures()
+        total = self.rows.sum(curvatures)
+
+        def product(vector: Array) -> Array:
+            used = np.flatnonzero(vector)
+            scores = self.combine(places[used], vector[used])
+            if self.problem.intercept:
+                scores -= self.rows.dot(curvatures, scores) / total
+            return self.correlate(curvatures * scores, places)
+
+        return product
 
     @property
     def _least_damping(self) -> float:

@@ -94,28 +94,16 @@ class _Profile:
         return self._at(weights).point.loss + float(self._ridge @ weights**2) / 2
 
     def gradient(self, weights: Array) -> Array:
-        gradient: Array = self._at(weights).correlations + self._ridge * weights
-        return gradient
+        return np.asarray(self._at(weights).correlations + self._ridge * weights)
 
     def diagonal(self, weights: Array) -> Array:
         here = self._at(weights)
         curvature = max(here.point.curvature_sum / here.rows.total, 1e-6)
-        diagonal: Array = curvature * here.terms.norms**2 + self._ridge
-        return diagonal
+        return np.asarray(curvature * here.terms.norms**2 + self._ridge)
 
     def hessian(self, weights: Array, places: Array) -> Product:
-        here = self._at(weights)
-        curvatures = here.model_curvatures()
-        total = here.rows.sum(curvatures)
-
-        def product(vector: Array) -> Array:
-            scores = here.combine(places, vector)
-            if here.problem.intercept:
-                scores -= here.rows.dot(curvatures, scores) / total
-            of_loss = here.correlate(curvatures * scores, places)
-            return np.asarray(of_loss + self._ridge[places] * vector)
-
-        return product
+        of_loss = self._at(weights).hessian(places)
+        return lambda vector: of_loss(vector) + self._ridge[places] * vector
 
     def _at(self, weights: Array) -> Subproblem:
         if not np.array_equal(weights, self._last.weights):

@@ -36,5 +36,4 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return zeros that start on a cache line, so that no vector load straddles two."""
     raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
-    zeros: Array = raw[start : start + len(raw) - _CACHE_LINE].view(dtype).reshape(shape)
-    return zeros
+    return np.asarray(raw[start : start + len(raw) - _CACHE_LINE].view(dtype).reshape(shape))

@@ -78,3 +78,13 @@ class Outlined(Protocol):
 
     def outlines(self) -> Iterator[tuple[Array, Array]]:
         """Yield the ids and the lengths of the columns of each block of a scan."""
+
+
+class WrappedSource:
+    """A source that is another but for what a subclass replaces."""
+
+    def __init__(self, source: ColumnSource) -> None:
+        self.source = source
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.source, name)

@@ -1,12 +1,15 @@
 """Columns as their non-zeros."""
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.block import ColumnBlock, NewtonModel
+from blitz_ooc.columns.base.panel import WIDE
 from blitz_ooc.columns.sparse import descent, gram, moments, products
 from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.runtime.threads import Team
@@ -41,13 +44,20 @@ class SparseBlock(ColumnBlock):
         return figures
 
     def correlate(self, columns: Array, vector: Array, team: Team) -> Array:
-        return products.correlate(self.entries, columns, vector, team)
+        result, runs = np.empty(len(columns)), products.split(self.entries, columns, team)
+        team.run(lambda run: products.dots(self.entries, columns[run], vector, result[run]), runs)
+        return result
 
     def correlate_many(self, columns: Array, vectors: Array) -> Array:
-        return products.correlate_many(self.entries, columns, vectors)
+        kernels = {1: products.dots, 2: products.paired_dots, WIDE: products.wide_dots}
+        sums = np.zeros((len(columns), vectors.shape[1]))
+        kernels[vectors.shape[1]](self.entries, columns, vectors.ravel(), sums.ravel())
+        return sums
 
     def accumulate(self, columns: Array, weights: Array, result: Array, team: Team) -> None:
-        products.accumulate(self.entries, columns, weights, result, team)
+        parts = len(products.split(self.entries, columns, team))
+        spans = list(pairwise(len(result) * part // parts for part in range(parts + 1)))
+        team.run(partial(products.add_columns, self.entries, columns, weights, result), spans)
 
     def gram_rows(
         self, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team

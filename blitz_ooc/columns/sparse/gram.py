@@ -4,6 +4,8 @@ A few columns at a time are spread into a dense panel, one cache-sized tile of r
 another. Each non-zero of another column then costs one vectorised pass over a panel row.
 """
 
+from typing import Any
+
 import numpy as np
 
 from blitz_ooc.arrays import Array
@@ -21,45 +23,34 @@ def gram_rows(
     entries: Entries, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
 ) -> Array:
     """As `ColumnBlock.gram_rows`."""
-    (indptr, indices, data), width = entries, len(means)
+    indptr, width = entries[0], len(means)
     centres = np.zeros(LANES, scales.dtype)
     centres[:width] = means * scales[-width:]
     sums = aligned_zeros((len(columns), LANES), scales.dtype)
     tile_rows = min(len(row_weights), _TILE_BYTES // (LANES * scales.itemsize))
-    runs = split(entries, columns, team)
+    own = columns[-width:]
 
-    def work(part: int) -> None:
-        run, own = runs[part], columns[-width:]
-        _multiply(
-            indices, data, row_weights, centres,
-            (indptr[own], indptr[own + 1], scales[-width:]),
-            (indptr[columns[run]], indptr[columns[run] + 1], scales[run]),
-            aligned_zeros((tile_rows, LANES), scales.dtype), sums[run],
-        )  # fmt: skip
+    def work(run: slice) -> None:
+        spread = indptr[own], indptr[own + 1], scales[-width:], centres
+        others = indptr[columns[run]], indptr[columns[run] + 1], scales[run], sums[run]
+        tile = aligned_zeros((tile_rows, LANES), scales.dtype)
+        _multiply(entries, row_weights, spread, others, tile)
 
-    team.run(work, len(runs))
+    team.run(work, split(entries, columns, team))
     return sums[:, :width].T
 
 
 @kernel
-def _multiply(
-    indices: Array,
-    data: Array,
-    row_weights: Array,
-    centres: Array,
-    spread: tuple[Array, Array, Array],
-    others: tuple[Array, Array, Array],
-    tile: Array,
-    sums: Array,
-) -> None:
-    """`spread` and `others` each hold their columns' cursors, ends and scales."""
+def _multiply(entries: Entries, row_weights: Array, spread: Any, others: Any, tile: Array) -> None:
+    """`spread` and `others` hold cursors, ends and scales; then centres, and the sums to fill."""
+    (_, indices, data), centres, sums = entries, spread[3], others[3]
     for top in range(0, len(row_weights), len(tile)):
         bottom = min(top + len(tile), len(row_weights))
         for row in range(bottom - top):
             weight = tile.dtype.type(-row_weights[top + row])
             for lane in range(LANES):
                 tile[row, lane] = weight * centres[lane]
-        cursors, ends, scales = spread
+        cursors, ends, scales, _ = spread
         for lane in range(len(cursors)):
             k, end = np.uint64(cursors[lane]), np.uint64(ends[lane])
             while k < end and indices[k] < bottom:
@@ -67,7 +58,7 @@ def _multiply(
                 tile[np.uint64(indices[k] - top), lane] = row_weights[indices[k]] * centred
                 k += np.uint64(1)
             cursors[lane] = k
-        cursors, ends, scales = others
+        cursors, ends, scales, _ = others
         for column in range(len(cursors)):
             k, end, scale = np.uint64(cursors[column]), np.uint64(ends[column]), scales[column]
             ahead = np.uint64(cursors[min(column + 2, len(cursors) - 1)])

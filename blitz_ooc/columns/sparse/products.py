@@ -25,38 +25,6 @@ def split(entries: Entries, columns: Array, team: Team) -> list[slice]:
     return [slice(*cuts[part : part + 2]) for part in range(_split(entries[0], columns, cuts))]
 
 
-def correlate(entries: Entries, columns: Array, vector: Array, team: Team) -> Array:
-    """Return Aᵀv for the given columns."""
-    result = np.empty(len(columns))
-    runs = split(entries, columns, team)
-
-    def work(part: int) -> None:
-        run = runs[part]
-        _dots(entries, columns[run], vector, result[run])
-
-    team.run(work, len(runs))
-    return result
-
-
-def correlate_many(entries: Entries, columns: Array, vectors: Array) -> Array:
-    """Return AᵀV for the given columns."""
-    sums = np.zeros((len(columns), vectors.shape[1]))
-    dots = {1: _dots, 2: _paired_dots, WIDE: _wide_dots}[vectors.shape[1]]
-    dots(entries, columns, vectors.ravel(), sums.ravel())
-    return sums
-
-
-def accumulate(entries: Entries, columns: Array, weights: Array, result: Array, team: Team) -> None:
-    """Add the given columns, times `weights`, to `result`."""
-    parts = len(split(entries, columns, team))
-
-    def work(part: int) -> None:
-        first, stop = len(result) * part // parts, len(result) * (part + 1) // parts
-        _add_columns(entries, columns, weights, first, stop, result)
-
-    team.run(work, parts)
-
-
 @kernel
 def _split(indptr: Array, columns: Array, cuts: Array) -> int:
     """Cut `columns` into runs of equal work, and return how many."""
@@ -74,7 +42,8 @@ def _split(indptr: Array, columns: Array, cuts: Array) -> int:
 
 
 @kernel
-def _dots(entries: Entries, columns: Array, vector: Array, result: Array) -> None:
+def dots(entries: Entries, columns: Array, vector: Array, result: Array) -> None:
+    """Put Aᵀv into `result`. The next two add AᵀV to it, for two vectors and for `WIDE`."""
     indptr, indices, data = entries
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for position in range(len(columns)):
@@ -93,7 +62,7 @@ def _dots(entries: Entries, columns: Array, vector: Array, result: Array) -> Non
 
 
 @kernel
-def _paired_dots(entries: Entries, columns: Array, pairs: Array, result: Array) -> None:
+def paired_dots(entries: Entries, columns: Array, pairs: Array, result: Array) -> None:
     indptr, indices, data = entries
     one, two = np.uint64(1), np.uint64(2)
     for position in range(len(columns)):
@@ -110,7 +79,7 @@ def _paired_dots(entries: Entries, columns: Array, pairs: Array, result: Array) 
 
 
 @kernel
-def _wide_dots(entries: Entries, columns: Array, vectors: Array, result: Array) -> None:
+def wide_dots(entries: Entries, columns: Array, vectors: Array, result: Array) -> None:
     indptr, indices, data = entries
     for position in range(len(columns)):
         sums = zero_lanes(vectors, WIDE)
@@ -121,28 +90,17 @@ def _wide_dots(entries: Entries, columns: Array, vectors: Array, result: Array) 
 
 
 @kernel
-def _first_at(indices: Array, start: int, stop: int, row: int) -> int:
-    """Return the first place from `start` to `stop` whose index is at least `row`."""
-    while start < stop:
-        middle = (start + stop) // 2
-        if indices[middle] < row:
-            start = middle + 1
-        else:
-            stop = middle
-    return start
-
-
-@kernel
-def _add_columns(
-    entries: Entries, columns: Array, weights: Array, first_row: int, stop_row: int, result: Array
+def add_columns(
+    entries: Entries, columns: Array, weights: Array, result: Array, rows: tuple[int, int]
 ) -> None:
-    indptr, indices, data = entries
+    """Add Aw to a span of the rows of `result`."""
+    (indptr, indices, data), (first_row, stop_row) = entries, rows
     for position in range(len(columns)):
         start, stop = indptr[columns[position]], indptr[columns[position] + 1]
         if first_row > 0:
-            start = _first_at(indices, start, stop, first_row)
+            start += np.searchsorted(indices[start:stop], first_row)
         if stop_row < len(result):
-            stop = _first_at(indices, start, stop, stop_row)
+            stop = start + np.searchsorted(indices[start:stop], stop_row)
         weight = weights[position]
         for k in range(np.uint64(start), np.uint64(stop)):
             result[indices[k]] += weight * data[k]

@@ -109,7 +109,7 @@ def _epoch(job: Job, copy: RowCopy, learners: list["_Learner"], team: Team) -> b
         for block, _ in blocks:
             if job.stop.out_of_time():
                 return False
-            team.run(partial(work, block), team.size)
+            team.run(partial(work, block), range(team.size))
     return True
 
 
@@ -189,8 +189,7 @@ class _Learner:
         limit = self._terms.step_limit(at_x, at_x, rounding)
         mix = (self._problem.step_limit(point, rounding) + limit).rescaled
         bound = -self._loss.conjugate(mix.x * point.dual) - mix.cost
-        if bound > self.best.certificate.bound:
-            self.best = replace(self.best, certificate=replace(self.best.certificate, bound=bound))
+        self.best = self.best.best_with(replace(self.best, certificate=Certificate(np.inf, bound)))
         self._at_x[:] = 0
 
 

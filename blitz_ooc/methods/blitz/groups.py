@@ -12,6 +12,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import ColumnBlock, ColumnSource, Outlined, ScanCost
+from blitz_ooc.columns.base.source import WrappedSource
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, Need, States
 from blitz_ooc.methods.blitz.loop import limited_memory_blitz, nearest_first
@@ -107,35 +108,24 @@ def _moving(n_blocks: Array, loads: Array) -> Array:
     return moves
 
 
-class WholeGroups:
+class WholeGroups(WrappedSource):
     """`source`, with no group in two blocks. Ids ascend within a block, but not across them."""
 
     def __init__(
         self, source: ColumnSource, groups: Groups, layout: GroupLayout, spill: GroupSpill
     ) -> None:
-        self._source, self._groups, self._layout, self._spill = source, groups, layout, spill
+        super().__init__(source)
+        self._groups, self._layout, self._spill = groups, layout, spill
         self._is_filled = not len(spill)
-        self.labels, self.row_weights = source.labels, source.row_weights
-        self.feature_names = source.feature_names
         self.shape = replace(
             source.shape,
             longest_column=max(source.shape.longest_column, layout.longest),
             widest_group=max(layout.widest, 1),
         )
 
-    @property
-    def fingerprint(self) -> str:
-        """The source's, as the rows are the same."""
-        return self._source.fingerprint
-
-    @property
-    def bytes_read(self) -> int:
-        """The bytes fetched from the source's storage."""
-        return self._source.bytes_read
-
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs: any block in flight may be a copy."""
-        cost, layout = self._source.scan_cost(threads), self._layout
+        cost, layout = self.source.scan_cost(threads), self._layout
         in_flight = max(cost.blocks_in_flight, min(threads + 1, len(self._spill)))
         columns = int(layout.columns.max(initial=cost.block_columns))
         copy = layout.block_entries * self.shape.entry_bytes if len(self._spill) else 0
@@ -161,7 +151,7 @@ class WholeGroups:
             return homes, (part, work(part)) if len(staying) else None
 
         self._spill.rewind()
-        with closing(self._source.scan(visit, threads)) as blocks:
+        with closing(self.source.scan(visit, threads)) as blocks:
             for block, (homes, visited) in blocks:
                 if not self._is_filled:
                     self._spill.add(block.as_sparse(), homes)

@@ -5,10 +5,10 @@ Linear SVM". A row leaves the working set when its dual is at a bound and its sc
 of the margin. Each round chooses again from all rows, so no mistake lasts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
@@ -25,13 +25,9 @@ _RELAXATION = 1.2  # Any value below 2 ascends. This one saves about an epoch in
 _INTERCEPT_SHARE = 0.1  # A free intercept's part in a typical row's curvature.
 
 
-class Ascent(Protocol):
-    """A way to raise the dual value over resident rows, whose current `scores` are given."""
-
-    def __call__(
-        self, block: SparseBlock, problem: DualProblem, scores: Array, gap: float, work: int
-    ) -> int:
-        """Go on until the gap seems to be `gap`, or `work` entries are read; return the work."""
+# Raises the dual value over resident rows, given their scores, until the gap seems to be the one
+# given or the work given is done. It returns the work.
+Ascent: TypeAlias = Callable[[SparseBlock, DualProblem, Array, float, int], int]
 
 
 @dataclass(frozen=True)
@@ -86,11 +82,6 @@ def relaxed_intercept(block: SparseBlock, problem: DualProblem, team: Team) -> I
     _balance(block, problem, team)
 
 
-def add_squared_lengths(columns: SparseBlock, softness: Array, lengths: Array) -> None:
-    """Add softness_j·a_ij² to each row's length, for a block of the matrix's own columns."""
-    _add_squared_lengths(columns.entries, softness, lengths)
-
-
 def _balance(block: SparseBlock, problem: DualProblem, team: Team) -> None:
     """Make all duals sum to zero: shrink those of one sign, and grow the others as much."""
     point, sizes = problem.point, np.abs(problem.duals)
@@ -105,7 +96,8 @@ def _balance(block: SparseBlock, problem: DualProblem, team: Team) -> None:
 
 
 @kernel
-def _add_squared_lengths(entries: Entries, softness: Array, lengths: Array) -> None:
+def add_squared_lengths(entries: Entries, softness: Array, lengths: Array) -> None:
+    """Add softness_j·a_ij² to each row's length, for a block of the matrix's own columns."""
     indptr, indices, data = entries
     for j in range(len(softness)):
         for k in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):

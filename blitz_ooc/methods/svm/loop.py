@@ -80,7 +80,7 @@ class _Features:
         statistics, softness = self._problem.rows.statistics(block), self._softness[columns]
         l2 = self._problem.penalty.on(statistics, self._lambda).l2
         np.divide(1, l2, out=softness, where=l2 > 0)
-        add_squared_lengths(block, softness, self.lengths)
+        add_squared_lengths(block.entries, softness, self.lengths)
         means = statistics.means
         if block.centres is not None:
             self.centres[columns], means = block.centres, means - block.centres

@@ -154,8 +154,7 @@ class Newton:
         hessian *= self._scales * units
         hessian *= (self._scales * units)[:, None]
         np.fill_diagonal(hessian, 1 + _JITTER)
-        direction: Array = -units * np.linalg.solve(hessian, units * gradient)
-        return direction
+        return np.asarray(-units * np.linalg.solve(hessian, units * gradient))
 
     def _diagonal(self, squares: Array, share: float) -> Array:
         diagonal: Array = 1 + share * squares * self._scales**2

@@ -79,8 +79,7 @@ class GroupLasso(Terms):
 
     def sizes(self, values: Array) -> Array:
         """Return each group's Euclidean norm of a figure of its columns."""
-        sizes: Array = np.sqrt(self.sums(values * values))
-        return sizes
+        return np.asarray(np.sqrt(self.sums(values * values)))
 
     def spread(self, values: Array) -> Array:
         """Return, for each column, its group's sum of a figure."""
@@ -115,15 +114,13 @@ class GroupLasso(Terms):
         return float((self.bounds[both > 0] * rises).sum())
 
     def pulls(self, correlations: Array) -> Array:
-        pulls: Array = (self.sizes(self._scaled(correlations)) * self.radii)[self.group]
-        return pulls
+        return np.asarray((self.sizes(self._scaled(correlations)) * self.radii)[self.group])
 
     def violations(self, weights: Array, correlations: Array) -> Array:
         sizes, limits = self.sizes(weights), self.bounds / self.radii
         shrinking = np.divide(limits, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
         slopes = self.sizes(self._scaled(correlations) + shrinking[self.group] * weights)
-        violations: Array = np.where(sizes > 0, slopes, np.maximum(slopes - limits, 0))[self.group]
-        return violations
+        return np.asarray(np.where(sizes > 0, slopes, np.maximum(slopes - limits, 0))[self.group])
 
     def step_limit(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
         if len(faint := np.flatnonzero(self.l1 <= rounding.faint * self.norms)):
@@ -145,8 +142,7 @@ class GroupLasso(Terms):
 
     def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
         pulls = [self.sizes(self._scaled(at_y + share * (at_x - at_y))) for share in {near, far}]
-        distances: Array = (self.bounds / self.radii - np.max(pulls, axis=0))[self.group]
-        return distances
+        return np.asarray((self.bounds / self.radii - np.max(pulls, axis=0))[self.group])
 
     def _scaled(self, correlations: Array) -> Array:
         """Return the usable columns' correlations over their radii, which are safe to square."""

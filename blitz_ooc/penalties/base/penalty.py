@@ -57,8 +57,7 @@ class Penalty(ABC):
         """The ids of the features that are not penalised."""
         if self.factors is None:
             return np.empty(0, np.uint64)
-        ids: Array = self.factors[0][self.factors[1] == 0]
-        return ids
+        return np.asarray(self.factors[0][self.factors[1] == 0])
 
     @property
     def has_lambda_max(self) -> bool:

@@ -28,8 +28,7 @@ class Terms(ABC):
     @property
     def free(self) -> Array:
         """Which columns are not penalised at all."""
-        mask: Array = (self.l1 == 0) & (self.l2 == 0)
-        return mask
+        return np.asarray((self.l1 == 0) & (self.l2 == 0))
 
     @property
     def usable(self) -> Array:
@@ -52,8 +51,7 @@ class Terms(ABC):
 
     def entry_ratio(self, correlations: Array) -> float:
         """Return the least multiple of `l1` at which no penalised column has cause to move."""
-        penalised = self.l1 > 0
-        return float((self.pulls(correlations)[penalised] / self.l1[penalised]).max(initial=0))
+        return float(self.pressures(correlations)[self.l1 > 0].max(initial=0))
 
     def whole(self, marked: Array) -> Array:
         """Mark, besides these columns, all that share a term with one of them."""

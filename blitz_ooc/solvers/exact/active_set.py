@@ -29,22 +29,15 @@ def minimize_exactly(
     nothing. So no column enters for one, and an active column's is taken off `gradient`, in place.
     """
     count, step = int(terms.is_smooth(weights).sum()), np.zeros(len(weights))
-    return step, _pivot(factor, gradient, weights, terms.table(), noise, most_pivots, count, step)
+    return step, _pivot((factor, gradient, weights), terms.table(), noise, most_pivots, count, step)
 
 
 @vector_kernel
 def _pivot(
-    columns: Array,
-    gradient: Array,
-    weights: Array,
-    table: Array,
-    noise: float,
-    most_pivots: int,
-    count: int,
-    step: Array,
+    model: tuple[Array, ...], table: Array, noise: float, most_pivots: int, count: int, step: Array
 ) -> int:
     """The first `count` of `columns`, in `order`, are active and triangular. `image` is Rd."""
-    size = len(weights)
+    (columns, gradient, weights), size = model, len(step)
     image, target, move = np.zeros(size), np.empty(size), np.empty(size)
     order, barred, entrant = np.arange(size), np.zeros(size, np.bool_), -1
     resting = weights.copy()  # Exactly where each inactive weight is.

@@ -97,8 +97,7 @@ class _Curvatures:
             added = self._loss.chords(point.scores, self._expected)
         else:
             added = np.zeros(rows.n_rows)
-        curvatures: Array = np.maximum(point.curvatures, rows.weigh(added.clip(least)))
-        return curvatures
+        return np.asarray(np.maximum(point.curvatures, rows.weigh(added.clip(least))))
 
     def expect(self, dual: Array) -> None:
         """Take the model's dual point, but stop short of the edge of the conjugate's domain."""

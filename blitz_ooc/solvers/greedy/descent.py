@@ -20,6 +20,7 @@ from blitz_ooc.solvers.greedy.search import SteepestIndex
 
 # The table of terms, the diagonal of G, and one over the root of each whole curvature.
 _Coordinates: TypeAlias = tuple[Array, Array, Array]
+_State: TypeAlias = tuple[_Coordinates, Array, Array, Array]  # Then weights, gradient and scores.
 
 _RULES = ("s", "r", "q")
 _QUALITY = 0.25  # Θ of Definition 1, against the steepest slope that the last exact search saw.
@@ -78,24 +79,24 @@ class _Descent:
         flat = 1e-12 * (curvatures.max(initial=0) or 1)  # A flat coordinate goes to its bound.
         diagonal = np.where(curvatures > 0, gram.diagonal, flat).astype(float)
         self.scales = (diagonal + terms.curvatures) ** -0.5
-        self._coordinates = terms.table(), diagonal, self.scales
         self.weights, self.gradient = np.array(weights, float), np.array(gradient, float)
-        self._scores = np.zeros(len(weights))
+        self._scores, coordinates = np.zeros(len(weights)), (terms.table(), diagonal, self.scales)
+        self._state = coordinates, self.weights, self.gradient, self._scores
 
     def steepest(self) -> float:
         """Return the greatest slope, by an exact search."""
-        _score_all(self._coordinates, self.weights, self.gradient, 0, self._scores)
+        _score_all(self._state, 0)
         return float(self._scores.max(initial=0))
 
     def run(self, tolerance: float, updates: int, among: Array | None = None) -> int:
         """Make up to `updates` updates, to any coordinates or those listed; return how many."""
         gram, done = self.gram, 0
+        cache = gram.stored, gram.slots, gram.last_used
         among = np.empty(0, np.int64) if among is None else among
         while len(self.weights):
             made, missing = _descend(
-                gram.stored, gram.slots, gram.last_used, self._coordinates, self.weights,
-                self.gradient, self._scores, among, self._rule, tolerance, updates - done,
-            )  # fmt: skip
+                cache, self._state, among, self._rule, tolerance, updates - done
+            )
             done += made
             if missing < 0:
                 break
@@ -138,10 +139,9 @@ def _minimizer(terms: _Coordinates, j: int, weight: float, gradient: float) -> f
 
 
 @vector_kernel
-def _score_all(
-    terms: _Coordinates, weights: Array, gradient: Array, rule: int, scores: Array
-) -> None:
+def _score_all(state: _State, rule: int) -> None:
     """Score each coordinate by GS-s, GS-r or GS-q (eqs. 4 to 6), all in the units of a slope."""
+    terms, weights, gradient, scores = state
     if rule == 0:
         for j in range(len(weights)):
             scores[j] = _slope(terms, j, weights[j], gradient[j])
@@ -156,12 +156,10 @@ def _score_all(
 
 
 @kernel
-def _select(
-    terms: _Coordinates, weights: Array, gradient: Array, among: Array, rule: int, scores: Array
-) -> tuple[int, float]:
-    best, top = 0, 0.0
+def _select(state: _State, among: Array, rule: int) -> tuple[int, float]:
+    (terms, weights, gradient, scores), best, top = state, 0, 0.0
     if len(among) == 0:
-        _score_all(terms, weights, gradient, rule, scores)
+        _score_all(state, rule)
         for j in range(len(scores)):
             if scores[j] > top:
                 best, top = j, scores[j]
@@ -174,27 +172,16 @@ def _select(
 
 @kernel
 def _descend(
-    stored: Array,
-    slots: Array,
-    last_used: Array,
-    terms: _Coordinates,
-    weights: Array,
-    gradient: Array,
-    scores: Array,
-    among: Array,
-    rule: int,
-    tolerance: float,
-    updates: int,
+    cache: tuple[Array, ...], state: _State, among: Array, rule: int, tolerance: float, updates: int
 ) -> tuple[int, int]:
     """Return the updates made, and the coordinate whose column is needed to go on, or −1."""
-    clock = 0
-    for moment in last_used:
-        clock = max(clock, moment)
+    (stored, slots, last_used), (terms, weights, gradient, _) = cache, state
+    clock = last_used.max()
     for done in range(updates):
-        j, score = _select(terms, weights, gradient, among, rule, scores)
+        j, score = _select(state, among, rule)
         if score <= tolerance and rule != 0:  # Next to a kink, a short step can hide a steep slope.
             rule = 0
-            j, score = _select(terms, weights, gradient, among, rule, scores)
+            j, score = _select(state, among, rule)
         target = _minimizer(terms, j, weights[j], gradient[j])
         lowest, highest, _ = piece(weights[j], target, term_of(terms[0], j))
         target = min(max(target, lowest), highest)  # Eq. 12

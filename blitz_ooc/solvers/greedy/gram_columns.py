@@ -48,5 +48,4 @@ class GramColumns:
         """Return one column, which is valid until the next is loaded."""
         if self.slots[index] < 0:
             self.load(np.array([index]))
-        column: Array = self.stored[self.slots[index]]
-        return column
+        return np.asarray(self.stored[self.slots[index]])

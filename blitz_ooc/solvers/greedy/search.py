@@ -69,8 +69,7 @@ class SteepestIndex:
             labels, _ = self._graph.knn_query(query, min(count, int(live.sum())), num_threads=1)
         except RuntimeError:  # Its way of saying that it reached fewer points than were asked for.
             return np.empty(0, np.int64)
-        coordinates: Array = labels[0].astype(np.int64) % len(weights)
-        return coordinates
+        return np.asarray(labels[0].astype(np.int64) % len(weights))
 
     def _open_moves(self, weights: Array) -> Array:
         """Return the subset of points to search: B_t of eqs. 20 and 38."""

@@ -13,7 +13,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
 from blitz_ooc.penalties.base.groups import GroupLasso
-from blitz_ooc.solvers.conjugate_gradients import Product, conjugate_gradients
+from blitz_ooc.solvers.conjugate_gradients import conjugate_gradients
 from blitz_ooc.solvers.group.descent import descend_groups
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
@@ -65,8 +65,9 @@ class _Newton:
     def __init__(self, subproblem: Subproblem, places: Array, terms: GroupLasso) -> None:
         self._terms, self._weights = terms, subproblem.weights[places]
         self._units, of_penalty, self._bends = terms.derivatives(self._weights)
-        self._multiply, means, self._diagonal = _loss_hessian(subproblem, places)
-        point = subproblem.point
+        entries, columns = subproblem.block.as_sparse().entries, subproblem.columns[places]
+        means, self._diagonal = measure_columns(entries, columns, subproblem.newton_model())
+        self._multiply, point = subproblem.hessian(places), subproblem.point
         self._slopes = subproblem.correlate(point.dual, places) - means * point.dual_sum
         self._slopes += of_penalty
         # The preconditioner is the loss's diagonal and the penalty's Hessian, by Sherman–Morrison.
@@ -104,27 +105,8 @@ class _Newton:
     def _product(self, vector: Array) -> Array:
         across = vector - self._units * self._terms.spread(self._units * vector)
         ridge = _LEAST_RIDGE * self._diagonal * vector
-        product: Array = self._multiply(vector) + self._bends * across + ridge
-        return product
+        return np.asarray(self._multiply(vector) + self._bends * across + ridge)
 
     def _precondition(self, residual: Array) -> Array:
         along = self._terms.spread(self._radial * residual)
-        result: Array = self._inverse * residual + self._gains * self._radial * along
-        return result
-
-
-def _loss_hessian(subproblem: Subproblem, places: Array) -> tuple[Product, Array, Array]:
-    """Return the product with the centred Hessian, the means that centre it, and its diagonal."""
-    model, entries = subproblem.newton_model(), subproblem.block.as_sparse().entries
-    means, diagonal = measure_columns(entries, subproblem.columns[places], model)
-    curvatures = model.rows[:, 1].copy()
-
-    def multiply(vector: Array) -> Array:
-        used = np.flatnonzero(vector)
-        scores = subproblem.combine(places[used], vector[used])
-        scores -= means @ vector
-        scores *= curvatures
-        product: Array = subproblem.correlate(scores, places) - means * scores.sum()
-        return product
-
-    return multiply, means, diagonal
+        return np.asarray(self._inverse * residual + self._gains * self._radial * along)

@@ -12,7 +12,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.block import LANES, ColumnBlock
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.threads import Team
-from blitz_ooc.solvers.newton.gram import Metric
+from blitz_ooc.solvers.newton.gram import fill_gram
 
 _WORK_PER_PANEL = 4  # One non-zero against `LANES` columns, in single precision.
 _SCRATCH_SHARE = 0.25  # Of the memory, for factorising a part of the matrix.
@@ -84,12 +84,11 @@ class GramCache:
     def extend(self, block: ColumnBlock, columns: Array, scales: Array) -> None:
         """Add the last `len(scales)` of `columns`; the others are the present ones, in order."""
         assert self.problem is not None
-        known, metric = len(self.ids), Metric(self.problem, self._row_weights, self._team)
+        known, rows = len(self.ids), (self.problem, self._row_weights, self._team)
         self.ids = np.append(self.ids, block.ids[columns[known:]])
         self.scales = np.append(self.scales, scales)
-        metric.fill_gram(
-            self.storage, block, columns, self.scales.astype(self.storage.dtype), known
-        )
+        scales = self.scales.astype(self.storage.dtype)
+        fill_gram(self.storage, block, columns, scales, known, *rows)
 
 
 def extension_work(old_entries: float, new_lengths: Array, n_rows: int) -> float:

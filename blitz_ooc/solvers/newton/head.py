@@ -131,15 +131,13 @@ class Head:
         sizes = np.count_nonzero(subproblem.weights[self.places]) + np.arange(len(places))
         worthy = always | (self._worth(places) > sizes)
         room = self._cache.capacity(self._cache.precise and len(self.places) > _SMALL_HEAD)
-        joining: Array = places[worthy & (sizes < room)]
-        return joining
+        return np.asarray(places[worthy & (sizes < room)])
 
     def _worth(self, places: Array) -> Array:
         """Return, for each column, the size of head up to which it is worth a place there."""
         is_small = np.count_nonzero(self._subproblem.weights) <= _WHOLE_HEAD
         lanes = _LANES_PER_ENTRY if is_small else _LANES_PER_ENTRY_PAST_THAT
-        sizes: Array = self._subproblem.lengths[places] * lanes
-        return sizes
+        return np.asarray(self._subproblem.lengths[places] * lanes)
 
     def _padded(self, joining: Array) -> Array:
         """Fill the last panel's spare lanes, which cost nothing, with the likeliest entrants."""

@@ -44,11 +44,10 @@ def minimize_cyclically(model: Quadratic, allowance: float, scratch_bytes: int) 
     update_work = size / _LANES_PER_WORK + 8
     diagonal = (model.storage.diagonal()[:size] * (1 + model.ridge)).astype(float).clip(1e-100)
     table, work, target = model.terms.table(), 0.0, -_REDUCTION
+    arrays = model.storage, model.gradient, model.weights
     for _ in range(_ROUNDS):
         limit = int(min(factorising, 4 * allowance + 20 * size * update_work) / update_work)
-        target, updates = _descend(
-            model.storage, model.gradient, model.weights, table, diagonal, target, limit
-        )
+        target, updates = _descend(arrays, table, diagonal, target, limit)
         work += updates * update_work
         if updates < limit or work > 4 * allowance + factorising:
             break
@@ -90,19 +89,13 @@ def _add_rows(storage: Array, rows: Array, factors: Array, gradient: Array) -> N
 
 @vector_kernel
 def _descend(
-    storage: Array,
-    gradient: Array,
-    weights: Array,
-    table: Array,
-    diagonal: Array,
-    target: float,
-    limit: int,
+    arrays: tuple[Array, Array, Array], table: Array, diagonal: Array, target: float, limit: int
 ) -> tuple[float, int]:
     """Sweep until no violation exceeds `target`, a share of the first sweep's if negative.
 
     A sweep passes over the small violations, since looking costs far less than moving.
     """
-    updates, threshold = 0, np.inf
+    (storage, gradient, weights), updates, threshold = arrays, 0, np.inf
     while updates < limit:
         worst = 0.0
         for j in range(len(weights)):

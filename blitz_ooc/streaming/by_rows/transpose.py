@@ -8,12 +8,14 @@ A block of rows is a `SparseBlock` of Aᵀ: its `ids` are the rows' places in th
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from blitz_ooc.arrays import Array, index_dtype
 from blitz_ooc.columns import Shape, SparseBlock
 from blitz_ooc.columns.sparse.buffer import copy_columns
+from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team
@@ -123,11 +125,9 @@ class RowSorter:
         each = 1 + min(n_rows // _TILE_ROWS, len(rows) // (_TILE_ENTRIES * len(starts))) // parts
         tiles = np.arange(each * parts + 1) * n_rows // (each * parts)
 
-        def scatter(part: int) -> None:
-            own = tiles[each * part : each * (part + 1) + 1]
-            _scatter(starts, rows, self._values, self._first, own, cursors, *self._sorted)
-
-        self._team.run(scatter, parts)
+        spans = [tiles[each * part : each * (part + 1) + 1] for part in range(parts)]
+        columns, sorted_rows = (starts, rows, self._values), (cursors, *self._sorted)
+        self._team.run(partial(_scatter, columns, self._first, sorted_rows), spans)
         self.indptr += indptr
         self._first, self._filled = self._stop, 0
         return indptr
@@ -148,17 +148,9 @@ def _count(rows: Array, counts: Array) -> None:
 
 
 @kernel
-def _scatter(
-    starts: Array,
-    rows: Array,
-    values: Array,
-    first_column: int,
-    tiles: Array,
-    cursors: Array,
-    indices: Array,
-    data: Array,
-) -> None:
+def _scatter(columns: Entries, first_column: int, sorted_rows: Entries, tiles: Array) -> None:
     """Move entries to their rows' `cursors`, one range of rows between `tiles` after another."""
+    (starts, rows, values), (cursors, indices, data) = columns, sorted_rows
     places = starts[:-1].copy()
     for column in range(len(places)):
         while places[column] < starts[column + 1] and rows[places[column]] < tiles[0]:
