@@ -21,7 +21,7 @@ def method_for(options: FitOptions, client: Any = None, has_free_columns: bool =
         raise OptionError(
             f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
         )
-    _refuse(name, _lacks(kind, needs))
+    _refuse(name, _lacks(kind, needs), "; leave one of them out" * bool(options.groups))
     return _filled(kind, options)
 
 

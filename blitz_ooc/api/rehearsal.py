@@ -127,7 +127,8 @@ def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:
     svm: dict[str, Any] = _RIDGE | _BRIEFLY | {"loss": "hinge", "standardize": False}
     for subsolver in ("prox-newton", "cd", "greedy"):
         fit(store, subsolver=subsolver, **svm)
-    fit(store, solver="adarda", **_BRIEFLY)
+    for loss in ("logistic", "squared"):  # Each kind of `row_slope` has its own kernel.
+        fit(store, solver="adarda", loss=loss, **_BRIEFLY)
     fit_capped(store, _ENTRIES, scratch=store.parent, **svm)
 
 

@@ -37,7 +37,7 @@ def install(tmp_path):
     """A package of the cache's own modules, and one kernel that uses another file's constant."""
     package = tmp_path / "blitz_ooc"
     (package / "runtime").mkdir(parents=True)
-    own = (f"runtime/{name}" for name in ("__init__", "files", "jit", "kernel_cache"))
+    own = (f"runtime/{name}" for name in ("__init__", "files", "jit", "kernel_cache", "log"))
     for name in ("__init__", "errors", "version", *own):
         shutil.copy(Path(blitz_ooc.__file__).parent / f"{name}.py", package / f"{name}.py")
     (package / "sample.py").write_text(SAMPLE)

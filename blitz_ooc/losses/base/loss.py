@@ -50,7 +50,7 @@ class Loss(ABC):
     # Whether labels may be moved to around 0, which keeps the dual value accurate. The loss must
     # depend on z − y alone.
     centres_labels: ClassVar[bool] = False
-    by_rows: ClassVar[bool] = False  # Whether most rows' duals end at a bound, as an SVM's do.
+    by_rows: ClassVar[bool] = False  # Whether it is piecewise, with most duals at a bound.
     metric: ClassVar[str | None] = None  # The name of `score`, if not the loss's own.
     liblinear_solver: ClassVar[str] = "{penalty}_L2LOSS_SVC"  # The nearest, for a classifier.
     # Optional static methods. This goes from a column of scores for each output to one for each

@@ -71,6 +71,7 @@ def limited_memory_blitz(
             sweeper.forget()
             scanned = planner.scan(batch, rule.screens and batch == fits)  # y, τ, the working set
             solver.solve(batch, scanned)  # x
+            del scanned  # The budget has room for one pass's vectors.
             yield solver.state()
         else:  # The support itself does not fit.
             yield sweeper.sweep()
