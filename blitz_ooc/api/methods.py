@@ -15,13 +15,15 @@ def method_for(options: FitOptions, client: Any = None, has_free_columns: bool =
     """Return the method, or refuse by name what it does not declare that it supports."""
     needs = _needs(options, client, has_free_columns)
     name, kind = _choose(options, needs)
-    if Need.CLUSTER in needs and options.groups is None:
+    if options.groups is not None:
+        _refuse(name, _lacks(kind, needs)[:1], "; leave one of them out")
+    if Need.CLUSTER in needs:
         return _on_cluster(options, client, needs, name, kind)
-    if Need.KINKED_LOSS in needs and options.l1_ratio > 0 and options.groups is None:
+    if Need.KINKED_LOSS in needs and options.l1_ratio > 0:
         raise OptionError(
             f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
         )
-    _refuse(name, _lacks(kind, needs), "; leave one of them out" * bool(options.groups))
+    _refuse(name, _lacks(kind, needs))
     return _filled(kind, options)
 
 
