@@ -4,6 +4,7 @@ import importlib
 import itertools
 import json
 import pkgutil
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime import kernel_cache
 
 FEW_COLUMNS = {newton._add_outer_products}  # These never meet column numbers of 32 bits.
+# Cached code imports the modules of numba that it was made from, and these two import SciPy.
+SLOW_MODULES = re.compile(rb"numba\.np\.(arraymath|linalg)")
 
 
 def all_kernels():
@@ -78,6 +81,7 @@ def main():
         "kernels": sorted(map(name_of, kernels - with_callees(called))),
         "types": [f"{name_of(k)}{types}" for k in kernels for types in {*k.signatures} - known[k]],
         "tall": [name_of(k) for k in kernels - FEW_COLUMNS if not has_tall_twins(known[k])],
+        "slow": [f.name for f in cache.glob("*.nbc") if SLOW_MODULES.search(f.read_bytes())],
     }
     Path("missed.json").write_text(json.dumps(missed))
 

@@ -11,12 +11,15 @@ from blitz_ooc.runtime import jit, kernel_cache
 
 
 def test_compile_reaches_every_kernel_with_the_types_of_ordinary_data(tmp_path):
-    """If this fails for a new kernel, add a job that calls it to `api/rehearsal.py`."""
+    """If this fails for a new kernel, add a job that calls it to `api/rehearsal.py`.
+
+    A kernel that is slow to load calls the likes of `np.searchsorted` or `array.max`: write a loop.
+    """
     command = [sys.executable, Path(__file__).with_name("after_compile.py")]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     missed = json.loads((tmp_path / "missed.json").read_text())
-    assert missed == {"kernels": [], "types": [], "tall": []}, missed
+    assert missed == {"kernels": [], "types": [], "tall": [], "slow": []}, missed
     report = json.loads(done.stdout)
     assert len(os.listdir(report["cache"])) >= report["compiled"] + report["already_cached"] > 0
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.panel import WIDE
+from blitz_ooc.runtime.bisection import first_above
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, zero_lanes
 from blitz_ooc.runtime.threads import Team
@@ -98,9 +99,9 @@ def add_columns(
     for position in range(len(columns)):
         start, stop = indptr[columns[position]], indptr[columns[position] + 1]
         if first_row > 0:
-            start += np.searchsorted(indices[start:stop], first_row)
+            start = first_above(indices, first_row - 1, start, stop)
         if stop_row < len(result):
-            stop = start + np.searchsorted(indices[start:stop], stop_row)
+            stop = first_above(indices, stop_row - 1, start, stop)
         weight = weights[position]
         for k in range(np.uint64(start), np.uint64(stop)):
             result[indices[k]] += weight * data[k]

@@ -8,6 +8,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Rounding, StepLimit
 from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.runtime.bisection import first_above
 from blitz_ooc.runtime.jit import kernel
 
 
@@ -183,12 +184,6 @@ def _look_up(firsts: Array, lengths: Array, numbers: Array, ids: Array, groups: 
             low = after
             if after + 4 < high and firsts[after + 4] > ids[k]:
                 high = after + 4
-        while low < high:
-            middle = (low + high) // 2
-            if firsts[middle] <= ids[k]:
-                low = middle + 1
-            else:
-                high = middle
-        after = low
+        after = first_above(firsts, ids[k], low, high)
         is_listed = after > 0 and ids[k] - firsts[after - 1] < lengths[after - 1]
         groups[k] = numbers[after - 1] if is_listed else -1

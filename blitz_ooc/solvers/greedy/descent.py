@@ -176,7 +176,7 @@ def _descend(
 ) -> tuple[int, int]:
     """Return the updates made, and the coordinate whose column is needed to go on, or −1."""
     (stored, slots, last_used), (terms, weights, gradient, _) = cache, state
-    clock = last_used.max()
+    clock = max(last_used)
     for done in range(updates):
         j, score = _select(state, among, rule)
         if score <= tolerance and rule != 0:  # Next to a kink, a short step can hide a steep slope.
