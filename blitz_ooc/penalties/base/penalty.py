@@ -82,7 +82,7 @@ class Penalty(ABC):
                 f"the values of feature {columns.ids[extreme]} are too large or too small to "
                 "square; rescale them"
             )
-        return SeparableTerms(l1, l2, norms).within(0.0 if self.positive else -np.inf, np.inf)
+        return SeparableTerms(l1, l2, norms, lower=np.array([0.0 if self.positive else -np.inf]))
 
 
 @kernel
