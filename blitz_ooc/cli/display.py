@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -113,8 +114,6 @@ def _is_terminal() -> bool:
 
 
 def _tqdm() -> Any:
-    import threading
-
     from tqdm import tqdm
 
     if not hasattr(tqdm, "_lock"):  # Its default is a semaphore, which a hard exit would leak.

@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -96,7 +97,5 @@ def _explanation(error: BaseException) -> tuple[str, int]:
 
 
 def _origin(error: BaseException) -> str:
-    import traceback
-
     frame = traceback.extract_tb(error.__traceback__)[-1]
     return f" in {os.path.basename(frame.filename)}:{frame.lineno}"

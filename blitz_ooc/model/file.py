@@ -22,7 +22,7 @@ def write_document(path: str | os.PathLike[str], document: dict[str, Any]) -> No
     document = {"format": FORMAT, "version": VERSION} | document
     try:
         lines = [
-            f'  "{key}": {json.dumps(value, allow_nan=False, default=_from_numpy)}'
+            f'  "{key}": {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}'
             for key, value in document.items()
         ]
     except ValueError as error:
@@ -46,10 +46,6 @@ def read_document(path: str | os.PathLike[str], budget: Budget) -> dict[str, Any
         return document | {"report": _read_report(document.get("report", {}))}
     except ModelError as error:
         raise ModelError(f"{path} is damaged: {error}; restore it or fit again") from None
-
-
-def _from_numpy(value: Any) -> Any:
-    return value.tolist()
 
 
 def _parse(path: str | os.PathLike[str], budget: Budget) -> dict[str, Any]:

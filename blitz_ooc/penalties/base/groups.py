@@ -23,9 +23,7 @@ class Groups:
 
     def listed(self, ids: Array) -> Array:
         """Return the group of each id, or −1 if it is not listed."""
-        groups = np.empty(len(ids), np.int64)
-        _look_up(self.firsts, self.lengths, self.numbers, ids, groups)
-        return groups
+        return _look_up(self.firsts, self.lengths, self.numbers, ids, np.empty(len(ids), np.int64))
 
     def among(self, ids: Array) -> tuple[Array, Array]:
         """Number the groups of these ids from 0. Return each id's number, and each group's size."""
@@ -176,7 +174,7 @@ def size_of_prox(pulled: Array, curvatures: Array, stiffness: float, bound: floa
 
 
 @kernel
-def _look_up(firsts: Array, lengths: Array, numbers: Array, ids: Array, groups: Array) -> None:
+def _look_up(firsts: Array, lengths: Array, numbers: Array, ids: Array, groups: Array) -> Array:
     after = 0  # The number of runs that start at or before the id. It seldom moves far.
     for k in range(len(ids)):
         low, high = 0, len(firsts)
@@ -187,3 +185,4 @@ def _look_up(firsts: Array, lengths: Array, numbers: Array, ids: Array, groups: 
         after = first_above(firsts, ids[k], low, high)
         is_listed = after > 0 and ids[k] - firsts[after - 1] < lengths[after - 1]
         groups[k] = numbers[after - 1] if is_listed else -1
+    return groups
