@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,7 @@ class Scan:
     live: Callable[[Array], Array]  # From a block's ids, the places that are not screened out.
 
 
-@dataclass(frozen=True)
-class ScannedBlock:
+class ScannedBlock(NamedTuple):
     """What a pass has worked out for the live `columns` of a block."""
 
     block: ColumnBlock

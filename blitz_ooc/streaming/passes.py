@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +29,7 @@ class Passes:
     def scan(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[ScannedBlock]:
         """Make a pass that multiplies by the panel, and takes the problems' statistics."""
         for scanned in self.scan_own(panel, problems):
-            yield replace(scanned, correlations=self._whole.rows.reduce(scanned.correlations))
+            yield scanned._replace(correlations=self._whole.rows.reduce(scanned.correlations))
 
     def scan_own(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[ScannedBlock]:
         """Make a pass whose correlations are over this process's rows alone."""
@@ -42,7 +41,7 @@ class Passes:
             with closing(self._whole.rows.scan(self._source, scan, self._threads)) as blocks:
                 for scanned in blocks:
                     seen += len(scanned.block.ids)
-                    yield replace(scanned, done=seen / self._source.shape.n_columns)
+                    yield scanned._replace(done=seen / self._source.shape.n_columns)
         finally:
             self.seconds += time.monotonic() - began
             self._heartbeat.rest()

@@ -83,7 +83,7 @@ class Pool:
 
         `done` is the share of the pass that is over once these are in.
         """
-        wanted = (distances < self.threshold) | (distances <= PINNED)
+        wanted = distances < max(self.threshold, math.nextafter(PINNED, 0))
         near = np.flatnonzero(wanted)
         lengths = block.lengths(columns[near])
         if self.room_for(lengths) < len(near):

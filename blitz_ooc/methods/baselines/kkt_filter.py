@@ -1,7 +1,6 @@
 """The KKT filter of Li et al.: a worker keeps to itself what seems too small to move a weight."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -36,4 +35,4 @@ def _filtered_scan(passes: Passes, panel: Panel, fit: Fit, at: Support) -> Itera
         own = scanned.correlations[0] - own_sum * means
         is_large = terms.pressures(own) > rows.own_total / rows.total * (1 - _MARGIN)
         places = np.flatnonzero(is_large | (at.weights_of(scanned.ids) != 0))
-        yield replace(scanned, correlations=rows.reduce_some(own, places)[None])
+        yield scanned._replace(correlations=rows.reduce_some(own, places)[None])

@@ -12,7 +12,8 @@ from blitz_ooc.penalties.base.prox import Term, descent, prox
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 
-_Arrays: TypeAlias = tuple[Array, Array, Array, Array]
+# A bound is an array or, where that is empty, a number, with which loops still vectorise.
+_Arrays: TypeAlias = tuple[Array, Array, tuple[Array, float], tuple[Array, float]]
 
 _AT_BOUND = 1 - 1e-12
 
@@ -57,9 +58,7 @@ class SeparableTerms(Terms):
 
     def table(self) -> Array:
         """Return the terms as the functions of `prox` take them."""
-        table = np.empty((4, len(self.l1)))
-        table[0], table[1], table[2], table[3] = self._arrays
-        return table
+        return np.array(np.broadcast_arrays(self.l1, self.l2, self.lower, self.upper), float)
 
     def value(self, weights: Array) -> float:
         support = np.flatnonzero(weights)
@@ -121,13 +120,14 @@ class SeparableTerms(Terms):
 
     @property
     def _arrays(self) -> _Arrays:
-        return self.l1, self.l2, self.lower, self.upper
+        low, up = ((b[:0], b.item()) if len(b) == 1 else (b, 0.0) for b in (self.lower, self.upper))
+        return self.l1, self.l2, low, up
 
 
 @inline_kernel
 def _term(arrays: _Arrays, j: int) -> Term:
-    l1, l2, lower, upper = arrays
-    return l1[j], l2[j], lower[j if len(lower) > 1 else 0], upper[j if len(upper) > 1 else 0]
+    l1, l2, (lowers, lower), (uppers, upper) = arrays
+    return l1[j], l2[j], lowers[j] if len(lowers) else lower, uppers[j] if len(uppers) else upper
 
 
 @inline_kernel
@@ -163,6 +163,8 @@ def _step_limit(
     """The conjugate is infinite only on a side where nothing but `l1` holds a weight back."""
     (equality, slack, faint), step, scale = errors, 1.0, 1.0
     for j in range(len(norms)):
+        if max(abs(at_x[j]), abs(at_y[j])) <= arrays[0][j]:  # As for nearly every column.
+            continue
         l1, l2, lower, upper = term = _term(arrays, j)
         pull, bound = _pull(at_x[j], term), l1
         if bound <= faint * norms[j]:
