@@ -41,5 +41,5 @@ def centred(block: ColumnBlock, rows: Rows, counts: Array | None = None) -> Colu
         power_sums(sparse.entries, far, weights, sums)
         (first, second), squares = rows.reduce(sums), moments.centred_squares.copy()
         squares[far] = np.maximum(second - first * (first / rows.total), 0)
-        moments = ColumnMoments(moments.sums, squares, moments.label_products)
+        moments = ColumnMoments.without_labels(moments.sums, squares)
     return replace(sparse, centres=centres, moments=moments)

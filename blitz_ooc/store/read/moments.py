@@ -20,7 +20,7 @@ def measure_moments(block: SparseBlock, centred_labels: Array) -> ColumnMoments:
 
 
 class StoredMoments(ColumnMoments):
-    """A block's moments over some segments, read on first use: most passes do not need them."""
+    """A block's moments over some segments, each read on first use: no pass needs all three."""
 
     def __init__(self, segments: Sequence[Segment], cut: Cut, ids: Array) -> None:
         self._source = segments, cut, ids
@@ -28,29 +28,26 @@ class StoredMoments(ColumnMoments):
     def __getattr__(self, name: str) -> Array:
         if name not in MOMENTS:
             raise AttributeError(name)
-        vars(self).update(zip(MOMENTS, _stored_moments(*self._source), strict=True))
+        segments, cut, ids = self._source
+        if len(segments) == 1:
+            vars(self)[name] = segments[0].read(name, cut.spans.item(0, 1), np.empty(len(ids)))
+        else:
+            vars(self).update(zip(MOMENTS, _pooled(segments, cut, ids), strict=True))
         return np.asarray(vars(self)[name])
 
 
-def _stored_moments(segments: Sequence[Segment], cut: Cut, ids: Array) -> Array:
-    if len(segments) == 1:
-        return _read_moments(segments[0], cut.spans.item(0, 1), len(ids))
+def _pooled(segments: Sequence[Segment], cut: Cut, ids: Array) -> Array:
     n_rows = np.array([segment.n_rows for segment in segments], np.float64)
     label_offsets = np.array([segment.label_mean - segments[0].label_mean for segment in segments])
     label_offsets -= np.average(label_offsets, weights=n_rows)
     moments, pooled = np.zeros((len(MOMENTS), len(ids))), np.zeros((2, len(ids)))
     for number, first, stop in cut.spans[:, :3].tolist():
         own_ids = segments[number].read("feature_ids", first, np.empty(stop - first, np.uint64))
-        own = _read_moments(segments[number], first, stop - first)
+        own = np.empty((len(MOMENTS), stop - first))
+        for name, out in zip(MOMENTS, own, strict=True):
+            segments[number].read(name, first, out)
         _pool_segment(own_ids, own, n_rows[number], label_offsets[number], ids, moments, pooled)
     _pool_zeros(n_rows.sum(), moments, pooled)
-    return moments
-
-
-def _read_moments(segment: Segment, first: int, count: int) -> Array:
-    moments = np.empty((len(MOMENTS), count))
-    for name, out in zip(MOMENTS, moments, strict=True):
-        segment.read(name, first, out)
     return moments
 
 
