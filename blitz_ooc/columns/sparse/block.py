@@ -67,4 +67,5 @@ class SparseBlock(ColumnBlock):
     def descend(
         self, columns: Array, model: NewtonModel, table: Array, norms: Array, w: Array, work: int
     ) -> int:
-        return descent.descend(self.entries, columns, tuple(model), table, norms, w, work)
+        scratch = np.empty((len(columns), descent.NOTES)), np.empty(len(columns), np.int64)
+        return descent.descend(self.entries, columns, tuple(model), table, norms, w, work, scratch)

@@ -16,7 +16,8 @@ from blitz_ooc.runtime.jit import kernel
 
 _REDUCTION = 0.02  # Of the largest violation.
 _BAND = 0.25  # A round takes the columns whose violation is this share of the largest.
-_NORM, _MEAN, _CURVATURE, _LOWEST, _HIGHEST, _VIOLATION = range(6)  # What is noted of a column.
+NOTES = 6  # The figures that `descend` notes of a column, in the first part of its `scratch`.
+_NORM, _MEAN, _CURVATURE, _LOWEST, _HIGHEST, _VIOLATION = range(NOTES)
 
 
 def measure_columns(entries: Entries, columns: Array, model: NewtonModel) -> Array:
@@ -89,14 +90,15 @@ def _update(
 
 @kernel
 def descend(
-    entries: Entries, columns: Array, model: Any, terms: Array, norms: Array, w: Array, work: int
-) -> int:
+    entries: Entries, columns: Array, model: Any, terms: Array, norms: Array, w: Array, work: int,
+    scratch: tuple[Array, Array],
+) -> int:  # fmt: skip
     """As `ColumnBlock.descend`. After one sweep, rounds go to the worst violators alone.
 
     Near-duplicate columns need hundreds of updates, and the gap depends on the worst violation.
     """
     (indptr, indices, data), (rows, sums, reach) = entries, model
-    notes, done = np.empty((len(columns), 6)), 0
+    (notes, chosen), done = scratch, 0
     for j in range(len(columns)):
         own, span = notes[j], slice(indptr[columns[j]], indptr[columns[j] + 1])
         column = indices[span], data[span]
@@ -107,7 +109,7 @@ def descend(
         w[j] = _update(column, own, term_of(terms, j), w[j], slope, model)
         done += span.stop - span.start + COLUMN_WORK
 
-    limit, target, chosen = done + work, -1.0, np.empty(len(columns), np.int64)
+    limit, target = done + work, -1.0
     while done < limit:
         worst, count = 0.0, 0
         for j in range(len(columns)):

@@ -41,8 +41,8 @@ def decode_blosc(
     `content` is a file from `offset` on, and the first chunk is at its byte `begin`. `table` has
     each chunk's end in the file, and its checksum. What falls outside `out` is dropped.
     """
-    target = out.view(np.uint8)
-    return _decode(_CRC32C, _BLOSC, content, offset, begin, table, chunk_bytes, place, target)
+    edge, target = np.empty(chunk_bytes, np.uint8), out.view(np.uint8)
+    return _decode(_CRC32C, _BLOSC, content, offset, begin, table, edge, place, target)
 
 
 @intrinsic
@@ -65,11 +65,11 @@ def _decode(
     offset: int,
     begin: int,
     table: Array,
-    chunk_bytes: int,
+    edge: Array,  # Room for one chunk, for those that lie partly outside.
     place: int,
     out: Array,
 ) -> bool:
-    edge = np.empty(chunk_bytes, np.uint8)
+    chunk_bytes = len(edge)
     for chunk in range(len(table)):
         end, checksum = table[chunk, 0] - offset - CRC_BYTES, table[chunk, 1]
         if not begin < end <= len(content) - CRC_BYTES:

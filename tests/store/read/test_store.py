@@ -44,6 +44,18 @@ def test_moments_are_those_of_exact_arithmetic(tiny, path, segment_rows):
     assert np.sqrt(found[1, 0] / 60) <= 1e-12 * 0.1  # The test for a constant column.
 
 
+def test_a_scan_reads_only_the_moments_that_are_used(path):
+    store = convert(random_rows(400), path)
+
+    def bytes_read(*names):
+        before = store.bytes_read
+        list(store.scan(lambda block: [getattr(block.moments, name) for name in names], 1))
+        return store.bytes_read - before
+
+    bytes_read()  # The first scan also finds where the blocks lie.
+    assert bytes_read() < bytes_read("sums") < bytes_read("sums", "label_products")
+
+
 def test_a_subset_is_a_matrix_of_its_own_rows(tiny, path):
     X, y = random_rows(400)
     subset = convert((X, y), path, segment_rows=100).subset([1, 3])
