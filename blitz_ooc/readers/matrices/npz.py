@@ -73,8 +73,8 @@ class NpzReader:
                 yield archive
         except KeyError:
             raise DataError(
-                f"{name}: this zip archive is not a matrix from scipy.sparse.save_npz; unzip "
-                "text, save a spreadsheet as CSV, or save an array with save_npz"
+                f"{name}: these NumPy arrays are not a matrix from scipy.sparse.save_npz; "
+                "save one with save_npz(file, scipy.sparse.csr_array(X))"
             ) from None
         except _DAMAGE as error:
             raise DataError(

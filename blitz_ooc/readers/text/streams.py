@@ -1,4 +1,4 @@
-"""A file or a pipe as chunks of text, whatever its compression and byte-order mark."""
+"""A file or a pipe as chunks of text, whatever its archive, compression and byte-order mark."""
 
 import bz2
 import codecs
@@ -16,6 +16,7 @@ from itertools import accumulate
 from typing import Any, BinaryIO
 
 from blitz_ooc.errors import DataError
+from blitz_ooc.readers.text.archives import ArchiveError, ZipMember, is_archive, only_member
 from blitz_ooc.runtime.memory import MB, format_size
 
 if sys.version_info >= (3, 14):
@@ -25,6 +26,7 @@ else:
 
 CHUNK_BYTES = 2**18
 USUAL_WINDOW = 2**23  # The history that xz and zstd keep at their default levels, or more.
+_HEAD_BYTES = 4096
 _SMALL_TEXT = 2 * USUAL_WINDOW
 _STATE_BYTES = 2 * MB  # A decompressor's tables and buffers.
 _LARGEST_WINDOW = 2**31
@@ -112,8 +114,9 @@ class Source:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.fspath(path)
         self.name = "standard input" if self.path == "-" else self.path
+        self.inner_name = self.path  # Or, once `text` is used, that of the file in a zip archive.
         self.bytes_read = 0
-        self.window = 0  # The history that its decompressor keeps.
+        self.window = 0  # The history that its decompressors keep; 0 only for a plain file.
         self._open_files = ExitStack()
         self._text: Chunks | None = None
         self.size: int | None = None
@@ -131,7 +134,8 @@ class Source:
         if self._text is None:
             file = self._open()
             raw = Chunks(self._read(file), partial(self._read_into, file))
-            self._text = _decoded(self._unpacked(raw))
+            is_zipped = is_archive(raw.peek(_HEAD_BYTES))
+            self._text = _decoded(self._unzipped(file) if is_zipped else self._unpacked(raw))
         return self._text
 
     def close(self) -> None:
@@ -163,13 +167,38 @@ class Source:
         return size
 
     def _unpacked(self, raw: Chunks) -> Chunks:
-        head = raw.peek(4096)
-        for packing in _PACKINGS:
-            if head.startswith(packing.starts):
-                window = _window_of(packing, head)
-                self.window = self.window or self._used_part(packing, window)
-                return Chunks(_members(raw, packing, window))
-        return raw
+        if (found := _packing_of(raw)) is None:
+            return raw
+        self.window = self.window or self._used_part(*found)
+        return Chunks(_members(raw, *found))
+
+    def _unzipped(self, file: BinaryIO) -> Chunks:
+        if self.size is None:  # Only the directory, which comes last, says what an archive holds.
+            raise DataError(
+                f"{self.name}: a zip archive cannot be read from a pipe; name the file itself, "
+                "or pipe its content with 'unzip -p'"
+            )
+        try:
+            member = only_member(self.path)
+        except ArchiveError as error:
+            nothing = Chunks(iter(()))
+            nothing.error = _damage(error)
+            return nothing
+        self.inner_name, self.window = member.entry.filename, max(member.window, USUAL_WINDOW)
+        content = Chunks(self._read_member(file, member))
+        if (found := _packing_of(content)) is None:
+            return content
+        self.window += found[1] + _STATE_BYTES
+        return Chunks(_members(content, *found))
+
+    def _read_member(self, file: BinaryIO, member: ZipMember) -> Iterator[bytes]:
+        try:
+            for chunk in member.unpacked(file, CHUNK_BYTES):
+                self.bytes_read = file.tell()
+                yield chunk
+        except ArchiveError as error:
+            raise _damage(error) from None
+        self.bytes_read = self.size or 0
 
     def _used_part(self, packing: _Packing, window: int) -> int:
         """Return how much of a window is written to: in a small file, no more than its text."""
@@ -181,6 +210,19 @@ class Source:
             if any(size > _SMALL_TEXT for size in sizes):
                 return window
         return _SMALL_TEXT
+
+
+def _damage(error: ArchiveError) -> StreamError:
+    return StreamError(f"{error}; copy or write it again")
+
+
+def _packing_of(raw: Chunks) -> tuple[_Packing, int] | None:
+    """Return how bytes are packed, if they are, and the window that they need."""
+    head = raw.peek(_HEAD_BYTES)
+    for packing in _PACKINGS:
+        if head.startswith(packing.starts):
+            return packing, _window_of(packing, head)
+    return None
 
 
 def _window_of(packing: _Packing, head: bytes) -> int:
