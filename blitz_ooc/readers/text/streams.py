@@ -1,4 +1,4 @@
-"""A file or a pipe as chunks of text, whatever its archive, compression and byte-order mark."""
+"""A file or a pipe as chunks of text, whatever its archive, compression and encoding."""
 
 import bz2
 import codecs
@@ -15,7 +15,7 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, BinaryIO
 
-from blitz_ooc.errors import DataError
+from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.readers.text.archives import ArchiveError, ZipMember, is_archive, only_member
 from blitz_ooc.runtime.memory import MB, format_size
 
@@ -30,6 +30,8 @@ _HEAD_BYTES = 4096
 _SMALL_TEXT = 2 * USUAL_WINDOW
 _STATE_BYTES = 2 * MB  # A decompressor's tables and buffers.
 _LARGEST_WINDOW = 2**31
+_DECODED_BYTES = CHUNK_BYTES // 4  # A byte may become four.
+_BINARY_STARTS = (b"PK\x03\x04", b"PAR1\x15", b"\x93NUMPY")  # Formats that no encoding applies to.
 _PACKING_ERRORS = (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 
 
@@ -109,9 +111,15 @@ _PACKINGS = (
 
 
 class Source:
-    """A file, a pipe or, as "-", standard input. `text` holds it unpacked, as UTF-8 if marked."""
+    """A file, a pipe or, as "-", standard input. `text` holds it unpacked.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    It is turned into UTF-8 from what its byte-order mark names, or else from `encoding`.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+        if encoding is not None:
+            _check_encoding(encoding)
+        self._encoding = encoding
         self.path = os.fspath(path)
         self.name = "standard input" if self.path == "-" else self.path
         self.inner_name = self.path  # Or, once `text` is used, that of the file in a zip archive.
@@ -135,7 +143,8 @@ class Source:
             file = self._open()
             raw = Chunks(self._read(file), partial(self._read_into, file))
             is_zipped = is_archive(raw.peek(_HEAD_BYTES))
-            self._text = _decoded(self._unzipped(file) if is_zipped else self._unpacked(raw))
+            content = self._unzipped(file) if is_zipped else self._unpacked(raw)
+            self._text = _decoded(content, self._encoding)
         return self._text
 
     def close(self) -> None:
@@ -275,10 +284,45 @@ def _member(raw: Chunks, packing: _Packing, window: int) -> Iterator[bytes]:
     raw.put_back(decompressor.unused_data)
 
 
-def _decoded(chunks: Chunks) -> Chunks:
-    encoding = json.detect_encoding(chunks.peek(4))
-    if encoding in ("utf-16", "utf-32"):  # Without a byte-order mark, it would name an order.
-        return Chunks(text.encode() for text in codecs.iterdecode(chunks, encoding, "replace"))
-    if encoding == "utf-8-sig":
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)  # Unlike `codecs.lookup`, this refuses the likes of "hex".
+    except (LookupError, ValueError):
+        raise OptionError(
+            f"--encoding must name a text encoding, such as cp1252 or latin-1, not {encoding!r:.80}"
+        ) from None
+
+
+def _decoded(chunks: Chunks, encoding: str | None) -> Chunks:
+    marked = json.detect_encoding(chunks.peek(4))
+    if marked in ("utf-16", "utf-32"):  # Without a byte-order mark, it would name an order.
+        return Chunks(text.encode() for text in codecs.iterdecode(chunks, marked, "replace"))
+    if marked == "utf-8-sig":
         chunks.read(len(codecs.BOM_UTF8))
+    elif encoding is not None and not chunks.peek(8).startswith(_BINARY_STARTS):
+        return Chunks(text.encode(errors="backslashreplace") for text in _texts(chunks, encoding))
     return chunks
+
+
+def _texts(chunks: Chunks, encoding: str) -> Iterator[str]:
+    """Decode up to the first byte that is not in the encoding, and only then raise."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    is_last = False
+    while not is_last:
+        chunk = next(chunks, b"")
+        chunks.put_back(chunk[_DECODED_BYTES:])
+        piece, is_last, state = chunk[:_DECODED_BYTES], not chunk, decoder.getstate()
+        try:
+            yield decoder.decode(piece, is_last)
+        except UnicodeError as error:
+            cause = str(error)
+            if isinstance(error, UnicodeDecodeError):
+                cause = f"it has the byte 0x{error.object[error.start]:02X}"
+                # What the error holds ends with this piece, but may begin in the one before.
+                n_sound = max(len(piece) - len(error.object) + error.start, 0)
+                decoder.setstate(state)
+                with suppress(UnicodeError):
+                    yield decoder.decode(piece[:n_sound])
+            raise StreamError(
+                f"the text is not {encoding} ({cause}); give the file's own --encoding"
+            ) from None

@@ -4,11 +4,13 @@ import io
 import lzma
 import os
 import threading
+from contextlib import closing
 
 import pytest
 
 from blitz_ooc.errors import BudgetError, DataError, OptionError
-from blitz_ooc.readers.text.streams import zstd
+from blitz_ooc.readers.side_files.vectors import text_pieces
+from blitz_ooc.readers.text.streams import CHUNK_BYTES, Source, StreamError, zstd
 from tests.readers.reading import read
 
 TEXT = b"".join(b"%d %d:0.5\n" % (row % 2, row) for row in range(40_000))
@@ -107,3 +109,75 @@ def test_other_formats_are_named(write, content, cause):
 def test_inputs_of_different_kinds_are_refused(write):
     with pytest.raises(DataError, match="inputs of one kind"):
         read([write("y,a\n1,2\n", "a.csv"), write("1 1:1\n")], label_column="y")
+
+
+def decoded(path, encoding):
+    """Return a file's text, and the error that ended it."""
+    chunks, error = [], None
+    with closing(Source(path, encoding)) as source:
+        try:
+            for chunk in source.text:
+                chunks.append(chunk)
+        except StreamError as caught:
+            error = str(caught)
+    assert max(map(len, chunks), default=0) <= CHUNK_BYTES
+    return b"".join(chunks), error
+
+
+@pytest.mark.parametrize("pack", [bytes, PACKERS["gzip"]])
+@pytest.mark.parametrize(
+    ("encoding", "line"),
+    [
+        ("latin-1", "größe\n"),
+        ("cp1252", "€€€€\n"),
+        ("shift_jis", "東京\n"),
+        ("iso2022_jp", "東京,1\n"),
+        ("utf-16-le", "a😀\n"),
+    ],
+)
+def test_text_in_a_named_encoding_is_handed_on_as_utf8(write, pack, encoding, line):
+    text = line * 70_000
+    assert decoded(write(pack(text.encode(encoding))), encoding) == (text.encode(), None)
+
+
+@pytest.mark.parametrize("marked", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_overrules_the_encoding(write, marked):
+    assert decoded(write("größe".encode(marked)), "cp1252") == ("größe".encode(), None)
+
+
+@pytest.mark.parametrize("n_lines", [0, 3, 13_107, 60_000])  # 13,107 end a byte before a piece.
+@pytest.mark.parametrize(
+    ("encoding", "line", "wrong"),
+    [
+        ("cp1252", "café\n", b"\x81 1\n"),
+        ("shift_jis", "東京\n", b"\x81 1\n"),
+        ("shift_jis", "東京\n", b"\x81"),
+        ("utf-8", "éé\n", b"\xe9 1\n"),
+    ],
+)
+def test_the_text_before_an_undecodable_byte_comes_first(write, n_lines, encoding, line, wrong):
+    path = write((line * n_lines).encode(encoding) + wrong)
+    text, error = decoded(path, encoding)
+    assert text == (line * n_lines).encode()
+    assert error.startswith(f"the text is not {encoding} (it has the byte 0x{wrong[0]:X})")
+    with (
+        closing(Source(path, encoding)) as source,
+        pytest.raises(DataError, match=f"line {n_lines + 1}: the text is not {encoding}"),
+    ):
+        list(text_pieces(source))
+
+
+def test_utf16_of_no_stated_order_is_an_error(write):
+    text, error = decoded(write("1 1:1\n".encode("utf-16-le")), "utf-16")
+    assert (text, error[:22]) == (b"", "the text is not utf-16")
+
+
+def test_a_binary_format_is_not_decoded(save):
+    path = save({"y": [0.1, 0.2]})
+    assert decoded(path, "cp1252") == (path.read_bytes(), None)
+
+
+@pytest.mark.parametrize("encoding", ["ansi-ish", "hex", "", "a\0"])
+def test_an_unknown_encoding_is_refused(write, encoding):
+    with pytest.raises(OptionError, match="--encoding must name a text encoding"):
+        Source(write("1"), encoding)
