@@ -67,6 +67,12 @@ class CompareView(ReportView):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ShowView(ReportView):
+    top: int = option(20, "Show this many features for each output.", at_least=1)
+    plot: Path | None = option(None, _PLOT_HELP)
+
+
+@dataclass(frozen=True, kw_only=True)
 class TextView(View):
     output: Path | None = option(None, "Write to this file, not to standard output.")
 
@@ -109,6 +115,8 @@ COMMANDS = {command.name: command for command in (
             "Print one prediction a row.\n\nDATA is a store, or anything that convert reads."),
     Command("evaluate", "MODEL DATA", "predict", ReadOptions, ReportView,
             "Score a model on labelled rows.\n\nDATA is a store, or anything that convert reads."),
+    Command("show", "MODEL", "show", Options, ShowView,
+            "Print a model's problem, certificate and strongest features."),
     Command("info", "STORE", "store", Resources, ReportView,
             "Describe a store, and the least --mem that fits it."),
     Command("verify", "STORE", "store", Resources, ReportView,

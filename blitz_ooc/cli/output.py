@@ -33,10 +33,14 @@ def print_figures(figures: Mapping[str, Any], as_json: bool) -> None:
         click.echo("\n".join(f"{key:{width}}  {_text(key, figures[key])}" for key in figures))
 
 
-def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
-    """Print some columns of `rows` under their names."""
+def print_table(
+    rows: Sequence[Mapping[str, Any]], columns: Sequence[str], ragged: str | None = None
+) -> None:
+    """Print some columns of `rows` under their names. A last one that is `ragged` is not padded."""
     lines = [columns, *([_text(key, row[key]) for key in columns] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    if columns[-1] == ragged:
+        widths[-1] = 0
     for line in lines:
         click.echo("  ".join(map(str.rjust, line, widths)).rstrip())
 
@@ -88,7 +92,9 @@ def _text(key: str, value: Any) -> str:
     if isinstance(value, float):
         return format(value, _FORMATS.get(key, ".6g"))
     if isinstance(value, Mapping):
-        return ", ".join(f"{name}: {_text(name, each)}" for name, each in value.items())
+        return ", ".join(
+            f"{escaped(str(name))}: {_text(name, each)}" for name, each in value.items()
+        )
     if isinstance(value, list | tuple):
         return "; ".join(_text(key, each) for each in value)
     return "-" if value is None else escaped(str(value))

@@ -1,5 +1,7 @@
-"""The pictures of `path`, `cv` and `compare`. matplotlib is loaded only for `--plot`."""
+"""The pictures of `path`, `cv`, `compare` and `show`. matplotlib is loaded only for `--plot`."""
 
+import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +12,7 @@ from blitz_ooc.arrays import Array, positions_of
 from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.errors import OptionError, import_extra
 from blitz_ooc.model import Model
+from blitz_ooc.model.summary import ModelSummary, OutputSummary
 from blitz_ooc.runtime.files import check_writable, write_atomically
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB
@@ -24,6 +27,12 @@ _FORMATS = ("png", "svg", "pdf")
 _MOST_CURVES = 200
 _NAMED_CURVES = 10
 _LEAST_SUBOPTIMALITY = 1e-10  # Where the best run, which has none, is drawn.
+_MOST_BARS = 50
+_MOST_PANELS, _PANELS_ACROSS = 12, 3
+_LONGEST_LABEL = 40
+_LONGEST_BAR = 1e300  # Beyond it, matplotlib overflows in placing ticks.
+_NO_GLYPH = r"Glyph \d+ |Matplotlib currently does not support"
+_LITERAL = {"parse_math": False, "usetex": False}  # For users' text, in which $ is a dollar.
 
 
 def prepare(path: Path) -> None:
@@ -53,7 +62,7 @@ def draw_path(models: Sequence[Model], path: Path) -> None:
     if curves:
         legend = figure.legend(loc="outside right center", title="first to enter", frameon=False)
         for text, label in zip(legend.get_texts(), curves.values(), strict=False):
-            text.set(text=label, parse_math=False, usetex=False)
+            text.set(text=label, **_LITERAL)
     _save(figure, path)
 
 
@@ -97,6 +106,45 @@ def draw_comparison(runs: Sequence["Run"], path: Path) -> None:
     _save(figure, path)
 
 
+def draw_strongest(summary: ModelSummary, path: Path) -> None:
+    """Draw a bar for each of the strongest features, in a panel for each output."""
+    outputs = summary.outputs[:_MOST_PANELS]
+    n_bars = max(len(output.strongest) for output in outputs)
+    if n_bars > _MOST_BARS:
+        log.info("the plot has only the strongest %d features of an output", _MOST_BARS)
+    if len(summary.outputs) > _MOST_PANELS:
+        log.info("the plot has only the first %d classes", _MOST_PANELS)
+    n_bars, across = min(max(n_bars, 1), _MOST_BARS), min(len(outputs), _PANELS_ACROSS)
+    down = -(-len(outputs) // across)
+    figure = _figure(6 * across + 2, (0.22 * n_bars + 1.3) * down)
+    for place, output in enumerate(outputs, 1):
+        _draw_bars(figure.add_subplot(down, across, place), output, summary.ranked_by, n_bars)
+    _save(figure, path)
+
+
+def _draw_bars(axes: Any, output: OutputSummary, ranked_by: str, n_bars: int) -> None:
+    features = output.strongest[:n_bars]
+    lengths = _numbers([getattr(each, ranked_by) for each in features])
+    lengths = lengths.clip(-_LONGEST_BAR, _LONGEST_BAR)
+    labels = [f"feature {f.feature}" if f.name is None else _label(f.name) for f in features]
+    places = range(len(features))
+    axes.barh(places, lengths, color=["C0" if length > 0 else "C1" for length in lengths])
+    axes.set_yticks(places, labels, fontsize=9, **_LITERAL)
+    axes.axvline(0, color="black", linewidth=0.6)
+    axes.locator_params(axis="x", nbins=5)
+    measure = "weight × standard deviation" if ranked_by == "effect" else "weight"
+    axes.set(xlabel=measure, ylim=(n_bars - 0.4, -0.6))
+    title = "" if output.label is None else f"class {_label(output.label)}: "
+    title += f"{len(features)} of {output.n_nonzero:,} weights"
+    axes.set_title(title, fontsize=10, loc="right", **_LITERAL)
+
+
+def _label(name: object) -> str:
+    """Return a name that fits. A long one loses its middle, since a level stands at the end."""
+    text, half = escaped(str(name)), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
 def _numbers(values: Any) -> Array:
     return np.array(values, np.float64)  # None becomes NaN, which is not drawn.
 
@@ -115,7 +163,7 @@ def _first_to_enter(models: Sequence[Model]) -> dict[tuple[int, int], str]:
             feature = int(output.features[k])
             label = escaped(output.names[k][:30]) if output.names else f"feature {feature}"
             if model.classes and len(model.outputs) > 1:
-                label += f", class {model.classes[index]}"
+                label += f", class {_label(model.classes[index])}"
             curves.setdefault((index, feature), " " + label)  # "_x" would hide.
             if len(curves) == _MOST_CURVES:
                 return curves
@@ -148,6 +196,15 @@ def _figure(width: float, height: float) -> Any:
 
 
 def _save(figure: Any, path: Path) -> None:
-    with write_atomically(path) as file:
+    with write_atomically(path) as file, warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _NO_GLYPH)
         figure.savefig(file, format=_format_of(path))
+    others = [each for each in caught if not re.match(_NO_GLYPH, str(each.message))]
+    for each in others:
+        warnings.warn(each.message, stacklevel=2)
+    if len(others) < len(caught):  # matplotlib warns of each character, and prints it as it is.
+        log.warning(
+            "the plot's font lacks some characters of the names; "
+            "set font.family in matplotlibrc to one that has them"
+        )
     log.info("wrote %s", path)
