@@ -27,7 +27,8 @@ def option(default: Any, help: str, **details: Any) -> Any:
 
     `details` may give `choices`, the bounds `above`, `at_least`, `below` and `at_most`, the
     `metavar` of its flag, `check`, a function that replaces the check of its type, and the `loss`
-    that it is a parameter of.
+    that it is a parameter of. It is true under `table` if only a table can use it, and under
+    `repeats` if its flag may come several times.
     """
     return field(default=default, metadata={"help": help, **details})
 

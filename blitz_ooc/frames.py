@@ -1,6 +1,7 @@
 """The tables of pandas, polars and Arrow behind one interface, without importing any of them."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from numbers import Number
 from typing import Any
@@ -12,6 +13,9 @@ from blitz_ooc.errors import DataError
 from blitz_ooc.names import canonical, repeated
 from blitz_ooc.runtime.log import log
 
+_CELLS_AT_ONCE = 2**20
+_NUMBER_TYPE = re.compile(r"u?int\d|(half)?float|double|bool|decimal", re.IGNORECASE)
+
 
 class Frame:
     """A table with labelled columns. Only the cells that are asked for are copied."""
@@ -20,11 +24,11 @@ class Frame:
         kind = type(table)  # A pandas frame has an attribute for each of its columns too.
         if hasattr(kind, "collect"):
             raise DataError(f"X is a lazy {kind.__name__}; give a table of its rows")
-        self._is_arrow = hasattr(kind, "column_names")
+        self.is_arrow = hasattr(kind, "column_names")
         self._is_polars = hasattr(kind, "to_series")
         self.is_pandas = hasattr(kind, "iloc") and hasattr(kind, "to_numpy")
-        self.labels = list(table.column_names if self._is_arrow else table.columns)
-        is_known = self._is_arrow or self._is_polars or self.is_pandas
+        self.labels = list(table.column_names if self.is_arrow else table.columns)
+        is_known = self.is_arrow or self._is_polars or self.is_pandas
         self.table: Any = table if is_known else np.asarray(table)
         self.shape: tuple[int, int] = self.table.shape
         if self.shape[1:] != (len(self.labels),):
@@ -56,7 +60,7 @@ class Frame:
     @property
     def index_labels(self) -> list[str]:
         """The columns of an Arrow table that were the index of a pandas frame."""
-        described = self.table.schema.pandas_metadata if self._is_arrow else None
+        described = self.table.schema.pandas_metadata if self.is_arrow else None
         return [each for each in (described or {}).get("index_columns", ()) if each in self.labels]
 
     @cached_property
@@ -66,6 +70,39 @@ class Frame:
         first = self.table.iloc[:1] if self.is_pandas else self.table[:1]
         return np.dtype(np.float32 if np.asarray(first).dtype == np.float32 else np.float64)
 
+    @property
+    def is_matrix(self) -> bool:
+        """Whether every column has a type of numbers."""
+        return self.are_numbers(np.arange(self.shape[1]))
+
+    @property
+    def needs_encoding(self) -> bool:
+        """Whether it has a cell that is no number: a category, a time, or one that is missing."""
+        if not self.is_matrix or self.names is None:
+            return not self.is_matrix
+        step, positions = max(_CELLS_AT_ONCE // max(self.shape[0], 1), 1), np.arange(self.shape[1])
+        groups = (positions[start : start + step] for start in range(0, len(positions), step))
+        return any(np.isnan(self.cells(slice(None), group)).any() for group in groups)
+
+    def are_numbers(self, positions: Array) -> bool:
+        """Return whether these columns have types of numbers or of truths."""
+        if self.is_pandas:
+            return all(each.kind in "biuf" for each in set(self.table.dtypes.iloc[positions]))
+        if not (self.is_arrow or self._is_polars):
+            return bool(self.table.dtype.kind in "biuf")
+        types = self.table.schema.types if self.is_arrow else self.table.dtypes
+        return all(_NUMBER_TYPE.match(str(each)) for each in {types[at] for at in positions})
+
+    def arrays(self, rows: slice, positions: Array) -> Iterator[Any]:
+        """Yield some rows of some columns, as arrays of Arrow or of NumPy. No cell is rounded."""
+        some = self.table.iloc[rows] if self.is_pandas else self.table[rows]
+        for position in positions.tolist():
+            column = self._column(some, position)
+            if self.is_pandas:
+                yield _from_pandas(column)
+            else:
+                yield _from_polars(column) if self._is_polars else column
+
     def without(self, labels: Collection[str]) -> "Frame":
         """Return the frame of the other columns."""
         kept = [k for k, label in enumerate(self.labels) if label not in labels]
@@ -73,14 +110,14 @@ class Frame:
 
     def select(self, positions: Array) -> Any:
         """Return some columns, as a table of the same library."""
-        if self._is_arrow:
+        if self.is_arrow:
             return self.table.select(positions.tolist())
         return (self.table.iloc if self.is_pandas else self.table)[:, positions.tolist()]
 
     def cells(self, rows: slice, positions: Array) -> Array:
         """Return some rows of some columns as float64, with NaN for what is missing."""
         some = self.table.iloc[rows] if self.is_pandas else self.table[rows]
-        if self.is_pandas and all(each.kind in "biuf" for each in set(some.dtypes.iloc[positions])):
+        if self.is_pandas and self.are_numbers(positions):
             return np.asarray(some.iloc[:, positions].to_numpy(float, na_value=np.nan))
         cells = np.empty((len(positions), some.shape[0]))
         for place, position in enumerate(positions.tolist()):
@@ -89,11 +126,27 @@ class Frame:
         return cells.T
 
     def _column(self, table: Any, position: int) -> Any:
-        if self._is_arrow:
+        if self.is_arrow:
             return table.column(position)
         if self._is_polars:
             return table.to_series(position)
         return (table.iloc if self.is_pandas else table)[:, position]
+
+
+def _from_pandas(column: Any) -> Array:
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column)
+    if hasattr(column.dtype, "tz"):
+        return np.asarray(column.values)  # In UTC.
+    return np.asarray(column.to_numpy(object))
+
+
+def _from_polars(column: Any) -> Array:
+    kind = str(column.dtype)
+    is_whole = kind.startswith(("Int", "UInt", "Boolean")) and "128" not in kind
+    if kind.startswith(("Float", "Date", "Duration")) or (is_whole and not column.null_count()):
+        return np.asarray(column.to_numpy())
+    return np.fromiter(column.to_list(), object, len(column))
 
 
 def real_numbers(given: Any, name: str) -> Array:

@@ -4,6 +4,9 @@ A field's name is its keyword; its flag has dashes for underscores. This module 
 nothing heavy, because `--help` loads it.
 """
 
+import csv
+import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
@@ -17,6 +20,7 @@ LOSSES: Registry[Any] = Registry("blitz_ooc.losses", first=("logistic", "squared
 PENALTIES: Registry[Any] = Registry("blitz_ooc.penalties")
 BASELINES: Registry[Any] = Registry("blitz_ooc.methods.baselines")
 SOLVERS = ("blitz", *BASELINES)
+MISSING_RULES = ("mean", "zero", "error")
 EXPORT_FORMATS = ("liblinear", "csv")
 
 
@@ -26,6 +30,64 @@ def _as_size(value: Any) -> str | int:
     except (OptionError, OverflowError):
         raise TypeError("a size such as 512MB, 1.5GB or 1GiB") from None
     return value if isinstance(value, str) else size
+
+
+def _as_name(value: Any) -> str:
+    if (
+        type(value) is bool
+        or not isinstance(value, str | numbers.Integral)
+        or not str(value).strip()
+    ):
+        raise TypeError("the name of a column")
+    return str(value)
+
+
+def _items(value: Any) -> list[Any]:
+    """Return a list as it is, or the items between the commas of a text, which may be quoted."""
+    if isinstance(value, str):
+        return [
+            item
+            for row in csv.reader(value.splitlines(), skipinitialspace=True)
+            for item in row
+            if item
+        ]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _as_names(value: Any) -> tuple[str, ...] | None:
+    try:
+        return tuple(map(_as_name, _items(value))) or None
+    except (TypeError, csv.Error):
+        raise TypeError("a list of columns, such as Id,C1..C21") from None
+
+
+def _as_crosses(value: Any) -> tuple[str | tuple[str, str], ...] | None:
+    def as_cross(item: Any) -> str | tuple[str, str]:
+        if isinstance(item, str) and ":" in item[1:-1]:
+            return item
+        first, second = [item] if isinstance(item, str) else item
+        return _as_name(first), _as_name(second)
+
+    try:
+        return tuple(map(as_cross, _items(value))) or None
+    except (TypeError, ValueError, csv.Error):
+        raise TypeError("two columns with a colon between, such as job:month") from None
+
+
+def _as_separator(value: Any) -> str:
+    text = {"\\t": "\t", "tab": "\t"}.get(value, value) if isinstance(value, str) else ""
+    if len(text) != 1 or not text.isascii() or text.isalnum() or text in '"\r\n\0.+-':
+        raise TypeError("one ASCII character that is no part of a number, such as ; or tab")
+    return str(text)
+
+
+_COLUMN: dict[str, Any] = {"metavar": "NAME", "check": _as_name, "table": True}
+_COLUMNS: dict[str, Any] = {
+    "metavar": "COLUMNS",
+    "check": _as_names,
+    "table": True,
+    "repeats": True,
+}
 
 
 def _as_path_or_model(value: Any) -> Any:
@@ -58,13 +120,41 @@ class ReadOptions(Resources):
 
     labels: Path | None = option(None, "The labels of a .npz matrix, one a row.")
     label_column: str | None = option(
-        None, "The column of a table that holds the labels.", metavar="NAME"
+        None, "The column of a table that holds the labels.", **_COLUMN
     )
     skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
     sum_duplicates: bool = option(False, "Add up the values of an id that a LIBSVM row repeats.")
     decimal_mark: str | None = option(
         None, "A text table's decimal mark; the other marks thousands.", choices=("point", "comma")
     )
+    encoding: str | None = option(
+        None, "That of text which is not UTF-8, such as cp1252.", metavar="NAME"
+    )
+    header: bool | None = option(
+        None,
+        "Whether a text table has a header; if not, its columns are named 1, 2, 3 ...",
+        table=True,
+    )
+    quotes: bool | None = option(None, 'Whether " encloses cells, or is an ordinary character.')
+    separator: str | None = option(
+        None,
+        "What stands between cells, where it cannot be told.",
+        metavar="C",
+        check=_as_separator,
+        table=True,
+    )
+    missing: str | None = option(
+        None,
+        "What fills a table's missing number; by default mean, or error with --skip-bad-rows.",
+        choices=MISSING_RULES,
+    )
+
+    @property
+    def table_flag(self) -> str | None:
+        """A flag that was given and means nothing but for a table, if any was."""
+        names = (each.name for each in fields(self) if each.metadata.get("table"))
+        name = next((name for name in names if getattr(self, name) is not None), None)
+        return name and flag_of(f"no_{name}" if getattr(self, name) is False else name)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +167,35 @@ class PredictOptions(ReadOptions):
     probability: bool = option(
         False, "Give the second class's probability, or one for each of several classes."
     )
+    keep: tuple[str, ...] | None = option(None, "Write CSV, with these columns first.", **_COLUMNS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConvertOptions(ReadOptions):
+class TableOptions(ReadOptions):
+    """How the columns of a table become features. A store and its models remember these."""
+
+    ignore: tuple[str, ...] | None = option(None, "Leave these out, as in Id,C1..C21.", **_COLUMNS)
+    categorical: tuple[str, ...] | None = option(None, "Make these categories.", **_COLUMNS)
+    numeric: tuple[str, ...] | None = option(None, "Make these numbers.", **_COLUMNS)
+    text: tuple[str, ...] | None = option(
+        None, "Make these free text: a feature a word.", **_COLUMNS
+    )
+    ngrams: int | None = option(
+        None, "Use runs of up to this many words; by default 1.", at_least=1, at_most=16, table=True
+    )
+    cross: tuple[str | tuple[str, str], ...] | None = option(
+        None,
+        "Add the products of two columns' features.",
+        **_COLUMNS | {"metavar": "A:B", "check": _as_crosses},
+    )
+    weight_column: str | None = option(None, "The column that holds row weights.", **_COLUMN)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvertOptions(TableOptions):
     """The options of `convert`."""
 
-    exclusive = (*ReadOptions.exclusive, ("overwrite", "append"))
+    exclusive = (*ReadOptions.exclusive, ("overwrite", "append"), ("weights", "weight_column"))
 
     codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"))
     dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))
@@ -91,6 +203,12 @@ class ConvertOptions(ReadOptions):
     append: bool = option(False, "Add the rows to an existing store.")
     segment_rows: int | None = option(None, "Start a new segment after this many rows.", at_least=1)
     weights: Path | None = option(None, "Row weights, one number a row.")
+    format_version: int | None = option(
+        None,
+        "The store's format; by default the oldest that holds the rows.",
+        at_least=1,
+        at_most=2,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,13 @@ its own labels and weights. Named columns are matched by name. Every estimator a
 - `mem` and `threads`, as `blitz_ooc.fit` does.
 
 A fitted estimator has `coef_`, `intercept_`, `n_iter_`, `dual_gap_` (the relative gap) and
-`model_`, the `blitz_ooc.Model`, which can be saved or exported.
+`model_`, the `blitz_ooc.Model`, which can be saved or exported. A table with categories or missing
+cells has features that are not its columns. `coef_` then has those with a weight, and
+`coef_names_` their names.
 """
 
 # ruff: noqa: E402
+import itertools
 import numbers
 import os
 import warnings
@@ -35,11 +38,14 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from blitz_ooc.api.fit import CvResult, cross_validate, fit
 from blitz_ooc.api.predict import predict
+from blitz_ooc.api.training import encoded
 from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import FIRST_HASHED_ID
 from blitz_ooc.fitting.allocation import can_read_rows, plain_fit_bytes
 from blitz_ooc.frames import Frame
 from blitz_ooc.model import Model
-from blitz_ooc.names import positions_by_name
+from blitz_ooc.names import canonical, positions_by_name
+from blitz_ooc.options import Resources
 from blitz_ooc.readers.matrices.source import MatrixSource
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.store import Store, open_store
@@ -125,9 +131,19 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 names = data.all_feature_names()
                 self.n_features_in_ = len(names) if names else data.shape.max_feature_id + 1
                 self.__dict__.pop("feature_names_in_", None)
-                labels, weights = self._targets(data.labels(), None)[0], data.row_weights()
+                labels, weights = data.labels(), data.row_weights()
+                if data.classes and is_classifier(self):
+                    labels = np.array(data.classes, object)[labels.astype(np.intp)]
+                labels = self._targets(labels, None)[0]
+            elif (frame := Frame.to_train_on(X)) is not None and frame.needs_encoding:
+                names = [canonical(str(label)) for label in frame.labels]
+                self.n_features_in_ = len(names)
+                self.__dict__.pop("feature_names_in_", None)
+                y = validate_data(self, y=y, y_numeric=not is_classifier(self), reset=False)
+                labels, weights = self._targets(y, _checked_weights(weights, len(y)))
+                resources = Resources(mem=self.mem, threads=self.threads)
+                data = stack.enter_context(encoded((frame.table, labels, weights), resources))
             else:
-                frame = Frame.to_train_on(X)
                 X, names = (X, None) if frame is None else (frame.table, frame.names)
                 X, y = validate_data(self, X, y, y_numeric=not is_classifier(self), **_MATRIX)
                 labels, weights = self._targets(y, _checked_weights(weights, len(y)))
@@ -146,9 +162,31 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if _is_store(X):
             resources = {"mem": self.mem, "threads": self.threads}
             scores = predict(self.model_, X, scores=True, **resources)
+        elif self._must_encode(Frame.of(X)):
+            scores = self.model_.decision_function(X)
         else:
             scores = self.model_.decision_function(self._matrix(X))
-        return scores.reshape(len(scores), -1)
+        return np.asarray(scores).reshape(len(scores), -1)
+
+    @property
+    def coef_names_(self) -> Array:
+        """The name of each weight of `coef_`, if the data had names."""
+        if not self._is_encoded:
+            return np.asarray(self.feature_names_in_)
+        outputs = self.model_.outputs
+        pairs = (zip(each.features.tolist(), each.names or (), strict=True) for each in outputs)
+        return np.array([name for _, name in sorted({*itertools.chain(*pairs)})], object)
+
+    @property
+    def _is_encoded(self) -> bool:
+        """Whether the training data had features that are not its columns."""
+        check_is_fitted(self)
+        return self.model_.encoding is not None and self.model_.max_feature_id >= FIRST_HASHED_ID
+
+    def _must_encode(self, frame: Frame | None) -> bool:
+        if frame is None or self.model_.encoding is None:
+            return False
+        return self._is_encoded or frame.needs_encoding
 
     def _matrix(self, X: Any) -> Any:
         """Return the matrix whose columns stand as they did in training."""
@@ -160,13 +198,16 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _dense_weights(self) -> Array:
         """Made on demand, because hashed ids can make them far larger than the model."""
-        check_is_fitted(self)
+        is_encoded, outputs = self._is_encoded, self.model_.outputs
+        used = np.unique(np.concatenate([output.features for output in outputs]))
         try:
-            weights = np.zeros((len(self.model_.outputs), self.n_features_in_))
+            weights = np.zeros((len(outputs), len(used) if is_encoded else self.n_features_in_))
         except (MemoryError, ValueError):
             raise AttributeError("the ids are too large for a coef_; see model_.outputs") from None
-        for row, output in zip(weights, self.model_.outputs, strict=True):
-            row[output.features] = output.weights
+        for row, output in zip(weights, outputs, strict=True):
+            row[used.searchsorted(output.features) if is_encoded else output.features] = (
+                output.weights
+            )
         return weights
 
 

@@ -66,7 +66,7 @@ def compare(
     common = keywords | {"client": client, "beside": beside, "trace": None}
     entrants = {label: common | own for label, own in _entrants(names, options, keywords)}
     if not is_spread:
-        _rehearse(data, [common, *entrants.values()])
+        _rehearse(data, options, [common, *entrants.values()])
     with tracing(options.trace, progress) as listener:
         optimum, support = _reference(data, common, options.tol, progress)
         runs: list[Run] = []
@@ -141,10 +141,10 @@ class _Unread(WrappedSource):
         raise _Accepted
 
 
-def _rehearse(data: Any, runs: Sequence[dict[str, Any]]) -> None:
+def _rehearse(data: Any, options: FitOptions, runs: Sequence[dict[str, Any]]) -> None:
     """Raise now what a later run would refuse; of budgets, name the one that serves them all."""
     shortfalls = []
-    with open_source(data) as source:
+    with open_source(data, options) as source:
         for settings in runs:
             try:
                 with suppress(_Accepted):

@@ -154,4 +154,4 @@ def _fold_rows(objective: Objective, options: CvOptions, folds: Array | None) ->
         folds[counts] = assign_folds(strata[counts], options.folds, options.seed)
     elif len(folds) != len(labels):
         raise OptionError(f"fold_of_row must hold a fold's number for each of {len(labels)} rows")
-    return [objective.rows(held_out) for held_out in held_out_rows(folds, counts, classes)]
+    return list(map(objective.rows, held_out_rows(folds, counts, classes, objective.texts)))

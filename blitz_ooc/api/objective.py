@@ -1,8 +1,9 @@
 """From options and labels to the problems that are to be solved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Objective:
     row_weights: Array | None
     classes: Array | None
     has_rows: bool
+    texts: Sequence[str] | None = None  # If labels are text, each is a place among these.
 
     def __post_init__(self) -> None:
         if (invalid := LOSSES[self.loss].invalid_label(self.labels)) is not None:
@@ -55,9 +57,11 @@ class Objective:
         if not len(distinct):
             raise DataError("every row has weight zero, so there is nothing to fit")
         loss = options.loss or ("logistic" if len(distinct) <= 2 else "squared")
-        is_classifier = LOSSES[loss].classifies
+        is_classifier, texts = LOSSES[loss].classifies, getattr(source, "classes", None)
+        if texts and not is_classifier:
+            _refuse_regression([texts[int(label)] for label in distinct], options.loss)
         if is_classifier:
-            _check_classes(distinct, loss)
+            _check_classes(distinct, loss, texts)
         elif options.class_weight:
             raise OptionError(f"--class-weight needs classes, and {loss} loss is for regression")
         if options.loss is None:
@@ -66,7 +70,7 @@ class Objective:
             count = _count(distinct)
             log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
         classes = distinct if is_classifier else None
-        return cls(options, loss, _penalty(options), labels, weights, classes, has_rows)
+        return cls(options, loss, _penalty(options), labels, weights, classes, has_rows, texts)
 
     def with_rows(self, source: ColumnSource) -> "Objective":
         """Read the rows that the distinct labels stood in for."""
@@ -79,6 +83,11 @@ class Objective:
         if self.classes is None:
             return [None]
         return list(self.classes[1:] if len(self.classes) == 2 else self.classes)
+
+    @property
+    def class_names(self) -> list[Any] | None:
+        """The classes, as the data has them."""
+        return None if self.classes is None else [_named(each, self.texts) for each in self.classes]
 
     @property
     def metric(self) -> str:
@@ -109,9 +118,9 @@ class Objective:
         """Return the part of a warm start that goes with each output."""
         if model is None:
             return [None for _ in self.positive_classes]
-        classes: list[float | None] = [None] if model.classes is None else list(model.classes)
+        classes, own = model.classes or [None], self.class_names or [None]
         outputs = dict(zip(classes[-len(model.outputs) :], model.outputs, strict=True))
-        starts = [outputs.get(positive) for positive in self.positive_classes]
+        starts = [outputs.get(positive) for positive in own[-len(self.positive_classes) :]]
         if not any(starts):
             log.warning("the warm start is a model of other labels; starting cold")
         return starts
@@ -150,10 +159,24 @@ def _count(labels: Array) -> str:
     return f"{len(labels):,}" if len(labels) <= _MOST_CLASSES else f"over {_MOST_CLASSES:,}"
 
 
-def _check_classes(classes: Array, loss: str) -> None:
+def _named(label: float, texts: Sequence[str] | None) -> float | str:
+    return texts[int(label)] if texts else float(label)
+
+
+def _refuse_regression(texts: list[str], loss: str | None) -> NoReturn:
+    labels = (
+        f"the labels are {len(texts):,} texts, such as {', '.join(f'{t!r:.40}' for t in texts[:3])}"
+    )
+    if loss is None:
+        raise OptionError(f"{labels}; give --loss logistic to fit each against the rest")
+    raise DataError(f"{loss} loss needs numbers, but {labels}; give --loss logistic")
+
+
+def _check_classes(classes: Array, loss: str, texts: Sequence[str] | None) -> None:
     if len(classes) == 1:
+        label = f"{_named(classes[0], texts)!r:.80}" if texts else f"{classes[0]:g}"
         raise DataError(
-            f"every row has the label {classes[0]:g}: a single class cannot be fitted; "
+            f"every row has the label {label}: a single class cannot be fitted; "
             "add rows of another class"
         )
     most = _MOST_CLASSES if (classes % 1 == 0).all() else _MOST_FRACTIONAL_CLASSES

@@ -4,20 +4,23 @@ import os
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import Encoding
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.model import auc
-from blitz_ooc.model.linear import Model, as_model
+from blitz_ooc.model.linear import Model, as_model, plain_label
 from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
 from blitz_ooc.model.scorer import Scorer
 from blitz_ooc.names import positions_by_name
 from blitz_ooc.options import PredictOptions, ReadOptions
 from blitz_ooc.progress import StageListener
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB, Budget
 from blitz_ooc.runtime.threads import default_threads
 
@@ -29,23 +32,28 @@ ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
 _PIECE_SCORES = 2**15
 _PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
 _WEIGHT_BYTES = 200  # A weight of the model: as parsed JSON, as arrays and in the hash table.
+_KEPT_BYTES = 400  # A row's cells that `--keep` names, as Python's objects.
 _MOST_RANKING_BYTES = 2000 * MB
 _MOST_SLABS = 16  # Of a segment whose scores do not all fit. Each reads its short columns again.
 _LABELS_AT_ONCE = 2**17
 
 
-def predict(model: ModelOrPath, data: Any, **options: Any) -> Array:
-    """Return a prediction for each row of a store, a file or a matrix.
+def predict(model: ModelOrPath, data: Any, **options: Any) -> Any:
+    """Return a prediction for each row of a store, a file, a matrix or a data frame.
 
     With `scores=True` or `probability=True`, more than two classes have a column each; for two,
-    the probability is the second's. The result is not counted in `mem`: see `predict_blocks`.
+    the probability is the second's. With `keep`, the result is a dict of arrays: those columns,
+    as text, and then the predictions. It is not counted in `mem`: see `predict_blocks`.
     """
-    return np.concatenate(list(predict_blocks(model, data, **options)))
+    blocks = list(predict_blocks(model, data, **options))
+    if isinstance(blocks[0], dict):
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    return np.concatenate(blocks)
 
 
 def predict_blocks(
     model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
-) -> Generator[Array, None, None]:
+) -> Generator[Any, None, None]:
     """Yield what `predict` returns, a block of rows at a time."""
     settings = PredictOptions.from_keywords(**options)
     model = as_model(model, settings.mem)
@@ -60,7 +68,18 @@ def predict_blocks(
                 values = model.predictions_from(values)
             elif len(model.outputs) == 1:
                 values = values[:, -1]
-            yield values.copy()  # The scores' room is reused.
+            values = values.copy()  # The scores' room is reused.
+            yield _beside(piece.kept, values, model, settings) if settings.keep else values
+
+
+def _beside(
+    kept: dict[str, Array], values: Array, model: Model, options: PredictOptions
+) -> dict[str, Array]:
+    what = "score" if options.scores else "probability" if options.probability else "prediction"
+    names = [what] if values.ndim == 1 else [f"{what}_{label}" for label in model.classes or ()]
+    while any(name in kept for name in names):
+        names = [f"{name}_" for name in names]
+    return kept | dict(zip(names, values.reshape(len(values), -1).T, strict=True))
 
 
 def evaluate(
@@ -77,6 +96,8 @@ def evaluate(
         settings.scratch.mkdir(parents=True, exist_ok=True)
     with _Scoring(model, settings, progress, need_labels=True) as scoring:
         pieces = scoring.start(data, also=auc.LEAST_BYTES)
+        if model.classes is not None:
+            pieces = _of_known_classes(pieces, model, settings.skip_bad_rows)
         memory = auc.LEAST_BYTES + scoring.budget.share(1, at_most=_MOST_RANKING_BYTES)
         return measure(model, pieces, memory, settings.scratch or Path())
 
@@ -114,39 +135,55 @@ class _Scoring(ExitStack):
 
     def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
         from blitz_ooc.readers.reader import open_rows
-        from blitz_ooc.readers.tables.columns import KnownColumns
 
         model, options = self._model, self._options
         inputs = (data, None) if hasattr(data, "shape") else data
-        known = None if self._names is None else KnownColumns(self._names)
+        known = model.encoding or (
+            None if self._names is None else Encoding.of_numbers(self._names)
+        )
         if model.provenance.get("sum_duplicates") is True:
             options = replace(options, sum_duplicates=True)
-        rows = self.enter_context(
-            open_rows(inputs, options, self.budget, need_labels=self._need_labels, known=known)
-        )
-        if rows.feature_names is not None:
-            model.require_distinct_names()
-        rows.reserve(self._purpose, also=also, row_bytes=8 * len(model.outputs))
+        reading = partial(open_rows, need_labels=self._need_labels, is_frozen=known is not None)
+        rows = self.enter_context(reading(inputs, options, self.budget, known=known))
+        row_bytes = 8 * len(model.outputs) + _KEPT_BYTES * bool(getattr(options, "keep", None))
+        rows.reserve(self._purpose, also=also, row_bytes=row_bytes)
+
+        def on_read() -> None:
+            self._progress("read", rows.bytes_read, rows.total_bytes)
 
         def blocks() -> Generator[ScoredRows, None, None]:
-            for batch, scores in rows.scan(Scorer(model).score_rows):
-                if rows.width is not None and (known is None or rows.feature_names is None):
-                    model.require_width(rows.width)
-                elif rows.feature_names is not None and known is None:
-                    raise DataError(
-                        "the model has no feature names to match the table's columns to; "
-                        "give rows in the format that it was trained on"
-                    )
-                self._progress("read", rows.bytes_read, rows.total_bytes)
-                yield ScoredRows(scores, batch.block.labels, batch.weights)
+            for number, (batch, scores) in enumerate(rows.scan(Scorer(model).score_rows, on_read)):
+                if not (number and rows.has_tables):
+                    self._check_fit(rows.has_tables, rows.width)
+                kept = {name: np.array(cells, object) for name, cells in batch.kept.items()}
+                yield ScoredRows(scores, batch.block.labels, batch.weights, kept)
 
         return blocks()
+
+    def _check_fit(self, has_tables: bool, width: int | None) -> None:
+        """Refuse rows whose features cannot be the model's."""
+        model = self._model
+        if has_tables and self._names is not None:
+            model.require_distinct_names()
+        elif width is not None:
+            model.require_width(width)
+        elif has_tables or model.has_hashed_features:
+            cause = (
+                "has no feature names to match the table's columns to"
+                if has_tables
+                else "has a table's levels"
+            )
+            raise DataError(f"the model {cause}; give rows in the format that it was trained on")
+        if self._need_labels and model.has_text_labels and not has_tables:
+            raise DataError("the model's labels are text, which only a table has; give one")
 
     def _from_store(self, store: "Store", also: int) -> Generator[ScoredRows, None, None]:
         """A column adds to every row of its segment, so the scores are held a slab at a time."""
         options, n_rows = self._options, max(store.segment_rows, default=1)
         if options.labels or options.label_column:
             raise OptionError("a store holds its labels; leave out --labels and --label-column")
+        if flag := options.table_flag:
+            raise OptionError(f"{flag} is for tables, not for a store")
         row_bytes = 8 * len(self._model.outputs)
         least_rows = -(-n_rows // _MOST_SLABS)
         # Labels and weights, while the caller still holds the ones before.
@@ -159,8 +196,9 @@ class _Scoring(ExitStack):
         return self._slabs(store, least_rows + more_rows, threads)
 
     def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
-        scorer = Scorer(self._model)
+        scorer = Scorer(self._fitted_to(store))
         ids, slots = self._stored_ids(store, scorer.features)
+        numbers = self._class_numbers(store) if self._need_labels else None
         slab = np.empty((step, len(scorer.intercepts)))
         done, total = 0, sum(store.segment_rows)
         for columns in store.chosen_columns(ids):
@@ -178,21 +216,77 @@ class _Scoring(ExitStack):
                     labels, weights = np.broadcast_to(np.nan, len(some)), None
                     if self._need_labels:
                         labels = segment.read("labels", first + start, np.empty(len(some)))
+                        labels = labels if numbers is None else numbers[labels.astype(np.intp)]
                     if self._need_labels and store.is_weighted:
                         weights = segment.read("weights", first + start, np.empty(len(some)))
                     yield ScoredRows(some, labels, weights)
                     done += len(some)
                     self._progress("score", done, total)
 
+    def _fitted_to(self, store: "Store") -> Model:
+        if self._model.encoding is None:
+            return self._model
+        from blitz_ooc.model.tables import fitted_to
+
+        return fitted_to(self._model, store.manifest.encoding)
+
+    def _class_numbers(self, store: "Store") -> Array | None:
+        """Return the model's number for each text label of the store, or NaN if it has none."""
+        model, texts = self._model, store.manifest.text_labels
+        if texts is None and not model.has_text_labels:
+            return None
+        places = {label: place for place, label in enumerate(model.classes or ())}
+        counts, skips = store.manifest.class_counts, self._options.skip_bad_rows
+        used = [text for code, text in enumerate(texts or ()) if counts is None or code in counts]
+        foreign = [text for text in used if text not in places]
+        if not texts or not model.has_text_labels or (foreign and not skips):
+            theirs = f"the label {foreign[0]!r:.80}" if foreign else "numbers for labels"
+            raise DataError(f"the store has {theirs}, {_but_the_classes(model)}")
+        return np.array([places.get(text, np.nan) for text in texts])
+
     def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
         """Return the store's ids of the features, ascending, and each one's place in `features`."""
-        ids, columns = features, store.all_feature_names()
+        ids, columns, encoding = features.copy(), store.all_feature_names(), self._model.encoding
         if self._names is not None and columns is not None:
             self._model.require_distinct_names()
-            names = sorted(self._names, key=self._names.__getitem__)
-            ids = positions_by_name(names, columns).astype(np.uint64)
+            known = (encoding or Encoding.of_numbers(self._names)).columns
+            names = {column.id: column.name for column in known}
+            is_plain = np.isin(ids, np.array(list(names), np.uint64))
+            ids[is_plain] = positions_by_name(
+                map(names.__getitem__, ids[is_plain].tolist()), columns
+            )
         order = ids.argsort()
         return ids[order], order
+
+
+def _but_the_classes(model: Model) -> str:
+    classes = model.classes or ()
+    shown = ", ".join(f"{label!r:.80}" for label in classes[:10]) + ", ..." * (len(classes) > 10)
+    what = f"the model's classes are {shown}" if classes else "the model is a regression"
+    return f"but {what}; label the rows as the training data was"
+
+
+def _of_known_classes(
+    pieces: Iterator[ScoredRows], model: Model, skip: bool
+) -> Iterator[ScoredRows]:
+    """Refuse a row whose label is none of the model's classes, or skip and count it."""
+    n_rows, n_skipped, first = 0, 0, ""
+    for piece in pieces:
+        is_known = np.isin(piece.labels, model.class_numbers)
+        if not (first or is_known.all()):
+            label = piece.labels[row := int(is_known.argmin())]
+            what = "another label" if np.isnan(label) else f"the label {plain_label(label)}"
+            first = f"row {n_rows + row + 1} has {what}, {_but_the_classes(model)}"
+            if not skip:
+                raise DataError(f"{first}, or give --skip-bad-rows")
+            log.warning("skipped %s", first)
+        n_rows, n_skipped = n_rows + len(is_known), n_skipped + int((~is_known).sum())
+        if is_known.any():
+            yield piece if is_known.all() else piece[is_known]
+    if n_rows and n_skipped == n_rows:
+        raise DataError(f"no rows are left, as all {n_rows} are bad: {first}")
+    if n_skipped:
+        log.warning("skipped %d bad row%s of %d", n_skipped, "s" * (n_skipped > 1), n_rows)
 
 
 def _finite_pieces(blocks: Iterator[ScoredRows]) -> Iterator[ScoredRows]:

@@ -10,7 +10,7 @@ from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store, open_store
 from blitz_ooc.store.backends.locate import Location, open_storage
 from blitz_ooc.store.format.labels import label_text
-from blitz_ooc.store.format.manifest import VERSION, DamageError
+from blitz_ooc.store.format.manifest import DamageError
 from blitz_ooc.store.verify import Verification, verify_store
 from blitz_ooc.store.write.compact import compact_store
 from blitz_ooc.store.write.convert import convert_rows
@@ -37,6 +37,7 @@ class StoreInfo:
     least_mem_bytes: int
     fingerprint: str
     format_version: int
+    columns: dict[str, str] | None = None  # The kind of each, if the rows came from tables.
 
     def as_dict(self) -> dict[str, Any]:
         """Return the description as JSON can hold it."""
@@ -48,8 +49,8 @@ def convert(
 ) -> Store:
     """Write rows into the store at a path or URL, and return it, open.
 
-    `inputs` is a path, several paths, `(X, y)`, `(X, y, weights)`, or an iterable of such
-    blocks. The options are those of `blitz-ooc convert`.
+    `inputs` is a path, several paths, `(X, y)`, `(X, y, weights)`, a data frame that has the
+    labels too, or an iterable of such blocks. The options are those of `blitz-ooc convert`.
     """
     write_store(inputs, store, progress=progress, **options)
     return open_store(_location(store))
@@ -91,13 +92,19 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
     Resources.from_keywords(**options)
     with open_store(store) as opened:
         shape, manifest, counts = opened.shape, opened.manifest, opened.class_counts
-        least = least_memory(opened)
+        least, texts = least_memory(opened), opened.classes
+        names = opened.all_feature_names()
+    kinds = (
+        {each.name: each.kind.value for each in manifest.encoding.columns}
+        if manifest.encoding
+        else {}
+    )
     return StoreInfo(
         n_rows=shape.n_rows,
         n_features=shape.n_columns,
         nnz=shape.nnz,
         max_feature_id=shape.max_feature_id,
-        labels=None if counts is None else {label_text(y): counts[y] for y in counts},
+        labels=None if counts is None else {label_text(y, texts): counts[y] for y in counts},
         weighted=opened.is_weighted,
         named_features=manifest.names_checksum is not None,
         segments=len(manifest.segments),
@@ -108,7 +115,8 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
         least_mem=format_size(least),
         least_mem_bytes=least,
         fingerprint=manifest.fingerprint,
-        format_version=VERSION,
+        format_version=manifest.version,
+        columns=None if names is None else {name: kinds.get(name, "number") for name in names},
     )
 
 

@@ -4,11 +4,14 @@ import hashlib
 import json
 import math
 import os
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
@@ -21,10 +24,12 @@ from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.fitting.job import Job, Stopping
 from blitz_ooc.fitting.method import Method, drive
 from blitz_ooc.fitting.state import State
+from blitz_ooc.frames import Frame
 from blitz_ooc.model import Model, Report
 from blitz_ooc.model.linear import as_model
+from blitz_ooc.model.naming import named
 from blitz_ooc.model.renumber import renumbered
-from blitz_ooc.options import FitOptions
+from blitz_ooc.options import FitOptions, Resources
 from blitz_ooc.problem import Problem
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.rows.resident import ResidentRows
@@ -64,7 +69,8 @@ class Training:
         state, status = drive(job, self.method, options.solver, self.listener)
         if state.bytes_read is None:
             state = replace(state, bytes_read=self.source.bytes_read - read_before)
-        return state, [self._model(state, status, row) for row in range(len(state.lambdas))]
+        models = [self._model(state, status, row) for row in range(len(state.lambdas))]
+        return state, named(models, self.source)
 
     def with_rows(self, n_weightings: int) -> "Training":
         """Read the rows, unless the method would refuse the budget for so many weightings of them.
@@ -102,10 +108,7 @@ class Training:
     def _model(self, state: State, status: str, row: int) -> Model:
         source, objective, options = self.source, self.objective, self.objective.options
         outcomes = state.outcomes[row][: len(objective.positive_classes)]
-        outputs = [
-            replace(outcome.output, names=source.feature_names(outcome.output.features))
-            for outcome in outcomes
-        ]
+        outputs = [outcome.output for outcome in outcomes]
         certificate = sum((outcome.certificate for outcome in outcomes), Certificate(0.0))
         # A λ is only as converged as its folds are.
         gaps = [outcome.certificate.relative_gap for outcome in state.outcomes[row]]
@@ -132,10 +135,11 @@ class Training:
         }
         if isinstance(source, Store) and source.manifest.sum_duplicates:
             provenance["sum_duplicates"] = True
-        classes = None if objective.classes is None else objective.classes.tolist()
         problem = objective.describe(report.lambda_)
         width = source.shape.max_feature_id
-        return Model(problem, classes, width, outputs, report, provenance, state.runners_up)
+        return Model(
+            problem, objective.class_names, width, outputs, report, provenance, state.runners_up
+        )
 
     def _key(self, problems: Sequence[Problem]) -> str:
         """Return a digest of all that a checkpoint's meaning depends on."""
@@ -166,7 +170,7 @@ def training(
     method_for(options, client)  # What can be refused without the data is refused at once.
     start = None if options.warm_start is None else as_model(options.warm_start, options.mem)
     with ExitStack() as stack:
-        source = stack.enter_context(open_source(data))
+        source = stack.enter_context(open_source(data, options))
         is_spread, n_rows = on_cluster(options, client), source.shape.n_rows
         if is_spread and not isinstance(source, Store):
             raise OptionError(
@@ -184,10 +188,13 @@ def training(
 
 
 @contextmanager
-def open_source(data: Any) -> Iterator[ColumnSource]:
+def open_source(data: Any, options: Resources) -> Iterator[ColumnSource]:
     """Open a store, by path or as it is, or wrap `(X, y)` or `(X, y, weights)`."""
     if isinstance(data, str | os.PathLike | Store):
         with open_store(data) as store:
+            yield store
+    elif isinstance(data, tuple | list) and len(data) in (2, 3) and _is_raw(*data[:2]):
+        with encoded(data, options) as store:
             yield store
     elif isinstance(data, tuple | list) and len(data) in (2, 3):
         from blitz_ooc.readers.matrices.source import MatrixSource
@@ -199,6 +206,28 @@ def open_source(data: Any) -> Iterator[ColumnSource]:
         raise DataError(
             f"cannot fit a {type(data).__name__}; give a store, its path, (X, y) or (X, y, weights)"
         )
+
+
+def _is_raw(X: Any, y: Any) -> bool:
+    """Return whether X is a frame that, with its labels, is more than numbers."""
+    if (frame := Frame.of(X)) is None:
+        return False
+    has_text_labels = y is not None and np.asarray(y).dtype.kind in "OUST"
+    is_named = frame.names is not None
+    return (has_text_labels and is_named) or frame.without(frame.index_labels).needs_encoding
+
+
+@contextmanager
+def encoded(data: Sequence[Any], options: Resources) -> Iterator[Store]:
+    """Convert a frame and its labels into a store that lasts as long as the fit."""
+    from blitz_ooc.api.store import convert
+
+    if options.scratch:
+        options.scratch.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="blitz-ooc-", dir=options.scratch) as folder:
+        resources: dict[str, Any] = {"mem": options.mem, "threads": options.threads}
+        with convert(tuple(data), Path(folder, "store"), **resources) as store:
+            yield store
 
 
 @contextmanager

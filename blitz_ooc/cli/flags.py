@@ -49,7 +49,8 @@ def _command(command: Command) -> click.Command:
 
     def callback(config: str | None, **values: Any) -> Request:
         positional = [values.pop(str(argument.name)) for argument in arguments]
-        given = {name: value for name, value in values.items() if value is not None}
+        given = {name: value for name, value in values.items() if value not in (None, ())}
+        given |= {name: ",".join(value) for name, value in given.items() if type(value) is tuple}
         return command, positional, given, config
 
     parameters = [*arguments, *flags, _CONFIG]
@@ -73,4 +74,5 @@ def _flag(declared: Field[Any]) -> click.Option:
         text += f"  [default: {declared.default}]"
     metavar = "|".join(details.get("choices", ())) or details.get("metavar", _METAVARS.get(kind))
     short = ["-o"] if declared.name == "output" else []
-    return click.Option([*short, flag, declared.name], metavar=metavar, help=text)
+    names, repeats = [*short, flag, declared.name], details.get("repeats", False)
+    return click.Option(names, metavar=metavar, multiple=repeats, help=text)

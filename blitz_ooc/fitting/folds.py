@@ -32,11 +32,13 @@ def checked_folds(fold_of_row: ArrayLike) -> Array:
     return folds
 
 
-def held_out_rows(folds: Array, counts: Array, classes: Array | None) -> list[Array]:
+def held_out_rows(
+    folds: Array, counts: Array, classes: Array | None, texts: Sequence[str] | None = None
+) -> list[Array]:
     """Return a mask of the rows that each fold holds out. `counts` marks the rows with weight.
 
     A fit needs every class, so a class whose rows all lie in one fold is never held out. A fold
-    that has no other rows is left out.
+    that has no other rows is left out. `texts` are what the classes stand for, if they are text.
     """
     masks = []
     for fold in range(int(folds.max()) + 1):
@@ -46,8 +48,9 @@ def held_out_rows(folds: Array, counts: Array, classes: Array | None) -> list[Ar
         if classes is not None:
             for rare in np.setdiff1d(classes[counts & held_out], classes[counts & ~held_out]):
                 log.warning(
-                    "fold %d has every row of class %g, so those rows are always trained on, "
-                    "and the validation scores say nothing of that class", fold, rare,
+                    "fold %d has every row of class %s, so those rows are always trained on, "
+                    "and the validation scores say nothing of that class",
+                    fold, f"{texts[int(rare)]!r:.80}" if texts else f"{rare:g}",
                 )  # fmt: skip
                 held_out &= classes != rare
         if (counts & held_out).any():

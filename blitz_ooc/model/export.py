@@ -76,6 +76,11 @@ def _liblinear(model: Model, shift: int) -> Iterator[str]:
 
 
 def _require_liblinear_can_hold(model: Model, last_id: int) -> None:
+    if model.has_hashed_features or model.has_text_labels:
+        raise ModelError(
+            "LIBLINEAR cannot hold this model: it has a table's levels or text labels, and "
+            "LIBLINEAR has only numbers; use --format csv"
+        )
     if (last_id + 1) * len(model.outputs) > _LARGEST_INT:
         reason = (
             f"its feature ids reach {last_id}, and LIBLINEAR keeps a weight for "
@@ -107,8 +112,9 @@ def _csv(model: Model, shift: int) -> Iterator[str]:
     table = csv.DictWriter(text, columns, extrasaction="ignore")
     table.writeheader()
     for label, output in zip(labels, model.outputs, strict=True):
+        label = as_text(label) if isinstance(label, str) else label
         table.writerow({"class": label, "feature": "intercept", "weight": output.intercept})
-        names = map(_as_text, output.names or itertools.repeat(""))
+        names = map(as_text, output.names or itertools.repeat(""))
         table.writerows(
             {"class": label, "feature": int(feature) + shift, "name": name, "weight": float(weight)}
             for feature, weight, name in zip(output.features, output.weights, names, strict=False)
@@ -116,7 +122,7 @@ def _csv(model: Model, shift: int) -> Iterator[str]:
     yield text.getvalue()
 
 
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
+def as_text(name: str) -> str:
+    """Keep a spreadsheet from running a name, or a cell, as a formula."""
     is_formula = name.lstrip().startswith(_FORMULA_STARTS) or name.startswith(("\t", "\r", "\n"))
     return "'" + name if is_formula else name

@@ -6,6 +6,7 @@ import sys
 from dataclasses import fields
 from typing import Any, NoReturn, get_args
 
+from blitz_ooc.encoding import Encoding
 from blitz_ooc.errors import ModelError
 from blitz_ooc.model.report import Report
 from blitz_ooc.model.text import FORMAT, not_a_model, read_text
@@ -13,13 +14,13 @@ from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.files import write_atomically
 from blitz_ooc.runtime.memory import Budget
 
-VERSION = 1
+VERSION = 2  # The newest. A model has the oldest that can represent it.
 _LARGEST_ID = 2**64 - 1
 
 
-def write_document(path: str | os.PathLike[str], document: dict[str, Any]) -> None:
+def write_document(path: str | os.PathLike[str], document: dict[str, Any], version: int) -> None:
     """Write a model's parts atomically, a key a line."""
-    document = {"format": FORMAT, "version": VERSION} | document
+    document = {"format": FORMAT, "version": version} | document
     try:
         lines = [
             f'  "{key}": {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}'
@@ -32,7 +33,7 @@ def write_document(path: str | os.PathLike[str], document: dict[str, Any]) -> No
 
 
 def read_document(path: str | os.PathLike[str], budget: Budget) -> dict[str, Any]:
-    """Return the checked parts of a model file, with `report` as a `Report`."""
+    """Return the checked parts of a model file, with `report` and `encoding` as objects."""
     document = _parse(path, budget)
     version = document.get("version")
     if type(version) is int and version > VERSION:
@@ -41,9 +42,10 @@ def read_document(path: str | os.PathLike[str], budget: Budget) -> dict[str, Any
             f"version {VERSION}; upgrade blitz-ooc"
         )
     try:
-        _require(type(version) is int and version == VERSION, "version", f"{VERSION}")
+        _require(type(version) is int and version >= 1, "version", f"from 1 to {VERSION}")
         _check_parts(document)
-        return document | {"report": _read_report(document.get("report", {}))}
+        report, encoding = _read_report(document.get("report", {})), _read_encoding(document)
+        return document | {"report": report, "encoding": encoding}
     except ModelError as error:
         raise ModelError(f"{path} is damaged: {error}; restore it or fit again") from None
 
@@ -75,6 +77,10 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) <= sys.float_info.max
 
 
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str)
+
+
 def _is_id(value: Any) -> bool:
     return type(value) is int and 0 <= value <= _LARGEST_ID
 
@@ -92,9 +98,10 @@ def _check_parts(document: dict[str, Any]) -> None:
     loss: Any = problem.get("loss") if isinstance(problem, dict) else None
     _require(loss in LOSSES, "problem.loss", f"one of {', '.join(LOSSES)}")
     if LOSSES[loss].classifies or classes is not None:
-        classes = classes if _is_list_of(classes, _is_number) else None
+        are_texts = document["version"] > 1 and _is_list_of(classes, _is_text)
+        classes = classes if are_texts or _is_list_of(classes, _is_number) else None
         is_valid = classes is not None and len(classes) >= 2 and _ascends(classes)
-        _require(is_valid, "classes", "two or more ascending numbers")
+        _require(is_valid, "classes", "two or more ascending numbers or texts")
     _require(_is_id(document.get("max_feature_id")), "max_feature_id", "a feature id")
     _require(isinstance(document.get("provenance", {}), dict), "provenance", "an object")
     near = document.get("runners_up", [])
@@ -123,10 +130,28 @@ def _check_output(output: dict[str, Any], key: str, max_feature_id: int) -> None
     )
     if (names := output.get("names")) is not None:
         _require(
-            _is_list_of(names, lambda name: isinstance(name, str)) and len(names) == len(features),
+            _is_list_of(names, _is_text) and len(names) == len(features),
             f"{key}.names",
             "one string for each feature",
         )
+    if (deviations := output.get("deviations")) is not None:
+        _require(
+            _is_list_of(deviations, _is_number) and len(deviations) == len(features),
+            f"{key}.deviations",
+            "one finite number for each feature",
+        )
+
+
+def _read_encoding(document: dict[str, Any]) -> Encoding | None:
+    if document.get("encoding") is None and document["version"] == 1:
+        return None
+    try:
+        encoding = Encoding.from_dict(document.get("encoding"))
+    except ValueError:
+        raise ModelError("'encoding' must describe the table's columns") from None
+    texts = tuple(filter(_is_text, document.get("classes") or ())) or None
+    _require(encoding.classes == texts, "encoding.classes", "the model's classes, if they are text")
+    return encoding
 
 
 def _read_report(figures: Any) -> Report:

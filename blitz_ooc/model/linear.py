@@ -2,15 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import FIRST_HASHED_ID, Encoding
 from blitz_ooc.errors import DataError, ModelError
 from blitz_ooc.frames import Frame
-from blitz_ooc.model.file import read_document, write_document
+from blitz_ooc.model.file import VERSION, read_document, write_document
 from blitz_ooc.model.report import Report
 from blitz_ooc.names import canonical, positions_by_name, repeated
 from blitz_ooc.options import LOSSES
@@ -21,35 +22,41 @@ from blitz_ooc.runtime.memory import Budget, available_memory
 class Output:
     """One linear function of a row: `weights` apply to the raw values of `features`.
 
-    `features` are uint64 ids and ascend. `names` are theirs, if the data had names.
+    `features` are uint64 ids and ascend. `names` are theirs, if the data had names, and
+    `deviations` are then their standard deviations in the training rows.
     """
 
     intercept: float
     features: Array
     weights: Array
     names: Sequence[str] | None = None
+    deviations: Array | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "intercept", float(self.intercept))
         object.__setattr__(self, "features", np.asarray(self.features, np.uint64))
         object.__setattr__(self, "weights", np.asarray(self.weights, np.float64))
+        if self.deviations is not None:
+            object.__setattr__(self, "deviations", np.asarray(self.deviations, np.float64))
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """A fitted model. More than two `classes` have one output each; all else has one in all.
 
-    `classes` are the data's labels, ascending, or None for regression. `problem` holds the
-    options that define the objective, and `provenance` says how the model was made.
+    `classes` are the data's labels, numbers or texts, ascending, or None for regression.
+    `problem` holds the options that define the objective, `provenance` says how the model was
+    made, and `encoding` how a table's cells become its features.
     """
 
     problem: dict[str, Any]
-    classes: Sequence[float] | None
+    classes: Sequence[Any] | None
     max_feature_id: int
     outputs: Sequence[Output]
     report: Report
     provenance: dict[str, Any] = field(default_factory=dict)
     runners_up: Array | None = None  # Ascending ids that came near to a weight, for a warm start.
+    encoding: Encoding | None = None
 
     def __post_init__(self) -> None:
         if self.classes is not None:
@@ -64,6 +71,22 @@ class Model:
     def has_probabilities(self) -> bool:
         """Whether scores are log-odds."""
         return self._loss.log_probabilities is not None
+
+    @property
+    def has_text_labels(self) -> bool:
+        return bool(self.classes and isinstance(self.classes[0], str))
+
+    @property
+    def has_hashed_features(self) -> bool:
+        """Whether a level, a word, a cross or the like has a weight."""
+        lasts = (output.features.max(initial=0) for output in self.outputs)
+        return self.encoding is not None and max(lasts) >= FIRST_HASHED_ID
+
+    @property
+    def class_numbers(self) -> Array:
+        """The number that a reader gives for each class: itself or, for a text, its place."""
+        classes = self.classes or ()
+        return np.array(range(len(classes)) if self.has_text_labels else classes, np.float64)
 
     def decision_function(self, X: Any) -> Array:
         """Return the score of each row of a matrix, whose column j is feature id j.
@@ -86,8 +109,13 @@ class Model:
         """Return the predictions for scores that have a column for each output."""
         if self.classes is None:
             return np.asarray(self._loss.link(scores[:, 0]))
+        classes = np.array(self.classes, object if self.has_text_labels else np.float64)
+        return np.asarray(classes[self.chosen_from(scores)])
+
+    def chosen_from(self, scores: Array) -> Array:
+        """Return the place among `classes` of each row's prediction."""
         chosen = scores.argmax(axis=1) if len(self.outputs) > 1 else (scores[:, 0] > 0).astype(int)
-        return np.asarray(np.asarray(self.classes, np.float64)[chosen])
+        return np.asarray(chosen)
 
     def log_probabilities_from(self, scores: Array) -> Array:
         """Return log-probabilities, a column a class."""
@@ -107,7 +135,7 @@ class Model:
     def require_distinct_names(self) -> None:
         """Refuse a model in which two features have one name, as no table can tell them apart."""
         names: dict[int, str] = {}
-        for output in self.outputs:
+        for output in self.outputs if self.encoding is None else ():
             names.update(zip(output.features.tolist(), output.names or (), strict=False))
         if (name := repeated(map(canonical, names.values()))) is not None:
             raise ModelError(
@@ -126,6 +154,11 @@ class Model:
 
     def require_width(self, n_columns: int) -> None:
         """Refuse a matrix that lacks the last feature id: its ids have probably been shifted."""
+        if self.encoding is not None and self.max_feature_id >= FIRST_HASHED_ID:
+            raise DataError(
+                "the model was fitted on a table with more than numbers in it, so a matrix cannot "
+                "stand for its rows; give a table or a data frame"
+            )
         if n_columns <= self.max_feature_id:
             raise DataError(
                 f"the matrix has {n_columns} columns, too few for the model's max_feature_id "
@@ -140,22 +173,44 @@ class Model:
             for output in self.outputs
         ]
         document = vars(self) | {"outputs": outputs, "report": self.report.as_dict()}
-        if self.runners_up is None:
-            del document["runners_up"]
-        write_document(path, document)
+        document["encoding"] = self.encoding and self.encoding.as_dict()
+        document = {
+            key: part for key, part in document.items() if part is not None or key == "classes"
+        }
+        is_plain = not (self.has_text_labels or self.has_hashed_features)
+        is_plain &= self.encoding is None or self.encoding.is_plain
+        write_document(path, document, 1 if is_plain else VERSION)
 
     def _scores(self, X: Any) -> Array:
-        matrix, positions = self._named_columns(X) or self._numbered_columns(X)
+        if self._must_encode(Frame.of(X)):
+            from blitz_ooc.model.tables import frame_scores
+
+            scores = frame_scores(self, X)
+        else:
+            scores = self._products(*self._named_columns(X) or self._numbered_columns(X))
+        if not (finite := np.isfinite(scores).all(axis=1)).all():
+            raise DataError(f"row {finite.argmin()} of the matrix has a value that is not finite")
+        return scores
+
+    def _must_encode(self, frame: Frame | None) -> bool:
+        """Return whether a frame's cells are not simply the values of the model's features."""
+        if frame is None or self.encoding is None:
+            return False
+        if self.has_hashed_features or self.encoding.width or not self.encoding.is_plain:
+            return True
+        if frame.names is None:
+            return not frame.is_matrix
+        used = positions_by_name((column.name for column in self.encoding.columns), frame.names)
+        return len(used) > 0 and Frame(frame.select(used)).needs_encoding
+
+    def _products(self, matrix: Any, positions: list[Array]) -> Array:
         with np.errstate(invalid="ignore", over="ignore"):
-            scores = np.column_stack(
+            return np.column_stack(
                 [
                     _product(matrix, columns, output.weights) + output.intercept
                     for columns, output in zip(positions, self.outputs, strict=True)
                 ]
             )
-        if not (finite := np.isfinite(scores).all(axis=1)).all():
-            raise DataError(f"row {finite.argmin()} of the matrix has a value that is not finite")
-        return scores
 
     def _named_columns(self, X: Any) -> tuple[Array, list[Array]] | None:
         """Return the columns in use and each output's among them, if X and the model have names."""
@@ -187,7 +242,7 @@ def load_model(path: str | os.PathLike[str], mem: str | int | None = None) -> Mo
         classes=document.get("classes"),
         max_feature_id=document["max_feature_id"],
         outputs=[
-            Output(output["intercept"], output["features"], output["weights"], output.get("names"))
+            Output(*(output.get(each.name) for each in fields(Output)))
             for output in document["outputs"]
         ],
         report=document["report"],
@@ -195,6 +250,7 @@ def load_model(path: str | os.PathLike[str], mem: str | int | None = None) -> Mo
         runners_up=np.array(document["runners_up"], np.uint64)
         if "runners_up" in document
         else None,
+        encoding=document["encoding"],
     )
 
 
@@ -203,8 +259,10 @@ def as_model(model: Model | str | os.PathLike[str], mem: str | int | None = None
     return model if isinstance(model, Model) else load_model(model, mem)
 
 
-def plain_label(label: float) -> float:
+def plain_label(label: float | str) -> float | str:
     """Return a whole label as an int, so that it prints as its user wrote it."""
+    if isinstance(label, str):
+        return str(label)
     return int(label) if float(label).is_integer() and abs(label) <= 2**53 else float(label)
 
 

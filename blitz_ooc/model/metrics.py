@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.errors import DataError
 from blitz_ooc.model.auc import RocArea
-from blitz_ooc.model.linear import Model, plain_label
+from blitz_ooc.model.linear import Model
 
 Metrics: TypeAlias = dict[str, float | None]
 
@@ -24,16 +23,19 @@ class ScoredRows:
     scores: Array
     labels: Array
     weights: Array | None = None
+    kept: dict[str, Array] = field(default_factory=dict)  # Cells that go out with the predictions.
 
-    def __getitem__(self, rows: slice) -> "ScoredRows":
+    def __getitem__(self, rows: slice | Array) -> "ScoredRows":
         weights = None if self.weights is None else self.weights[rows]
-        return ScoredRows(self.scores[rows], self.labels[rows], weights)
+        kept = {name: cells[rows] for name, cells in self.kept.items()}
+        return ScoredRows(self.scores[rows], self.labels[rows], weights, kept)
 
 
 def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path) -> Metrics:
     """Return `n_rows` and the model's metrics; one that the data leaves undefined is None.
 
-    The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`.
+    Every label is among the model's `class_numbers`, if it has classes. The exact AUC needs every
+    score. Those that `memory` cannot hold go to `scratch`.
     """
     if model.classes is None:
         return _regression_metrics(model, blocks)
@@ -80,14 +82,14 @@ def _regression_metrics(model: Model, blocks: Iterable[ScoredRows]) -> Metrics:
 def _classification_metrics(
     model: Model, blocks: Iterable[ScoredRows], ranking: RocArea
 ) -> Metrics:
-    classes = np.asarray(model.classes, np.float64)
+    classes = model.class_numbers
     n_rows, total, right, loss = 0, 0.0, 0.0, 0.0
     for block in blocks:
         weights, scores = _weights(block), block.scores
-        truth = _class_numbers(classes, block.labels, n_rows)
+        truth = classes.searchsorted(block.labels)
         n_rows += len(weights)
         total += weights.sum()
-        right += weights @ (model.predictions_from(scores) == block.labels)
+        right += weights @ (model.chosen_from(scores) == truth)
         if model.has_probabilities:
             logs = model.log_probabilities_from(scores)
             loss -= weights @ logs[np.arange(len(truth)), truth]
@@ -99,16 +101,3 @@ def _classification_metrics(
         "auc": ranking.auc(),
         "log_loss": _ratio(loss, total) if model.has_probabilities else None,
     }
-
-
-def _class_numbers(classes: Array, labels: Array, rows_before: int) -> Array:
-    numbers = np.minimum(classes.searchsorted(labels), len(classes) - 1)
-    if (foreign := classes[numbers] != labels).any():
-        row = int(foreign.argmax())
-        shown = ", ".join(str(plain_label(label)) for label in classes[:10])
-        raise DataError(
-            f"row {rows_before + row + 1} has the label {plain_label(labels[row])}, but the "
-            f"model's classes are {shown}{', ...' * (len(classes) > 10)}; "
-            "label the rows as the training data was"
-        )
-    return np.asarray(numbers)

@@ -53,7 +53,7 @@ class ModelSummary:
 def summarise(model: Model, top: int) -> ModelSummary:
     """Return a model's summary, with up to `top` features for each output."""
     # Weights apply to raw values, so they compare only once each is scaled to its feature.
-    is_scaled = all(_deviations(each) is not None for each in model.outputs if len(each.features))
+    is_scaled = all(each.deviations is not None for each in model.outputs if len(each.features))
     classes: list[float | str] | None = None if model.classes is None else list(model.classes)
     labels = [None] if classes is None else classes[-len(model.outputs) :]
     outputs = [
@@ -61,7 +61,7 @@ def summarise(model: Model, top: int) -> ModelSummary:
             label,
             output.intercept,
             int(np.count_nonzero(output.weights)),
-            _strongest(output, _deviations(output) if is_scaled else None, top),
+            _strongest(output, output.deviations if is_scaled else None, top),
         )
         for label, output in zip(labels, model.outputs, strict=True)
     ]
@@ -69,10 +69,6 @@ def summarise(model: Model, top: int) -> ModelSummary:
     certificate = {key: report[key] for key in _CERTIFICATE}
     ranked_by = "effect" if is_scaled else "weight"
     return ModelSummary(model.problem, classes, certificate, ranked_by, outputs)
-
-
-def _deviations(output: Output) -> Array | None:
-    return getattr(output, "deviations", None)
 
 
 def _strongest(output: Output, deviations: Array | None, top: int) -> list[RankedFeature]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
@@ -35,6 +35,7 @@ class Batch:
     weights: Array | None
     fits_float32: bool  # Each value is a float32, or is what its float32 prints as.
     bad: BadRows  # Those that were skipped.
+    kept: dict[str, list[str]] = field(default_factory=dict)  # The cells that `--keep` names.
 
 
 # The part of reading a block that can run on any thread.
@@ -46,8 +47,9 @@ class Reader(Protocol):
 
     needs: Needs
 
-    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
+    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[Any]:
         """Yield a job for each block, in order, drawing at most one set of buffers for each.
 
-        After a None, the reader is not asked for more until every earlier block is consumed.
+        A table's are `CellsJob`s, and others are `BatchJob`s. After a None, the reader is not asked
+        for more until every earlier block is consumed.
         """

@@ -17,6 +17,13 @@ MARGIN = 128  # Bytes around a block's text, for a last line end and for wide lo
 LONGEST_ROW = 2**24  # In entries, whatever the budget.
 
 
+def padded(size: int) -> Array:
+    """Return room for so many bytes of text, with a margin that kernels may look into."""
+    memory = np.empty(size + 2 * MARGIN, np.uint8)
+    memory[:MARGIN] = memory[-MARGIN:] = 0
+    return memory[MARGIN:-MARGIN]
+
+
 @dataclass(frozen=True)
 class Needs:
     """The memory that a reader needs besides its blocks, and the least entries in a block."""

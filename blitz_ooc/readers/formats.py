@@ -10,10 +10,11 @@ from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import BatchJob, Reader
 from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
-from blitz_ooc.readers.folders import files_of, partition_keys
+from blitz_ooc.readers.encoding.layout import CellsJob
+from blitz_ooc.readers.encoding.schema import Schema
+from blitz_ooc.readers.folders import Keys, differing_keys, files_of, keys_above
 from blitz_ooc.readers.matrices.npz import NpzReader
 from blitz_ooc.readers.side_files.vectors import RowNumbers, content_of
-from blitz_ooc.readers.tables.columns import ColumnRoles
 from blitz_ooc.readers.tables.delimited import DelimitedReader
 from blitz_ooc.readers.tables.parquet import ParquetReader
 from blitz_ooc.readers.text.libsvm import LibsvmReader
@@ -43,13 +44,15 @@ class FileReader:
         self,
         paths: Iterable[str | os.PathLike[str]],
         options: ReadOptions,
-        columns: ColumnRoles,
+        schema: Schema,
         budget: Budget,
         open_files: ExitStack,
     ) -> None:
-        self._options, self._columns, self._budget = options, columns, budget
+        self._options, self._schema, self._budget = options, schema, budget
         self._kind: str | None = None
-        self.sources = [Source(file) for path in paths for file in files_of(path)]
+        files = (pair for path in paths for pair in files_of(path))
+        self._keys = {Source(file, options.encoding): keys for file, keys in files}
+        self.sources = list(self._keys)
         if sum(source.path == "-" for source in self.sources) > 1:
             raise OptionError("standard input can be read only once; give - once")
         for source in self.sources:
@@ -71,19 +74,21 @@ class FileReader:
         )
         matrices = [each for each in self._readers.values() if isinstance(each, NpzReader)]
         self.width = max((matrix.width for matrix in matrices), default=None)
-        keys = partition_keys(source.path for source in self.sources)
-        if self._kind == "a table" and columns.is_open and (lost := columns.unknown(keys)):
+        keys = differing_keys(source.path for source in self.sources)
+        read = {key for source in self.sources for key in self._keys_of(source)}
+        lost = [key for key in keys if key not in read and not schema.is_wanted(key)]
+        if self.has_tables and schema.is_open and lost:
             log.warning(
                 "the files are partitions by %s, which is only in the names of their folders and "
-                "is not read; to train on it, write the table unpartitioned",
+                "is not read; to train on it, give the folder that holds them all",
                 listed(lost),
             )
 
     @property
-    def feature_names(self) -> dict[int, str] | None:
-        return self._columns.names if self._kind == "a table" else None
+    def has_tables(self) -> bool:
+        return self._kind == "a table"
 
-    def jobs(self, limits: BatchLimits) -> Iterator[BatchJob | None]:
+    def jobs(self, limits: BatchLimits) -> Iterator[BatchJob | CellsJob | None]:
         buffers = BufferRing(limits)
         for source in self.sources:
             reader = self._readers[source] if source in self._readers else self._reader_of(source)
@@ -99,7 +104,7 @@ class FileReader:
 
     def _reader_of(self, source: Source) -> Reader | None:
         """Return the reader that a file's first bytes call for, or None if it is empty."""
-        head = source.text.peek(_HEAD_BYTES)
+        head, keys = source.text.peek(_HEAD_BYTES), self._keys_of(source)
         reader: Reader | None = None
         if head.startswith(b"PK\x03\x04"):
             _check_seekable(source, "a .npz file or zip archive")
@@ -108,30 +113,42 @@ class FileReader:
         elif head.startswith(b"PAR1\x15"):
             _check_seekable(source, "Parquet")
             self._check_kind(source, "a table")
-            reader = ParquetReader(source, self._columns, self._options, self._budget)
+            reader = ParquetReader(source, keys, self._schema, self._options, self._budget)
         elif head.strip() or len(head) == _HEAD_BYTES or source.text.error:
             _check_text(source, head)
             if self._is_table(source, head):
                 self._check_kind(source, "a table")
-                reader = DelimitedReader(source, self._columns, self._options)
+                reader = DelimitedReader(source, keys, self._schema, self._options)
             else:
                 self._check_kind(source, "LIBSVM text")
-                reader = LibsvmReader(source, self._columns.need_labels, self._options)
+                reader = LibsvmReader(source, self._schema.need_labels, self._options)
         if reader is None:
             source.close()
         else:
             source.rewind()
         return reader
 
+    def _keys_of(self, source: Source) -> Keys:
+        """A partition that is given by itself has those keys that are known as columns."""
+        above = keys_above(source.path)
+        known = {
+            key: above[key]
+            for key in above
+            if self._schema.is_known and self._schema.is_wanted(key)
+        }
+        return known | self._keys[source]
+
     def _is_table(self, source: Source, head: bytes) -> bool:
         first = next(filter(None, map(content_of, head.splitlines())), b"")
-        has_label_column = self._options.label_column is not None
-        if _LIBSVM_LINE.match(first) or not (first or has_label_column):
-            return False
-        if has_label_column or _TABLE_NAME.search(source.path):
+        options, schema = self._options, self._schema
+        if options.separator or not schema.has_header:
             return True
-        names = self._columns.ids
-        is_expected = self._columns.is_known and bool(names or not self._columns.is_open)
+        if _LIBSVM_LINE.match(first) or not (first or options.label_column):
+            return False
+        if options.label_column or _TABLE_NAME.search(source.inner_name):
+            return True
+        is_expected = schema.is_known and bool(schema.fields or not schema.is_open)
+        names = filter(None, [*schema.fields, schema.label.name])
         return is_expected and (b":" not in first or any(name.encode() in first for name in names))
 
     def _check_kind(self, source: Source, kind: str) -> None:
@@ -141,11 +158,16 @@ class FileReader:
                 "cannot be matched, so give inputs of one kind"
             )
         self._kind = kind
-        if self._options.label_column is not None and kind != "a table":
-            raise OptionError(f"--label-column is for tables, but {source.name} is {kind}")
+        if kind != "a table" and (flag := self._options.table_flag):
+            raise OptionError(f"{flag} is for tables, but {source.name} is {kind}")
+        if kind != "a table" and self._keys[source]:
+            raise DataError(
+                f"{source.name} is {kind}, which has no place for "
+                f"{listed(list(self._keys[source]))}, the key of its folder; name the files to read"
+            )
         if self._labels is not None and kind != "a .npz matrix":
             raise OptionError(f"--labels is for .npz matrices, but {source.name} is {kind}")
-        if self._labels is None and kind == "a .npz matrix" and self._columns.need_labels:
+        if self._labels is None and kind == "a .npz matrix" and self._schema.need_labels:
             raise OptionError(f"{source.name} is {kind}, which has no labels; give --labels FILE")
 
 

@@ -11,18 +11,23 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blitz_ooc.arrays import Result, RowBlock
+from blitz_ooc.encoding import Encoding
 from blitz_ooc.errors import BlitzError, DataError, OptionError
+from blitz_ooc.frames import Frame
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import REPORTED_ROWS, Batch, BatchJob
-from blitz_ooc.readers.buffers import BatchLimits, RowTooLongError, Sizing
+from blitz_ooc.readers.buffers import RowTooLongError, Sizing
+from blitz_ooc.readers.encoding.encoder import Encoder
+from blitz_ooc.readers.encoding.layout import CellsJob
+from blitz_ooc.readers.encoding.levels import NameSink
+from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.formats import FileReader
 from blitz_ooc.readers.matrices.objects import ObjectReader, not_data
 from blitz_ooc.readers.side_files.vectors import RowNumbers
-from blitz_ooc.readers.tables.columns import ColumnRoles, KnownColumns
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
-from blitz_ooc.runtime.threads import default_threads, ordered_map
+from blitz_ooc.runtime.threads import default_threads
 
 
 @contextmanager
@@ -33,25 +38,29 @@ def open_rows(
     *,
     weights: str | os.PathLike[str] | None = None,
     need_labels: bool = True,
-    known: KnownColumns | None = None,
+    known: Encoding | None = None,
+    is_frozen: bool = False,
 ) -> Iterator["RowReader"]:
     """Open paths, `(X, y)`, `(X, y, weights)` or an iterable of such blocks, to be read once.
 
     Only the first bytes of each file are looked at, and nothing is taken from `budget` yet.
-    `weights` names a file of row weights, and `known` matches a table's columns by name.
+    `weights` names a file of row weights, and `known` matches a table's columns by name. If that
+    `is_frozen`, as a model's is, then no other column is read.
     """
     with ExitStack() as open_files:
-        columns = ColumnRoles(options.label_column, known, need_labels)
-        reader, numbers = _reader_of(inputs, options, columns, budget, open_files), None
+        schema = Schema(options, known, is_frozen, need_labels)
+        reader, numbers = _reader_of(inputs, options, schema, budget, open_files), None
+        if reader.has_tables and schema.is_open:
+            schema.check_flags()
         if weights is not None:
             numbers = RowNumbers(open_files.enter_context(closing(Source(weights))), "weight", 0)
-        yield RowReader(reader, numbers, options.threads or default_threads(), budget, open_files)
+        yield RowReader(reader, numbers, schema, options, budget, open_files)
 
 
 def _reader_of(
-    inputs: Any, options: ReadOptions, columns: ColumnRoles, budget: Budget, open_files: ExitStack
+    inputs: Any, options: ReadOptions, schema: Schema, budget: Budget, open_files: ExitStack
 ) -> FileReader | ObjectReader:
-    if isinstance(inputs, str | os.PathLike):
+    if isinstance(inputs, str | os.PathLike) or Frame.of(inputs):
         inputs = [inputs]
     if not isinstance(inputs, Iterable) or hasattr(inputs, "shape") or hasattr(inputs, "read"):
         raise not_data(inputs)
@@ -62,12 +71,18 @@ def _reader_of(
         for path in paths:
             if not isinstance(path, str | os.PathLike):
                 raise not_data(path)
-        return FileReader(paths, options, columns, budget, open_files)
-    if options.labels is not None or options.label_column is not None:
-        raise OptionError("--labels and --label-column are for files; give the labels as (X, y)")
-    if start and isinstance(inputs, tuple | list) and not _is_block(start[0]):
-        return ObjectReader([inputs], options, columns)
-    return ObjectReader(itertools.chain(iter(start), items), options, columns)
+        return FileReader(paths, options, schema, budget, open_files)
+    if options.labels is not None:
+        raise OptionError("--labels is for files; give the labels as (X, y)")
+    # In a list of two frames, the second is y unless the labels are a column.
+    are_frames = (
+        isinstance(inputs, list)
+        and all(map(Frame.of, inputs))
+        and (len(inputs) not in (2, 3) or options.label_column is not None)
+    )
+    if start and isinstance(inputs, tuple | list) and not (are_frames or _is_block(start[0])):
+        return ObjectReader([inputs], options, schema)
+    return ObjectReader(itertools.chain(iter(start), items), options, schema)
 
 
 def _is_block(item: Any) -> bool:
@@ -87,13 +102,14 @@ class RowReader:
         self,
         reader: FileReader | ObjectReader,
         weights: RowNumbers | None,
-        threads: int,
+        schema: Schema,
+        options: ReadOptions,
         budget: Budget,
         open_files: ExitStack,
     ) -> None:
         self._reader, self._budget, self._open_files = reader, budget, open_files
         self._sources = reader.sources if isinstance(reader, FileReader) else []
-        self._weights, self._threads = weights, threads
+        self._weights, self._schema, self._options = weights, schema, options
         sizes = [source.size for source in self._sources if source.size is not None]
         # What `bytes_read` will come to, if that is known.
         self.total_bytes = sum(sizes) if sizes and len(sizes) == len(self._sources) else None
@@ -106,9 +122,18 @@ class RowReader:
         return sum(source.bytes_read for source in self._sources)
 
     @property
+    def has_tables(self) -> bool:
+        return self._reader.has_tables
+
+    @property
     def feature_names(self) -> dict[int, str] | None:
-        """The name of each feature id, if the input is tables or data frames."""
-        return self._reader.feature_names
+        """The name of each column's id, if the input is tables or data frames."""
+        return self._schema.names if self._reader.has_tables else None
+
+    @property
+    def encoding(self) -> Encoding | None:
+        """How cells became features, if the input is tables. It is whole once they are read."""
+        return self._schema.encoding if self._reader.has_tables else None
 
     @property
     def width(self) -> int | None:
@@ -121,44 +146,51 @@ class RowReader:
         `row_bytes` is what the work of `scan` takes for each row of a block.
         """
         also += self._weights.buffer_bytes if self._weights else 0
-        self._sizing = Sizing(self._reader.needs, row_bytes, self._threads, self._budget)
+        threads = self._options.threads or default_threads()
+        self._sizing = Sizing(self._reader.needs, row_bytes, threads, self._budget)
         self._limits = self._sizing.reserve(also, purpose)
 
     def scan(
-        self, work: Callable[[RowBlock], Result]
+        self,
+        work: Callable[[RowBlock], Result],
+        on_read: Callable[[], None] = lambda: None,
+        names: NameSink | None = None,
     ) -> Generator[tuple[Batch, Result], None, None]:
         """Yield every batch with `work(batch.block)`, in order.
 
         `work` runs on the parser's threads, ahead of the consumer. A batch's arrays are reused
-        once the next is asked for.
+        once the next is asked for. `on_read` is called whenever `bytes_read` may have grown, and
+        `names` gets those of a table's hashed features.
         """
 
-        def run(job: BatchJob) -> tuple[Batch, list[Result]]:
-            batch = job()
+        def run(batch: Batch) -> tuple[Batch, list[Result]]:
             return batch, [work(batch.block)] if len(batch.block.labels) else []
 
-        outcomes = _outcomes(run, self._jobs(), self._limits)
+        encoder = Encoder(self._schema, self._options, self._limits, names, run)
+        outcomes = encoder.outcomes(self._jobs(), on_read)
         self._open_files.callback(outcomes.close)
-        for batch, results in outcomes:
-            if self._weights is not None:
-                batch = self._weighted(batch, self._weights)
-            self._count(batch)
-            for result in results:
-                yield batch, result
+        try:
+            for batch, results in outcomes:
+                if self._weights is not None:
+                    batch = self._weighted(batch, self._weights)
+                self._count(batch)
+                for result in results:
+                    yield batch, result
+                    on_read()
+        except RowTooLongError as error:
+            raise self._sizing.refusal(error) from None
         self._finish()
 
-    def _jobs(self) -> Iterator[BatchJob | None]:
+    def _jobs(self) -> Iterator[BatchJob | CellsJob | None]:
         """Yield the reader's jobs. Its error waits behind them, so that the first one is told."""
         try:
             yield from self._reader.jobs(self._limits)
-        except RowTooLongError as error:
-            yield partial(_fail, self._sizing.refusal(error))
-        except BlitzError as error:
+        except (BlitzError, RowTooLongError) as error:
             yield partial(_fail, error)
 
     def _weighted(self, batch: Batch, weights: RowNumbers) -> Batch:
         if batch.weights is not None:
-            raise OptionError("give weights as a file or as (X, y, weights), not both")
+            raise OptionError("give weights as a file, a column or (X, y, weights), not both ways")
         count = len(batch.block.labels) + len(batch.bad.positions)
         if len(taken := weights.take(count)) < count:
             raise _miscounted(weights, "more")
@@ -186,15 +218,6 @@ class RowReader:
             log.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
 
 
-def _outcomes(
-    run: Callable[[BatchJob], Result], jobs: Iterator[BatchJob | None], limits: BatchLimits
-) -> Generator[Result, None, None]:
-    """Run jobs in order. At a None, all earlier outcomes are consumed before a job is drawn."""
-    for is_pause, stretch in itertools.groupby(jobs, lambda job: job is None):
-        if not is_pause:
-            yield from ordered_map(run, filter(None, stretch), limits.threads, limits.in_flight)
-
-
 def _miscounted(weights: RowNumbers, rows: int | str) -> DataError:
     return DataError(
         f"{weights.name}: it has {weights.taken} weights, but the input has {rows} rows; "
@@ -202,5 +225,5 @@ def _miscounted(weights: RowNumbers, rows: int | str) -> DataError:
     )
 
 
-def _fail(error: BlitzError) -> NoReturn:
+def _fail(error: Exception) -> NoReturn:
     raise error

@@ -8,6 +8,7 @@ from typing import Any
 
 LONGEST_TOKEN = 4096  # The exact decimal form of any float64 is a quarter of this.
 LARGEST_ID = 2**64 - 1
+MISSING_WORDS = ("", "na", "n/a", "nan", "null", "?", "\\n")  # In any case.
 
 NUMBER = re.compile(rb"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 COMMA_NUMBER = re.compile(rb"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
@@ -15,7 +16,6 @@ SPACERS = rb"[' _]|\xc2\xa0|\xe2\x80[\x99\xaf]"  # What marks thousands, and nev
 _GROUPED = re.compile(rb"[+-]?\d{1,3}(?:(?:[,.]|%b)\d{3})+(?:[.,]\d+)?" % SPACERS)
 _NOT_FINITE = re.compile(rb"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _SHOWN_CHARACTERS = 40
-_LISTED = 5
 
 
 class LineError(Exception):
@@ -29,10 +29,20 @@ def shown(token: bytes | str) -> str:
     return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
 
 
-def listed(items: Sequence[Any], show: Callable[[Any], str] = shown) -> str:
+def listed(items: Sequence[Any], show: Callable[[Any], str] = shown, most: int = 5) -> str:
     """Return the first few items, for a message."""
-    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return ", ".join(map(show, items[:_LISTED])) + more
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(show, items[:most])) + more
+
+
+def is_missing(cell: bytes | str) -> bool:
+    return (cell if isinstance(cell, str) else cell.decode("latin-1")).lower() in MISSING_WORDS
+
+
+def is_numeral(cell: bytes) -> bool:
+    """Return whether a cell is a number in any convention, finite or not."""
+    cell = cell.replace("\N{MINUS SIGN}".encode(), b"-")
+    return any(each.fullmatch(cell) for each in (NUMBER, COMMA_NUMBER, _GROUPED, _NOT_FINITE))
 
 
 def trimmed(line: bytes) -> bytes:

@@ -26,7 +26,11 @@ def compact(store: str, keywords: dict[str, Any], view: ReportView) -> None:
 
 
 def info(store: str, keywords: dict[str, Any], view: ReportView) -> None:
-    print_figures(api.info(store, **keywords).as_dict(), view.json)
+    figures = api.info(store, **keywords).as_dict()
+    if not view.json:
+        for name, kind in (figures.pop("columns") or {}).items():
+            figures.setdefault(f"{kind}_columns", []).append(name)
+    print_figures(figures, view.json)
 
 
 def verify(store: str, keywords: dict[str, Any], view: ReportView) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, Result, index_dtype
 from blitz_ooc.columns.base.block import ColumnBlock
+from blitz_ooc.encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,16 @@ class ScanCost:
     buffer_bytes: int  # All that the source itself holds.
     blocks_in_flight: int  # How many blocks, each with its result, exist at once.
     block_columns: int  # The most columns in one block.
+
+
+@dataclass(frozen=True)
+class FeatureNotes:
+    """What a source with named columns knows of some features, for the models that use them."""
+
+    names: list[str]
+    deviations: Array  # Over all rows, without their weights.
+    owners: Array  # As `Encoding.restricted_to` takes them.
+    encoding: Encoding | None
 
 
 class ColumnSource(Protocol):

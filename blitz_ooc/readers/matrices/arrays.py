@@ -16,7 +16,6 @@ from blitz_ooc.readers.batch import BadRows, Batch, BatchJob
 from blitz_ooc.readers.buffers import BatchLimits, Needs, RowTooLongError
 from blitz_ooc.readers.precision import fits_float32
 from blitz_ooc.readers.side_files.vectors import Vector
-from blitz_ooc.readers.tokens import shown
 
 _USUAL_ENTRIES = 2**18  # In a block, unless one row has more.
 _RECORD = np.dtype([("row", np.uint32), ("id", np.uint64), ("value", np.float64)])
@@ -81,7 +80,6 @@ class DenseParts:
 
     shape: tuple[int, int]
     rows: Callable[[slice], Array]
-    ids: Array | None = None  # Of the columns that `rows` gives, if they have names.
 
     @property
     def needs(self) -> Needs:
@@ -90,22 +88,16 @@ class DenseParts:
     def slabs(self, limits: BatchLimits, place: str) -> Iterator[Slab]:
         if self.shape[1] > limits.entries:
             raise RowTooLongError(place, self.shape[1])
-        step = dense_rows(self.shape[1], limits)
+        step = min(limits.rows, min(limits.entries, _USUAL_ENTRIES) // max(self.shape[1], 1)) or 1
         for start in range(0, self.shape[0], step):
-            yield dense_slab(self.rows(slice(start, start + step)), self.ids)
+            yield _dense_slab(self.rows(slice(start, start + step)))
 
 
-def dense_slab(matrix: Array, ids: Array | None = None) -> Slab:
-    """Return the non-zeros of dense rows. Column j has id j, or `ids[j]`."""
-    is_entry = matrix != 0
-    columns = np.arange(matrix.shape[1], dtype=np.uint64) if ids is None else ids
+def _dense_slab(matrix: Array) -> Slab:
+    """Return the non-zeros of dense rows. Column j has id j."""
+    is_entry, columns = matrix != 0, np.arange(matrix.shape[1], dtype=np.uint64)
     indptr = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
     return indptr, np.broadcast_to(columns, matrix.shape)[is_entry], matrix[is_entry]
-
-
-def dense_rows(width: int, limits: BatchLimits) -> int:
-    """Return how many dense rows make a block."""
-    return max(1, min(limits.rows, min(limits.entries, _USUAL_ENTRIES) // max(width, 1)))
 
 
 def slab_jobs(
@@ -115,7 +107,7 @@ def slab_jobs(
     start = 0
     for slab in slabs:
         rows = slice(start, start := start + len(slab[0]) - 1)
-        job = partial(finish, slab, take(rows), rows.start, place, BadRows(skip_bad_rows))
+        job = partial(_finish, slab, take(rows), rows.start, place, BadRows(skip_bad_rows))
         yield from (job,) if len(slab[1]) <= limits.entries else (None, job, None)
 
 
@@ -194,7 +186,7 @@ def _regrouped(parts: SparseParts, limits: BatchLimits, file: IO[bytes]) -> Iter
         yield ends, records["id"][order], records["value"][order]
 
 
-def finish(slab: Slab, vectors: Vectors, first_row: int, place: Place, bad: BadRows) -> Batch:
+def _finish(slab: Slab, vectors: Vectors, first_row: int, place: Place, bad: BadRows) -> Batch:
     """Make a batch of rows: add up repeated ids, as SciPy does, and drop zeros and bad rows."""
     labels, weights = vectors
     indptr, ids, values = _summed(slab[0], slab[1].astype(np.uint64), slab[2].astype(np.float64))
@@ -235,11 +227,9 @@ def _summed(indptr: Array, ids: Array, values: Array) -> Slab:
         return firsts.searchsorted(indptr), ids[firsts], np.add.reduceat(values, firsts)
 
 
-def matrix_place(
-    name: str, first_row: int, names: dict[int, str] | None, row: int, feature: int | None
-) -> str:
+def matrix_place(name: str, first_row: int, row: int, feature: int | None) -> str:
     """Given all but the last two arguments, this is the `Place` of a matrix. Rows count from 0."""
     place = f"{name}, row {first_row + row}"
     if feature is None:
         return f"{place}: the label"
-    return f"{place}: the value in column {shown(names[feature]) if names else feature}"
+    return f"{place}: the value in column {feature}"

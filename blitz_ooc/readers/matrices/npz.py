@@ -51,7 +51,7 @@ class NpzReader:
 
     def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
         slabs = self._parts.slabs(limits, self._options.scratch)
-        place = partial(matrix_place, self._source.name, 0, None)
+        place = partial(matrix_place, self._source.name, 0)
         return slab_jobs(slabs, self._take, place, limits, self._options.skip_bad_rows)
 
     def _take(self, rows: slice) -> tuple[Array | None, None]:

@@ -1,43 +1,45 @@
 """Python inputs: `(X, y)`, `(X, y, weights)`, or an iterable of such blocks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.errors import DataError
+from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.frames import Frame, real_numbers
+from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import BatchJob
 from blitz_ooc.readers.buffers import BatchLimits, Needs
+from blitz_ooc.readers.encoding.layout import CellsJob
+from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.matrices.arrays import DenseParts, SparseParts, matrix_place, slab_jobs
-from blitz_ooc.readers.tables.columns import ColumnRoles
-from blitz_ooc.readers.tokens import shown
+from blitz_ooc.readers.tables.frames import FrameTable
 from blitz_ooc.runtime.log import log
 
 _FORMS = "a path, a list of paths, (X, y), (X, y, weights), or an iterable of such tuples"
 
-_Block: TypeAlias = tuple[SparseParts | DenseParts, Array | None, Array | None]
+_Block: TypeAlias = tuple[SparseParts | DenseParts | FrameTable, Array | None, Array | None]
 
 
 class ObjectReader:
-    """Reads matrices from memory, a block at a time, without copying or changing them."""
+    """Reads matrices and frames from memory, a block at a time, and never changes them."""
 
-    def __init__(self, blocks: Iterable[Any], options: ReadOptions, columns: ColumnRoles) -> None:
-        self._options, self._columns = options, columns
-        self._are_named: bool | None = None
+    def __init__(self, blocks: Iterable[Any], options: ReadOptions, schema: Schema) -> None:
+        self._options, self._schema = options, schema
+        self._are_tables: bool | None = None
         self._blocks = map(self._unpack, blocks)
         self._next = next(self._blocks, None)
         self.width = 0
         self.needs = self._next[0].needs if self._next else Needs()
 
     @property
-    def feature_names(self) -> dict[int, str] | None:
-        return self._columns.names if self._are_named else None
+    def has_tables(self) -> bool:
+        return bool(self._are_tables)
 
-    def jobs(self, limits: BatchLimits) -> Iterator[BatchJob | None]:
+    def jobs(self, limits: BatchLimits) -> Iterator[BatchJob | CellsJob | None]:
         first_row = 0
         is_weighted = self._next is not None and self._next[2] is not None
         while self._next is not None:
@@ -52,8 +54,12 @@ class ObjectReader:
 
     def _jobs_of(
         self, block: _Block, first_row: int, limits: BatchLimits
-    ) -> Iterator[BatchJob | None]:
+    ) -> Iterator[BatchJob | CellsJob | None]:
         X, y, weights = block
+        if isinstance(X, FrameTable):
+            if weights is not None:
+                _checked_weights(weights, first_row)
+            return X.jobs(first_row, limits)
         if isinstance(X, SparseParts):
             slabs = X.slabs(limits, self._options.scratch)
         else:
@@ -65,46 +71,47 @@ class ObjectReader:
             return labels, None if weights is None else _checked_weights(weights[rows], start)
 
         slabs = ((indptr, ids, values.copy()) for indptr, ids, values in slabs)
-        place = partial(matrix_place, "X", first_row, self.feature_names)
+        place = partial(matrix_place, "X", first_row)
         return slab_jobs(slabs, take, place, limits, self._options.skip_bad_rows)
 
     def _unpack(self, block: Any) -> _Block:
+        block = (block, None) if Frame.of(block) else block
         if not isinstance(block, tuple | list) or len(block) not in (2, 3):
             raise not_data(block)
-        frame = Frame.of(block[0])
-        X = _matrix(block[0]) if frame is None else self._frame(frame)
-        is_named = isinstance(X, DenseParts) and X.ids is not None
-        if self._are_named not in (None, is_named):
+        X, y, weights = (*block, None)[:3]
+        if y is not None and self._options.label_column is not None:
+            raise OptionError("give the labels as (X, y) or by --label-column, not both")
+        if (frame := Frame.of(X)) is not None:
+            frame = frame.without(self._schema.leave_out_index(frame.index_labels, "X"))
+        names = None if frame is None else self._names_of(frame, has_label=y is None)
+        if self._are_tables not in (None, names is not None):
             raise DataError("X has column names in some blocks only; give blocks of one kind")
-        self._are_named = is_named
-        y, weights = block[1], block[2] if len(block) == 3 else None
-        if y is None and self._columns.need_labels:
+        self._are_tables = names is not None
+        if y is None and self._schema.need_labels and not (names and self._schema.label.name):
             raise DataError("y is None; give one label for each row of X")
-        return X, _vector(y, "y", X.shape[0]), _vector(weights, "weights", X.shape[0])
+        if frame is None or names is None:
+            if flag := self._options.table_flag:
+                raise OptionError(f"{flag} is for tables, but X is a matrix")
+            X = _matrix(X) if frame is None else _numbers(frame)
+            return X, _vector(y, "y", X.shape[0]), _vector(weights, "weights", X.shape[0])
+        y = _vector(y, "y", frame.shape[0], may_be_text=True) if self._schema.need_labels else None
+        weights = _vector(weights, "weights", frame.shape[0])
+        return FrameTable(frame, names, (y, weights), self._schema, self._options), y, weights
 
-    def _frame(self, frame: Frame) -> DenseParts:
-        frame = frame.without(self._columns.leave_out_index(frame.index_labels, "X"))
-        positions, ids = np.arange(frame.shape[1]), None
-        if (names := self._names_of(frame)) is not None:
-            roles = self._columns.match(names, "X")
-            positions, ids = np.flatnonzero(roles >= 0), roles[roles >= 0].astype(np.uint64)
-        dtypes = frame.table.dtypes.iloc[positions] if frame.is_pandas else ()
-        for position, dtype in zip(positions, dtypes, strict=False):
-            if dtype.kind not in "biuf":
-                raise DataError(
-                    f"X: column {shown(str(frame.labels[position]))} is not numeric: its type is "
-                    f"{dtype}; encode it as numbers, or remove it"
-                )
-        return DenseParts(frame.shape, partial(frame.cells, positions=positions), ids)
-
-    def _names_of(self, frame: Frame) -> list[str] | None:
-        """A store takes names only if every column has one. Known names are always looked for."""
-        if frame.names is None or self._columns.is_known:
-            return frame.names
+    def _names_of(self, frame: Frame, has_label: bool) -> Sequence[str] | None:
+        """Return the names of a table, or None for a frame that is a plain matrix."""
+        schema, texts = self._schema, [canonical(str(label)) for label in frame.labels]
+        if frame.names is None and not schema.has_header:
+            return schema.numbered(len(texts), "X", has_label)
+        if schema.is_known and (frame.names or schema.fields.keys() <= set(texts) != set()):
+            is_named = frame.names or not schema.known.is_plain
+            return schema.matched(texts, "X", has_label) if is_named else None
         odd = [label for label in frame.labels if not (isinstance(label, str) and label.strip())]
-        if odd and self._are_named is None:
+        if (texts and not odd) or self._options.table_flag or not frame.is_matrix:
+            return texts
+        if frame.names and self._are_tables is None:
             log.warning("X: columns go by position, since %.80r is not a name", odd[0])
-        return None if odd else frame.names
+        return None
 
 
 def not_data(given: Any) -> DataError:
@@ -124,10 +131,15 @@ def _matrix(X: Any) -> SparseParts | DenseParts:
     return SparseParts("X", X.format, X.shape, X.nnz, lambda part: iter([getattr(X, part)]))
 
 
-def _vector(given: Any, name: str, n_rows: int) -> Array | None:
+def _numbers(frame: Frame) -> DenseParts:
+    return DenseParts(frame.shape, partial(frame.cells, positions=np.arange(frame.shape[1])))
+
+
+def _vector(given: Any, name: str, n_rows: int, may_be_text: bool = False) -> Array | None:
     if given is None:
         return None
-    vector = real_numbers(given, name)
+    is_text = may_be_text and np.asarray(given).dtype.kind in "OUST"
+    vector = np.asarray(given) if is_text else real_numbers(given, name)
     if vector.shape not in ((n_rows,), (n_rows, 1)):
         raise DataError(
             f"{name} has shape {vector.shape}, but X has {n_rows} rows; give one number a row"

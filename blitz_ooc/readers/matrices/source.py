@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.arrays import Array, Result, index_dtype
-from blitz_ooc.columns import ScanCost, Shape, SparseBlock
+from blitz_ooc.columns import FeatureNotes, ScanCost, Shape, SparseBlock
+from blitz_ooc.encoding import Column, Encoding
 from blitz_ooc.errors import DataError
 from blitz_ooc.frames import Frame
 from blitz_ooc.readers.tokens import shown
@@ -77,6 +78,25 @@ class MatrixSource:
     def feature_names(self, ids: Array) -> list[str] | None:
         """Return the names of these columns, if they have any."""
         return None if self._names is None else [self._names[j] for j in ids.tolist()]
+
+    def feature_notes(self, ids: Array) -> FeatureNotes | None:
+        """Return what a model keeps of these columns, if they have names."""
+        if (names := self.feature_names(ids)) is None:
+            return None
+        means, deviations = np.empty((2, len(ids)))
+        step = max(_BLOCK_ENTRIES // self.shape.n_rows, 1)
+        for start in range(0, len(ids), step):
+            some, matrix = ids[start : start + step].astype(np.intp), self._matrix
+            cells = (
+                matrix.cells(slice(None), some) if isinstance(matrix, Frame) else matrix[:, some]
+            )
+            cells = cells.toarray() if hasattr(cells, "toarray") else cells
+            with np.errstate(over="ignore", invalid="ignore"):
+                means[start : start + step] = (cells / np.float64(len(cells))).sum(axis=0)
+                deviations[start : start + step] = cells.std(axis=0, dtype=np.float64)
+        columns = zip(ids.tolist(), names, means.tolist(), strict=True)
+        encoding = Encoding(tuple(Column(j, name, mean=mean) for j, name, mean in columns))
+        return FeatureNotes(names, deviations, ids.astype(np.int64), encoding)
 
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs."""

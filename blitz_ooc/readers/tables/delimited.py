@@ -1,196 +1,209 @@
-"""CSV and its kin: a header of names, then numbers between commas, tabs, semicolons or bars."""
+"""CSV and its kin: cells between commas, tabs, semicolons or bars."""
 
-import csv
-import math
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import Kind
 from blitz_ooc.errors import DataError
 from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BatchJob
-from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Buffers, Needs
-from blitz_ooc.readers.tables.columns import BYTES_PER_COLUMN, ColumnRoles
-from blitz_ooc.readers.tables.decimals import DecimalMark
-from blitz_ooc.readers.tables.headers import is_row, number_in
-from blitz_ooc.readers.text.lines import Row, line_jobs
-from blitz_ooc.readers.text.scanner import EMPTY, IGNORED, LABEL, scan_delimited
+from blitz_ooc.readers.batch import REPORTED_ROWS
+from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
+from blitz_ooc.readers.encoding.cells import Cells
+from blitz_ooc.readers.encoding.decimals import DecimalMark
+from blitz_ooc.readers.encoding.layout import BYTES_PER_COLUMN, CellsJob, Origin
+from blitz_ooc.readers.encoding.schema import Schema
+from blitz_ooc.readers.tables import records
+from blitz_ooc.readers.tables.headers import Top, find_top, has_row_names, is_row, number_in
+from blitz_ooc.readers.tables.records import records_of
+from blitz_ooc.readers.text.lines import Lines, line_blocks
 from blitz_ooc.readers.text.streams import Source
-from blitz_ooc.readers.tokens import NUMBER, LineError, check_text, shown, trimmed
+from blitz_ooc.readers.tokens import LineError, check_text, shown, trimmed
 from blitz_ooc.runtime.log import log
 
 LONGEST_HEADER = 2**23  # In bytes, with any lines above it.
-_SEPARATORS = ",\t;|"
 _SAMPLE_BYTES = 2**16
-_TITLE_LINES = 20
+_NO_QUOTES = "if quotes are ordinary characters in this table, give --no-quotes"
+_QUOTE_FAULTS = {
+    records.UNCLOSED: f"a quote is not closed; close it or, {_NO_QUOTES}",
+    records.STRAY_QUOTE: "a cell goes on after its closing quote; write a quote inside a quoted "
+    f"cell twice or, {_NO_QUOTES}",
+    records.MULTILINE: "a quoted cell runs over lines that each look like a row; if that is "
+    f"meant, give --quotes, and {_NO_QUOTES}",
+}
 
 
 class DelimitedReader:
-    """Reads one table of text. Its separator and decimal mark come from its first lines."""
+    """Reads one table of text, with the `keys` of its folders as further columns."""
 
-    def __init__(self, source: Source, columns: ColumnRoles, options: ReadOptions) -> None:
-        self._source, self._skip_bad_rows = source, options.skip_bad_rows
-        lines = _first_lines(source)
-        header, self._separator = _find_header(lines, columns)
-        place = f"{source.name}, line {header + 1}"
+    def __init__(
+        self, source: Source, keys: Mapping[str, str], schema: Schema, options: ReadOptions
+    ) -> None:
+        self._source, self._schema = source, schema
+        head = _first_lines(source)
+        top = find_top(head, options.separator, schema)
+        self._dialect, first = top.dialect, top.records[top.first]
+        self.marker, place = top.dialect.marks[0], f"{source.name}, line {first.line}"
         try:
-            self._names = _names(lines[header], self._separator)
+            check_text(first.text[:100])
+            names: Sequence[str] = self._header(top) if schema.has_header else [""] * top.width
         except LineError as error:
             raise DataError(f"{place}: {error}") from None
-        below = lines[header + 1 :]
-        rows = partial(map, partial(_cells_or_none, separator=self._separator), below)
-        # R and Python's csv module can quote names, and no number.
-        is_quoted = lines[header].count(b'"') >= 2 * len(self._names)
-        is_quoted &= any(line.strip() and b'"' not in line for line in below[:2])
-        if not is_quoted and is_row(self._names, rows(), columns):
-            raise DataError(
-                f"{place}: the table has no header: {shown(lines[header].strip())} looks like a "
-                "row of numbers; add a line of column names above it or, if these are the names, "
-                "put a letter in one of them"
-            )
-        self._roles = columns.roles(self._names, place)
-        if any(line.strip() for line in lines[:header]):
-            log.warning("%s: this is the header; the title above it is not read", place)
-        self._header_lines, self._header_bytes = header + 1, sum(map(len, lines[: header + 1]))
-        self._mark = DecimalMark(options.decimal_mark, self._separator, source.name)
-        if any(b"." in line or b"," in line for line in below):
-            self._mark.infer(rows, header + 2, self._roles >= LABEL, self._cell_name)
-        self.marker = ord(self._separator)
-        width = len(self._names)
+        names = (
+            schema.matched(names, place)
+            if schema.has_header
+            else schema.numbered(len(names), place)
+        )
+        mark = DecimalMark(options.decimal_mark, top.dialect.separator, source.name)
+        origin = Origin(source.name, "line", mark)
+        self._names, self._layout = names, schema.layout(names, place, origin, keys=keys)
+        schema.separator = top.dialect.separator
+        if top.first:
+            what = "header; the title" if schema.has_header else "first row; the title"
+            log.warning("%s: this is the %s above it is not read", place, what)
+        self._set_roles(place)
+        above = top.records[: top.first + schema.has_header]
+        self._top = head[: above[-1].stop] if above else b""
+        has_words = schema.has_header and None in map(number_in, filter(None, first.cells))
+        self._header_text = np.frombuffer(trimmed(first.text) * has_words, np.uint8).copy()
+        self._infer_mark(head, len(self._top))
+        width = len(names)
         self.needs = Needs(source.buffer_bytes + BYTES_PER_COLUMN * width, entries=2 * width)
 
-    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
-        self._source.text.read(self._header_bytes)
-        line = self._header_lines + 1
-        yield from line_jobs(self._source, self, buffers, self._skip_bad_rows, line)
-        if not self._mark.is_certain:
-            yield None
-            self._mark.check_settled()
+    def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[CellsJob | None]:
+        self._source.text.read(len(self._top))
+        most_rows = self._layout.block_rows(limits) if self._layout.crosses else limits.rows
+        sizes, line = (self._layout.block_bytes(limits), most_rows), len(self._top.splitlines()) + 1
+        for lines in line_blocks(self._source, self, buffers, sizes, line):
+            yield self._layout.job(partial(self._cells, lines)) if lines else None
 
-    def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
-        point = self._mark.for_kernel
-        return scan_delimited(text, at, row, into.arrays, self._roles, self.marker, point)
-
-    def read_line(self, line: bytes, number: int) -> Row | None:
-        cells = _cells(line, self._separator)
-        if not any(cells):  # A spreadsheet's empty row.
-            return None
-        self._check_count(cells, line)
-        label, ids, values = math.nan, [], []
-        for position, (cell, role) in enumerate(zip(cells, self._roles.tolist(), strict=False)):
-            if role == LABEL:
-                label = self._to_number(cell, position, number)
-            elif role == EMPTY and cell:
-                raise LineError(
-                    f"column {position + 1} has no name in the header; name it or, if it is "
-                    "an index, remove it"
-                )
-            elif role not in (EMPTY, IGNORED):
-                ids.append(role)
-                values.append(self._to_number(cell, position, number))
-        return label, np.array(ids, np.uint64), np.array(values, np.float64)
+    def whole(self, text: Array, is_full: bool) -> int:
+        if not self._dialect.has_quotes:
+            return len(text)
+        spans = np.empty((self._n_read, 2), np.int32)
+        return records.whole_records(text, self._dialect.marks, self._roles, spans, is_full)
 
     def check_start(self, start: bytes) -> None:
-        check_text(start.partition(self._separator.encode())[0])
+        check_text(start[:100])
 
-    def _check_count(self, cells: list[bytes], line: bytes) -> None:
-        width = len(self._names)
-        if len(cells) == width or (len(cells) < width and not any(self._names[len(cells) :])):
+    def _header(self, top: Top) -> list[str]:
+        header, below = top.records[top.first], top.records[top.first + 1 :]
+        if header.state in _QUOTE_FAULTS:
+            raise LineError(_QUOTE_FAULTS[header.state])
+        try:
+            names = [""] * has_row_names(top) + [canonical(cell.decode()) for cell in header.cells]
+        except UnicodeDecodeError as error:
+            raise LineError(
+                f"the encoding of the column name {shown(error.object)} is not UTF-8; "
+                "save the table as UTF-8, or name its --encoding, such as cp1252"
+            ) from None
+        # R and Python's csv module can quote names, and no number.
+        is_quoted = header.text.count(b'"') >= 2 * len(header.cells)
+        is_quoted &= any(row.text.count(b'"') < 2 * len(row.cells) for row in below[:2])
+        if not is_quoted and is_row(names, [row.cells for row in below], self._schema):
+            raise LineError(
+                f"the table has no header: {shown(header.text.strip())} looks like a row; give "
+                "--no-header or, if these are the names, put a letter in one that is a number"
+            )
+        return names
+
+    def _set_roles(self, place: str) -> None:
+        """Unnamed columns at the start are an index. Any others must be empty."""
+        names, schema, read = self._names, self._schema, list(self._layout.positions)
+        n_index = len(list(itertools.takewhile("".__eq__, names)))
+        is_empty = [schema.is_open and not name for name in names[n_index:]]
+        self._roles = np.where([False] * n_index + is_empty, records.EMPTY, records.IGNORED)
+        self._roles[read], self._n_read = np.arange(len(read)), len(read)
+        self._least = max((at + 1 for at, name in enumerate(names) if name), default=1)
+        if n_index and schema.is_open:
+            schema.warn_once(
+                place, "the first column has no name, so it is an index and is dropped"
+            )
+
+    def _infer_mark(self, head: bytes, start: int) -> None:
+        mark, layout = self._layout.origin.mark, self._layout
+        if mark.is_certain or not (b"." in head[start:] or b"," in head[start:]):
             return
-        if len(cells) > width and not any(cells[width:]):
-            return
-        check_text(line[:100])
-        if len(cells) < width:
-            remedy = f"there is none for column {shown(self._names[len(cells)])}"
-        elif self._separator == ",":
-            remedy = "a decimal comma or a thousands separator would cause that"
+        rows = [(r.line, r.cells) for r in records_of(head, self._dialect) if r.stop > start]
+        fields = dict(zip(layout.positions, layout.fields, strict=False))
+        may_be_numbers = (Kind.NUMBER, Kind.UNDECIDED)
+        mark.infer(rows, {at: f.cell for at, f in fields.items() if f.kind in may_be_numbers})
+
+    def _cells(self, block: Lines) -> Cells:
+        text, columns = block.text, (self._roles, self._least, self._header_text)
+        most = min(block.count, len(text) // self._least) + 1
+        spans, lines = np.empty((most, self._n_read, 2), np.int32), np.empty(most, np.int64)
+        place, marks, broken, causes = (0, block.first, 0), self._dialect.marks, [], list[str]()
+        while True:
+            (at, line, row), stop, n_lines, n_cells, state = records.split_rows(
+                text, place, marks, columns, spans, lines
+            )
+            if state == records.SOUND:
+                break
+            if state == records.MULTILINE and self._allows_multiline(line):
+                row += 1
+            else:
+                broken.append(line)
+                if len(causes) < REPORTED_ROWS:
+                    causes.append(self._cause(state, n_cells, text[at:stop].tobytes()))
+            place = stop, line + n_lines, row
+        cells = Cells.of_text(lines[:row], text, spans[:row])
+        return replace(cells, broken_lines=np.array(broken, np.int64), causes=tuple(causes))
+
+    def _allows_multiline(self, line: int) -> bool:
+        """Between tabs, two stray quotes are likelier than a cell that holds whole rows."""
+        if self._schema.quotes is None and self._dialect.separator != "\t":
+            place = self._layout.origin.place(line)
+            self._schema.warn_once(place, _QUOTE_FAULTS[records.MULTILINE])
+            return True
+        return bool(self._schema.quotes)
+
+    def _cause(self, state: int, n_cells: int, text: bytes) -> str:
+        names = self._names
+        if state in _QUOTE_FAULTS:
+            return _QUOTE_FAULTS[state]
+        if state == records.HEADER:
+            return "the header comes again; give the tables as separate files"
+        if state == records.UNNAMED:
+            cells = next(records_of(text, self._dialect)).cells
+            at = next(k for k, role in enumerate(self._roles) if role == records.EMPTY and cells[k])
+            return f"column {at + 1} has no name in the header; name it, or remove it"
+        try:
+            check_text(text[:100])
+        except LineError as error:
+            return str(error)
+        if n_cells < len(names):
+            remedy = f"there is none for column {shown(names[n_cells])}"
+        elif self._dialect.separator == ",":
+            remedy = "an unquoted comma in a text, a decimal comma or a thousands separator would "
+            remedy += "cause that"
         else:
             remedy = "give each row one cell a column"
-        raise LineError(f"the row has {len(cells)} cells, but the header has {width}; {remedy}")
-
-    def _to_number(self, cell: bytes, position: int, line_number: int) -> float:
-        what = self._cell_name(position)
-        if not cell:
-            raise LineError(f"{what} is empty; fill it in, with 0 if that is meant")
-        if cell == self._names[position].encode() and not NUMBER.fullmatch(cell):
-            raise LineError("the header comes again; give the tables as separate files")
-        return self._mark.to_number(cell, what, line_number)
-
-    def _cell_name(self, position: int) -> str:
-        return f"the cell in column {shown(self._names[position])}"
+        what = "the header has" if self._schema.has_header else "the others have"
+        remedy += f"; {_NO_QUOTES}" * (self._dialect.has_quotes and len(text.splitlines()) > 1)
+        return f"the row has {n_cells} cells, but {what} {len(names)}; {remedy}"
 
 
-def _first_lines(source: Source) -> list[bytes]:
+def _first_lines(source: Source) -> bytes:
     """Return whole lines from the start, with their ends: enough to hold a title and a header."""
     size = _SAMPLE_BYTES
     while True:
         head = source.text.peek(size)
-        lines = head.splitlines(keepends=True)
         if len(head) < size and not source.text.error:
-            return lines
+            return head
+        lines = head.splitlines(keepends=True)
         is_last_try = len(head) < size or size >= LONGEST_HEADER
         if len(lines) > (1 if is_last_try else 3):
-            return lines[:-1]
+            return b"".join(lines[:-1])
         if is_last_try:
             cause = source.text.error or f"the header is too long; the limit is {size} bytes"
-            raise DataError(f"{source.name}, line 1: {cause}")
+            line = 1 + sum(each.endswith((b"\n", b"\r")) for each in lines) * bool(
+                source.text.error
+            )
+            raise DataError(f"{source.name}, line {line}: {cause}")
         size *= 2
-
-
-def _find_header(lines: list[bytes], columns: ColumnRoles) -> tuple[int, str]:
-    """Return the position and separator of the header: the widest line with a wanted name."""
-    best = None
-    filled = [position for position, line in enumerate(lines) if line.strip()] or [0]
-    for position in filled[:_TITLE_LINES]:
-        splits = {each: _cells_or_none(lines[position], each) for each in _SEPARATORS}
-        widest = [cell for cell in max(splits.values(), key=len) if cell]
-        is_data = len(widest) > 1 and None not in map(number_in, widest)
-        if is_data and best is not None and best[0][1] >= len(widest):
-            break  # A line as wide as the rows is their header, whatever names are looked for.
-        for separator, cells in splits.items():
-            names = [canonical(cell.decode(errors="replace")) for cell in cells if cell]
-            rank = (columns.is_header(names), len(names))
-            if best is None or rank > best[0]:
-                best = rank, position, separator
-        if is_data:
-            break  # Rows are never passed over as if they were a title.
-    assert best is not None
-    (is_found, _), position, separator = best
-    if is_found:
-        return position, separator
-    return filled[0], max(_SEPARATORS, key=lambda each: lines[filled[0]].count(each.encode()))
-
-
-def _names(line: bytes, separator: str) -> list[str]:
-    check_text(line[:100])
-    cells = _cells(line, separator)
-    try:
-        return [canonical(cell.decode()) for cell in cells]
-    except UnicodeDecodeError as error:
-        raise LineError(
-            f"the encoding of the column name {shown(error.object)} is not UTF-8; "
-            "save the table as UTF-8"
-        ) from None
-
-
-def _cells(line: bytes, separator: str) -> list[bytes]:
-    text = trimmed(line.rstrip(b"\r\n")).decode("latin-1")  # Keeps every byte as it is.
-    try:
-        # The quote on a second line closes a cell left open, and so shows that there was one.
-        reader = csv.reader([text, '"'], delimiter=separator, skipinitialspace=True)
-        cells = next(reader)
-    except csv.Error as error:
-        raise LineError(f"a cell is too long ({error})") from None
-    if reader.line_num > 1:
-        raise LineError("a quote is not closed; a cell cannot hold a line break")
-    return [cell.encode("latin-1").strip() for cell in cells]
-
-
-def _cells_or_none(line: bytes, separator: str) -> list[bytes]:
-    try:
-        return _cells(line, separator)
-    except LineError:
-        return []

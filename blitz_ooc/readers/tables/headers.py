@@ -1,29 +1,138 @@
-"""Telling a header whose names are numbers from the first row of a table that has no header."""
+"""The top of a text table: its separator, its titles, and its header, if it has one."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from blitz_ooc.readers.tables.columns import ColumnRoles
-from blitz_ooc.readers.tokens import COMMA_NUMBER, NUMBER
+from blitz_ooc.names import canonical
+from blitz_ooc.readers.encoding.schema import Schema
+from blitz_ooc.readers.tables.records import RAGGED, Dialect, Record, records_of
+from blitz_ooc.readers.tokens import COMMA_NUMBER, NUMBER, is_missing
 
-_MISSING = {"", "na", "n/a", "nan", "null", "?", "\\n"}
+_SEPARATORS = ",\t;|"
+_RARE_IN_CELLS = "\t;"
+_TITLE_LINES = 20
+_SAMPLE_RECORDS = 100
 _LEAST_ROWS = 5  # Fewer say too little of what a column's numbers are like.
 
 
-def is_row(names: Sequence[str], rows: Iterable[list[bytes]], columns: ColumnRoles) -> bool:
-    """Return whether the would-be `names` above `rows` are themselves a row of numbers."""
-    filled = {at: name for at, name in enumerate(names) if name.lower() not in _MISSING}
+@dataclass(frozen=True)
+class Top:
+    """The first records of a table under one separator. Those before `first` are titles."""
+
+    dialect: Dialect
+    records: list[Record]
+    first: int
+
+    @property
+    def width(self) -> int:
+        return len(self.records[self.first].cells)
+
+
+def find_top(head: bytes, separator: str | None, schema: Schema) -> Top:
+    """Return the reading of the first lines in which record `first` is the header, or a row."""
+    candidates = separator or "".join(dict.fromkeys((schema.separator or "") + _SEPARATORS))
+    tops = []
+    for each in candidates:
+        dialect = Dialect(each, schema.quotes is not False)
+        records = list(itertools.islice(records_of(head, dialect), _SAMPLE_RECORDS))
+        tops.append(Top(dialect, records or [Record(1, len(head), b"", [], RAGGED)], 0))
+    if schema.has_header:
+        (is_found, _), top = max((_best_header(top, schema) for top in tops), key=lambda p: p[0])
+        if is_found:
+            return top
+    return max(map(_below_titles, tops), key=lambda top: _merit(top, schema))
+
+
+def _best_header(top: Top, schema: Schema) -> tuple[tuple[bool, int], Top]:
+    """Return the widest record with a name that is looked for, and its rank."""
+    best, position, widest = (False, 0), 0, 0
+    for at, record in enumerate(top.records[:_TITLE_LINES]):
+        filled = [cell for cell in record.cells if cell]
+        names = [canonical(cell.decode(errors="replace")) for cell in filled]
+        if widest >= len(filled):  # Rows are never passed over for a number that one of them has.
+            names = [name for name in names if number_in(name.encode()) is None]
+        width = max((k + 1 for k, cell in enumerate(record.cells) if cell), default=0)
+        if (rank := (any(map(schema.is_wanted, names)), width)) > best and not (
+            best[0] and width == best[1] + 1 and at == position + 1  # R's names of rows.
+        ):
+            best, position = rank, at
+        widest = max(widest, len(filled))
+        if len(filled) > 1 and None not in map(number_in, filled):
+            break
+    return best, Top(top.dialect, top.records, position)
+
+
+def _below_titles(top: Top) -> Top:
+    counts = Counter(len(record.cells) for record in top.records if record.cells)
+    usual = max(counts, key=lambda width: (counts[width], width), default=0)
+    rows = (at for at, each in enumerate(top.records) if not 0 < len(each.cells) < usual)
+    first = next(rows)
+    if len(top.records[first].cells) != usual:  # It will be refused, or skipped, as any row is.
+        records = [*top.records]
+        records[first] = replace(records[first], cells=[b""] * usual)
+        return Top(top.dialect, records, first)
+    return Top(top.dialect, top.records, first)
+
+
+def _merit(top: Top, schema: Schema) -> tuple[bool | int, ...]:
+    """Rank a separator by how well it makes rows of one width."""
+    rows = [record for record in top.records[top.first :] if record.cells]
+    is_even = sum(len(record.cells) == top.width for record in rows) > 0.8 * len(rows)
+    fits = schema.width is not None and 0 <= schema.width - top.width <= 1
+    is_usual = top.dialect.separator == schema.separator
+    is_rare = top.dialect.separator in _RARE_IN_CELLS
+    return fits and is_usual, fits, top.width > 1, is_even, is_rare, top.width
+
+
+def has_row_names(top: Top) -> bool:
+    """Return whether each row has one cell more than the header, as from R's `write.table`."""
+    rows = top.records[top.first + 1 :]
+    if not rows or any(len(row.cells) != top.width + 1 for row in rows):
+        return False
+    keys = [row.cells[0] for row in rows]
+    are_quoted = all(row.text.startswith(b'"') for row in rows) and len(set(keys)) == len(keys)
+    are_counted = len(rows) >= _LEAST_ROWS and keys == [b"%d" % (k + 1) for k in range(len(rows))]
+    return (are_quoted or are_counted) and any(row.cells[-1] for row in rows)
+
+
+def is_row(names: Sequence[str], rows: Sequence[list[bytes]], schema: Schema) -> bool:
+    """Return whether the would-be `names` above `rows` are themselves a row."""
+    filled = {at: name for at, name in enumerate(names) if not is_missing(name)}
     numbers = {at: x for at, name in filled.items() if (x := number_in(name.encode())) is not None}
-    if not numbers or len(numbers) < len(filled):
+    words = {at: filled[at].encode() for at in filled.keys() - numbers.keys()}
+    below = {at: [row[at] for row in rows if at < len(row)] for at in words}
+    if any(_are_numbers(cells) or not cells for cells in below.values()):
+        return False
+    features = [name for name in filled.values() if name != schema.label.name]
+    if any(name in schema.fields for name in features if words) or (
+        features and all(name in schema.fields for name in features)
+    ):
+        return False
+    recurring = [at for at in words if sum(cell == words[at] for cell in below[at]) > 1]
+    is_joined = [name.encode() for name in names] in rows
+    if not is_joined and any(numbers or filled[at] == schema.label.name for at in recurring):
+        return True
+    if not numbers:
         return False
     if len(set(numbers.values())) < len(numbers):
         return True
-    features = [name for name in filled.values() if name != columns.label]
-    if _count_off(list(filled.values()), features) or (features and not columns.unknown(features)):
+    if not words and _count_off(list(filled.values()), features):
         return False
-    sample = list(rows)
-    unlike = sum(_is_unlike(number, at, sample) for at, number in numbers.items())
+    if (
+        words
+        and schema.label.name not in (filled[at] for at in numbers)
+        and any(map(schema.is_wanted, names))
+    ):
+        return False
+    unlike = sum(_is_unlike(number, at, rows) for at, number in numbers.items())
     return 2 * unlike <= len(numbers)
+
+
+def _are_numbers(cells: Sequence[bytes]) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(number_in(cell) is not None for cell in filled) > len(filled)
 
 
 def _count_off(names: list[str], features: list[str]) -> bool:

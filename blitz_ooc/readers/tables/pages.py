@@ -6,10 +6,12 @@ column, and the footer does not say which.
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 _SMALL_BYTES = 2**16  # Less is not worth a read.
 _HEADER_BYTES = 1024  # Those of a numeric column are under 200.
+_TEXT_HEADER_BYTES = 2**15  # With the least and the greatest text, twice over.
 _POINTER_BYTES = 16  # To each value in a dictionary of decimals.
 _UNPACKED_SIZE, _PACKED_SIZE, _DICTIONARY, _N_VALUES = 2, 3, 7, 1  # Fields, in parquet.thrift.
 _TRUE, _FALSE, _INT16, _INT32, _INT64, _BINARY, _STRUCT = 1, 2, 4, 5, 6, 8, 12  # Thrift's types.
@@ -36,13 +38,25 @@ def open_bytes(descriptor: int, chunk: Any) -> int:
     return dictionary + unpacked + (0 if is_one_plain_page else packed)
 
 
+def value_bytes(descriptor: int, chunk: Any) -> float:
+    """Return about how long a text of the column is, or 0 if it has none."""
+    if chunk.physical_type != "BYTE_ARRAY":
+        return 0
+    size: float = chunk.total_uncompressed_size / max(chunk.num_values, 1)
+    with suppress(LookupError, TypeError, ValueError, RecursionError, ZeroDivisionError):
+        header = next(_headers(descriptor, chunk), {})
+        size = max(size, header[_UNPACKED_SIZE] / header[_DICTIONARY][_N_VALUES])
+    return size
+
+
 def _headers(descriptor: int, chunk: Any) -> Iterator[dict[int, Any]]:
     at = chunk.data_page_offset
     if 0 < (chunk.dictionary_page_offset or 0) < at:
         at = chunk.dictionary_page_offset
     stop = at + chunk.total_compressed_size
+    size = _TEXT_HEADER_BYTES if chunk.physical_type == "BYTE_ARRAY" else _HEADER_BYTES
     while at < stop:
-        header, length = _struct(os.pread(descriptor, _HEADER_BYTES, at), 0)
+        header, length = _struct(os.pread(descriptor, size, at), 0)
         at += length + header[_PACKED_SIZE]
         if header[_PACKED_SIZE] < 0 or at > stop:
             raise ValueError("a page lies outside its column")

@@ -4,14 +4,17 @@ import math
 import re
 from array import array
 from collections.abc import Iterator
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.options import ReadOptions
-from blitz_ooc.readers.batch import BatchJob
+from blitz_ooc.readers.batch import BadRows, Batch, BatchJob
 from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Buffers, Needs
-from blitz_ooc.readers.text.lines import Row, line_jobs
+from blitz_ooc.readers.precision import fits_float32
+from blitz_ooc.readers.text.lines import LINE_END, Lines, count_marks, line_blocks
 from blitz_ooc.readers.text.scanner import scan_libsvm
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.readers.tokens import (
@@ -22,11 +25,15 @@ from blitz_ooc.readers.tokens import (
     shown,
     to_id,
     to_number,
+    trimmed,
 )
 
 _TOKEN = re.compile(rb"[^ \t]+")
 _QID = re.compile(rb"qid:[^:]*")
 _FORM = "LIBSVM rows look like 'label id:value id:value'"
+_BLOCK_BYTES = 2**22
+
+_Row: TypeAlias = tuple[float, Array, Array]  # The label, the ids and the values, zeros included.
 
 
 class LibsvmReader:
@@ -40,12 +47,38 @@ class LibsvmReader:
         self.needs = Needs(source.buffer_bytes)
 
     def jobs(self, limits: BatchLimits, buffers: BufferRing) -> Iterator[BatchJob | None]:
-        return line_jobs(self._source, self, buffers, self._skip_bad_rows)
+        for lines in line_blocks(self._source, self, buffers, (_BLOCK_BYTES, limits.rows)):
+            yield partial(self._parse, lines) if lines else None
 
-    def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
-        return scan_libsvm(text, at, row, into.arrays, self._need_labels, self._sum_duplicates)
+    def whole(self, text: Array, is_full: bool) -> int:
+        return len(text)
 
-    def read_line(self, line: bytes, number: int = 0) -> Row | None:
+    def _parse(self, lines: Lines) -> Batch:
+        """Run the kernel, and read in Python each line that it stops at."""
+        text, line, into, bad = lines.text, lines.first, lines.buffers, BadRows(self._skip_bad_rows)
+        settings = into.arrays, self._need_labels, self._sum_duplicates
+        at, rows, all_short = scan_libsvm(text, 0, 0, *settings)
+        counted = 0
+        while at < len(text):
+            line += count_marks(text[counted : at + 1], self.marker)[1]
+            counted = at
+            end = LINE_END.search(text.data, at)
+            assert end is not None
+            try:
+                if row := self._read_line(trimmed(text[at : end.start()].tobytes())):
+                    _append(row, rows, into)
+                    rows += 1
+            except LineError as error:
+                bad.add(rows + len(bad.positions), f"{self._source.name}, line {line}: {error}")
+            at, rows, _ = scan_libsvm(text, end.end(), rows, *settings)
+            all_short = False
+        entries = into.indptr[rows]
+        block = RowBlock(
+            into.labels[:rows], into.indptr[: rows + 1], into.ids[:entries], into.values[:entries]
+        )
+        return Batch(block, None, all_short or fits_float32(block.values), bad)
+
+    def _read_line(self, line: bytes) -> _Row | None:
         label, ids, values = math.nan, array("Q"), array("d")
         count = 0
         for count, match in enumerate(_TOKEN.finditer(line.partition(b"#")[0]), 1):
@@ -74,7 +107,7 @@ class LibsvmReader:
 
     def check_start(self, start: bytes) -> None:
         whole_tokens, _, last = start.replace(b"\t", b" ").rpartition(b" ")
-        self.read_line(start if len(last) > 2 * LONGEST_TOKEN + 1 else whole_tokens)
+        self._read_line(start if len(last) > 2 * LONGEST_TOKEN + 1 else whole_tokens)
 
     def _without_repeats(self, ids: Array, values: Array) -> tuple[Array, Array]:
         ordered = np.sort(ids)
@@ -93,6 +126,15 @@ class LibsvmReader:
                 "number; correct them or remove them"
             )
         return ordered, sums
+
+
+def _append(row: _Row, position: int, into: Buffers) -> None:
+    label, ids, values = row
+    is_entry = values != 0
+    first = into.indptr[position]
+    stop = into.indptr[position + 1] = first + np.count_nonzero(is_entry)
+    into.labels[position] = label + 0.0
+    into.ids[first:stop], into.values[first:stop] = ids[is_entry], values[is_entry]
 
 
 def _to_label(token: bytes, line: bytes) -> float:

@@ -1,37 +1,41 @@
-"""Text as blocks of whole lines, each parsed by a kernel with Python to fall back on."""
+"""Text as blocks of whole lines, which threads can parse apart."""
 
 import re
 from collections.abc import Iterator
-from functools import partial
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy import uint64
 
-from blitz_ooc.arrays import Array, RowBlock
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.batch import BadRows, Batch, BatchJob
 from blitz_ooc.readers.buffers import (
     LONGEST_ROW,
     TEXT_BYTES_PER_ENTRY,
-    BatchLimits,
     BufferRing,
     Buffers,
     RowTooLongError,
 )
-from blitz_ooc.readers.precision import fits_float32
 from blitz_ooc.readers.text.simd import WINDOW, count_bits, matches, pointer
 from blitz_ooc.readers.text.streams import Chunks, Source, StreamError
-from blitz_ooc.readers.tokens import LONGEST_TOKEN, LineError, trimmed
+from blitz_ooc.readers.tokens import LONGEST_TOKEN, LineError
 from blitz_ooc.runtime.jit import kernel
 
 LINE_END = re.compile(rb"\r\n?|\n")
-_BLOCK_BYTES = 2**22  # Unless one line is longer.
 _LONGEST_LINE = LONGEST_ROW * TEXT_BYTES_PER_ENTRY
 _PAGE_BYTES = 4096
 _LF, _CR = b"\n\r"
 
-Row: TypeAlias = tuple[float, Array, Array]  # The label, the ids and the values, zeros included.
+
+@dataclass(frozen=True)
+class Lines:
+    """So many lines from line `first` on, in the text of some buffers."""
+
+    text: Array
+    first: int
+    count: int
+    buffers: Buffers
 
 
 class Grammar(Protocol):
@@ -39,18 +43,15 @@ class Grammar(Protocol):
 
     marker: int  # A byte that a line holds at least once for each entry but one.
 
-    def scan(self, text: Array, at: int, row: int, into: Buffers) -> tuple[int, int, bool]:
-        """Run the format's kernel; see `scanner.scan_libsvm`."""
-
-    def read_line(self, line: bytes, number: int) -> Row | None:
-        """Return the row of a line that the kernel left, None if it is blank, or raise why not."""
+    def whole(self, text: Array, is_full: bool) -> int:
+        """Return the bytes of these lines that need no later one; if `is_full`, not 0."""
 
     def check_start(self, start: bytes) -> None:
         """Raise the fault in the start of a line that is too long, if it has one."""
 
 
 @kernel
-def _count(text: Array, marker: int) -> tuple[int, int]:
+def count_marks(text: Array, marker: int) -> tuple[int, int]:
     """Return the markers and the line ends in `text`, whose last byte is only looked ahead to."""
     start, size = pointer(text), len(text) - 1
     markers = lines = 0
@@ -69,7 +70,7 @@ def _cut(text: Array, marker: int, most_entries: int, most_lines: int) -> tuple[
     step = _PAGE_BYTES
     while stop < len(text) - 1 and step > 0:
         end = min(stop + step, len(text) - 1)
-        markers, ends = _count(text[stop : end + 1], marker)
+        markers, ends = count_marks(text[stop : end + 1], marker)
         if entries + markers + ends > most_entries or lines + ends > most_lines:
             step //= 2
         else:
@@ -82,9 +83,12 @@ def _cut(text: Array, marker: int, most_entries: int, most_lines: int) -> tuple[
 class _Cutter:
     """Fills buffers with whole lines, and carries what is left over to the next."""
 
-    def __init__(self, chunks: Chunks, marker: int, limits: BatchLimits) -> None:
-        self._chunks, self._marker, self._limits = chunks, marker, limits
-        self._capacity = limits.entries * TEXT_BYTES_PER_ENTRY
+    def __init__(
+        self, chunks: Chunks, grammar: Grammar, entries: int, sizes: tuple[int, int]
+    ) -> None:
+        self._chunks, self._grammar, self._marker = chunks, grammar, grammar.marker
+        self._entries, (self._usual_bytes, self._most_lines) = entries, sizes
+        self._capacity = entries * TEXT_BYTES_PER_ENTRY
         self._at_end = False
         self.rest: Array = np.empty(0, np.uint8)
         self.error: StreamError | None = None
@@ -95,7 +99,7 @@ class _Cutter:
 
     def cut(self, text: Array) -> tuple[Array, int]:
         """Return the next lines, in `text`, and their number: 0 at the end or if none fits."""
-        size, wanted = len(self.rest), min(_BLOCK_BYTES, self._capacity)
+        size, wanted = len(self.rest), min(self._usual_bytes, self._capacity)
         text[:size] = self.rest
         while True:
             size = self._fill(text, size, wanted)
@@ -103,9 +107,12 @@ class _Cutter:
                 text[size] = _LF
                 size += 1
             text[size] = _LF  # A CR that comes last may be half of a line end: it must wait.
-            limits = self._limits
-            stop, lines = _cut(text[: size + 1], self._marker, limits.entries, limits.rows)
-            if lines or self._at_end or wanted == self._capacity:
+            is_full = (self._at_end and size <= wanted + 1) or wanted == self._capacity
+            some = text[: (size if is_full else min(size, wanted)) + 1]
+            stop, lines = _cut(some, self._marker, self._entries, self._most_lines)
+            if (whole := self._grammar.whole(text[:stop], is_full)) < stop:
+                stop, lines = whole, count_marks(text[: whole + 1], self._marker)[1]
+            if lines or is_full:
                 self.rest = text[stop:size]
                 return text[:stop], lines
             wanted = min(2 * wanted, self._capacity)
@@ -138,16 +145,20 @@ class _Cutter:
         return size
 
 
-def line_jobs(
-    source: Source, grammar: Grammar, buffers: BufferRing, skip_bad_rows: bool, line: int = 1
-) -> Iterator[BatchJob | None]:
-    """Yield a job for each block of what is left of `source`, which starts at `line`."""
-    cutter = _Cutter(source.text, grammar.marker, buffers.limits)
+def line_blocks(
+    source: Source, grammar: Grammar, buffers: BufferRing, sizes: tuple[int, int], line: int = 1
+) -> Iterator[Lines | None]:
+    """Yield what is left of `source`, which starts at `line`, with None as a `Reader` does.
+
+    `sizes` are the usual bytes of a block, unless one line is longer, and its most lines.
+    """
+    cutter = _Cutter(source.text, grammar, buffers.limits.entries, sizes)
     while cutter.error or not cutter.is_done:
         into = next(buffers)
         text, lines = cutter.cut(into.text)
-        # Even without lines there is a job, so that buffers and jobs stay in step.
-        yield partial(_parse, text, source.name, line, grammar, into, BadRows(skip_bad_rows))
+        yield Lines(
+            text, line, lines, into
+        )  # Even if empty, so that buffers and jobs stay in step.
         line += lines
         place = f"{source.name}, line {line}"
         if not lines and cutter.error:
@@ -155,7 +166,7 @@ def line_jobs(
         if not lines and not cutter.is_done:
             yield None
             text, into = _long_line(cutter, grammar, buffers, place)
-            yield partial(_parse, text, source.name, line, grammar, into, BadRows(skip_bad_rows))
+            yield Lines(text, line, 1, into)
             yield None
             line += 1
     source.close()
@@ -179,37 +190,3 @@ def _long_line(
         raise RowTooLongError(place, needed)
     into = buffers.whole(entries)
     return into.text[:size], into
-
-
-def _parse(
-    text: Array, name: str, line: int, grammar: Grammar, into: Buffers, bad: BadRows
-) -> Batch:
-    at, rows, all_short = grammar.scan(text, 0, 0, into)
-    counted = 0
-    while at < len(text):
-        line += _count(text[counted : at + 1], grammar.marker)[1]
-        counted = at
-        end = LINE_END.search(text.data, at)
-        assert end is not None
-        try:
-            if row := grammar.read_line(trimmed(text[at : end.start()].tobytes()), line):
-                _append(row, rows, into)
-                rows += 1
-        except LineError as error:
-            bad.add(rows + len(bad.positions), f"{name}, line {line}: {error}")
-        at, rows, _ = grammar.scan(text, end.end(), rows, into)
-        all_short = False
-    entries = into.indptr[rows]
-    block = RowBlock(
-        into.labels[:rows], into.indptr[: rows + 1], into.ids[:entries], into.values[:entries]
-    )
-    return Batch(block, None, all_short or fits_float32(block.values), bad)
-
-
-def _append(row: Row, position: int, into: Buffers) -> None:
-    label, ids, values = row
-    is_entry = values != 0
-    first = into.indptr[position]
-    stop = into.indptr[position + 1] = first + np.count_nonzero(is_entry)
-    into.labels[position] = label + 0.0
-    into.ids[first:stop], into.values[first:stop] = ids[is_entry], values[is_entry]

@@ -5,10 +5,12 @@ They load up to `buffers.MARGIN` bytes on either side of the text; bytes are lit
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from blitz_ooc.runtime.jit import intrinsic
+from blitz_ooc.runtime.jit import inline_kernel, intrinsic
 
 WINDOW = 32
 RUN = 16
@@ -71,6 +73,22 @@ def non_digits(_: Any, text: Any, at: Any) -> Any:
         return _bits(builder, builder.icmp_unsigned(">", figures, _all(window, 9)))
 
     return types.uint64(text, types.int64), emit
+
+
+@intrinsic
+def eight_bytes(_: Any, text: Any, at: Any) -> Any:
+    """Return the bytes from `text[at]` on as one number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(_load(builder, arguments[0], arguments[1], 8), _WORD)
+
+    return types.uint64(text, types.int64), emit
+
+
+@inline_kernel
+def first_bit(bits: Any) -> int:
+    """Return the position of the lowest bit that is set, or 64."""
+    return int(np.int64(trailing_zeros(bits)))
 
 
 @intrinsic

@@ -1,11 +1,12 @@
 """The class counts of the manifest."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.readers.tokens import listed
+from blitz_ooc.readers.tokens import listed, shown
 from blitz_ooc.store.format.manifest import MAX_CLASSES
 
 
@@ -29,24 +30,28 @@ class LabelCounter:
         return None if self.counts is None else dict(sorted(self.counts.items()))
 
 
-def label_text(label: float) -> str:
-    """Return a label as a file would have it."""
-    return repr(label).removesuffix(".0")
+def label_text(label: float, texts: Sequence[str] | None = None) -> str:
+    """Return a stored label as a file would have it."""
+    return texts[int(label)] if texts else repr(label).removesuffix(".0")
 
 
 def describe_new_classes(
-    before: dict[float, int] | None, after: dict[float, int] | None
+    before: dict[float, int] | None, after: dict[float, int] | None, texts: Sequence[str] | None
 ) -> str | None:
     """Name the labels that an append brought, unless the earlier ones look like measurements."""
+
+    def show(label: float) -> str:
+        return shown(texts[int(label)]) if texts else label_text(label)
+
     if not before or not _are_classes(before):
         return None
     if after is None:
         news = f"so many new labels that there are over {MAX_CLASSES}"
     elif new := sorted(after.keys() - before.keys()):
-        news = f"the new label{'s' * (len(new) > 1)} {listed(new, label_text)}"
+        news = f"the new label{'s' * (len(new) > 1)} {listed(new, show)}"
     else:
         return None
-    old = listed(sorted(before), label_text)
+    old = listed(sorted(before), show)
     return (
         f"the appended rows bring {news}, where the store had only {old}; "
         "if they code the classes differently, recode them and convert again with --overwrite"

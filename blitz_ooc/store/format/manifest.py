@@ -4,16 +4,17 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from blitz_ooc.encoding import Encoding
 from blitz_ooc.errors import StoreError
 from blitz_ooc.store.backends.storage import METADATA
 
 FORMAT = "blitz-ooc-store"
-VERSION = 1
+VERSION = 2  # The newest. A store has the oldest that holds its rows.
 MAX_ROWS = 2**32 - 1
 MAX_SEGMENTS = 4096
 MAX_CLASSES = 1000
@@ -92,6 +93,9 @@ class Manifest:
     names_checksum: str | None = None  # None if features have no names.
     retired: dict[str, int] = field(default_factory=dict)  # A generation, and the Unix time.
     sum_duplicates: bool = False  # An id that a row of text repeats is added up.
+    encoding: Encoding | None = None  # If the rows came from tables.
+    version: int = 1
+    keeps_version: bool = False  # It was asked for, so no append changes it unasked.
 
     @property
     def n_rows(self) -> int:
@@ -111,16 +115,22 @@ class Manifest:
         return np.result_type(*{segment.dtype for segment in self.segments})
 
     @property
+    def text_labels(self) -> tuple[str, ...] | None:
+        """What each stored label stands for, if they are text."""
+        return self.encoding.classes if self.encoding else None
+
+    @property
     def fingerprint(self) -> str:
         """A digest of the rows, which does not depend on how they are laid out."""
         hashes = [append.content_hash for append in self.appends]
-        return digest(canonical([hashes, self.dtype.name, self.names_checksum]))
+        classes = [self.text_labels] if self.text_labels else []
+        return digest(canonical([hashes, self.dtype.name, self.names_checksum, *classes]))
 
     def serialise(self) -> bytes:
         counts = self.class_counts
-        attributes = asdict(self) | {
+        attributes = asdict(replace(self, encoding=None)) | {
             "format": FORMAT,
-            "version": VERSION,
+            "encoding": self.encoding and self.encoding.as_dict(),
             "fingerprint": self.fingerprint,
             "n_rows": self.n_rows,
             "class_counts": None if counts is None else sorted(counts.items()),
@@ -146,6 +156,9 @@ class Manifest:
                 found["names_checksum"],
                 found["retired"],
                 found.get("sum_duplicates") is True,
+                Encoding.from_dict(found["encoding"]) if found.get("encoding") else None,
+                found["version"],
+                found.get("keeps_version") is True,
             )
             manifest._check_paths()
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):

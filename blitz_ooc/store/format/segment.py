@@ -13,6 +13,12 @@ from blitz_ooc.store.format.manifest import DamageError, Manifest, SegmentEntry,
 from blitz_ooc.store.format.precision import Fidelity
 
 MOMENTS = ("sums", "centred_squares", "label_products")
+NAME_ARRAYS: dict[str, type] = {
+    "name_ids": np.uint64,
+    "name_owners": np.int32,
+    "name_ends": np.int64,
+    "name_text": np.uint8,
+}
 
 
 class Segment:
@@ -29,6 +35,10 @@ class Segment:
             for name, described in attributes["arrays"].items()
         }
         self.held_bytes = sum(1000 + 8 * array.n_chunks for array in self.arrays.values())
+
+    def length_of(self, name: str) -> int:
+        """Return the length of an array, which is 0 if the segment has none of that name."""
+        return self.arrays[name].length if name in self.arrays else 0
 
     def read(self, name: str, start: int, out: Array) -> Array:
         """Fill and return `out` from the array `name`. Rows without stored weights weigh 1."""
@@ -52,7 +62,7 @@ def read_attributes(storage: Storage, entry: SegmentEntry) -> dict[str, Any]:
 
 
 def read_names(storage: Storage, manifest: Manifest) -> list[str] | None:
-    """Return the feature names, by id. Each segment holds those that were new with it."""
+    """Return the names of the columns, by id. Each segment holds those that were new with it."""
     if manifest.names_checksum is None:
         return None
     naming = (read_attributes(storage, entry) for entry in manifest.segments if entry.n_names)

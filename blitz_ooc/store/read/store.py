@@ -11,13 +11,14 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array, Result
-from blitz_ooc.columns import ScanCost, Shape, SparseBlock
+from blitz_ooc.columns import FeatureNotes, ScanCost, Shape, SparseBlock
+from blitz_ooc.encoding import FIRST_HASHED_ID, Kind
 from blitz_ooc.store.backends.locate import Location, load_manifest, open_storage
 from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.manifest import Manifest, canonical, digest
 from blitz_ooc.store.format.segment import Segment, read_names, read_rows
-from blitz_ooc.store.read import stretches
+from blitz_ooc.store.read import lookup, stretches
 from blitz_ooc.store.read.cut import Cut, outline, windows_of
 from blitz_ooc.store.read.merge import Merger, blocks_in_flight
 from blitz_ooc.store.read.moments import MERGING_BYTES, StoredMoments
@@ -83,6 +84,11 @@ class Store:
         # Of the whole store: the rows with each label, or None if there are too many labels,
         # and whether any segment has weights.
         self.class_counts = manifest.class_counts
+        # Text labels, sorted. `labels` and `class_counts` have each one's place among them.
+        self.classes = manifest.text_labels and tuple(sorted(manifest.text_labels))
+        if self.classes and self.class_counts:
+            places = self.ranked(np.array(list(self.class_counts))).tolist()
+            self.class_counts = dict(sorted(zip(places, self.class_counts.values(), strict=True)))
         self.is_weighted = any(entry.weighted for entry in manifest.segments)
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
         usual = sizes.BLOCK * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else sizes.BLOCK
@@ -139,7 +145,16 @@ class Store:
 
     def labels(self) -> Array:
         """Return each row's label."""
-        return read_rows(self._segments, "labels", 0, np.empty(sum(self.segment_rows)))
+        return self.ranked(read_rows(self._segments, "labels", 0, np.empty(sum(self.segment_rows))))
+
+    def ranked(self, stored: Array) -> Array:
+        """Change stored labels, if they stand for texts, to places among `classes`."""
+        if texts := self.manifest.text_labels:
+            places = np.argsort(sorted(range(len(texts)), key=texts.__getitem__)).astype(float)
+            for start in range(0, len(stored), _SLICE_ROWS):
+                some = stored[start : start + _SLICE_ROWS]
+                some[:] = places[some.astype(np.intp)]
+        return stored
 
     def row_weights(self) -> Array | None:
         """Return each row's weight, if any segment of the whole store has weights."""
@@ -158,19 +173,40 @@ class Store:
                 read_rows(self._segments, name, start, np.empty(min(_SLICE_ROWS, n_rows - start)))
                 for name in ("labels", "weights")
             )
-            found = np.union1d(found, labels[weights > 0])
+            found = np.union1d(found, self.ranked(labels)[weights > 0])
             if len(found) > most:
                 found = found[np.arange(most) * (len(found) - 1) // (most - 1)]
         return found
 
     def all_feature_names(self) -> list[str] | None:
-        """Return the name of each feature id from 0 on, if features have names."""
+        """Return the name of each column, which has the ids from 0 on, if columns have names."""
         return read_names(self.storage, self.manifest)
 
     def feature_names(self, ids: Array) -> list[str] | None:
         """Return the names of these features, if features have names."""
-        names = self.all_feature_names()
-        return None if names is None else [names[feature] for feature in ids.tolist()]
+        return None if self.manifest.names_checksum is None else self._names_and_owners(ids)[0]
+
+    def feature_notes(self, ids: Array) -> FeatureNotes | None:
+        """Return what a model keeps of these ascending features, if features have names."""
+        if self.manifest.names_checksum is None:
+            return None
+        names, owners = self._names_and_owners(ids)
+        deviations = lookup.deviations(self._segments, ids)
+        return FeatureNotes(names, deviations, np.array(owners, np.int64), self.manifest.encoding)
+
+    def _names_and_owners(self, ids: Array) -> tuple[list[str], list[int]]:
+        columns, encoding = self.all_feature_names() or [], self.manifest.encoding
+        found = {}
+        if encoding and len(hashed := np.unique(ids[ids >= FIRST_HASHED_ID]).astype(np.uint64)):
+            is_whole = len(self._entries) == len(self.manifest.segments)
+            every = (Segment(self.storage, entry) for entry in self.manifest.segments)
+            found = lookup.hashed_names(self._segments if is_whole else list(every), hashed)
+            # An undecided column that has since become a number gave this feature as a level.
+            for feature, (_, owner) in found.items():
+                if owner >= 0 and encoding.columns[owner].kind in (Kind.NUMBER, Kind.TIME):
+                    found[feature] = f"{columns[owner]}:missing", owner
+        pairs = [found.get(feature) or (columns[feature], feature) for feature in ids.tolist()]
+        return [name for name, _ in pairs], [owner for _, owner in pairs]
 
     def scan_cost(self, threads: int) -> ScanCost:
         """Return the memory that `scan` needs."""

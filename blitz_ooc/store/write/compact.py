@@ -2,7 +2,7 @@
 
 import bisect
 import time
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,13 +13,16 @@ from blitz_ooc.options import CompactOptions
 from blitz_ooc.progress import StageListener
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store.backends.locate import load_manifest
 from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format.labels import LabelCounter
 from blitz_ooc.store.format.manifest import MAX_SEGMENTS, Manifest
 from blitz_ooc.store.format.segment import Segment, read_names, read_rows
-from blitz_ooc.store.write.segment import MergePlan, SegmentRows, write_segments
+from blitz_ooc.store.read.lookup import find
+from blitz_ooc.store.write import names
+from blitz_ooc.store.write.segment import MergePlan, NewNames, SegmentRows, write_segments
 from blitz_ooc.store.write.transaction import Transaction, WriteReport
 
 _STRETCH = 2**18
@@ -50,6 +53,8 @@ class _Compaction:
         self._appends = base.appends[-(options.keep_last or len(base.appends)) :]
         self._kept = range(self._appends[0].first_row, base.n_rows)
         self._segments = [Segment(storage, entry) for entry in base.segments]
+        self._named = [each for each in self._segments if each.length_of("name_ids")]
+        self._scratch = options.scratch or storage.scratch_folder
         self._bounds = np.cumsum([0, *(entry.n_rows for entry in base.segments)])
         budget = Budget(options.mem)
         held = storage.client_bytes + sum(segment.held_bytes for segment in self._segments)
@@ -64,16 +69,38 @@ class _Compaction:
     def write(self, change: Transaction, progress: StageListener) -> Manifest:
         """Write the segments, and return the manifest that names them."""
         base, dropped = self._base, self._kept.start
-        names = read_names(self._storage, base) or []
         codec = max(base.segments, key=lambda entry: entry.nnz).codec
         plans = [self._plan(span, self._memory, self._threads) for span in self._spans]
+        with closing(ScratchFile(self._scratch)) if self._named else nullcontext() as spill:
+            segments = write_segments(change, plans, codec, self._names(spill), progress)
         return replace(
             base,
             generation=change.generation,
-            segments=write_segments(change, plans, codec, names, progress),
+            segments=segments,
             appends=tuple(replace(a, first_row=a.first_row - dropped) for a in self._appends),
             class_counts=self._count_classes() if dropped else base.class_counts,
         )
+
+    def _names(self, spill: ScratchFile | None) -> NewNames:
+        columns = read_names(self._storage, self._base) or []
+        if spill is None:
+            return NewNames(columns)
+        memory = min(self._memory // 4, names.MOST_BYTES)
+        parts = names.fewer(self._named, spill, memory)
+        hashed = names.merged(parts, memory)
+        hashed = map(self._still_used, hashed) if self._kept.start else hashed
+        return NewNames(columns, hashed, names.lengths_of(parts))
+
+    def _still_used(self, some: names.Names) -> names.Names:
+        """Leave out the features that only dropped segments have."""
+        is_used, first = (
+            np.zeros(len(some.ids), bool),
+            self._bounds.searchsorted(self._kept.start, "right"),
+        )
+        for segment in self._segments[first - 1 :]:
+            for _, which in find(segment, "feature_ids", some.ids):
+                is_used[which] = True
+        return some.take(np.flatnonzero(is_used))
 
     def _cut_evenly(self, step: int) -> list[range]:
         kept = self._kept

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from blitz_ooc.errors import DataError, StoreError
+from blitz_ooc.encoding import Encoding
+from blitz_ooc.errors import DataError, OptionError, StoreError
 from blitz_ooc.options import ConvertOptions
 from blitz_ooc.progress import StageListener
 from blitz_ooc.readers.reader import open_rows
-from blitz_ooc.readers.tables.columns import KnownColumns
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads
@@ -34,15 +34,16 @@ from blitz_ooc.store.format.manifest import (
 )
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.format.segment import read_names
-from blitz_ooc.store.write import intake, segment, transpose
+from blitz_ooc.store.write import intake, names, segment, transpose
 from blitz_ooc.store.write.intake import Intake
 from blitz_ooc.store.write.rounding import rounding_matters
 from blitz_ooc.store.write.runs import SortedRun
-from blitz_ooc.store.write.segment import MergePlan, SegmentRows, write_segments
+from blitz_ooc.store.write.segment import MergePlan, NewNames, SegmentRows, write_segments
 from blitz_ooc.store.write.transaction import Transaction, WriteReport, clear_leftovers
 from blitz_ooc.store.write.transpose import Transposer
 
 _LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
+_NAMES_SHARE = 0.25  # Of the memory for sorting. More saves few names, and makes more runs.
 
 
 def convert_rows(
@@ -64,7 +65,9 @@ def convert_rows(
         if is_occupied and not (options.append or options.overwrite):
             raise _exists(storage)
         manifest = change.commit(conversion.write(change))
-        if news := describe_new_classes(kept.class_counts, manifest.class_counts):
+        if news := describe_new_classes(
+            kept.class_counts, manifest.class_counts, manifest.text_labels
+        ):
             log.warning("%s: %s", storage.location, news)
     status = "created" if not is_occupied else "appended" if options.append else "replaced"
     return WriteReport.of(status, manifest, start, taken.n_rows, taken.n_skipped, dropped=0)
@@ -119,7 +122,8 @@ class _Conversion:
         self._threads = options.threads or default_threads()
         self._intake = Intake(scratch, files, LabelCounter(kept.class_counts), options.dtype)
         self._old_names = read_names(storage, kept) or []
-        self._names: list[str] | None = None
+        self._encoding: Encoding | None = None
+        self._name_runs: Sequence[names.NamePart] = ()
         self._memory = self._budget.free - storage.client_bytes  # For writing, once all is read.
         affordable = (self._memory - segment.LEAST_BYTES) // segment.ROW_BYTES
         self._segment_rows = min(options.segment_rows or MAX_ROWS, affordable)
@@ -127,7 +131,7 @@ class _Conversion:
     def read(self, inputs: Any) -> Intake:
         options, budget, kept = self._options, self._budget, self._kept
         ids = {name: feature for feature, name in enumerate(self._old_names)}
-        known = KnownColumns(ids, next_id=len(ids)) if ids else None
+        known = kept.encoding or (Encoding.of_numbers(ids) if ids else None)
         least = segment.LEAST_BYTES + segment.ROW_BYTES * _LEAST_SEGMENT_ROWS
         most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
         most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
@@ -136,16 +140,22 @@ class _Conversion:
             rows.reserve("convert this input", also=also, row_bytes=intake.ROW_BYTES)
             self._check_names(rows.feature_names)
             memory = least + budget.share(1)
-            transposer = Transposer(self._intake.spill, memory, self._threads, options.dtype)
+            for_names = min(int(_NAMES_SHARE * memory), names.MOST_BYTES) * bool(rows.encoding)
+            name_log = names.NameLog(self._intake.spill, for_names)
+            transposer = Transposer(
+                self._intake.spill, memory - for_names, self._threads, options.dtype
+            )
             with closing(transposer):
-                self._intake.read(rows, transposer, self._segment_rows, most_rows, self._progress)
-            if (names := rows.feature_names) is not None:
-                self._names = [names[feature] for feature in range(len(names))]
+                self._intake.read(
+                    rows, transposer, name_log, self._segment_rows, most_rows, self._progress
+                )
+            self._encoding, self._name_runs = rows.encoding, name_log.finish()
         return self._intake
 
     def write(self, change: Transaction) -> Manifest:
         """Write the segments, and return the manifest that names them."""
         taken, kept, choice = self._intake, self._kept, self._options.dtype
+        version, columns = self._version(), self._columns
         if self._segment_rows < min(taken.n_rows, self._options.segment_rows or MAX_ROWS):
             log.info("to stay within --mem, a segment has at most %d rows", self._segment_rows)
         fidelity = Fidelity.of_all([run.fidelity for run in taken.runs])
@@ -160,13 +170,37 @@ class _Conversion:
             segments=kept.segments + segments,
             appends=(*kept.appends, Append(taken.content_hash, kept.n_rows, taken.n_rows)),
             class_counts=taken.counter.result(),
-            names_checksum=None if self._names is None else digest(canonical(self._names)),
+            names_checksum=None if columns is None else digest(canonical(columns)),
             sum_duplicates=self._options.sum_duplicates,
+            encoding=self._encoding,
+            version=version,
+            keeps_version=kept.keeps_version or self._options.format_version is not None,
         )
 
-    def _check_names(self, names: object) -> None:
-        if self._kept.segments and (names is None) != (self._kept.names_checksum is None):
-            store, rows = ("named", "numbered") if names is None else ("numbered", "named")
+    @property
+    def _columns(self) -> list[str] | None:
+        return None if self._encoding is None else [each.name for each in self._encoding.columns]
+
+    def _version(self) -> int:
+        """Return the format to write. A store that a program may depend on keeps its own."""
+        kept, asked = self._kept, self._options.format_version
+        need = self._encoding.beyond_version_1 if self._encoding else None
+        if asked == 1 and kept.version > 1:
+            raise OptionError(f"--format-version 1: the store has format {kept.version} already")
+        is_fixed = kept.keeps_version or (kept.segments and kept.encoding is None)
+        if need and (asked == 1 or (asked is None and is_fixed and kept.version == 1)):
+            raise DataError(
+                f"store format 1 holds only numbers, but {need}; give --format-version 2, which "
+                "older versions of blitz-ooc cannot read"
+            )
+        version = max(kept.version, asked or 1, 2 if need else 1)
+        if kept.segments and version > kept.version and asked is None:
+            log.warning("the store moves to format %d, because %s", version, need)
+        return version
+
+    def _check_names(self, found: object) -> None:
+        if self._kept.segments and (found is None) != (self._kept.names_checksum is None):
+            store, rows = ("named", "numbered") if found is None else ("numbered", "named")
             raise DataError(
                 f"the features of {self._storage.location} are {store}, but those of the input "
                 f"are {rows}; append rows in the format that the store was made from"
@@ -182,8 +216,11 @@ class _Conversion:
                 groups = range(0, len(runs), sizes.FAN_IN)
                 runs = [self._merged(runs[at : at + groups.step], dtype) for at in groups]
             plans.append(self._plan(runs, span, dtype))
-        names = (self._names or [])[len(self._old_names) :]
-        return write_segments(change, plans, self._options.codec, names, self._progress)
+        memory = min(self._memory // 2, names.MOST_BYTES)
+        self._name_runs = parts = names.fewer(self._name_runs, taken.spill, memory)
+        columns = (self._columns or [])[len(self._old_names) :]
+        new = NewNames(columns, names.merged(parts, memory), names.lengths_of(parts))
+        return write_segments(change, plans, self._options.codec, new, self._progress)
 
     def _plan(self, runs: Sequence[SortedRun], span: range, dtype: type) -> MergePlan:
         taken, first_rows = self._intake, [run.rows.start - span.start for run in runs]

@@ -10,8 +10,10 @@ from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.errors import DataError
 from blitz_ooc.progress import StageListener
 from blitz_ooc.readers.batch import Batch
+from blitz_ooc.readers.encoding.levels import NameSink
 from blitz_ooc.readers.reader import RowReader
 from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.mixing import mix
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.store.format.labels import LabelCounter
 from blitz_ooc.store.format.manifest import MAX_ROWS, MAX_SEGMENTS
@@ -47,12 +49,17 @@ class Intake:
         self,
         rows: RowReader,
         transposer: Transposer,
+        names: NameSink,
         segment_rows: int,
         most_rows: int,
         progress: StageListener,
     ) -> None:
         """Take in all rows. No run crosses a multiple of `segment_rows`."""
-        for batch, hashes in rows.scan(_hash_rows):
+
+        def on_read() -> None:
+            progress("read", rows.bytes_read, rows.total_bytes)
+
+        for batch, hashes in rows.scan(_hash_rows, on_read, names):
             count = len(hashes)
             if self.n_rows + count > most_rows:
                 raise DataError(
@@ -68,7 +75,6 @@ class Intake:
                     transposer.end_run()
                 start = stop
             self._keep_vectors(batch, hashes)
-            progress("read", rows.bytes_read, rows.total_bytes)
         self.runs, self.n_skipped = transposer.finish(), rows.n_skipped
 
     def read_vector(self, first_row: int, name: str, out: Array) -> None:
@@ -104,19 +110,11 @@ def _hash_rows(block: RowBlock) -> Array:
 
 
 @kernel
-def _mix(bits: np.uint64) -> np.uint64:
-    """The finaliser of SplitMix64."""
-    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ bits >> np.uint64(31)
-
-
-@kernel
 def _sum_entry_hashes(indptr: Array, ids: Array, value_bits: Array, hashes: Array) -> None:
     for row in range(len(hashes)):
         total = np.uint64(0)
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            total += _mix(ids[entry] * np.uint64(0x9E3779B97F4A7C15) + value_bits[entry])
+            total += mix(ids[entry] * np.uint64(0x9E3779B97F4A7C15) + value_bits[entry])
         hashes[row] = total
 
 

@@ -1,6 +1,6 @@
 """Writing a segment from parts, within the budget: the second half of the transposition."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -17,10 +17,11 @@ from blitz_ooc.store.backends.storage import METADATA, Storage
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.arrays import Chunking
 from blitz_ooc.store.format.manifest import SegmentEntry, digest, group_metadata
-from blitz_ooc.store.format.segment import MOMENTS
+from blitz_ooc.store.format.segment import MOMENTS, NAME_ARRAYS
 from blitz_ooc.store.read.cut import Cut, Part
 from blitz_ooc.store.read.merge import Merger, keep_rows
 from blitz_ooc.store.read.moments import measure_moments
+from blitz_ooc.store.write.names import Names
 from blitz_ooc.store.write.transaction import Transaction
 
 _FILLING_BYTES = 20 * MB  # One shard of each array.
@@ -67,11 +68,20 @@ class MergePlan:
     memory: int
 
 
+@dataclass(frozen=True)
+class NewNames:
+    """The names of some columns, and those of hashed features with a bound on their arrays."""
+
+    columns: Sequence[str] = ()
+    hashed: Iterable[Names] = ()
+    lengths: Mapping[str, int] | None = None
+
+
 def write_segments(
     change: Transaction,
     plans: Sequence[MergePlan],
     codec: str,
-    new_names: Sequence[str],
+    new_names: NewNames,
     progress: StageListener,
 ) -> tuple[SegmentEntry, ...]:
     """Write a segment for each plan. The first holds the names."""
@@ -83,7 +93,7 @@ def write_segments(
 
     def write(plan: MergePlan) -> SegmentEntry:
         with closing(_SegmentWriter(change.storage, change.new_segment(), codec, plan)) as writer:
-            return writer.write(new_names if plan is plans[0] else [], advance)
+            return writer.write(new_names if plan is plans[0] else NewNames(), advance)
 
     return tuple(map(write, plans))
 
@@ -124,9 +134,13 @@ class _ArrayWriter:
                 self._shard = np.empty_like(self._shard)
 
     def flush(self) -> None:
+        """Send what is left, and free the shard. Later calls do nothing."""
+        if not len(self._shard):
+            return
         if filled := self._length % len(self._shard):
             self._send_shard(self._shard[:filled])
         self._send(f"{self._path}/{METADATA}", lambda: [self._chunking.metadata(self._length)])
+        self._shard = np.empty(0, self._shard.dtype)
 
     def describe(self) -> dict[str, Any]:
         """Return the array's attributes, once all its shards are written."""
@@ -167,15 +181,16 @@ class _SegmentWriter:
         self._backlog.close()
         self._arrays.clear()
 
-    def write(self, new_names: Sequence[str], advance: Callable[[int], None]) -> SegmentEntry:
+    def write(self, new_names: NewNames, advance: Callable[[int], None]) -> SegmentEntry:
         """Write the segment, and tell `advance` of each block's entries."""
         rows, merger, n_rows = self._plan.rows, self._plan.merger, len(self._plan.rows.kept)
+        self._write_names(new_names)
         vector, chunk = np.empty(n_rows), min(sizes.round_up(n_rows), sizes.CHUNK)
         for name in ("weights", "labels") if rows.weighted else ("labels",):
             rows.read_vector(name, vector)
             self._open(name, vector.dtype, chunk, max(sizes.SHARD // 8, chunk), n_rows)
             self._arrays[name].extend(vector)
-        attributes = {"label_mean": _centre(vector), "feature_names": list(new_names)}
+        attributes = {"label_mean": _centre(vector), "feature_names": list(new_names.columns)}
 
         def measure(cut: Cut, block: SparseBlock) -> tuple[Cut, SparseBlock, ColumnMoments]:
             block = block if n_rows == rows.n_rows else keep_rows(block, rows.kept)
@@ -200,7 +215,7 @@ class _SegmentWriter:
             decimal=merger.fidelity.decimal,
             codec=self._codec,
             weighted=rows.weighted,
-            n_names=len(new_names),
+            n_names=len(new_names.columns),
             size_bytes=self._size_bytes,
         )
 
@@ -208,6 +223,21 @@ class _SegmentWriter:
         shard_chunks = max(1, min(shard, sizes.round_up(most)) // chunk)
         chunking = Chunking(dtype, self._codec, chunk, shard_chunks)
         self._arrays[name] = _ArrayWriter(self._send, f"{self._path}/{name}", chunking, most)
+
+    def _write_names(self, names: NewNames) -> None:
+        if not (names.lengths and names.lengths["name_ids"]):
+            return
+        for name, kind in NAME_ARRAYS.items():
+            most, shrink = names.lengths[name], np.dtype(kind).itemsize
+            chunk = min(max(sizes.round_up(most), sizes.LEAST_CHUNK), 2 * sizes.CHUNK // shrink)
+            self._open(name, np.dtype(kind), chunk, sizes.SHARD // shrink, most)
+        text_size = 0
+        for some in names.hashed:
+            for name, values in some.arrays(text_size).items():
+                self._arrays[name].extend(values)
+            text_size += len(some.texts.data)
+        for name in NAME_ARRAYS:
+            self._arrays[name].flush()
 
     def _add_columns(self, block: SparseBlock, moments: ColumnMoments) -> None:
         arrays = {"feature_ids": block.ids, "indptr": block.indptr[1:] + self._nnz}

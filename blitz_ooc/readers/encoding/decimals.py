@@ -1,12 +1,20 @@
 """A text table's decimal mark: as given, or as its numbers show it. `1.596` alone shows nothing."""
 
-import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
-from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.tokens import COMMA_NUMBER, NUMBER, SPACERS, LineError, shown, to_number
+from blitz_ooc.readers.tokens import (
+    COMMA_NUMBER,
+    NUMBER,
+    SPACERS,
+    LineError,
+    is_missing,
+    is_numeral,
+    shown,
+    to_number,
+)
 
 NO_MARK = 256  # No byte, so the kernel leaves every number with a mark to Python.
 
@@ -39,36 +47,30 @@ class DecimalMark:
         """The mark of the numbers that need no second look."""
         return self._mark if self.is_certain and self._mark != ord(self._separator) else NO_MARK
 
-    def infer(
-        self,
-        rows: Callable[[], Iterator[list[bytes]]],
-        first_line: int,
-        is_read: Array,
-        name: Callable[[int], str],
-    ) -> None:
-        """Look at the first rows. `name` says what to call a cell of the column at a position."""
-        if self.is_certain:
-            return
-        positions = is_read.nonzero()[0].tolist()
+    def infer(self, rows: Sequence[tuple[int, list[bytes]]], names: Mapping[int, str]) -> None:
+        """Look at the first rows, each with its line.
 
-        def read() -> Iterator[tuple[int, int, bytes]]:
-            for line, row in enumerate(rows(), first_line):
-                yield from ((line, at, row[at]) for at in positions if at < len(row))
-
-        if mark := next(filter(None, (_mark_shown(cell) for _, _, cell in read())), None):
+        `names` says what to call a cell of each column that is read and may hold numbers.
+        """
+        filled = [(line, at, cell) for line, row in rows for at, cell in enumerate(row) if cell]
+        leads: Counter[int] = Counter()
+        for _, at, cell in filled:
+            leads[at] += 1 if is_numeral(cell) else -int(not is_missing(cell))
+        filled = [each for each in filled if leads[each[1]] > 0]  # Text may have `1,5` in it.
+        read = [each for each in filled if each[1] in names]
+        if mark := next(filter(None, (_mark_shown(cell) for _, _, cell in read)), None):
             self._mark, self.is_certain = mark, True
             return
         # A column that is not read may have settled it when the model was trained.
-        marks = set(map(_mark_shown, itertools.chain.from_iterable(rows()))) - {None}
-        if marks == {_POINT}:
+        if {_mark_shown(cell) for _, _, cell in filled} - {None} == {_POINT}:
             self.is_certain = True
             return
-        whole = {at for _, at, cell in read() if cell.lstrip(b"+-").isdigit()}
-        for line, at, cell in read():
+        whole = {at for _, at, cell in read if cell.lstrip(b"+-").isdigit()}
+        for line, at, cell in read:
             if _is_doubtful(cell):
                 # Semicolons are what spreadsheets write where a point marks thousands.
                 if self._separator == ";" or at in whole:
-                    raise self._doubt(line, f"{name(at)}, {shown(cell)}")
+                    raise self._doubt(line, f"{names[at]}, {shown(cell)}")
                 self.is_certain = True
 
     def to_number(self, cell: bytes, what: str, line: int) -> float:

@@ -1,0 +1,146 @@
+"""Inferring the kind of each column from its first cells."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import Kind
+from blitz_ooc.readers.encoding.cells import MISSING, NUMBER, NUMERAL, TEXT, TIME, VECTOR, Cells
+from blitz_ooc.readers.encoding.layout import NO_ID, Field, Layout
+from blitz_ooc.readers.encoding.values import read_values
+from blitz_ooc.readers.tokens import is_numeral, listed, shown
+from blitz_ooc.runtime.log import log
+
+SAMPLE_ROWS = 10_000
+_NUMBER_SHARE = 0.9
+_MOST_LOGGED = 1000  # Columns of one kind.
+_EXAMPLES = 20
+_COUNTED = (NUMBER, TIME, VECTOR, TEXT)
+# Cells that make a category by the rules, but were probably not meant to.
+_LOOKALIKES = {
+    "dates that are not ISO 8601; to use them as times, write them like 2024-01-31": re.compile(
+        r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[- ]\w{3,9}[- ]\d{2,4}|\w{3,9} \d\d?, \d{4})([ T].*)?"
+    ),
+    "amounts; to use them as numbers, remove their units": re.compile(
+        r"[-+(]?([$€£¥] ?-?[\d.,' ]*\d|[\d.,' ]*\d\s?[$€£¥%])\)?"
+    ),
+}
+
+
+@dataclass
+class _Tally:
+    """What has been seen of one column."""
+
+    field: Field
+    examples: list[str]  # Of its text.
+
+
+class Survey:
+    """Counts what the cells of undecided columns hold, and decides each column in its time.
+
+    The cells that count are those of the first `SAMPLE_ROWS` rows or, if all those are missing,
+    of as many rows from the first that is not. So no verdict depends on where blocks end.
+    """
+
+    def __init__(self) -> None:
+        self._numbers: dict[Field, int] = {}
+        self._tallies: list[_Tally] = []
+        self._counts = np.zeros((0, len(_COUNTED)), np.int64)
+        self._seen = np.zeros(0, np.int64)  # Rows.
+        self._stops = np.zeros(0, np.int64)  # The row at which each sample ends.
+        self._is_open = np.zeros(0, bool)
+        self._layout: Layout | None = None
+        self._columns = self._own = np.zeros(0, np.int64)  # The layout's, and their tallies.
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a column of any layout so far is still undecided."""
+        return bool(self._is_open.any())
+
+    def turn_to(self, layout: Layout) -> None:
+        """Expect blocks of this layout."""
+        if layout is self._layout:
+            return
+        undecided = {f: k for k, f in enumerate(layout.fields) if f.kind == Kind.UNDECIDED}
+        new = [each for each in undecided if each not in self._numbers]
+        self._numbers |= {each: number for number, each in enumerate(new, len(self._tallies))}
+        self._tallies += (_Tally(each, []) for each in new)
+        self._counts = np.pad(self._counts, ((0, len(new)), (0, 0)))
+        self._seen = np.pad(self._seen, (0, len(new)))
+        self._stops = np.pad(self._stops, (0, len(new)), constant_values=SAMPLE_ROWS)
+        self._is_open = np.pad(self._is_open, (0, len(new)), constant_values=True)
+        self._layout, self._columns = layout, np.array(list(undecided.values()), np.int64)
+        self._own = np.array([self._numbers[each] for each in undecided], np.int64)
+
+    def add(self, cells: Cells) -> None:
+        assert self._layout is not None
+        columns, own = (each[self._is_open[self._own]] for each in (self._columns, self._own))
+        if not len(own) or not len(cells.lines):
+            return
+        holds = read_values(cells, columns, self._layout.origin.mark.for_kernel)[1]
+        is_present = holds != MISSING
+        firsts = self._seen[own] + is_present.argmax(axis=0)
+        is_late = is_present.any(axis=0) & ~self._counts[own].any(axis=1) & (firsts >= SAMPLE_ROWS)
+        self._stops[own[is_late]] = firsts[is_late] + SAMPLE_ROWS
+        holds[np.arange(len(holds))[:, None] >= self._stops[own] - self._seen[own]] = MISSING
+        self._seen[own] += len(holds)
+        self._look_closer(cells, columns, own, holds)
+        self._counts[own] += np.stack([(holds == each).sum(axis=0) for each in _COUNTED], axis=1)
+        # A type says all that more cells would.
+        is_done = (self._seen[own] >= self._stops[own]) | (cells.holds[columns] != TEXT)
+        self._decide(own[is_done])
+
+    def close(self) -> None:
+        """Decide by what has been seen. A column with nothing in it stays undecided."""
+        self._decide(np.flatnonzero(self._is_open))
+        self._is_open[:] = False
+
+    def _look_closer(self, cells: Cells, columns: Array, own: Array, holds: Array) -> None:
+        """A number in another convention counts as one, so that it is refused and not misread."""
+        for row, k in np.argwhere(holds == NUMERAL).tolist():
+            holds[row, k] = NUMBER if is_numeral(cells.cell(row, columns[k])) else TEXT
+        for k in np.flatnonzero((holds == TEXT).any(axis=0)).tolist():
+            examples = self._tallies[own[k]].examples
+            rows = np.flatnonzero(holds[:, k] == TEXT)[: _EXAMPLES - len(examples)]
+            examples += (cells.cell(row, columns[k])[:80].decode(errors="replace") for row in rows)
+
+    def _decide(self, numbers: Array) -> None:
+        for number in numbers[self._counts[numbers].any(axis=1)].tolist():
+            tally, counts = self._tallies[number], self._counts[number].tolist()
+            tally.field.kind = _kind_of(*counts)
+            self._is_open[number] = False
+            if tally.field.id == NO_ID and tally.field.kind == Kind.TIME:
+                tally.field.kind = Kind.CATEGORY
+            elif tally.field.id != NO_ID and tally.field.kind == Kind.CATEGORY:
+                _warn_of_lookalikes(tally, *counts)
+
+
+def log_kinds(fields: Iterable[Field]) -> None:
+    by_kind: dict[Kind, list[str]] = {kind: [] for kind in Kind}
+    for each in fields:
+        by_kind[each.kind].append(each.name)
+    for kind, names in by_kind.items():
+        if names:
+            log.info("%s columns: %s", kind, listed(names, most=_MOST_LOGGED))
+
+
+def _kind_of(numbers: int, times: int, vectors: int, texts: int) -> Kind:
+    total = numbers + times + vectors + texts
+    if numbers > _NUMBER_SHARE * total:
+        return Kind.NUMBER
+    return Kind.VECTOR if vectors else Kind.TIME if times == total else Kind.CATEGORY
+
+
+def _warn_of_lookalikes(tally: _Tally, numbers: int, times: int, vectors: int, texts: int) -> None:
+    start, examples = f"column {shown(tally.field.name)} is a category", tally.examples
+    if examples and max(numbers, times) > texts:
+        what = "numbers; if it holds numbers, give --numeric" if numbers > times else "times"
+        log.warning(
+            "%s because of cells such as %s, but most are %s", start, shown(examples[0]), what
+        )
+    for what, pattern in _LOOKALIKES.items():
+        if examples and all(map(pattern.fullmatch, examples)):
+            log.warning("%s, but cells such as %s look like %s", start, shown(examples[0]), what)

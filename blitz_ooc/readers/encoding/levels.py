@@ -1,0 +1,119 @@
+"""What is kept of hashed features without a dictionary: names on disk, and a sample of ids.
+
+A column's sample is the least ids of its levels. Ids are hashes, so that is a uniform sample, and
+the same levels fall into it in any rows. It shows how many levels there are, and how many are new.
+"""
+
+import threading
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import Kind
+from blitz_ooc.readers.encoding.bags import Bag
+from blitz_ooc.readers.encoding.layout import Field
+from blitz_ooc.readers.encoding.texts import Texts
+from blitz_ooc.readers.tokens import LARGEST_ID, shown
+from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.log import log
+
+_SAMPLE = 256  # Counts levels to within 6 %, in 2 kB.
+_LEAST_CACHE_BYTES = 2**19
+_NAMES_AT_ONCE = 2**12
+_LEAST_ROWS = 20  # Fewer say nothing of a column.
+_LEAST_SAMPLED = 5
+_OWN_SHARE, _NEW_SHARE = 0.8, 0.9
+
+
+class NameSink(Protocol):
+    """Takes the names of features, from any thread, in any order and any number of times."""
+
+    cache_bytes: int  # What may go to remembering which names it has had.
+
+    def add(self, ids: Array, owners: Array, names: Texts) -> None:
+        """An owner is a column's id, or −1 − k for cross k."""
+
+
+class Sightings:
+    """Passes on each feature when it is first seen, and again if its cache has forgotten it."""
+
+    def __init__(self, names: NameSink | None) -> None:
+        self._names = names
+        size = max(names.cache_bytes if names else 0, _LEAST_CACHE_BYTES)
+        self._cache = np.zeros(1 << (size // 8).bit_length() - 1, np.uint64)
+        self._samples: dict[int, Array] = {}
+        self._lock = threading.Lock()
+
+    def note(self, bag: Bag, owners: Array, are_levels: bool = False) -> None:
+        """Take a bag whose entries belong to the owners in turn."""
+        if not (self._names or are_levels):
+            return
+        entries = np.empty(len(bag.ids), np.int32)
+        entries = entries[: _find_unseen(bag.ids, self._cache, entries)]
+        ids, owners = bag.ids[entries], owners[entries % len(owners)]
+        if are_levels and len(ids):
+            self._sample(ids, owners)
+        for start in range(0, len(entries) if self._names else 0, _NAMES_AT_ONCE):
+            assert self._names and bag.names
+            some = slice(start, start + _NAMES_AT_ONCE)
+            self._names.add(ids[some], owners[some], bag.names(entries[some]))
+
+    def learn(self, fields: Iterable[Field], n_rows: int) -> None:
+        """Add what was seen to the columns' samples, and warn of a column like a key."""
+        for field in fields:
+            if (found := self._samples.get(field.id)) is None:
+                continue
+            field.sample = np.union1d(_ids(field.sample), found)[:_SAMPLE].astype("<u8").tobytes()
+            count = len(found) if len(found) < _SAMPLE else (_SAMPLE - 1) * 2**64 / int(found[-1])
+            if n_rows >= _LEAST_ROWS and count > _OWN_SHARE * n_rows:
+                log.warning(
+                    "in column %s, nearly every cell is its own level, which a model can only "
+                    "learn by heart; if it is an id, give --ignore, and if free text, --text",
+                    shown(field.name),
+                )
+
+    def compare(self, fields: Iterable[Field], n_rows: int) -> None:
+        """Warn of a column whose levels are not those of its sample."""
+        for field in fields:
+            known, found = _ids(field.sample), self._samples.get(field.id, _ids(b""))
+            is_whole = len(known) < _SAMPLE
+            found = found if is_whole else found[found <= known[-1]]
+            is_telling = n_rows >= _LEAST_ROWS // 2 and (is_whole or len(found) >= _LEAST_SAMPLED)
+            n_new = len(np.setdiff1d(found, known))
+            if field.kind == Kind.CATEGORY and is_telling and n_new > _NEW_SHARE * len(found):
+                log.warning(
+                    "in column %s, nearly every level is new, and so counts for nothing; check "
+                    "that it is spelled as in the training data",
+                    shown(field.name),
+                )
+
+    def _sample(self, ids: Array, owners: Array) -> None:
+        columns, samples = np.flatnonzero(np.bincount(owners)).tolist(), self._samples
+        limits = np.full(columns[-1] + 1, LARGEST_ID, np.uint64)
+        with self._lock:
+            for owner in columns:
+                if len(samples.setdefault(owner, _ids(b""))) == _SAMPLE:
+                    limits[owner] = samples[owner][-1]
+            near = np.flatnonzero(ids < limits[owners])
+            near = near[owners[near].argsort()]
+            found, starts = np.unique(owners[near], return_index=True)
+            for owner, some in zip(found.tolist(), np.split(ids[near], starts)[1:], strict=True):
+                samples[owner] = np.union1d(samples[owner], some)[:_SAMPLE].copy()
+
+
+def _ids(sample: bytes) -> Array:
+    return np.frombuffer(sample, "<u8")
+
+
+@kernel
+def _find_unseen(ids: Array, cache: Array, entries: Array) -> int:
+    """Threads share the cache without a lock. At worst, two of them find the same id."""
+    mask, count = np.uint64(len(cache) - 1), np.uint64(0)
+    for entry in range(len(ids)):  # Without a branch, so that misses of the cache overlap.
+        slot = ids[entry] & mask
+        entries[count] = entry
+        count += np.uint64(cache[slot] != ids[entry])
+        cache[slot] = ids[entry]
+    return int(count)

@@ -1,0 +1,171 @@
+"""From cells to values and labels. This is where a table's bad rows are found."""
+
+import codecs
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.encoding import Kind
+from blitz_ooc.readers.batch import REPORTED_ROWS, BadRows
+from blitz_ooc.readers.encoding.cells import MISSING, NUMERAL, TEXT, TIME, VECTOR, Cells, spell
+from blitz_ooc.readers.encoding.hashing import text_ids
+from blitz_ooc.readers.encoding.layout import NO_ID, Field
+from blitz_ooc.readers.encoding.plan import Plan
+from blitz_ooc.readers.encoding.schema import Schema
+from blitz_ooc.readers.encoding.values import read_values
+from blitz_ooc.readers.tokens import LineError, is_missing, listed, shown
+
+_Fault: TypeAlias = tuple[int, Callable[[], str]]  # A row, and what is wrong with it.
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """The good rows of a block. `values` has a column for each of the plan's `valued`."""
+
+    cells: Cells
+    values: Array
+    is_short: bool  # No value troubles float32.
+    has_missing: Array  # For each column of `values`.
+    labels: Array  # For text, places in `label_texts`.
+    label_texts: list[str]
+    weights: Array | None
+    bad: BadRows
+
+
+def parse(cells: Cells, plan: Plan, schema: Schema, skip_bad_rows: bool) -> Parsed:
+    layout = plan.layout
+    values, holds, is_short = read_values(cells, plan.valued, layout.origin.mark.for_kernel)
+    is_odd = holds != plan.holds
+    faults: dict[int, Callable[[], str]] = dict(_undecodable(cells, plan))
+    if is_odd.any():
+        is_odd &= (holds != MISSING) | (np.isnan(plan.fills) & ~plan.is_awaited)
+        is_short &= not is_odd.any()
+        faults = dict(_odd_cells(cells, plan, schema, values, holds, is_odd)) | faults
+    labels, texts = np.full(len(values), np.nan), list[str]()
+    if plan.has_text_label:
+        labels, texts = _text_labels(cells, plan)
+        faults = dict(_wrong_labels(labels, texts, schema)) | faults
+    elif layout.label is not None:
+        labels = values[:, len(plan.numeric)] + 0.0  # −0 and 0 are one label.
+    weights = None if layout.weight is None else values[:, -1].copy()
+    for row in [] if weights is None else np.flatnonzero(weights < 0).tolist():
+        faults.setdefault(row, partial("the weight, {:g}, is negative".format, values[row, -1]))
+    bad = _bad_rows(cells, faults, plan, skip_bad_rows)
+    if faults:
+        good = np.delete(np.arange(len(values)), list(faults))
+        cells, values, labels = cells.take(good), values[good], labels[good]
+        weights = None if weights is None else weights[good]
+    is_whole = holds.min(initial=TEXT) != MISSING
+    has_missing = np.asarray(np.isnan(values[: 0 if is_whole else None]).any(axis=0))
+    return Parsed(cells, values, is_short and is_whole, has_missing, labels, texts, weights, bad)
+
+
+def _bad_rows(
+    cells: Cells, faults: dict[int, Callable[[], str]], plan: Plan, skip: bool
+) -> BadRows:
+    """Put the faults in order with those of the rows that were not even cut into cells."""
+    bad, broken = BadRows(skip), cells.broken_lines.tolist()
+    causes = {line: cause.__str__ for line, cause in zip(broken, cells.causes, strict=False)}
+    whys = causes | {cells.lines.item(row): why for row, why in faults.items()}
+    lines = np.array(sorted({*broken, *whys}), np.int64)
+    positions = cells.lines.searchsorted(lines) + cells.broken_lines.searchsorted(lines)
+    for count, (line, position) in enumerate(zip(lines.tolist(), positions.tolist(), strict=True)):
+        is_told = count < REPORTED_ROWS
+        bad.add(position, f"{plan.layout.origin.place(line)}: {whys[line]()}" if is_told else "")
+    return bad
+
+
+def _odd_cells(
+    cells: Cells, plan: Plan, schema: Schema, values: Array, holds: Array, is_odd: Array
+) -> Iterator[_Fault]:
+    """Read the numbers that the kernel left to Python, and yield each row's first fault."""
+    fields, mark, last = plan.layout.fields, plan.layout.origin.mark, None
+    for row, k in np.argwhere(is_odd).tolist():
+        if row == last:
+            continue
+        field, cell = fields[plan.valued[k]], cells.cell(row, plan.valued[k])
+        why = partial(_why_unfit, field, cell, holds[row, k], schema)
+        if holds[row, k] in (NUMERAL, TEXT) and field.kind in (Kind.NUMBER, Kind.UNDECIDED):
+            try:
+                values[row, k] = mark.to_number(cell, field.cell, cells.lines.item(row))
+                continue
+            except LineError as error:
+                why = partial("{}{}".format, str(error), _other_remedies(field, schema))
+        yield (last := row), why
+
+
+def _why_unfit(field: Field, cell: bytes, holds: int, schema: Schema) -> str:
+    start = f"{field.cell}, {shown(cell)}," if cell else field.cell
+    if holds != MISSING:
+        what = {Kind.TIME: "an ISO 8601 time, like 2024-01-31", Kind.VECTOR: "a finite vector"}
+        found = {TIME: " but a time", VECTOR: " but a vector"}.get(holds, "")
+        remedies = _other_remedies(field, schema)
+        return f"{start} is not {what.get(field.kind, 'a number')}{found}; correct it{remedies}"
+    state = f"{start} is not a finite number" if cell else f"{start} is empty"
+    if field.id == NO_ID:
+        return f"{state}; fill it in, or give --skip-bad-rows"
+    if schema.missing == "error":
+        return f"{state}; fill it in, or give --missing mean or --missing zero"
+    return f"{state}, and no mean was kept for the column; fill it in, or give --missing zero"
+
+
+def _other_remedies(field: Field, schema: Schema) -> str:
+    if not (schema.is_open and field.name):
+        return ", or give --skip-bad-rows"
+    if not (field.is_new or (field.id == NO_ID and not schema.is_known)):
+        return f", or give --skip-bad-rows; the store has the column as a {field.kind}"
+    flags = "--categorical or --ignore" if field.id != NO_ID else "--categorical"
+    if field is schema.weight:
+        return ", or give --skip-bad-rows"
+    return f", or give --skip-bad-rows; if the column is no {field.kind}, name it in {flags}"
+
+
+def _text_labels(cells: Cells, plan: Plan) -> tuple[Array, list[str]]:
+    assert plan.layout.label is not None
+    texts = spell(cells.column(plan.layout.label))
+    ids = text_ids(texts, plan.seeds[:1])
+    _, firsts, places = np.unique(ids, return_index=True, return_inverse=True)
+    return places.astype(np.float64), texts.take(firsts).decoded()
+
+
+def _wrong_labels(places: Array, texts: list[str], schema: Schema) -> Iterator[_Fault]:
+    def why(text: str) -> str:
+        if is_missing(text):
+            return f"the label{f', {shown(text)},' * bool(text)} is missing; fill it in, or {skip}"
+        return (
+            f"the label is {shown(text)}, but the model's classes are {listed(schema.classes)}; "
+            f"label the rows as the training data was, or {skip}"
+        )
+
+    skip, known = "give --skip-bad-rows", set(texts if schema.is_open else schema.classes)
+    is_wrong = np.array([is_missing(text) or text not in known for text in texts], bool)
+    for row in np.flatnonzero(is_wrong[places.astype(np.intp)]).tolist():
+        yield row, partial(why, texts[int(places[row])])
+
+
+def _undecodable(cells: Cells, plan: Plan) -> Iterator[_Fault]:
+    """Yield the rows in which text that is read is not UTF-8."""
+    layout = plan.layout
+    label = [layout.label] if plan.has_text_label and layout.label is not None else []
+    columns = [*plan.levelled, *plan.worded, *layout.kept, *label]
+    if not columns or cells.text.max(initial=0) < 128 or _is_utf8(cells.text):
+        return
+    why = "{}, {}, is not UTF-8; save the table as UTF-8, or name its --encoding, such as cp1252"
+    for k in columns:
+        texts = spell(cells.column(k))
+        rows = np.flatnonzero(texts.beyond_ascii())
+        for row, text in zip(rows.tolist(), texts.take(rows).tolist(), strict=True):
+            if not _is_utf8(text):
+                yield row, partial(why.format, layout.fields[k].cell, shown(text))
+
+
+def _is_utf8(text: bytes | Array) -> bool:
+    try:
+        codecs.utf_8_decode(text if isinstance(text, bytes) else text.data, "strict", True)
+    except UnicodeDecodeError:
+        return False
+    return True

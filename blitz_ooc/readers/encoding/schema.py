@@ -1,0 +1,274 @@
+"""The columns of all the tables of one command, matched by name to what is already known."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from blitz_ooc.encoding import Encoding, Kind
+from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.names import canonical, repeated
+from blitz_ooc.options import PredictOptions, ReadOptions, TableOptions
+from blitz_ooc.readers.encoding.flags import (
+    KIND_FLAGS,
+    ColumnFlags,
+    columns_in,
+    nearest,
+    not_a_column,
+)
+from blitz_ooc.readers.encoding.layout import Field, Layout, Origin, Roles
+from blitz_ooc.readers.tokens import listed, shown
+from blitz_ooc.runtime.log import log
+
+_AGAIN = "leave the flag out, or convert all the rows again with --overwrite"
+
+
+class Schema:
+    """Gives each table its `Layout`, and grows into the `Encoding` of all of them.
+
+    `known` is a store's encoding or, if `is_frozen`, a model's. Then no other column is read, and
+    each of the model's must be present.
+    """
+
+    def __init__(
+        self, options: ReadOptions, known: Encoding | None, is_frozen: bool, need_labels: bool
+    ) -> None:
+        flags = options if isinstance(options, TableOptions) else TableOptions()
+        self.is_known, self.is_open, self.need_labels = (
+            known is not None,
+            not is_frozen,
+            need_labels,
+        )
+        self.known = known = known or Encoding(ngrams=flags.ngrams or 1)
+        self.fields = {each.name: Field(**vars(each)) for each in known.columns}
+        self._next_id = max((each.id for each in known.columns), default=-1) + 1
+        self._flags = ColumnFlags(flags)
+        self._kept = options.keep or () if isinstance(options, PredictOptions) else ()
+        self._is_weight_given = flags.weight_column is not None
+        label_kind = Kind.NUMBER if known.classes is None else Kind.CATEGORY
+        label_name = canonical(options.label_column or known.label or "")
+        self.label = Field(label_name, label_kind if self.is_known else Kind.UNDECIDED)
+        self.weight = Field(canonical(flags.weight_column or known.weight or ""), Kind.NUMBER)
+        self.classes = list(known.classes or ())
+        self.has_header = known.width is None if options.header is None else options.header
+        self.quotes = known.quotes if options.quotes is None else options.quotes
+        self.separator, self.width = known.separator, known.width
+        default = "error" if options.skip_bad_rows else "mean"
+        self.missing = options.missing or known.missing or default
+        self.is_missing_settled = bool(options.missing or known.missing)
+        self.is_missing_settled |= options.skip_bad_rows and not self.is_known
+        self._names: dict[str, None] = {}  # Of every table so far.
+        self._said: set[str] = set()
+        if self.is_known and self.is_open:
+            self._check_remembered(flags)
+
+    @property
+    def crosses(self) -> Sequence[tuple[str, str]]:
+        return self.known.crosses if self.is_known else self._flags.crosses
+
+    @property
+    def names(self) -> dict[int, str]:
+        """The name of each column's id so far."""
+        return {field.id: name for name, field in self.fields.items()}
+
+    @property
+    def encoding(self) -> Encoding:
+        """All that is known, once every row has been read."""
+        return replace(
+            self.known,
+            columns=tuple(field.column for field in self.fields.values()),
+            crosses=tuple(self.crosses),
+            missing=self.missing if self.is_missing_settled else None,
+            label=self.label.name or None,
+            classes=tuple(self.classes) if self.label.kind == Kind.CATEGORY else None,
+            weight=self.weight.name or None,
+            ignored=tuple(dict.fromkeys([*self.known.ignored, *self._flags.ignored])),
+            width=self.width,
+            separator=self.separator,
+            quotes=self.quotes,
+        )
+
+    def is_wanted(self, name: str) -> bool:
+        """Return whether this is the name of the label, in any case, or of a known feature."""
+        return name in self.fields or (bool(name) and name.lower() == self.label.name.lower())
+
+    def leave_out_index(self, names: Sequence[str], place: str) -> set[str]:
+        """Return the columns of a data frame's index, but for the label and known features."""
+        used = [*self._kept, self.weight.name]
+        index = [name for name in names if not (self.is_wanted(canonical(name)) or name in used)]
+        if self.is_open and index:
+            remedy = "to train on it, save the frame after reset_index()"
+            self.warn_once(place, f"the data frame's index is not read: {listed(index)}; {remedy}")
+        return set(index)
+
+    def warn_once(self, place: str, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            log.warning("%s: %s", place, message)
+
+    def matched(self, names: Sequence[str], place: str, has_label: bool = True) -> Sequence[str]:
+        """Return a table's names, or its columns' numbers if the known ones had no header."""
+        is_numbered = self.known.width is not None and not self.fields.keys() <= set(names)
+        return self.numbered(len(names), place, has_label) if is_numbered else names
+
+    def numbered(self, count: int, place: str, has_label: bool = True) -> list[str]:
+        """Return the names of so many columns of a table that has no header."""
+        if self.width is None and not self.is_known:
+            self.width = count
+        if self.width is None:
+            raise DataError(
+                f"{place}: the columns are known by their names, so the table needs its header; "
+                "leave out --no-header"
+            )
+        names = [str(number + 1) for number in range(self.width)]
+        unlabelled = [name for name in names if name != self.label.name]
+        if count == len(unlabelled) and not (self.need_labels and has_label):
+            return unlabelled
+        if count != self.width:
+            cause = (
+                "so it has no label" if count == len(unlabelled) else "or one fewer if unlabelled"
+            )
+            raise DataError(
+                f"{place}: the row has {count} cells, but a labelled row has {self.width}, "
+                f"{cause}; a table without a header must keep the columns that it started with"
+            )
+        return names
+
+    def layout(
+        self,
+        names: Sequence[str],
+        place: str,
+        origin: Origin,
+        *,
+        keys: Mapping[str, str] | None = None,
+        outside: Sequence[Field] = (),
+    ) -> Layout:
+        """Return what to read of a table, which has the `keys` of its folders as columns too.
+
+        `outside` has `label` or `weight`, if they come beside the table.
+        """
+        constants = {key: value for key, value in (keys or {}).items() if key not in names}
+        width, names = len(names), [*names, *constants]
+        self._names |= dict.fromkeys(names)
+        self._flags.resolve(names)
+        roles = {} if self.label in outside else self._find_label(names, place)
+        roles |= {} if self.weight in outside else self._find_weight(names, place)
+        kept = [name for item in self._kept for name in self._kept_columns(item, names)]
+        ignored = {"", *self.known.ignored, *self._flags.ignored, self.weight.name, *roles}
+        if self.is_open:
+            for name in names:
+                if name not in ignored and name not in self.fields:
+                    self._add_field(name)
+        roles = {name: field for name, field in roles.items() if self.need_labels}
+        read = self.fields.keys() | roles.keys() | set(kept)
+        if (twice := repeated(name for name in names if name in read)) is not None:
+            raise DataError(f"{place}: two columns are named {shown(twice)}; rename one")
+        self._check_present(names, place)
+        positions = [at for at, name in enumerate(names) if name in read]
+        slots = {names[at]: k for k, at in enumerate(positions)}
+        fields = [roles.get(n) or self.fields.get(n) or Field(n, Kind.TEXT) for n in slots]
+        values = [constants[names[at]] for at in positions if at >= width]
+        own = (
+            self.label,
+            self.weight,
+            [slots[name] for name in kept],
+            self.crosses,
+            self.known.ngrams,
+        )
+        positions = [at for at in positions if at < width]
+        return Layout([*fields, *outside], positions, values, origin, Roles(*own))
+
+    def check_flags(self) -> None:
+        """Refuse a flag that fits no column, or that would change what the store has fixed."""
+        flags, known = self._flags, self.known
+        flags.check_resolved(
+            [*filter(None, self._names | dict.fromkeys(self.fields)), *known.ignored]
+        )
+        for column in known.columns:
+            kind = flags.kind_of(column.name)
+            if column.name in flags.ignored:
+                raise OptionError(
+                    f"--ignore: the store has the column {shown(column.name)}; {_AGAIN}"
+                )
+            if kind and column.kind == Kind.UNDECIDED and kind != Kind.TEXT:
+                self.fields[column.name].kind = kind
+            elif kind not in (None, column.kind):
+                raise OptionError(
+                    f"{KIND_FLAGS[kind]}: in the store, column {shown(column.name)} is of the kind "
+                    f"{column.kind}; {_AGAIN}"
+                )
+        for pair in flags.crosses:
+            if self.is_known and pair not in known.crosses and pair[::-1] not in known.crosses:
+                raise OptionError(
+                    f"--cross: the store has no cross {shown(':'.join(pair))}; {_AGAIN}"
+                )
+            if others := [name for name in pair if name not in self.fields]:
+                raise OptionError(f"--cross: column {shown(others[0])} gives no features to cross")
+        if known.ngrams > 1 and not any(f.kind == Kind.TEXT for f in self.fields.values()):
+            raise OptionError("--ngrams has no effect without --text")
+
+    def _check_remembered(self, flags: TableOptions) -> None:
+        known = self.known
+        if flags.ngrams not in (None, known.ngrams):
+            raise OptionError(f"--ngrams: the store has --ngrams {known.ngrams}; {_AGAIN}")
+        if {flags.missing, known.missing} == {"mean", "zero"}:
+            raise OptionError(f"--missing: the store has --missing {known.missing}; {_AGAIN}")
+
+    def _add_field(self, name: str) -> None:
+        kind = self._flags.kind_of(name) or Kind.UNDECIDED
+        self.fields[name] = Field(name, kind, self._next_id, is_new=True)
+        self._next_id += 1
+
+    def _find_label(self, names: Sequence[str], place: str) -> dict[str, Field]:
+        label, is_needed = self.label.name, self.need_labels or not self.is_known
+        if not label and is_needed:
+            raise DataError(
+                f"{place}: this is a table; name the column of labels with --label-column, "
+                f"one of {listed(names)}"
+            )
+        found = [name for name in names if label and name == label]
+        found = found or [n for n in names if n not in self.fields and self.is_wanted(n)]
+        if len(set(found)) == 1:
+            label = found[0]
+        elif is_needed:
+            is_number = label.isdigit() and self.has_header
+            remedy = "if it has no header, give --no-header" if is_number else nearest(label, names)
+            what = "header" if self.has_header else "table"
+            raise DataError(f"{place}: the {what} has no column {shown(label)}; {remedy}")
+        if label in self.fields:
+            raise DataError(
+                f"{place}: the label column {shown(label)} is known as a feature; "
+                "give the --label-column that was used before"
+            )
+        if self.label.kind == Kind.UNDECIDED:
+            self.label.name = label
+            self.label.kind = self._flags.named_kinds.get(label, Kind.UNDECIDED)
+            self.label.kind = Kind.CATEGORY if self.label.kind == Kind.TEXT else self.label.kind
+        return {label: self.label} if label else {}
+
+    def _find_weight(self, names: Sequence[str], place: str) -> dict[str, Field]:
+        name = self.weight.name
+        if self._is_weight_given and (name in self.fields or name == self.label.name):
+            role = "the label" if name == self.label.name else "a feature of the store"
+            raise OptionError(f"--weight-column: {shown(name)} is {role}; name another column")
+        if name and name not in names and self.is_open:
+            raise DataError(
+                f"{place}: the table has no column {shown(name)} of weights; {nearest(name, names)}"
+            )
+        if name and name not in names and self.need_labels:
+            self.warn_once(place, f"there is no column {shown(name)}, so each row weighs 1")
+        return {name: self.weight} if name else {}
+
+    def _kept_columns(self, item: str, names: Sequence[str]) -> list[str]:
+        if not (found := columns_in(item, names)):
+            raise not_a_column("--keep", item, names)
+        return found
+
+    def _check_present(self, names: Sequence[str], place: str) -> None:
+        present = set(names)
+        if not (absent := [name for name in self.fields if name not in present]):
+            return
+        if not self.is_open:
+            raise DataError(
+                f"{place}: the table lacks columns that the model uses: {listed(absent)}; "
+                f"its columns are {listed(names)}"
+            )
+        log.warning("%s: absent columns count as zero: %s", place, listed(absent))
