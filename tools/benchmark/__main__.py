@@ -3,7 +3,8 @@
   fit        four large fits, beside adelie, skglm, LIBLINEAR, celer and scikit-learn
   commit     those fits, beside the same with the commit that --against names
   pass       a pass, beside the bare cost of decoding and multiplying its chunks
-  convert    convert, beside scikit-learn's load_svmlight_file and tocsc
+  convert    convert, beside scikit-learn's load_svmlight_file and tocsc; a table beside LIBSVM text
+  table      from a raw table to a model, beside pandas with LIBLINEAR, glum and Vowpal Wabbit
   path       a path of 20 values, beside adelie's; 5-fold cv
   startup    --help and a tiny fit, beside the imports that they need
   compile    a first convert and fit after `compile`, beside a second; the cache read-only too
@@ -24,6 +25,9 @@ the matrix in memory, already scaled, a warm JIT and every core, and only its so
 runs at the loosest tolerance that a search finds to bring it as close to the optimum. Peak
 memory is read from outside. "> x" marks a run that had not arrived by x.
 
+In the suite table, a peer too is timed as whole processes, from the file on the disk to a saved
+model, at settings fixed in raw_tables.py. Only --cap stops it. Times are medians of three.
+
 The first run installs the peers, writes the data and searches for the peers' tolerances, which
 takes hours and up to 40 GB. --prepare does only that, and needs no quiet machine. DIR keeps it
 all; delete a part, such as stores/ or trials/, to have it made again. Tables go to standard
@@ -38,7 +42,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tools.benchmark import beside_peers, compiling, earlier, evaluating, growing, solving
+from tools.benchmark import (
+    beside_peers,
+    compiling,
+    earlier,
+    evaluating,
+    growing,
+    raw_tables,
+    solving,
+)
 from tools.benchmark.peers import PEERS
 from tools.benchmark.processes import BenchmarkError, say
 from tools.benchmark.tables import Row, Table
@@ -56,7 +68,8 @@ SUITES: dict[str, Cases] = {
     "fit": _raced(beside_peers.FITS),
     "commit": _each(earlier.beside_commit, beside_peers.FITS),
     "pass": _each(solving.one_pass, {"from-disk": False, "cached": True}),
-    "convert": {"reviews": beside_peers.conversion},
+    "convert": {"reviews": beside_peers.conversion, "words": raw_tables.table_beside_libsvm},
+    "table": _each(raw_tables.file_to_model, raw_tables.TABLES),
     "path": _raced({"path": beside_peers.PATH}) | {"cv": beside_peers.cross_validation},
     "startup": {"warm": solving.startup},
     "compile": {"image": compiling.first_beside_second},

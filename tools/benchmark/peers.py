@@ -76,6 +76,8 @@ PEERS = {
     ),
     "celer": Peer("skglm", {"l1 squared": [{"tol": 1e-4}]}),  # Its logistic loss has no intercept.
     "scikit-learn": Peer("skglm", dict.fromkeys(("l1 logistic", "l1 squared"), ({"tol": 1e-4},))),
+    "glum": Peer("tables", {}),  # These two run only on raw tables, at settings fixed there.
+    "vw": Peer("tables", {}),
 }
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tools.benchmark.processes import Command, Run, evict, files_of, run, say
 
@@ -18,11 +18,13 @@ BLITZ = (sys.executable, "-m", "blitz_ooc")
 ENVIRONMENTS = {
     "adelie": ("adelie", "numpy<2"),
     "skglm": ("skglm", "celer", "liblinear-official", "scikit-learn>=1.8"),
+    "tables": ("glum", "vowpalwabbit", "pandas", "pyarrow", "scikit-learn>=1.8"),
 }
 FULL_ROWS = 50_000
 _GENERATED = {"reviews": "sentiment", "ratings": "rating"}
 _STOPPED_SHORT = 3
 _MOST_RUNS, _ENOUGH_SECONDS = 5, 3
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,13 @@ class Workspace:
         script = HERE / "tall_data.py"
         return self.made(f"tall-{rows}.svm", lambda to: run((sys.executable, script, to, rows)))
 
+    def words(self, start: int, stop: int, suffix: str) -> Path:
+        """Return some rows of `words`, as a headerless table (`tsv`) or as LIBSVM text (`svm`)."""
+        script = self.shared / "tools" / "make_words.py"
+        flags = ("--rows", f"{start}:{stop}", *["--table"] * (suffix == "tsv"))
+        name = f"words-{start}-{stop}.{suffix}"
+        return self.made(name, lambda to: run((sys.executable, script, to, *flags)))
+
     def store(self, data: str, *flags: object) -> Path:
         """Return a data set as a store."""
         name = "".join(map(str, ("stores/", data, *flags, ".zarr")))
@@ -157,6 +166,12 @@ class Workspace:
             if sum(run.seconds for run in runs) > _ENOUGH_SECONDS:
                 break
         return sorted(runs or [result], key=lambda run: run.seconds)[len(runs) // 2]
+
+    def warm(self, once: Callable[[], _Result]) -> _Result:
+        """Return the result of a run, or of a second one if the first had to compile."""
+        compiled = self._last_compiled()
+        result = once()
+        return result if self._last_compiled() == compiled else once()
 
     def _last_compiled(self) -> int:
         return max((file.stat().st_mtime_ns for file in files_of(self.work / "jit")), default=0)
