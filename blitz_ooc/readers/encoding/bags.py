@@ -1,5 +1,6 @@
 """Bags: the features that some columns give each row of a block. A block's bags add up to it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from blitz_ooc.readers.encoding.words import Words
 from blitz_ooc.runtime.jit import kernel
 
 LONGEST_LEVEL = 500  # The bytes of a level or of a column's name that a feature's name shows.
+_SHARED_ONES = 2**18
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,10 @@ class Bag:
 def levels(cells: Texts, names: Texts, seeds: Array) -> Bag:
     """Return `NAME=LEVEL` for the cells of some columns, which come row after row."""
     indptr = np.arange(0, len(cells) + 1, len(seeds))
+    prefixes = joined([names, "="], LONGEST_LEVEL - 1)
 
     def named(entries: Array) -> Texts:
-        columns = names.take(entries % len(seeds)).cut(LONGEST_LEVEL)
-        return joined([columns, "=", cells.take(entries).cut(LONGEST_LEVEL)])
+        return joined([prefixes.take(entries % len(seeds)), cells.take(entries)], LONGEST_LEVEL)
 
     return Bag(indptr, text_ids(cells, seeds), None, named)
 
@@ -41,7 +43,7 @@ def words(found: Words, longest: int, name: str, seed: np.uint64) -> Bag:
     indptr, ids, texts = found.runs(longest, seed)
 
     def named(entries: Array) -> Texts:
-        return joined([_short(name), "=", texts.take(entries).cut(LONGEST_LEVEL)])
+        return joined([_short(name) + "=", texts.take(entries)], LONGEST_LEVEL)
 
     return Bag(indptr, ids, None, named)
 
@@ -51,7 +53,7 @@ def entries(vectors: Vectors, name: str, seed: np.uint64) -> Bag:
 
     def named(entries: Array) -> Texts:
         indices = Texts.of(map(str, vectors.indices[entries].tolist()))
-        return joined([_short(name), "[", indices, "]"])
+        return joined([_short(name) + "[", indices, "]"])
 
     ids = pair_ids(vectors.indices + np.uint64(1), np.full(1, seed))
     return Bag(vectors.indptr, ids, vectors.values, named)
@@ -97,7 +99,7 @@ def together(bags: Sequence[Bag], labels: Array) -> RowBlock:
     """Return the rows that have the features of all the bags."""
     bags = [bag for bag in bags if len(bag.ids)]
     if len(bags) == 1:
-        values = np.ones(len(bags[0].ids)) if bags[0].values is None else bags[0].values
+        values = _ones(len(bags[0].ids)) if bags[0].values is None else bags[0].values
         return RowBlock(labels, bags[0].indptr, bags[0].ids, values)
     indptr = sum((bag.indptr for bag in bags), np.zeros(len(labels) + 1, np.int64))
     ids, values, places = np.empty(indptr[-1], np.uint64), np.ones(indptr[-1]), indptr[:-1].copy()
@@ -107,8 +109,18 @@ def together(bags: Sequence[Bag], labels: Array) -> RowBlock:
     return RowBlock(labels, indptr, ids, values)
 
 
+def _ones(count: int) -> Array:
+    """Most blocks share these, as nobody writes to a block's values."""
+    return _shared_ones()[:count] if count <= _SHARED_ONES else np.ones(count)
+
+
+@functools.cache
+def _shared_ones() -> Array:
+    return np.ones(_SHARED_ONES)
+
+
 def _short(name: str) -> str:
-    return name.encode()[:LONGEST_LEVEL].decode(errors="ignore")
+    return name.encode()[: LONGEST_LEVEL - 1].decode(errors="ignore")
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.readers.buffers import padded
-from blitz_ooc.readers.encoding.texts import Texts
+from blitz_ooc.readers.encoding.texts import Texts, joined
 
 # What a cell holds. A numeral has digits, and may be a number in some other convention.
 MISSING, NUMBER, TIME, VECTOR, TRUTH, NUMERAL, TEXT = range(7)
@@ -108,7 +108,7 @@ class Cells:
 
     @classmethod
     def of(cls, lines: Array, columns: Sequence[ColumnCells]) -> Self:
-        texts = [each.trimmed() for each in columns if isinstance(each, Texts)]
+        texts = [each for each in columns if isinstance(each, Texts)]
         typed = [_as_typed(each) for each in columns if not isinstance(each, Texts)]
         is_text = np.array([isinstance(each, Texts) for each in columns], bool)
         holds = np.full(len(columns), TEXT, np.uint8)
@@ -135,6 +135,8 @@ class Cells:
         if (self.holds[columns] != TEXT).any():
             some = Cells.of(self.lines, [spell(self.column(k)) for k in columns.tolist()])
             return Texts(some.text, some.spans.reshape(-1, 2))
+        if np.array_equal(self.index[columns], np.arange(self.spans.shape[1])):
+            return Texts(self.text, self.spans.reshape(-1, 2))
         pairs = self.spans.view(np.int64)[:, :, 0].take(self.index[columns], axis=1)
         return Texts(self.text, pairs.view(np.int32).reshape(-1, 2))
 
@@ -186,13 +188,16 @@ def _as_typed(column: Typed | Vectors) -> Typed:
 
 
 def _side_by_side(columns: Sequence[Texts], n_rows: int) -> tuple[Array, Array]:
-    lengths = np.array([each.lengths for each in columns], np.int64).reshape(len(columns), n_rows)
-    stops = (lengths + 1).cumsum().reshape(lengths.shape) - 1
-    text = padded(int(lengths.sum()) + lengths.size)
-    text[stops] = ord("\n")
-    for each, places in zip(columns, stops - lengths, strict=True):
-        each.copy_into(text, places)
-    return text, np.ascontiguousarray(np.stack([stops - lengths, stops]).T, np.int32)
+    """Return one text for all the cells, with a line end after each, and their spans by row."""
+    ended = [joined([each.trimmed(), "\n"]) for each in columns]
+    sizes = np.cumsum([0, *(len(each.data) for each in ended)])
+    text, spans = padded(int(sizes[-1])), np.empty((n_rows, len(columns), 2), np.int32)
+    for k, each in enumerate(ended):
+        text[sizes[k] : sizes[k + 1]], spans[:, k] = (
+            each.data,
+            each.spans + [sizes[k], sizes[k] - 1],
+        )
+    return text, spans
 
 
 def spelled(value: float, holds: int, is_exact: bool = False) -> str:

@@ -172,7 +172,7 @@ class Encoder(Generic[Result]):
         for field in lacking:
             field.has_missing = True
         if lacking and self._names:
-            names = joined([Texts.of(f.name for f in lacking).cut(LONGEST_LEVEL), ":missing"])
+            names = joined([Texts.of(f.name for f in lacking), ":missing"], LONGEST_LEVEL)
             self._names.add(missing_ids(lacking), np.array([f.id for f in lacking]), names)
 
 

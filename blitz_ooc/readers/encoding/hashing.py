@@ -40,10 +40,10 @@ def _as_id(bits: Any) -> Any:
 
 @inline_kernel
 def text_id(text: Any, start: Any, stop: Any, seed: Any) -> Any:
-    bits = mix(seed + uint64(stop - start))
-    for at in range(start, stop, 8):
+    bits, at = mix(seed + uint64(stop - start)), start
+    while at < stop:
         absent = uint64(8 * max(at + 8 - stop, 0))
-        bits = mix(bits ^ (eight_bytes(text, at) << absent >> absent))
+        bits, at = mix(bits ^ (eight_bytes(text, at) << absent >> absent)), at + 8
     return _as_id(bits)
 
 

@@ -21,7 +21,7 @@ from blitz_ooc.runtime.log import log
 
 _SAMPLE = 256  # Counts levels to within 6 %, in 2 kB.
 _LEAST_CACHE_BYTES = 2**19
-_NAMES_AT_ONCE = 2**12
+_NAMES_AT_ONCE, _OFFERS_AT_ONCE = 2**13, 2**15
 _LEAST_ROWS = 20  # Fewer say nothing of a column.
 _LEAST_SAMPLED = 5
 _OWN_SHARE, _NEW_SHARE = 0.8, 0.9
@@ -33,7 +33,7 @@ class NameSink(Protocol):
     cache_bytes: int  # What may go to remembering which names it has had.
 
     def add(self, ids: Array, owners: Array, names: Texts) -> None:
-        """An owner is a column's id, or −1 − k for cross k."""
+        """An owner is a column's id, or −1 − k for cross k. The names follow one another."""
 
 
 class Sightings:
@@ -44,17 +44,20 @@ class Sightings:
         size = max(names.cache_bytes if names else 0, _LEAST_CACHE_BYTES)
         self._cache = np.zeros(1 << (size // 8).bit_length() - 1, np.uint64)
         self._samples: dict[int, Array] = {}
+        self._limits = np.empty(0, np.uint64)  # For each column, the id that a sample ends at.
+        self._offers: list[tuple[Array, Array]] = []
+        self._n_offered = 0
         self._lock = threading.Lock()
 
     def note(self, bag: Bag, owners: Array, are_levels: bool = False) -> None:
         """Take a bag whose entries belong to the owners in turn."""
         if not (self._names or are_levels):
             return
-        entries = np.empty(len(bag.ids), np.int32)
+        entries = np.empty(len(bag.ids), np.uint32)
         entries = entries[: _find_unseen(bag.ids, self._cache, entries)]
-        ids, owners = bag.ids[entries], owners[entries % len(owners)]
+        ids, owners = bag.ids.take(entries), owners.take(entries % len(owners))
         if are_levels and len(ids):
-            self._sample(ids, owners)
+            self._offer(ids, owners)
         for start in range(0, len(entries) if self._names else 0, _NAMES_AT_ONCE):
             assert self._names and bag.names
             some = slice(start, start + _NAMES_AT_ONCE)
@@ -62,6 +65,7 @@ class Sightings:
 
     def learn(self, fields: Iterable[Field], n_rows: int) -> None:
         """Add what was seen to the columns' samples, and warn of a column like a key."""
+        self._take_offers()
         for field in fields:
             if (found := self._samples.get(field.id)) is None:
                 continue
@@ -76,6 +80,7 @@ class Sightings:
 
     def compare(self, fields: Iterable[Field], n_rows: int) -> None:
         """Warn of a column whose levels are not those of its sample."""
+        self._take_offers()
         for field in fields:
             known, found = _ids(field.sample), self._samples.get(field.id, _ids(b""))
             is_whole = len(known) < _SAMPLE
@@ -89,18 +94,29 @@ class Sightings:
                     shown(field.name),
                 )
 
-    def _sample(self, ids: Array, owners: Array) -> None:
-        columns, samples = np.flatnonzero(np.bincount(owners)).tolist(), self._samples
-        limits = np.full(columns[-1] + 1, LARGEST_ID, np.uint64)
+    def _offer(self, ids: Array, owners: Array) -> None:
+        """Keep the ids that may belong in a sample, until there are enough to be worth sorting."""
         with self._lock:
-            for owner in columns:
-                if len(samples.setdefault(owner, _ids(b""))) == _SAMPLE:
-                    limits[owner] = samples[owner][-1]
-            near = np.flatnonzero(ids < limits[owners])
-            near = near[owners[near].argsort()]
-            found, starts = np.unique(owners[near], return_index=True)
-            for owner, some in zip(found.tolist(), np.split(ids[near], starts)[1:], strict=True):
-                samples[owner] = np.union1d(samples[owner], some)[:_SAMPLE].copy()
+            more = max(int(owners.max()) + 1 - len(self._limits), 0)
+            self._limits = np.append(self._limits, np.full(more, LARGEST_ID, np.uint64))
+            near = np.flatnonzero(ids < self._limits[owners])
+            self._offers.append((ids[near], owners[near]))
+            self._n_offered += len(near) + _SAMPLE
+            if self._n_offered > _OFFERS_AT_ONCE:
+                self._take_offers()
+
+    def _take_offers(self) -> None:
+        if not self._offers:
+            return
+        ids, owners = map(np.concatenate, zip(*self._offers, strict=True))
+        self._offers, self._n_offered, order = [], 0, owners.argsort()
+        found, starts = np.unique(owners[order], return_index=True)
+        for owner, some in zip(found.tolist(), np.split(ids[order], starts)[1:], strict=True):
+            sample = np.sort(np.append(self._samples.get(owner, some[:0]), some))
+            sample = self._samples[owner] = sample[np.append(True, np.diff(sample) > 0)][
+                :_SAMPLE
+            ].copy()
+            self._limits[owner] = sample[-1] if len(sample) == _SAMPLE else LARGEST_ID
 
 
 def _ids(sample: bytes) -> Array:
@@ -110,10 +126,15 @@ def _ids(sample: bytes) -> Array:
 @kernel
 def _find_unseen(ids: Array, cache: Array, entries: Array) -> int:
     """Threads share the cache without a lock. At worst, two of them find the same id."""
-    mask, count = np.uint64(len(cache) - 1), np.uint64(0)
-    for entry in range(len(ids)):  # Without a branch, so that misses of the cache overlap.
-        slot = ids[entry] & mask
-        entries[count] = entry
-        count += np.uint64(cache[slot] != ids[entry])
-        cache[slot] = ids[entry]
+    mask, n_missed, count = np.uint64(len(cache) - 1), np.uint64(0), np.uint64(0)
+    for entry in range(len(ids)):  # No address depends on a load, so misses of the cache overlap.
+        entries[entry] = cache[ids[entry] & mask] != ids[entry]
+    for entry in range(len(ids)):
+        is_missed, entries[n_missed] = entries[entry], entry
+        n_missed += is_missed
+    for k in range(n_missed):
+        feature = ids[np.uint64(entries[k])]
+        entries[count] = entries[k]
+        count += np.uint64(cache[feature & mask] != feature)
+        cache[feature & mask] = feature
     return int(count)

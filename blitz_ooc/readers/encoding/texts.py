@@ -8,10 +8,11 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.readers.buffers import padded
-from blitz_ooc.readers.text.simd import pointer
+from blitz_ooc.readers.text.simd import eight_bytes, pointer, put_eight_bytes
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 
 _SPACE, _END_OF_FILE = b" \x1a"
+_NO_LIMIT = 2**31
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,6 @@ class Texts:
     def take(self, which: Array) -> "Texts":
         return Texts(self.data, self.spans.take(which, axis=0))
 
-    def cut(self, most: int) -> "Texts":
-        """Return no more than so many bytes of each text."""
-        spans = self.spans.copy()
-        np.minimum(spans[:, 1], spans[:, 0] + most, out=spans[:, 1])
-        return Texts(self.data, spans)
-
     def trimmed(self) -> "Texts":
         spans = self.spans.copy()
         _trim_all(self.data, spans)
@@ -65,10 +60,6 @@ class Texts:
         _mark_wide(self.data, self.spans, is_wide)
         return is_wide
 
-    def copy_into(self, out: Array, places: Array) -> None:
-        """Copy each text to its place in `out`, and move that place past it."""
-        _copy(self.data, self.spans, out, places)
-
     def tolist(self) -> list[bytes]:
         content = self.data.data
         return [content[start:stop].tobytes() for start, stop in self.spans.tolist()]
@@ -77,17 +68,20 @@ class Texts:
         return [text.decode(errors="replace") for text in self.tolist()]
 
 
-def joined(parts: Sequence[Texts | str]) -> Texts:
-    """Join the k-th texts of the parts, for every k. The results follow one another in `data`."""
+def joined(parts: Sequence[Texts | str], most: int = _NO_LIMIT) -> Texts:
+    """Join the k-th texts of the parts, for every k, with no more than `most` bytes from each.
+
+    The results follow one another in `data`.
+    """
     count = max(len(part) for part in parts if isinstance(part, Texts))
-    texts = [repeated(part, count) if isinstance(part, str) else part for part in parts]
-    lengths = np.sum([each.lengths for each in texts], axis=0, dtype=np.int64)
-    stops = lengths.cumsum()
-    data, places = padded(int(lengths.sum())), stops - lengths
-    spans = np.column_stack([places, stops]).astype(np.int32)
-    for each in texts:
-        each.copy_into(data, places)
-    return Texts(data, spans)
+    first, *others = (repeated(part, count) if isinstance(part, str) else part for part in parts)
+    limits = most, most
+    for second in others or [Texts(first.data, np.zeros((count, 2), np.int32))]:
+        spans = np.empty((count, 2), np.int32)
+        data = padded(_measure_joined(first.spans, second.spans, limits, spans))
+        _join((first.data, second.data), (first.spans, second.spans), limits, data, spans)
+        first, limits = Texts(data, spans), (_NO_LIMIT, most)
+    return first
 
 
 def repeated(text: str, count: int) -> Texts:
@@ -101,13 +95,41 @@ def span_at(start: int, stop: int) -> tuple[int, int]:
 
 
 @kernel
-def _copy(data: Array, spans: Array, out: Array, places: Array) -> None:
-    source, target = pointer(data), pointer(out)
+def _measure_joined(first: Array, second: Array, limits: tuple[int, int], spans: Array) -> int:
+    size = 0
     for k in range(len(spans)):
-        start, length, place = spans[k, 0], spans[k, 1] - spans[k, 0], places[k]
-        for at in range(length):
-            target[place + at] = source[start + at]
-        places[k] = place + length
+        spans[k, 0] = size
+        size += min(first[k, 1] - first[k, 0], limits[0]) + min(
+            second[k, 1] - second[k, 0], limits[1]
+        )
+        spans[k, 1] = size
+    return size
+
+
+@kernel
+def _join(
+    sources: tuple[Array, Array],
+    given: tuple[Array, Array],
+    limits: tuple[int, int],
+    out: Array,
+    spans: Array,
+) -> None:
+    first, second, target = pointer(sources[0]), pointer(sources[1]), pointer(out)
+    starts, others = given
+    for k in range(len(spans)):
+        place = _append(first, starts[k, 0], starts[k, 1], limits[0], target, spans[k, 0])
+        _append(second, others[k, 0], others[k, 1], limits[1], target, place)
+    put_eight_bytes(target, len(out), np.uint64(0))
+
+
+@inline_kernel
+def _append(source: Any, start: int, stop: int, most: int, target: Any, place: int) -> int:
+    """Copy eight bytes at a time. What goes beyond the end is overwritten by the next text."""
+    length, done = min(stop - start, most), 0
+    while done < length:
+        put_eight_bytes(target, place + done, eight_bytes(source, start + done))
+        done += 8
+    return place + length
 
 
 @kernel

@@ -85,6 +85,17 @@ def eight_bytes(_: Any, text: Any, at: Any) -> Any:
     return types.uint64(text, types.int64), emit
 
 
+@intrinsic
+def put_eight_bytes(_: Any, text: Any, at: Any, word: Any) -> Any:
+    """Undo `eight_bytes`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), _WORD.as_pointer())
+        builder.store(arguments[2], address, align=1)
+
+    return types.void(text, types.int64, types.uint64), emit
+
+
 @inline_kernel
 def first_bit(bits: Any) -> int:
     """Return the position of the lowest bit that is set, or 64."""

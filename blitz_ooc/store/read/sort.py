@@ -24,16 +24,26 @@ class Sorter:
         """Sort `ids` in place, and return where each came from, valid until the next call."""
         order, spare = self._order[: len(ids)], self.spare[: len(ids)]
         least, bits = span_of(ids)
-        passes = -(-bits // min(len(ids).bit_length() + 1, _WIDEST_DIGIT)) or 1
-        width = -(-bits // passes)
-        places = (order, spare.view(np.uint32)[: len(ids)])
-        for digit in range(passes):
-            target = (passes - 1 - digit) % 2  # The last pass ends in `order`.
-            starts = digit_starts(ids, least, digit * width, width)
-            _scatter(ids, least, digit * width, starts, places[1 - target], places[target])
-        _take(ids, order, spare)
+        widest = min(len(ids).bit_length() + 1, _WIDEST_DIGIT)
+        if bits > 2 * widest:  # Two digits tell nearly all hashes apart.
+            self._sort_bits(ids, least, range(bits - 2 * widest, bits, widest))
+        if bits <= 2 * widest or not _insert_strays(spare, order):
+            passes = -(-bits // widest) or 1
+            width = -(-bits // passes) or 1
+            self._sort_bits(ids, least, range(0, passes * width, width))
         ids[:] = spare
         return order
+
+    def _sort_bits(self, ids: Array, least: np.uint64, shifts: range) -> None:
+        """Order the ids by some digits, from the lowest, and leave them so in `spare`."""
+        places = self._order[: len(ids)], self.spare.view(np.uint32)[: len(ids)]
+        for digit, shift in enumerate(shifts):
+            target = (len(shifts) - 1 - digit) % 2  # The last pass ends in `order`.
+            starts = digit_starts(ids, least, shift, shifts.step)
+            _scatter(
+                ids, least, shift, starts, places[1 - target][: len(ids) * digit], places[target]
+            )
+        _take(ids, places[0], self.spare[: len(ids)])
 
 
 def span_of(ids: Array) -> tuple[np.uint64, int]:
@@ -65,10 +75,27 @@ def _scatter(
 ) -> None:
     mask = np.uint64(len(starts) - 1)
     for rank in range(len(ids)):
-        place = places[rank] if shift else np.uint32(rank)
+        place = places[rank] if len(places) else np.uint32(rank)
         digit = (ids[place] - least) >> np.uint64(shift) & mask
         target = starts[digit]
         out[target], starts[digit] = place, target + 1
+
+
+@kernel
+def _insert_strays(ids: Array, order: Array) -> bool:
+    """Finish a sort by insertion, unless that takes more moves than there are ids."""
+    moves = 0
+    for rank in range(1, len(ids)):
+        if ids[rank] < ids[rank - 1]:
+            stray, origin, place = ids[rank], order[rank], rank
+            while place > 0 and ids[place - 1] > stray:
+                ids[place], order[place] = ids[place - 1], order[place - 1]
+                place -= 1
+            ids[place], order[place] = stray, origin
+            moves += rank - place
+            if moves > len(ids):
+                return False
+    return True
 
 
 @kernel

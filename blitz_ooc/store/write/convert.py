@@ -219,7 +219,7 @@ class _Conversion:
         memory = min(self._memory // 2, names.MOST_BYTES)
         self._name_runs = parts = names.fewer(self._name_runs, taken.spill, memory)
         columns = (self._columns or [])[len(self._old_names) :]
-        new = NewNames(columns, names.merged(parts, memory), names.lengths_of(parts))
+        new = NewNames(columns, names.merged(parts, memory, self._threads), names.lengths_of(parts))
         return write_segments(change, plans, self._options.codec, new, self._progress)
 
     def _plan(self, runs: Sequence[SortedRun], span: range, dtype: type) -> MergePlan:

@@ -12,13 +12,19 @@ from blitz_ooc.readers.buffers import padded
 from blitz_ooc.readers.encoding.texts import Texts, joined
 from blitz_ooc.runtime.memory import MB
 from blitz_ooc.runtime.scratch import ScratchFile
+from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store.format.segment import NAME_ARRAYS
+from blitz_ooc.store.read.sort import SORT_BYTES, Sorter
 
 MOST_BYTES = 200 * MB  # More makes a conversion no faster.
 
 _NAME_BYTES = 20  # Besides its text: an id, an owner and an end.
-_COPIES = 5  # While names are sorted, and others gather.
+_USUAL_TEXT_BYTES = 20
+_BUFFERED_BYTES = _NAME_BYTES + SORT_BYTES + _USUAL_TEXT_BYTES
+_COPIES = 5  # While names are merged.
+_NAMES_AT_ONCE = 2**14
 _FAN_IN = 256
+_MOST_THREADS = 2  # One thread reads for them all.
 
 
 class NamePart(Protocol):
@@ -36,18 +42,6 @@ class Names:
     ids: Array
     owners: Array
     texts: Texts
-
-    @classmethod
-    def sorted(cls, pieces: Sequence["Names"]) -> "Names":
-        """Return each id of the pieces once."""
-        sizes = np.cumsum([0, *(len(each.texts.data) for each in pieces)], dtype=np.int32)
-        data = np.concatenate([each.texts.data for each in pieces], out=padded(int(sizes[-1])))
-        spans = [each.texts.spans + size for each, size in zip(pieces, sizes, strict=False)]
-        ids = np.concatenate([each.ids for each in pieces])
-        owners = np.concatenate([each.owners for each in pieces], dtype=np.int32)
-        ascending = ids[order := ids.argsort()]
-        is_first = np.append(True, ascending[1:] != ascending[:-1])
-        return cls(ids, owners, Texts(data, np.concatenate(spans))).take(order[is_first])
 
     def take(self, which: Array) -> "Names":
         return Names(self.ids[which], self.owners[which], joined([self.texts.take(which)]))
@@ -79,41 +73,68 @@ class _Run:
         return out
 
 
+class _Buffer:
+    """Reused room for some names in any order, and for sorting them."""
+
+    def __init__(self, size: int) -> None:
+        most = size // _BUFFERED_BYTES
+        self._ids, self._owners = np.empty(most, np.uint64), np.empty(most, np.int32)
+        self._ends, self._text = np.zeros(most + 1, np.int32), padded(most * _USUAL_TEXT_BYTES)
+        self._sorter, self.count = Sorter(most), 0
+
+    def take(self, names: Names, start: int) -> int:
+        """Copy as many names from `start` on as fit, and return their number."""
+        first, used = int(names.texts.spans[start, 0]), int(self._ends[self.count])
+        ends = names.texts.spans[start:, 1][: len(self._ids) - self.count] + (used - first)
+        count = int(ends.searchsorted(len(self._text), "right"))
+        source, own = slice(start, start + count), slice(self.count, self.count + count)
+        self._ids[own], self._owners[own] = names.ids[source], names.owners[source]
+        self._ends[1:][own], self.count = ends[:count], own.stop
+        self._text[used : self._ends[own.stop]] = names.texts.data[first:][
+            : self._ends[own.stop] - used
+        ]
+        return count
+
+    def spill(self, spill: ScratchFile) -> _Run:
+        """Empty the buffer into a run."""
+        most = dict.fromkeys(NAME_ARRAYS, self.count) | {"name_text": int(self._ends[self.count])}
+        run, ids = _Run(spill, most), self._ids[: self.count]
+        order, is_first = self._sorter.sort(ids), np.append(True, ids[1:] != ids[:-1])
+        for start in range(0, self.count, _NAMES_AT_ONCE):
+            some = start + np.flatnonzero(is_first[start : start + _NAMES_AT_ONCE])
+            which = order[some].astype(np.intp)
+            texts = Texts(self._text, np.column_stack([self._ends[which], self._ends[which + 1]]))
+            run.append(Names(ids[some], self._owners[which], joined([texts])))
+        self.count = 0
+        return run
+
+
 class NameLog:
-    """Gathers names from any thread, and spills them in sorted runs."""
+    """Gathers names from any thread in one buffer, while the one that filled the other spills it."""
 
     def __init__(self, spill: ScratchFile, memory: int) -> None:
-        self.cache_bytes = memory // 2
-        self._spill, self._most_bytes = spill, memory // 2 // _COPIES
-        self._pieces: list[Names] = []
-        self._size = 0
-        self._runs: list[NamePart] = []
-        self._adding, self._sorting = threading.Lock(), threading.Lock()
+        self.cache_bytes = 1 << (memory * 2 // 3).bit_length() - 1 if memory else 0
+        self._spill, self._runs = spill, list[NamePart]()
+        self._filling, self._spare = (_Buffer((memory - self.cache_bytes) // 2) for _ in range(2))
+        self._adding, self._spilling = threading.Lock(), threading.Lock()
 
     def add(self, ids: Array, owners: Array, names: Texts) -> None:
-        with self._adding:
-            self._pieces.append(Names(ids.copy(), owners.astype(np.int32), names))
-            self._size += _NAME_BYTES * len(ids) + len(names.data) + 1000
-            if self._size < self._most_bytes:
-                return
-            self._sorting.acquire()  # So no more than one buffer is ever full.
-            pieces, self._pieces, self._size = self._pieces, [], 0
-        try:
-            self._spill_run(pieces)
-        finally:
-            self._sorting.release()
+        done, given = 0, Names(ids, owners, names)
+        while True:
+            with self._adding:
+                if (done := done + self._filling.take(given, done)) == len(ids):
+                    return
+                self._spilling.acquire()
+                self._filling, self._spare = self._spare, self._filling
+            try:
+                self._runs.append(self._spare.spill(self._spill))
+            finally:
+                self._spilling.release()
 
     def finish(self) -> list[NamePart]:
-        if self._pieces:
-            self._spill_run(self._pieces)
-            self._pieces = []
-        return self._runs
-
-    def _spill_run(self, pieces: list[Names]) -> None:
-        names = Names.sorted(pieces)
-        run = _Run(self._spill, {name: len(each) for name, each in names.arrays(0).items()})
-        run.append(names)
-        self._runs.append(run)
+        return (
+            [*self._runs, self._filling.spill(self._spill)] if self._filling.count else self._runs
+        )
 
 
 def lengths_of(parts: Sequence[NamePart]) -> dict[str, int]:
@@ -131,12 +152,29 @@ def fewer(parts: Sequence[NamePart], spill: ScratchFile, memory: int) -> Sequenc
     return parts
 
 
-def merged(parts: Sequence[NamePart], memory: int) -> Iterator[Names]:
+def merged(parts: Sequence[NamePart], memory: int, threads: int = 1) -> Iterator[Names]:
     """Yield each id of the parts once, ascending."""
-    cursors = [_Cursor(part, memory // _COPIES // len(parts)) for part in parts]
-    while cursors := [cursor for cursor in cursors if cursor.refill()]:
-        last = min(cursor.last_id for cursor in cursors)
-        yield Names.sorted([cursor.take(last) for cursor in cursors])
+
+    def stretches(cursors: list[_Cursor]) -> Iterator[list[Names]]:
+        while cursors := [cursor for cursor in cursors if cursor.refill()]:
+            last = min(cursor.last_id for cursor in cursors)
+            yield [cursor.take(last) for cursor in cursors]
+
+    threads = min(threads, _MOST_THREADS)
+    cursors = [_Cursor(part, memory // (threads * _COPIES * len(parts))) for part in parts]
+    return ordered_map(_sorted, stretches(cursors), threads, threads + 1)
+
+
+def _sorted(pieces: Sequence[Names]) -> Names:
+    sizes = np.cumsum([0, *(len(each.texts.data) for each in pieces)], dtype=np.int32)
+    data = np.concatenate([each.texts.data for each in pieces], out=padded(int(sizes[-1])))
+    spans = [each.texts.spans + size for each, size in zip(pieces, sizes, strict=False)]
+    ids = np.concatenate([each.ids for each in pieces])
+    order, is_first = Sorter(len(ids)).sort(ids), np.append(True, ids[1:] != ids[:-1])
+    which, owners = order[is_first], np.concatenate([each.owners for each in pieces])
+    return Names(
+        ids[is_first], owners[which], joined([Texts(data, np.concatenate(spans)).take(which)])
+    )
 
 
 class _Cursor:
