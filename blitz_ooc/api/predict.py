@@ -1,41 +1,24 @@
 """Predicting and evaluating, a block of rows at a time, within the budget."""
 
 import os
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
-from dataclasses import replace
-from functools import partial
+from collections.abc import Generator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from blitz_ooc.api.scoring import Scoring
 from blitz_ooc.arrays import Array
-from blitz_ooc.encoding import Encoding
-from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.model import auc
-from blitz_ooc.model.linear import Model, as_model, plain_label
-from blitz_ooc.model.metrics import Metrics, ScoredRows, measure
-from blitz_ooc.model.scorer import Scorer
-from blitz_ooc.names import positions_by_name
+from blitz_ooc.model.linear import Model, as_model
+from blitz_ooc.model.metrics import Metrics, measure
 from blitz_ooc.options import PredictOptions, ReadOptions
 from blitz_ooc.progress import StageListener
-from blitz_ooc.runtime.log import log
-from blitz_ooc.runtime.memory import MB, Budget
-from blitz_ooc.runtime.threads import default_threads
-
-if TYPE_CHECKING:
-    from blitz_ooc.store import Store
+from blitz_ooc.runtime.memory import MB
 
 ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
 
-_PIECE_SCORES = 2**15
-_PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
-_WEIGHT_BYTES = 200  # A weight of the model: as parsed JSON, as arrays and in the hash table.
-_KEPT_BYTES = 400  # A row's cells that `--keep` names, as Python's objects.
 _MOST_RANKING_BYTES = 2000 * MB
-_MOST_SLABS = 16  # Of a segment whose scores do not all fit. Each reads its short columns again.
-_LABELS_AT_ONCE = 2**17
 
 
 def predict(model: ModelOrPath, data: Any, **options: Any) -> Any:
@@ -59,7 +42,7 @@ def predict_blocks(
     model = as_model(model, settings.mem)
     if settings.probability:
         model.require_probabilities()
-    with _Scoring(model, settings, progress, need_labels=False) as scoring:
+    with Scoring(model, settings, progress, need_labels=False) as scoring:
         for piece in scoring.start(data):
             values = piece.scores
             if settings.probability:
@@ -94,211 +77,7 @@ def evaluate(
     model = as_model(model, settings.mem)
     if settings.scratch:
         settings.scratch.mkdir(parents=True, exist_ok=True)
-    with _Scoring(model, settings, progress, need_labels=True) as scoring:
+    with Scoring(model, settings, progress, need_labels=True) as scoring:
         pieces = scoring.start(data, also=auc.LEAST_BYTES)
-        if model.classes is not None:
-            pieces = _of_known_classes(pieces, model, settings.skip_bad_rows)
         memory = auc.LEAST_BYTES + scoring.budget.share(1, at_most=_MOST_RANKING_BYTES)
-        return measure(model, pieces, memory, settings.scratch or Path())
-
-
-class _Scoring(ExitStack):
-    """One run of a model over some data. Leaving it closes what it has opened."""
-
-    def __init__(
-        self, model: Model, options: ReadOptions, progress: StageListener | None, need_labels: bool
-    ) -> None:
-        super().__init__()
-        self._model, self._options, self.budget = model, options, Budget(options.mem)
-        self._progress = progress or (lambda stage, done, total: None)
-        self._need_labels = need_labels
-        self._purpose = "evaluate this model" if need_labels else "predict with this model"
-        self._names = model.feature_ids_by_name()
-
-    def start(self, data: Any, also: int = 0) -> Iterator[ScoredRows]:
-        """Reserve memory now, with `also` for the caller, and return the scored rows to come."""
-        n_weights = sum(len(output.features) for output in self._model.outputs)
-        also += _PIECE_BYTES + _WEIGHT_BYTES * n_weights
-        store = self._as_store(data)
-        blocks = self._from_rows(data, also) if store is None else self._from_store(store, also)
-        return _finite_pieces(self.enter_context(closing(blocks)))
-
-    def _as_store(self, data: Any) -> "Store | None":
-        is_path = isinstance(data, str | os.PathLike)
-        if is_path and not (os.path.isdir(data) or "://" in os.fspath(data)):
-            return None  # A plain file need not wait for the store's imports.
-        from blitz_ooc.store import Store, is_store, open_store
-
-        if is_path and is_store(data):
-            return self.enter_context(open_store(data))
-        return data if isinstance(data, Store) else None
-
-    def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
-        from blitz_ooc.readers.reader import open_rows
-
-        model, options = self._model, self._options
-        inputs = (data, None) if hasattr(data, "shape") else data
-        known = model.encoding or (
-            None if self._names is None else Encoding.of_numbers(self._names)
-        )
-        if model.provenance.get("sum_duplicates") is True:
-            options = replace(options, sum_duplicates=True)
-        reading = partial(open_rows, need_labels=self._need_labels, is_frozen=known is not None)
-        rows = self.enter_context(reading(inputs, options, self.budget, known=known))
-        row_bytes = 8 * len(model.outputs) + _KEPT_BYTES * bool(getattr(options, "keep", None))
-        rows.reserve(self._purpose, also=also, row_bytes=row_bytes)
-
-        def on_read() -> None:
-            self._progress("read", rows.bytes_read, rows.total_bytes)
-
-        def blocks() -> Generator[ScoredRows, None, None]:
-            for number, (batch, scores) in enumerate(rows.scan(Scorer(model).score_rows, on_read)):
-                if not (number and rows.has_tables):
-                    self._check_fit(rows.has_tables, rows.width)
-                kept = {name: np.array(cells, object) for name, cells in batch.kept.items()}
-                yield ScoredRows(scores, batch.block.labels, batch.weights, kept)
-
-        return blocks()
-
-    def _check_fit(self, has_tables: bool, width: int | None) -> None:
-        """Refuse rows whose features cannot be the model's."""
-        model = self._model
-        if has_tables and self._names is not None:
-            model.require_distinct_names()
-        elif width is not None:
-            model.require_width(width)
-        elif has_tables or model.has_hashed_features:
-            cause = (
-                "has no feature names to match the table's columns to"
-                if has_tables
-                else "has a table's levels"
-            )
-            raise DataError(f"the model {cause}; give rows in the format that it was trained on")
-        if self._need_labels and model.has_text_labels and not has_tables:
-            raise DataError("the model's labels are text, which only a table has; give one")
-
-    def _from_store(self, store: "Store", also: int) -> Generator[ScoredRows, None, None]:
-        """A column adds to every row of its segment, so the scores are held a slab at a time."""
-        options, n_rows = self._options, max(store.segment_rows, default=1)
-        if options.labels or options.label_column:
-            raise OptionError("a store holds its labels; leave out --labels and --label-column")
-        if flag := options.table_flag:
-            raise OptionError(f"{flag} is for tables, not for a store")
-        row_bytes = 8 * len(self._model.outputs)
-        least_rows = -(-n_rows // _MOST_SLABS)
-        # Labels and weights, while the caller still holds the ones before.
-        also += least_rows * row_bytes + 32 * min(n_rows, _LABELS_AT_ONCE) * self._need_labels
-        threads = options.threads or default_threads()
-        while threads > 1 and store.chosen_columns_bytes(threads) > (self.budget.free - also) / 2:
-            threads //= 2
-        self.budget.reserve(also + store.chosen_columns_bytes(threads), self._purpose)
-        more_rows = self.budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
-        return self._slabs(store, least_rows + more_rows, threads)
-
-    def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
-        scorer = Scorer(self._fitted_to(store))
-        ids, slots = self._stored_ids(store, scorer.features)
-        numbers = self._class_numbers(store) if self._need_labels else None
-        slab = np.empty((step, len(scorer.intercepts)))
-        done, total = 0, sum(store.segment_rows)
-        for columns in store.chosen_columns(ids):
-            segment = columns.segment
-            for first in range(0, segment.n_rows, step):
-                scores = slab[: segment.n_rows - first]
-                scores[:] = scorer.intercepts
-                with closing(columns.read(range(first, first + len(scores)), threads)) as stretches:
-                    for stretch in stretches:
-                        entries = stretch.starts, stretch.stops, stretch.rows, stretch.values
-                        scorer.add_columns(entries, slots[stretch.columns], first, scores)
-                        self._progress("score", done, total)
-                for start in range(0, len(scores), _LABELS_AT_ONCE):
-                    some = scores[start : start + _LABELS_AT_ONCE]
-                    labels, weights = np.broadcast_to(np.nan, len(some)), None
-                    if self._need_labels:
-                        labels = segment.read("labels", first + start, np.empty(len(some)))
-                        labels = labels if numbers is None else numbers[labels.astype(np.intp)]
-                    if self._need_labels and store.is_weighted:
-                        weights = segment.read("weights", first + start, np.empty(len(some)))
-                    yield ScoredRows(some, labels, weights)
-                    done += len(some)
-                    self._progress("score", done, total)
-
-    def _fitted_to(self, store: "Store") -> Model:
-        if self._model.encoding is None:
-            return self._model
-        from blitz_ooc.model.tables import fitted_to
-
-        return fitted_to(self._model, store.manifest.encoding)
-
-    def _class_numbers(self, store: "Store") -> Array | None:
-        """Return the model's number for each text label of the store, or NaN if it has none."""
-        model, texts = self._model, store.manifest.text_labels
-        if texts is None and not model.has_text_labels:
-            return None
-        places = {label: place for place, label in enumerate(model.classes or ())}
-        counts, skips = store.manifest.class_counts, self._options.skip_bad_rows
-        used = [text for code, text in enumerate(texts or ()) if counts is None or code in counts]
-        foreign = [text for text in used if text not in places]
-        if not texts or not model.has_text_labels or (foreign and not skips):
-            theirs = f"the label {foreign[0]!r:.80}" if foreign else "numbers for labels"
-            raise DataError(f"the store has {theirs}, {_but_the_classes(model)}")
-        return np.array([places.get(text, np.nan) for text in texts])
-
-    def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
-        """Return the store's ids of the features, ascending, and each one's place in `features`."""
-        ids, columns, encoding = features.copy(), store.all_feature_names(), self._model.encoding
-        if self._names is not None and columns is not None:
-            self._model.require_distinct_names()
-            known = (encoding or Encoding.of_numbers(self._names)).columns
-            names = {column.id: column.name for column in known}
-            is_plain = np.isin(ids, np.array(list(names), np.uint64))
-            ids[is_plain] = positions_by_name(
-                map(names.__getitem__, ids[is_plain].tolist()), columns
-            )
-        order = ids.argsort()
-        return ids[order], order
-
-
-def _but_the_classes(model: Model) -> str:
-    classes = model.classes or ()
-    shown = ", ".join(f"{label!r:.80}" for label in classes[:10]) + ", ..." * (len(classes) > 10)
-    what = f"the model's classes are {shown}" if classes else "the model is a regression"
-    return f"but {what}; label the rows as the training data was"
-
-
-def _of_known_classes(
-    pieces: Iterator[ScoredRows], model: Model, skip: bool
-) -> Iterator[ScoredRows]:
-    """Refuse a row whose label is none of the model's classes, or skip and count it."""
-    n_rows, n_skipped, first = 0, 0, ""
-    for piece in pieces:
-        is_known = np.isin(piece.labels, model.class_numbers)
-        if not (first or is_known.all()):
-            label = piece.labels[row := int(is_known.argmin())]
-            what = "another label" if np.isnan(label) else f"the label {plain_label(label)}"
-            first = f"row {n_rows + row + 1} has {what}, {_but_the_classes(model)}"
-            if not skip:
-                raise DataError(f"{first}, or give --skip-bad-rows")
-            log.warning("skipped %s", first)
-        n_rows, n_skipped = n_rows + len(is_known), n_skipped + int((~is_known).sum())
-        if is_known.any():
-            yield piece if is_known.all() else piece[is_known]
-    if n_rows and n_skipped == n_rows:
-        raise DataError(f"no rows are left, as all {n_rows} are bad: {first}")
-    if n_skipped:
-        log.warning("skipped %d bad row%s of %d", n_skipped, "s" * (n_skipped > 1), n_rows)
-
-
-def _finite_pieces(blocks: Iterator[ScoredRows]) -> Iterator[ScoredRows]:
-    rows_before = 0
-    for block in blocks:
-        step = max(_PIECE_SCORES // block.scores.shape[1], 1)
-        for start in range(0, len(block.scores), step):
-            piece = block[start : start + step]
-            if not (finite := np.isfinite(piece.scores).all(axis=1)).all():
-                raise DataError(
-                    f"the score of row {rows_before + finite.argmin() + 1} overflows; "
-                    "its values are far larger than those that the model was trained on"
-                )
-            rows_before += len(piece.scores)
-            yield piece
+        return measure(model, pieces, memory, settings.scratch or Path(), settings.skip_bad_rows)

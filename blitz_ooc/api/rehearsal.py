@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from blitz_ooc.api.fit import cross_validate, fit
-from blitz_ooc.api.predict import evaluate
+from blitz_ooc.api.predict import evaluate, predict
 from blitz_ooc.api.store import compact, verify, write_store
 from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
@@ -57,6 +57,7 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
     """Yield the jobs, to be run in order. They write only in `folder`."""
     for dtype in _VALUE_TYPES:
         yield partial(_read_each_format, folder, dtype)
+    yield partial(_encode_a_table, folder)
     for n_rows, dtype in itertools.product(_ROW_COUNTS, _VALUE_TYPES):
         store = folder / f"{n_rows}-{dtype.__name__}.zarr"
         yield partial(_fit_hashed, store, n_rows, dtype)
@@ -118,6 +119,22 @@ def _read_each_format(folder: Path, dtype: type) -> None:
     write_store(text, store, overwrite=True, dtype="float32", **_RESOURCES)
     write_store((X, y), store, append=True, dtype="float64", **_RESOURCES)
     compact(store, **_RESOURCES)
+
+
+def _encode_a_table(folder: Path) -> None:
+    table, store = folder / "raw.csv", folder / "raw.zarr"
+    rows = (
+        f'{k % 3 or "NA"},2024-01-0{k % 7 + 1}T10:30,"é ""{k}""\nb",{k % 2}a' for k in range(99)
+    )
+    table.write_text("\n".join(["x,day,note,y", *rows]), "utf-8")
+    flags: dict[str, Any] = {"label_column": "y", "text": "note", "cross": "x:note"}
+    for _ in range(2):
+        write_store(table, store, append=True, **flags, **_RESOURCES)
+        table.write_text("x,day,note,y,z\n1,,,0a,a\n", "utf-8")
+    compact(store, **_RESOURCES)
+    model = fit(store, **_BRIEFLY).model
+    evaluate(model, store, scratch=folder, **_RESOURCES)
+    predict(model, table, keep="z", **_RESOURCES)
 
 
 def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:

@@ -1,7 +1,7 @@
 """How well a model predicts, summed over blocks of rows. A row counts by its weight."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,8 +10,10 @@ from typing import TypeAlias
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.errors import DataError
 from blitz_ooc.model.auc import RocArea
-from blitz_ooc.model.linear import Model
+from blitz_ooc.model.linear import Model, plain_label
+from blitz_ooc.runtime.log import log
 
 Metrics: TypeAlias = dict[str, float | None]
 
@@ -31,16 +33,54 @@ class ScoredRows:
         return ScoredRows(self.scores[rows], self.labels[rows], weights, kept)
 
 
-def measure(model: Model, blocks: Iterable[ScoredRows], memory: int, scratch: Path) -> Metrics:
+def measure(
+    model: Model,
+    blocks: Iterable[ScoredRows],
+    memory: int,
+    scratch: Path,
+    skip_bad_rows: bool = False,
+) -> Metrics:
     """Return `n_rows` and the model's metrics; one that the data leaves undefined is None.
 
-    Every label is among the model's `class_numbers`, if it has classes. The exact AUC needs every
-    score. Those that `memory` cannot hold go to `scratch`.
+    The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`.
     """
     if model.classes is None:
         return _regression_metrics(model, blocks)
     with closing(RocArea(len(model.outputs), memory, scratch)) as ranking:
-        return _classification_metrics(model, blocks, ranking)
+        return _classification_metrics(
+            model, _of_known_classes(blocks, model, skip_bad_rows), ranking
+        )
+
+
+def but_the_classes(model: Model) -> str:
+    """Return the end of the error for a foreign label."""
+    classes = model.classes or ()
+    shown = ", ".join(f"{label!r:.80}" for label in classes[:10]) + ", ..." * (len(classes) > 10)
+    what = f"the model's classes are {shown}" if classes else "the model is a regression"
+    return f"but {what}; label the rows as the training data was"
+
+
+def _of_known_classes(
+    pieces: Iterable[ScoredRows], model: Model, skip: bool
+) -> Iterator[ScoredRows]:
+    """Refuse a row whose label is none of the model's classes, or skip and count it."""
+    n_rows, n_skipped, first = 0, 0, ""
+    for piece in pieces:
+        is_known = np.isin(piece.labels, model.class_numbers)
+        if not (first or is_known.all()):
+            label = piece.labels[row := int(is_known.argmin())]
+            what = "another label" if np.isnan(label) else f"the label {plain_label(label)}"
+            first = f"row {n_rows + row + 1} has {what}, {but_the_classes(model)}"
+            if not skip:
+                raise DataError(f"{first}, or give --skip-bad-rows")
+            log.warning("skipped %s", first)
+        n_rows, n_skipped = n_rows + len(is_known), n_skipped + int((~is_known).sum())
+        if is_known.any():
+            yield piece if is_known.all() else piece[is_known]
+    if n_rows and n_skipped == n_rows:
+        raise DataError(f"no rows are left, as all {n_rows} are bad: {first}")
+    if n_skipped:
+        log.warning("skipped %d bad row%s of %d", n_skipped, "s" * (n_skipped > 1), n_rows)
 
 
 def _weights(block: ScoredRows) -> Array:

@@ -61,7 +61,7 @@ def _parts(folder: Path, keys: Keys) -> Iterator[tuple[Path, Keys]]:
     patterns = (pattern for pattern in _PARTS if any(map(pattern.fullmatch, names)))
     pattern = next(patterns, None)
     # Hive and DuckDB have other names for the files of a partition.
-    parts = [name for name in names if (pattern.fullmatch(name) if pattern else keys)]
+    parts = [n for n in names if (pattern.fullmatch(n) if pattern else _key_of(folder.name))]
     if others := [name for name in names if name not in parts]:
         log.warning("%s: only its parts are read, not %s", folder, listed(others))
     yield from ((folder / name, keys) for name in parts)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blitz_ooc.options import ReadOptions
+from blitz_ooc.encoding import Encoding
+from blitz_ooc.options import TableOptions
 from blitz_ooc.readers.reader import RowReader, open_rows
 from blitz_ooc.runtime.memory import MB, RUNTIME_BYTES, Budget
 
@@ -18,21 +19,41 @@ class Read:
     fits_float32: bool
     n_blocks: int
     reader: RowReader
+    hashed_names: dict
 
     @property
     def named_rows(self):
-        names = self.reader.feature_names
+        names = self.reader.feature_names | self.hashed_names
         return [(label, {names[j]: value for j, value in row.items()}) for label, row in self.rows]
 
 
-def read(inputs, *, weights=None, need_labels=True, known=None, mem=MODEST, **options):
-    options = ReadOptions(**{"threads": 1} | options)
-    found, found_weights, fits = [], [], []
+class NameDict:
+    cache_bytes = 0
+
+    def __init__(self):
+        self.found = {}
+
+    def add(self, ids, owners, names):
+        self.found.update(zip(ids.tolist(), names.decoded(), strict=True))
+
+
+def read(inputs, *, weights=None, need_labels=True, known=None, frozen=None, mem=MODEST, **options):
+    """`known` are a store's columns, and `frozen` a model's: an encoding, or ids by name."""
+    is_frozen, known = frozen is not None, known if frozen is None else frozen
+    known = Encoding.of_numbers(known) if isinstance(known, dict) else known
+    options = TableOptions(**{"threads": 1} | options)
+    found, found_weights, fits, names = [], [], [], NameDict()
     with open_rows(
-        inputs, options, Budget(mem), weights=weights, need_labels=need_labels, known=known
+        inputs,
+        options,
+        Budget(mem),
+        weights=weights,
+        need_labels=need_labels,
+        known=known,
+        is_frozen=is_frozen,
     ) as reader:
         reader.reserve("read this input")
-        for batch, _ in reader.scan(lambda block: None):
+        for batch, _ in reader.scan(lambda block: None, names=names):
             block = batch.block
             ids, values, ends = block.ids.tolist(), block.values.tolist(), block.indptr.tolist()
             for label, start, stop in zip(block.labels.tolist(), ends, ends[1:], strict=False):
@@ -41,7 +62,7 @@ def read(inputs, *, weights=None, need_labels=True, known=None, mem=MODEST, **op
                 found.append((None if np.isnan(label) else label, row))
             found_weights += [] if batch.weights is None else batch.weights.tolist()
             fits.append(batch.fits_float32)
-    return Read(found, found_weights, all(fits), len(fits), reader)
+    return Read(found, found_weights, all(fits), len(fits), reader, names.found)
 
 
 def read_table(inputs, **keywords):

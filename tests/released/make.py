@@ -3,6 +3,8 @@
     mkdir ../release && git archive 2952f1a | tar -x -C ../release
     PYTHONPATH=../release python tests/released/make.py
 
+`named.zarr` is that release's store of the table `a,y` with rows 1,0 / 2,0 / 3,1 / 4,1.
+
 Pickles from later code would prove nothing, so a failing test is never a reason to run this.
 """
 

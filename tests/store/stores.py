@@ -53,11 +53,15 @@ def holds(store, *parts, threads=1):
     )
 
 
+def format_page_code():
+    code = re.findall(r"```python\n(.*?)```", FORMAT_PAGE.read_text(), re.DOTALL)
+    exec("\n".join(code), names := {})
+    return names
+
+
 def read_by_the_format_page(path):
     """Return what the code on the format page makes of a store, with X dense."""
-    code = re.search(r"```python\n(.*?)```", FORMAT_PAGE.read_text(), re.DOTALL)[1]
-    exec(code, names := {})
-    X, labels, ids = names["read_store"](str(path))
+    X, labels, ids = format_page_code()["read_store"](str(path))
     return X.toarray(), labels, ids.tolist()
 
 

@@ -67,8 +67,8 @@ def test_the_command_exits_1_and_names_each_file(blitz, tiny, path):
 def test_a_newer_format_is_refused_by_name(path):
     write_store(ROWS, path)
     group = json.loads((path / "zarr.json").read_text())
-    group["attributes"]["version"] = 2
+    group["attributes"]["version"] = 3
     (path / "zarr.json").write_text(json.dumps(group))
     for command in (open_store, verify, compact, lambda p: write_store(ROWS, p, overwrite=True)):
-        with pytest.raises(StoreError, match="format version 2, newer than"):
+        with pytest.raises(StoreError, match="format version 3, newer than"):
             command(path)

@@ -1,1 +1,1 @@
-"""From a table's cells to features, whatever format the cells came in."""
+"""From cells to features. Start at `encoder.py`."""

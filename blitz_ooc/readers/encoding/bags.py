@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from blitz_ooc.arrays import Array, RowBlock
-from blitz_ooc.readers.encoding.cells import Vectors
+from blitz_ooc.readers.cells.block import Vectors
+from blitz_ooc.readers.cells.texts import Texts, joined, repeated
 from blitz_ooc.readers.encoding.hashing import pair_ids, text_ids
-from blitz_ooc.readers.encoding.texts import Texts, joined, repeated
 from blitz_ooc.readers.encoding.words import Words
 from blitz_ooc.runtime.jit import kernel
 

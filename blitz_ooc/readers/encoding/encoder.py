@@ -19,16 +19,16 @@ from blitz_ooc.errors import DataError
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import Batch, BatchJob
 from blitz_ooc.readers.buffers import BatchLimits
+from blitz_ooc.readers.cells.texts import Texts, joined
 from blitz_ooc.readers.encoding.bags import LONGEST_LEVEL
 from blitz_ooc.readers.encoding.features import encode
 from blitz_ooc.readers.encoding.kinds import Survey, log_kinds
-from blitz_ooc.readers.encoding.layout import CellsJob, Layout
+from blitz_ooc.readers.encoding.layout import CellsJob, TableLayout
 from blitz_ooc.readers.encoding.levels import NameSink, Sightings
 from blitz_ooc.readers.encoding.means import Means
 from blitz_ooc.readers.encoding.parse import Parsed, parse
 from blitz_ooc.readers.encoding.plan import Plan, missing_ids
 from blitz_ooc.readers.encoding.schema import Schema
-from blitz_ooc.readers.encoding.texts import Texts, joined
 from blitz_ooc.readers.spool import Spool
 from blitz_ooc.readers.tokens import listed
 from blitz_ooc.runtime.threads import ordered_map
@@ -57,10 +57,10 @@ class Encoder(Generic[Result]):
             Means(),
             Sightings(names),
         )
-        self._held: deque[tuple[Layout, Callable[[], Parsed]]] = deque()
+        self._held: deque[tuple[TableLayout, Callable[[], Parsed]]] = deque()
         self._codes = {text: code for code, text in enumerate(schema.classes)}
         self._plan: Plan | None = None
-        self._layouts: list[Layout] = []  # Whose decimal mark may be in doubt.
+        self._layouts: list[TableLayout] = []  # Whose decimal mark may be in doubt.
         self._have_missing: set[int] = set()
         self._n_rows = 0
 
@@ -95,7 +95,8 @@ class Encoder(Generic[Result]):
             if isinstance(job, CellsJob) and survey.is_open:
                 yield None  # Earlier blocks must be done with their buffers.
                 survey.add(cells := job.read())
-                waiting.append(CellsJob(job.layout, self._spool.put(cells)))
+                read = self._spool.put(cells) if survey.is_open or waiting else [cells].pop
+                waiting.append(CellsJob(job.layout, read))
                 on_wait()
                 job = None
             while waiting and not survey.is_open:
@@ -118,7 +119,7 @@ class Encoder(Generic[Result]):
                 lambda load, plan: self._encode(load(), plan), load, self._plan_of(layout)
             )
 
-    def _plan_of(self, layout: Layout) -> Plan:
+    def _plan_of(self, layout: TableLayout) -> Plan:
         if self._plan is None or self._plan.layout is not layout:
             self._plan = Plan(layout, self._schema)
             self._layouts += [] if layout.origin.mark.is_certain else [layout]

@@ -6,13 +6,13 @@ from blitz_ooc.encoding import Kind
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.batch import Batch
 from blitz_ooc.readers.buffers import BatchLimits, RowTooLongError
+from blitz_ooc.readers.cells.block import Vectors, spell
+from blitz_ooc.readers.cells.texts import Texts
 from blitz_ooc.readers.encoding import bags
 from blitz_ooc.readers.encoding.bags import Bag
-from blitz_ooc.readers.encoding.cells import Vectors, spell
 from blitz_ooc.readers.encoding.levels import Sightings
 from blitz_ooc.readers.encoding.parse import Parsed
 from blitz_ooc.readers.encoding.plan import Plan
-from blitz_ooc.readers.encoding.texts import Texts
 from blitz_ooc.readers.encoding.words import Words
 from blitz_ooc.readers.precision import fits_float32
 from blitz_ooc.readers.tokens import shown

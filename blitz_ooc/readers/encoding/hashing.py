@@ -8,7 +8,7 @@ from numpy import uint64
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import FIRST_HASHED_ID
-from blitz_ooc.readers.encoding.texts import Texts
+from blitz_ooc.readers.cells.texts import Texts
 from blitz_ooc.readers.text.simd import eight_bytes, pointer
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.mixing import mix

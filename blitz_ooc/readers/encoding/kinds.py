@@ -8,9 +8,9 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Kind
-from blitz_ooc.readers.encoding.cells import MISSING, NUMBER, NUMERAL, TEXT, TIME, VECTOR, Cells
-from blitz_ooc.readers.encoding.layout import NO_ID, Field, Layout
-from blitz_ooc.readers.encoding.values import read_values
+from blitz_ooc.readers.cells.block import MISSING, NUMBER, NUMERAL, TEXT, TIME, VECTOR, Cells
+from blitz_ooc.readers.cells.values import read_values
+from blitz_ooc.readers.encoding.layout import NO_ID, Field, TableLayout
 from blitz_ooc.readers.tokens import is_numeral, listed, shown
 from blitz_ooc.runtime.log import log
 
@@ -52,7 +52,7 @@ class Survey:
         self._seen = np.zeros(0, np.int64)  # Rows.
         self._stops = np.zeros(0, np.int64)  # The row at which each sample ends.
         self._is_open = np.zeros(0, bool)
-        self._layout: Layout | None = None
+        self._layout: TableLayout | None = None
         self._columns = self._own = np.zeros(0, np.int64)  # The layout's, and their tallies.
 
     @property
@@ -60,7 +60,7 @@ class Survey:
         """Whether a column of any layout so far is still undecided."""
         return bool(self._is_open.any())
 
-    def turn_to(self, layout: Layout) -> None:
+    def turn_to(self, layout: TableLayout) -> None:
         """Expect blocks of this layout."""
         if layout is self._layout:
             return

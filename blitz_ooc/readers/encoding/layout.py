@@ -9,9 +9,9 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Column, Kind
 from blitz_ooc.readers.buffers import BatchLimits
-from blitz_ooc.readers.encoding.cells import Cells
-from blitz_ooc.readers.encoding.decimals import DecimalMark
-from blitz_ooc.readers.encoding.texts import repeated
+from blitz_ooc.readers.cells.block import Cells
+from blitz_ooc.readers.cells.decimals import DecimalMark
+from blitz_ooc.readers.cells.texts import repeated
 from blitz_ooc.readers.tokens import shown
 
 NO_ID = -1
@@ -71,7 +71,7 @@ class Roles:
     ngrams: int
 
 
-class Layout:
+class TableLayout:
     """Column k of a block of `Cells` is `fields[k]`, and stands at `positions[k]` in the table.
 
     The last columns have no position. They are labels and weights that came beside the table, or
@@ -145,5 +145,5 @@ class Layout:
 class CellsJob:
     """The part of reading a block of a table that can run on any thread."""
 
-    layout: Layout
+    layout: TableLayout
     read: Callable[[], Cells]

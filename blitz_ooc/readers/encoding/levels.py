@@ -12,9 +12,9 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Kind
+from blitz_ooc.readers.cells.texts import Texts
 from blitz_ooc.readers.encoding.bags import Bag
 from blitz_ooc.readers.encoding.layout import Field
-from blitz_ooc.readers.encoding.texts import Texts
 from blitz_ooc.readers.tokens import LARGEST_ID, shown
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.log import log

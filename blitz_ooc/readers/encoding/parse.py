@@ -11,12 +11,12 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Kind
 from blitz_ooc.readers.batch import REPORTED_ROWS, BadRows
-from blitz_ooc.readers.encoding.cells import MISSING, NUMERAL, TEXT, TIME, VECTOR, Cells, spell
+from blitz_ooc.readers.cells.block import MISSING, NUMERAL, TEXT, TIME, VECTOR, Cells, spell
+from blitz_ooc.readers.cells.values import read_values
 from blitz_ooc.readers.encoding.hashing import text_ids
 from blitz_ooc.readers.encoding.layout import NO_ID, Field
 from blitz_ooc.readers.encoding.plan import Plan
 from blitz_ooc.readers.encoding.schema import Schema
-from blitz_ooc.readers.encoding.values import read_values
 from blitz_ooc.readers.tokens import LineError, is_missing, listed, shown
 
 _Fault: TypeAlias = tuple[int, Callable[[], str]]  # A row, and what is wrong with it.

@@ -7,11 +7,11 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Column, Kind, fill_by
 from blitz_ooc.errors import OptionError
-from blitz_ooc.readers.encoding.cells import NUMBER, TIME, VECTOR
+from blitz_ooc.readers.cells.block import NUMBER, TIME, VECTOR
+from blitz_ooc.readers.cells.texts import Texts, repeated
 from blitz_ooc.readers.encoding.hashing import seeds_of, text_ids
-from blitz_ooc.readers.encoding.layout import Field, Layout
+from blitz_ooc.readers.encoding.layout import Field, TableLayout
 from blitz_ooc.readers.encoding.schema import Schema
-from blitz_ooc.readers.encoding.texts import Texts, repeated
 from blitz_ooc.readers.tokens import shown
 
 _HOLDS = {Kind.NUMBER: NUMBER, Kind.TIME: TIME, Kind.VECTOR: VECTOR, Kind.UNDECIDED: NUMBER}
@@ -20,7 +20,7 @@ _HOLDS = {Kind.NUMBER: NUMBER, Kind.TIME: TIME, Kind.VECTOR: VECTOR, Kind.UNDECI
 class Plan:
     """The columns of a layout by kind. Those of `valued` are parsed, with features first."""
 
-    def __init__(self, layout: Layout, schema: Schema) -> None:
+    def __init__(self, layout: TableLayout, schema: Schema) -> None:
         self.layout, self.ngrams, fields = layout, schema.known.ngrams, layout.fields
         self.seeds = seeds_of(field.name for field in fields)
         self.numeric = layout.of_kinds(*(kind for kind in Kind if kind.is_numeric))

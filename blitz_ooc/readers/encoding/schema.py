@@ -14,7 +14,7 @@ from blitz_ooc.readers.encoding.flags import (
     nearest,
     not_a_column,
 )
-from blitz_ooc.readers.encoding.layout import Field, Layout, Origin, Roles
+from blitz_ooc.readers.encoding.layout import Field, Origin, Roles, TableLayout
 from blitz_ooc.readers.tokens import listed, shown
 from blitz_ooc.runtime.log import log
 
@@ -22,7 +22,7 @@ _AGAIN = "leave the flag out, or convert all the rows again with --overwrite"
 
 
 class Schema:
-    """Gives each table its `Layout`, and grows into the `Encoding` of all of them.
+    """Gives each table its `TableLayout`, and grows into the `Encoding` of all of them.
 
     `known` is a store's encoding or, if `is_frozen`, a model's. Then no other column is read, and
     each of the model's must be present.
@@ -140,7 +140,7 @@ class Schema:
         *,
         keys: Mapping[str, str] | None = None,
         outside: Sequence[Field] = (),
-    ) -> Layout:
+    ) -> TableLayout:
         """Return what to read of a table, which has the `keys` of its folders as columns too.
 
         `outside` has `label` or `weight`, if they come beside the table.
@@ -174,7 +174,7 @@ class Schema:
             self.known.ngrams,
         )
         positions = [at for at in positions if at < width]
-        return Layout([*fields, *outside], positions, values, origin, Roles(*own))
+        return TableLayout([*fields, *outside], positions, values, origin, Roles(*own))
 
     def check_flags(self) -> None:
         """Refuse a flag that fits no column, or that would change what the store has fixed."""
@@ -240,8 +240,8 @@ class Schema:
             )
         if self.label.kind == Kind.UNDECIDED:
             self.label.name = label
-            self.label.kind = self._flags.named_kinds.get(label, Kind.UNDECIDED)
-            self.label.kind = Kind.CATEGORY if self.label.kind == Kind.TEXT else self.label.kind
+            kind = self._flags.named_kinds.get(label, Kind.UNDECIDED)  # A range is for features.
+            self.label.kind = Kind.CATEGORY if kind == Kind.TEXT else kind
         return {label: self.label} if label else {}
 
     def _find_weight(self, names: Sequence[str], place: str) -> dict[str, Field]:

@@ -7,8 +7,8 @@ from numpy import uint64
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.readers.buffers import padded
+from blitz_ooc.readers.cells.texts import Texts, joined
 from blitz_ooc.readers.encoding.hashing import text_id
-from blitz_ooc.readers.encoding.texts import Texts, joined
 from blitz_ooc.readers.text.simd import pointer
 from blitz_ooc.runtime.jit import kernel
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.encoding.cells import TRUTH, ColumnCells, Typed, Vectors, integers, times
-from blitz_ooc.readers.encoding.texts import Texts
+from blitz_ooc.readers.cells.block import TRUTH, ColumnCells, Typed, Vectors, integers, times
+from blitz_ooc.readers.cells.texts import Texts
 from blitz_ooc.readers.tables.objects import SPARK_FIELDS, object_cells
 from blitz_ooc.readers.tokens import shown
 

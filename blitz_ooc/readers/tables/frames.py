@@ -11,7 +11,7 @@ from blitz_ooc.errors import DataError
 from blitz_ooc.frames import Frame
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.buffers import BatchLimits, Needs, RowTooLongError
-from blitz_ooc.readers.encoding.cells import NUMBER, Cells, ColumnCells
+from blitz_ooc.readers.cells.block import NUMBER, Cells, ColumnCells
 from blitz_ooc.readers.encoding.layout import BYTES_PER_COLUMN, CellsJob, Field, Origin
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.tables.arrow import arrow_cells, check_type

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.readers.encoding.cells import (
+from blitz_ooc.readers.cells.block import (
     NUMBER,
     TRUTH,
     ColumnCells,
@@ -17,7 +17,7 @@ from blitz_ooc.readers.encoding.cells import (
     spelled,
     times,
 )
-from blitz_ooc.readers.encoding.texts import Texts
+from blitz_ooc.readers.cells.texts import Texts
 
 SPARK_FIELDS = ("type", "size", "indices", "values")
 _NULLS = ("NoneType", "NAType", "NaTType")  # Python's, and pandas' own.

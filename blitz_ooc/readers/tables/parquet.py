@@ -20,7 +20,7 @@ from blitz_ooc.errors import DataError, import_extra
 from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
-from blitz_ooc.readers.encoding.cells import Cells
+from blitz_ooc.readers.cells.block import Cells
 from blitz_ooc.readers.encoding.layout import BYTES_PER_COLUMN, CellsJob, Origin
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.spool import Spool

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.readers.encoding.texts import Texts, span_at, trim
+from blitz_ooc.readers.cells.texts import Texts, span_at, trim
 from blitz_ooc.readers.text.simd import WINDOW, eight_bytes, first_bit, matches, pointer
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 

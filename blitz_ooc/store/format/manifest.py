@@ -95,7 +95,7 @@ class Manifest:
     sum_duplicates: bool = False  # An id that a row of text repeats is added up.
     encoding: Encoding | None = None  # If the rows came from tables.
     version: int = 1
-    keeps_version: bool = False  # It was asked for, so no append changes it unasked.
+    keeps_version: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -113,6 +113,11 @@ class Manifest:
     def dtype(self) -> np.dtype[Any]:
         """The widest type of any segment."""
         return np.result_type(*{segment.dtype for segment in self.segments})
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the format changes only when asked: it was chosen, or predates encodings."""
+        return self.keeps_version or (self.names_checksum is not None and self.encoding is None)
 
     @property
     def text_labels(self) -> tuple[str, ...] | None:

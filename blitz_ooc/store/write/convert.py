@@ -174,7 +174,7 @@ class _Conversion:
             sum_duplicates=self._options.sum_duplicates,
             encoding=self._encoding,
             version=version,
-            keeps_version=kept.keeps_version or self._options.format_version is not None,
+            keeps_version=kept.is_fixed or self._options.format_version is not None,
         )
 
     @property
@@ -187,8 +187,7 @@ class _Conversion:
         need = self._encoding.beyond_version_1 if self._encoding else None
         if asked == 1 and kept.version > 1:
             raise OptionError(f"--format-version 1: the store has format {kept.version} already")
-        is_fixed = kept.keeps_version or (kept.segments and kept.encoding is None)
-        if need and (asked == 1 or (asked is None and is_fixed and kept.version == 1)):
+        if need and (asked == 1 or (asked is None and kept.is_fixed and kept.version == 1)):
             raise DataError(
                 f"store format 1 holds only numbers, but {need}; give --format-version 2, which "
                 "older versions of blitz-ooc cannot read"

@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.readers.buffers import padded
-from blitz_ooc.readers.encoding.texts import Texts, joined
+from blitz_ooc.readers.cells.texts import Texts, joined
 from blitz_ooc.runtime.memory import MB
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import ordered_map
@@ -110,7 +110,7 @@ class _Buffer:
 
 
 class NameLog:
-    """Gathers names from any thread in one buffer, while the one that filled the other spills it."""
+    """Gathers names from any thread in one buffer, while one thread spills the other."""
 
     def __init__(self, spill: ScratchFile, memory: int) -> None:
         self.cache_bytes = 1 << (memory * 2 // 3).bit_length() - 1 if memory else 0

@@ -6,7 +6,6 @@ import pytest
 from scipy import sparse
 
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.readers.tables.columns import KnownColumns
 from tests.readers.reading import read, rows_of
 
 X = np.array([[0, 1.5, 0], [0, 0, 0], [2, 0, -3]])
@@ -83,11 +82,10 @@ def test_data_frames_are_matched_by_name(library):
     found = read([(frame({"a": [1], "b": [True]}), [1]), (frame({"b": [0.5], "a": [0]}), [0])])
     assert found.named_rows == [(1, {"a": 1, "b": 1}), (0, {"b": 0.5})]
     towns = frame({"town": ["Ulm"], "a": [2]})
-    assert read((towns, [1]), known=KnownColumns({"a": 5})).rows == [(1, {5: 2})]
-    with pytest.raises(DataError, match="column 'town'"):
-        read((towns, [1]))
-    with pytest.raises(DataError, match="row 1: the value in column 'a' is empty"):
-        read((frame({"a": [1, None]}), [1, 0]))
+    assert read((towns, [1]), frozen={"a": 5}).rows == [(1, {5: 2})]
+    assert read((towns, [1])).named_rows == [(1, {"town=Ulm": 1, "a": 2})]
+    with pytest.raises(DataError, match="row 1: the cell in column 'a' is empty"):
+        read((frame({"a": [1, None]}), [1, 0]), missing="error")
 
 
 def test_a_data_frame_without_names_goes_by_position():

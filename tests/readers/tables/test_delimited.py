@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.readers.tables.columns import KnownColumns
 from tests.readers.reading import read, read_table, rows_of
 
 CLEAN = "age,y,größe\n31,1,1.5\n0,-1,-0.25\n"
@@ -32,10 +31,9 @@ FORMS = {
 }
 
 FAULTS = {
-    "a,y\n1,1\nred,1\n": "line 3: .*column 'a', 'red', is not a finite number",
-    "a,y\n1,1\n,1\n": "line 3: .*column 'a' is empty",
+    "a,y\n" + "1,1\n" * 10 + "red,1\n": "line 12: .*'a', 'red', is not a finite.*--categorical",
     "a,y\n1,\n": "line 2: .*column 'y' is empty",
-    "a,y\nNaN,1\n": "line 2: .*column 'a'.*not a finite",
+    "a,y\ninf,1\n": "line 2: .*column 'a'.*not a finite",
     "a,y\n1\n": "line 2: .*none for column 'y'",
     "a,y\n1,5,1\n": "line 2: .*3 cells.*decimal comma",
     'a,y\n"1,5",1\n': "line 2: .*decimal comma",
@@ -45,9 +43,9 @@ FAULTS = {
     "a;y\n1.25;1\n1,5;1\n": "line 3: .*decimal comma",
     'a,y\n"1,1\n': "line 2: a quote is not closed",
     "a,y\n1,1\na,y\n": "line 3: the header comes again",
-    ",a,y\n0,1,1\n": "line 2: column 1 has no name",
+    "a,,y\n0,1,1\n": "line 2: column 2 has no name",
     "a,a,y\n1,1,1\n": "line 1: two columns are named 'a'",
-    "a,Y\n1,1\n": "line 1: the header has no column 'y'",
+    "a,why\n1,1\n": "line 1: the header has no column 'y'",
     'a," a ",y\n1,1,1\n': "line 1: two columns are named 'a'",
     "y,a,y\u00a0\n1,1,1\n": "line 1: two columns are named 'y'",
     "5,0.5\n3,4\n": "line 1: the table has no header",
@@ -85,13 +83,13 @@ def test_bad_rows_of_tables_are_skipped(write, save):
 
 def test_tables_are_matched_by_name_and_new_columns_get_new_ids(write, save):
     paths = [write("y,b,a\n1,2,3\n"), save({"c": [4], "y": [0], "a": [5]})]
-    found = read_table(paths, known=KnownColumns({"a": 7}, next_id=9))
-    assert found.rows == [(1, {9: 2, 7: 3}), (0, {10: 4, 7: 5})]
-    assert found.reader.feature_names == {7: "a", 9: "b", 10: "c"}
+    found = read_table(paths, known={"a": 8})
+    assert found.rows == [(1, {9: 2, 8: 3}), (0, {10: 4, 8: 5})]
+    assert found.reader.feature_names == {8: "a", 9: "b", 10: "c"}
 
 
 def test_prediction_reads_only_the_models_columns_and_needs_them_all(write, save):
-    keywords = {"known": KnownColumns({"a": 3, "b": 1}), "need_labels": False, "label_column": None}
+    keywords = {"frozen": {"a": 3, "b": 1}, "need_labels": False, "label_column": None}
     text = write('note,b,y,a\n"Doe, ""J""",2,,1\n', "rows")
     for path in (text, save({"note": ["x"], "b": [2], "a": [1]})):
         assert read_table(path, **keywords).rows == [(None, {3: 1, 1: 2})]
@@ -102,7 +100,7 @@ def test_prediction_reads_only_the_models_columns_and_needs_them_all(write, save
 @pytest.mark.parametrize("ids", [{"a": 0}, {}])
 def test_prediction_passes_over_rows_of_bare_separators(write, ids):
     path = write('note,a\n,\nx,1\n"",""\n , \n,,,\n,2\n', "rows.csv")
-    found = read_table(path, known=KnownColumns(ids), need_labels=False, label_column=None)
+    found = read_table(path, frozen=ids, need_labels=False, label_column=None)
     assert found.rows == [(None, {0: value} if ids else {}) for value in (1, 2)]
 
 
@@ -120,10 +118,10 @@ def test_large_tables_come_in_several_blocks(write, save):
 def test_spaces_around_a_name_never_matter(write, save):
     paths = [write("a ,y\n1,0\n"), save({" a": [2], "y\t": [1]})]
     assert read_table(paths, label_column=" y").named_rows == [(0, {"a": 1}), (1, {"a": 2})]
-    known = KnownColumns({"\u00a0a": 4})
-    assert read_table(paths, known=known).rows == [(0, {4: 1}), (1, {4: 2})]
+    known = {"\u00a0a": 4}
+    assert read_table(paths, frozen=known).rows == [(0, {4: 1}), (1, {4: 2})]
     with pytest.raises(DataError, match="two columns are named 'a'"):
-        read_table(save({"a": [1], "a ": [2], "y": [1]}), known=known)
+        read_table(save({"a": [1], "a ": [2], "y": [1]}), frozen=known)
 
 
 BELOW = "".join(f"{20 + 7 * row},{row}.25,{row % 4},{row % 2}\n" for row in range(9))
@@ -159,7 +157,7 @@ def test_names_may_be_numbers(write, header):
 
 
 def test_numbers_that_are_known_names_are_a_header(write):
-    known = KnownColumns({"400": 0, "450": 1}, next_id=2)
+    known = {"400": 0, "450": 1}
     assert read_table(write("450,400,7\n1,2,3\n"), label_column="7", known=known).rows == [
         (3, {1: 1, 0: 2})
     ]

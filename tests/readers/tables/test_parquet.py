@@ -8,7 +8,6 @@ import pytest
 from pyarrow import parquet
 
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers.tables.columns import KnownColumns
 from blitz_ooc.readers.tables.pages import open_bytes
 from tests.readers.reading import read_table, rows_of
 
@@ -40,10 +39,10 @@ def test_parquet_numbers_of_every_type_are_read(save):
 
 
 def test_parquet_faults_are_named(save, write):
-    with pytest.raises(DataError, match="column 'town' is not numeric"):
-        read_table(save({"town": ["Ulm"], "y": [1]}))
+    with pytest.raises(DataError, match=r"column 'towns' has the type .*--ignore"):
+        read_table(save({"towns": [["Ulm"]], "y": [1]}))
     with pytest.raises(DataError, match="row 2: the cell in column 'a' is empty"):
-        read_table(save({"a": [1, None], "y": [1, 0]}))
+        read_table(save({"a": [1, None], "y": [1, 0]}), missing="error")
     with pytest.raises(DataError, match="cut short"):
         read_table(write(save({"a": [1], "y": [1]}).read_bytes()[:-9]))
 
@@ -74,8 +73,8 @@ def test_an_index_is_read_if_it_is_the_label_or_a_known_feature(tmp_path):
     FRAME.set_index("y").to_parquet(path := tmp_path / "frame")
     assert read_table(path).named_rows == ROWS
     FRAME.set_index("a").to_parquet(path)
-    for next_id in (None, 1):
-        assert read_table(path, known=KnownColumns({"a": 0}, next_id)).named_rows == ROWS
+    for role in ("known", "frozen"):
+        assert read_table(path, **{role: {"a": 0}}).named_rows == ROWS
 
 
 def test_damaged_pandas_metadata_gets_a_warning(save, caplog):
@@ -85,7 +84,7 @@ def test_damaged_pandas_metadata_gets_a_warning(save, caplog):
 
 
 def test_a_model_without_features_gets_every_row(save):
-    keywords = {"known": KnownColumns({}), "need_labels": False, "label_column": None}
+    keywords = {"frozen": {}, "need_labels": False, "label_column": None}
     assert read_table(save({"a": [1, 2]}), **keywords).rows == [(None, {})] * 2
 
 
@@ -109,6 +108,7 @@ def test_a_damaged_page_header_is_named(save, write):
 
 def test_columns_that_do_not_fit_together_are_read_in_bands(save, tmp_path, monkeypatch):
     monkeypatch.setattr("blitz_ooc.readers.tables.parquet._LEAST_BAND_BYTES", 0)
+    monkeypatch.setattr("blitz_ooc.readers.spool._RESIDENT_BYTES", 10**6)
     cells = np.random.default_rng(0).integers(0, 2**40, (45_000, 8))
     path = save(dict(zip("abcdefgy", cells.T.copy(), strict=True)), row_group_size=40_000)
     with pytest.raises(BudgetError) as refusal:

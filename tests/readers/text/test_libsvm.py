@@ -119,7 +119,7 @@ def test_many_blocks_keep_their_order_and_their_line_numbers(write, monkeypatch,
 def test_a_line_end_split_between_blocks_counts_once(write, monkeypatch):
     path = write("1 1:1\r\n" * 9 + "bad 1:1\r\n")
     for size in range(1, 16):
-        monkeypatch.setattr("blitz_ooc.readers.text.lines._BLOCK_BYTES", size)
+        monkeypatch.setattr("blitz_ooc.readers.text.libsvm._BLOCK_BYTES", size)
         with pytest.raises(DataError, match="line 10:"):
             read(path)
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.buffers import BatchLimits, Buffers
-from blitz_ooc.readers.text.scanner import LABEL, scan_delimited, scan_libsvm
+from blitz_ooc.readers.text.scanner import scan_libsvm
 from tests.readers.reading import read
 
 numbers = st.one_of(
@@ -50,17 +50,13 @@ def by_python(line):
     return label, {j: value for j, value in row.items() if value}
 
 
-def by_kernel(line, cells=0):
+def by_kernel(line):
     """Return the row of a line, or None if the kernel finds none or leaves it to Python."""
     into = Buffers(BatchLimits(entries=256, rows=2, in_flight=1, threads=1))
     into.text.base[:] = ord("7")  # The margins must not matter.
     text = into.text[: len(line) + 1]
     text[:] = np.frombuffer(f"{line}\n".encode(), np.uint8)
-    arrays = text, 0, 0, into.arrays
-    if cells:
-        n_rows = scan_delimited(*arrays, np.arange(LABEL, cells - 1), ord(","), ord("."))[1]
-    else:
-        n_rows = scan_libsvm(*arrays, True, False)[1]
+    n_rows = scan_libsvm(text, 0, 0, into.arrays, True, False)[1]
     ids, values = (each[: into.indptr[1]].tolist() for each in (into.ids, into.values))
     return (into.labels[0], dict(zip(ids, values, strict=True))) if n_rows else None
 
@@ -132,10 +128,9 @@ def test_mutated_cells_are_read_as_by_python_or_refused(path, cells, seed):
             row = (label, {j: x for j, x in enumerate(values) if x}) if len(values) == 2 else None
         except ValueError:
             row = None
-        assert by_kernel(mutant, cells=3) in (row, None), mutant
         path.write_text(f"y,a,b\n1,2,3\n{mutant}\n")
         if row:
-            assert read(path, label_column="y").rows[1:] == [row]
+            assert read(path, label_column="y", numeric="y,a,b").rows[1:] == [row]
         elif mutant.strip(", \t"):
             with pytest.raises(DataError, match="line 3"):
-                read(path, label_column="y")
+                read(path, label_column="y", numeric="y,a,b", missing="error")

@@ -4,12 +4,19 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import zarr
 
-from blitz_ooc import open_store, verify
+from blitz_ooc import convert, open_store, verify
 from blitz_ooc.api.store import write_store
-from tests.store.stores import random_rows, read_by_the_format_page, scanned, stacked
+from tests.store.stores import (
+    format_page_code,
+    random_rows,
+    read_by_the_format_page,
+    scanned,
+    stacked,
+)
 
 FROZEN = Path(__file__).with_name("format-1.zarr")
 FROZEN_APPENDS = ["1 0:0.1 7:2\n-1 18446744073709551615:-3\n", "1 7:0.123456789012\n"]
@@ -45,3 +52,57 @@ def test_the_appends_of_format_1_are_still_recognised(tmp_path, path):
     for text in FROZEN_APPENDS:
         (tmp_path / "rows.svm").write_text(text)
         assert write_store(tmp_path / "rows.svm", path, append=True).status == "unchanged"
+
+
+TABLE = "a,town,y\n1,Ulm,yes\n,Köln,no\n4,Ulm,no\n"
+FROZEN_TABLE = Path(__file__).with_name("format-2.zarr")  # Of `TABLE`, with `--cross town:a`.
+
+
+@pytest.mark.parametrize("read", [scanned, read_by_the_format_page])
+def test_a_store_of_format_2_still_reads(read):
+    X, labels, ids = read(FROZEN_TABLE)
+    with open_store(FROZEN_TABLE) as store:
+        names = store.feature_names(np.array(ids, np.uint64))
+        texts = store.classes if read is scanned else store.manifest.encoding.classes
+    assert dict(zip(names, X.T.tolist(), strict=True)) == {
+        "a": [1, 2.5, 4],
+        "a:missing": [0, 1, 0],
+        "town=Ulm": [1, 0, 1],
+        "town=Köln": [0, 1, 0],
+        "town=Ulm:a": [1, 0, 4],
+        "town=Köln:a": [0, 2.5, 0],
+    }
+    assert [texts[int(label)] for label in labels] == ["yes", "no", "no"] and verify(
+        FROZEN_TABLE
+    ).ok
+
+
+def test_the_appends_of_format_2_are_still_recognised(tmp_path, path):
+    shutil.copytree(FROZEN_TABLE, path)
+    (tmp_path / "rows.csv").write_text(TABLE, "utf-8")
+    assert write_store(tmp_path / "rows.csv", path, append=True).status == "unchanged"
+
+
+def test_hashed_ids_and_their_names_are_as_the_format_page_says(path):
+    columns = {
+        "y": [0, 1],
+        "a": [None, 2],
+        "b": ["", "a level of 3 wörds"],
+        "t": ["To be", ""],
+        "v": [[0, 5], []],
+    }
+    flags = {"text": "t", "ngrams": 2, "cross": "a:b", "label_column": "y"}
+    entry = convert(pa.table(columns), path, **flags).manifest.segments[0]
+    segment = zarr.open_group(path, mode="r")[entry.path]
+    texts = np.split(segment["name_text"][:], segment["name_ends"][:-1])
+    pairs = zip(segment["name_ids"][:].tolist(), segment["name_owners"][:].tolist(), strict=True)
+    found = {text.tobytes().decode(): pair for text, pair in zip(texts, pairs, strict=True)}
+    text_id, pair_id = (format_page_code()[name] for name in ("text_id", "pair_id"))
+    levels = {f"b={level}": text_id(level, text_id("b")) for level in columns["b"]}
+    assert found == {
+        "a:missing": (text_id("", text_id("a")), 0),
+        **{name: (feature, 1) for name, feature in levels.items()},
+        **{f"t={run}": (text_id(run, text_id("t")), 2) for run in ("to", "be", "to be")},
+        "v[1]": (pair_id(text_id("v"), 2), 3),
+        **{f"a:{name}": (pair_id(text_id("a"), feature), -1) for name, feature in levels.items()},
+    }

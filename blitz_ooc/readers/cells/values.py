@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.readers.encoding.cells import (
+from blitz_ooc.readers.cells.block import (
     MISSING,
     NANOSECONDS_A_DAY,
     NUMBER,
@@ -16,7 +16,7 @@ from blitz_ooc.readers.encoding.cells import (
     TRUTH,
     Cells,
 )
-from blitz_ooc.readers.encoding.texts import span_at
+from blitz_ooc.readers.cells.texts import span_at
 from blitz_ooc.readers.text.numbers import number_at
 from blitz_ooc.readers.text.simd import non_digits, pointer
 from blitz_ooc.readers.tokens import MISSING_WORDS

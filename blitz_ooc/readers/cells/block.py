@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.readers.buffers import padded
-from blitz_ooc.readers.encoding.texts import Texts, joined
+from blitz_ooc.readers.cells.texts import Texts, joined
 
 # What a cell holds. A numeral has digits, and may be a number in some other convention.
 MISSING, NUMBER, TIME, VECTOR, TRUTH, NUMERAL, TEXT = range(7)
@@ -195,7 +195,7 @@ def _side_by_side(columns: Sequence[Texts], n_rows: int) -> tuple[Array, Array]:
     for k, each in enumerate(ended):
         text[sizes[k] : sizes[k + 1]], spans[:, k] = (
             each.data,
-            each.spans + [sizes[k], sizes[k] - 1],
+            each.spans + sizes[k] - [0, 1],
         )
     return text, spans
 

@@ -1,7 +1,6 @@
 import pytest
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.tables.columns import KnownColumns
 from tests.readers.reading import read_table
 
 WHOLE = ["258"] * 40_000  # More than the first look at a table, and more than a block.
@@ -54,7 +53,7 @@ def test_points_beyond_doubt_are_decimal(write, cells, separator):
 
 def test_a_column_that_the_model_does_not_use_settles_the_doubt(write):
     path = write("a;b;y\n258;0.5;1\n1.596;2;0\n")
-    assert values(path, known=KnownColumns({"a": 0})) == [258, 1.596]
+    assert values(path, frozen={"a": 0}) == [258, 1.596]
 
 
 @pytest.mark.parametrize("separator", ";,")
