@@ -133,11 +133,15 @@ class Frame:
         return (table.iloc if self.is_pandas else table)[:, position]
 
 
-def _from_pandas(column: Any) -> Array:
+def _from_pandas(column: Any) -> Any:
+    if getattr(column.dtype, "storage", None) == "pyarrow":
+        return column.array.__arrow_array__()
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column)
     if hasattr(column.dtype, "tz"):
         return np.asarray(column.values)  # In UTC.
+    if column.dtype.kind == "f":
+        return column.to_numpy(float, na_value=np.nan)
     return np.asarray(column.to_numpy(object))
 
 

@@ -63,6 +63,7 @@ class _Examples:
     data: Any
     labels: Array
     total_weight: float
+    is_raw: bool  # A frame was encoded, and its labels numbered.
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -78,6 +79,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         """Fit to a matrix and its labels, or to a store."""
         with self._training(X, y, sample_weight) as training:
             self.model_ = self._fit_model(training)
+            if training.is_raw and all(isinstance(c, str) for c in getattr(self, "classes_", [0])):
+                self.model_ = self.model_.with_classes(self.classes_.tolist())
         report = self.model_.report
         self.n_iter_, self.dual_gap_ = report.passes, report.relative_gap
         if not report.converged:
@@ -112,6 +115,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _fit_at(self, training: _Examples, lambda_: float, warm_start: bool) -> Model:
         start = getattr(self, "model_", None) if warm_start else None
+        if start and start.has_text_labels and training.is_raw:
+            start = start.with_classes(start.class_numbers.tolist())
         return fit(training.data, lambda_=lambda_, warm_start=start, **self._options()).model
 
     def _cross_validate(self, training: _Examples, cv: Any, **grid: Any) -> CvResult:
@@ -150,7 +155,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 data = MatrixSource(X, labels, weights, names=names)
             if names and not hasattr(self, "feature_names_in_"):
                 self.feature_names_in_ = np.array(names, object)
-            yield _Examples(data, labels, float(len(labels) if weights is None else weights.sum()))
+            total = float(len(labels) if weights is None else weights.sum())
+            yield _Examples(data, labels, total, isinstance(data, Store) and not _is_store(X))
 
     def _targets(self, y: Array, weights: Array | None) -> tuple[Array, Array | None]:
         """Return the labels as numbers, and the rows' weights."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,12 @@ class Model:
         """The number that a reader gives for each class: itself or, for a text, its place."""
         classes = self.classes or ()
         return np.array(range(len(classes)) if self.has_text_labels else classes, np.float64)
+
+    def with_classes(self, classes: Sequence[Any]) -> "Model":
+        """Return the model under other labels, which ascend as its own do."""
+        texts = tuple(classes) if isinstance(classes[0], str) else None
+        encoding = self.encoding and replace(self.encoding, classes=texts)
+        return replace(self, classes=classes, encoding=encoding)
 
     def decision_function(self, X: Any) -> Array:
         """Return the score of each row of a matrix, whose column j is feature id j.

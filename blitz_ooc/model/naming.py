@@ -33,6 +33,6 @@ def _with_notes(model: Model, ids: Array, notes: FeatureNotes) -> Model:
         is_finite = np.isfinite(deviations).all()
         outputs.append(replace(output, names=names, deviations=deviations if is_finite else None))
         owners.update(notes.owners[places].tolist())
-    classes = tuple(model.classes or ()) if model.has_text_labels else None
-    encoding = notes.encoding and replace(notes.encoding.restricted_to(owners), classes=classes)
-    return replace(model, outputs=outputs, encoding=encoding)
+    encoding = notes.encoding and notes.encoding.restricted_to(owners)
+    model = replace(model, outputs=outputs, encoding=encoding)
+    return model.with_classes(model.classes) if model.classes else model

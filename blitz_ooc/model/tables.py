@@ -11,6 +11,7 @@ from blitz_ooc.errors import DataError
 from blitz_ooc.model.linear import Model, Output
 from blitz_ooc.model.scorer import Scorer
 from blitz_ooc.options import ReadOptions
+from blitz_ooc.readers.encoding.levels import sampled_ids, warn_of_new_levels
 from blitz_ooc.readers.encoding.plan import missing_ids
 from blitz_ooc.readers.reader import open_rows
 from blitz_ooc.readers.tokens import shown
@@ -47,6 +48,7 @@ def fitted_to(model: Model, theirs: Encoding | None) -> Model:
     outputs = list(model.outputs)
     for column in own.columns:
         other = stored[column.name]
+        warn_of_new_levels(column, sampled_ids(other.sample))
         if not (column.kind.is_numeric and other.has_missing):
             continue
         fill, other_fill = own.fill_of(column), theirs.fill_of(other)

@@ -121,6 +121,13 @@ def test_an_append_uses_the_first_mean_and_is_known_when_it_comes_again(convert,
     )
 
 
+@pytest.mark.parametrize(("blanks", "flags"), [(["", "NA"], {}), (["", ""], {"cross": "a:b"})])
+def test_an_empty_column_whose_levels_a_number_cannot_take_over_is_refused(convert, blanks, flags):
+    convert({"a": blanks, "b": ["p", "q"], "y": [0, 1]}, **flags)
+    with pytest.raises(DataError, match=r"'a' was always missing.*--overwrite"):
+        convert({"a": [4], "b": ["p"], "y": [1]}, append=True)
+
+
 @pytest.mark.parametrize("blank", ["", "NA"])
 def test_a_column_that_was_empty_can_become_a_number(convert, csv, blank):
     convert(first := {"a": [blank] * 4, "y": [1, 1, 1, 0]})
@@ -252,6 +259,7 @@ def test_fit_and_the_estimators_take_raw_frames(library, tmp_path):
     estimator = pickle.loads(pickle.dumps(estimator))
     assert estimator.decision_function(X) == pytest.approx(expected, abs=1e-3)
     assert estimator.score(X, y) == (np.where(expected > 0, "yes", "no") == y).mean()
+    assert estimator.model_.predict(X).tolist() == estimator.predict(X).tolist()
     encoded, names = matrix(features(part(SHOP, without="y")))
     encoded = encoded[:, list(map(names.index, estimator.coef_names_))]
     assert encoded @ estimator.coef_[0] + estimator.intercept_ == pytest.approx(expected, abs=1e-3)

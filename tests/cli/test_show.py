@@ -4,6 +4,8 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,6 +14,7 @@ import numpy as np
 import pytest
 
 from blitz_ooc.cli import plots
+from blitz_ooc.encoding import Encoding
 from blitz_ooc.model import Model, Output, Report
 from tests.models import FORMAT_1, model_of
 
@@ -21,15 +24,15 @@ WEIGHTS, DEVIATIONS = [4e-5, 2, -0.8, 0.25], [30_000, 0.1, 0.5, 0.2]
 
 
 @pytest.fixture
-def show(blitz, monkeypatch):
+def show(blitz):
     """Return a function that runs `show` on a model, with these deviations and classes."""
 
     def shown(model, *flags, deviations=(), classes=None):
-        for output, each in zip(model.outputs, deviations, strict=False):
-            object.__setattr__(output, "deviations", np.array(each, np.float64))
+        pairs = zip_longest(model.outputs, deviations)
+        model = replace(model, outputs=[replace(one, deviations=each) for one, each in pairs])
         if classes:
-            object.__setattr__(model, "classes", classes)
-        monkeypatch.setattr("blitz_ooc.cli.commands.show.load_model", lambda path: model)
+            model = replace(model, encoding=Encoding()).with_classes(classes)
+        model.save("model.json")
         with matplotlib.rc_context({"svg.fonttype": "none"}):
             return blitz("show", "model.json", *flags, status=0)
 

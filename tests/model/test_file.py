@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from blitz_ooc import Model, ModelError, Report, load_model
+from blitz_ooc import Model, ModelError, Report, load_model, predict
 from blitz_ooc.model import Output
 from tests.models import FORMAT_1, model_of
 
@@ -19,6 +19,33 @@ def test_a_model_of_format_1_still_predicts(tmp_path, encoding):
     assert model.decision_function(X).tolist() == [0.25, -1.75]
     assert model.predict(X).tolist() == [4, 2]
     assert model.report.converged
+
+
+def test_a_model_of_format_2_still_predicts(tmp_path):
+    (tmp_path / "rows.csv").write_text("town,a\nKöln,NA\nBern,1\n", "utf-8")
+    model = load_model(FORMAT_1.with_name("format-2.json"))
+    scores = [2.5 - 1.25 * 2.5 - 0.75, 2.5 - 1.25]
+    assert predict(model, tmp_path / "rows.csv", scores=True).tolist() == scores
+    assert predict(model, tmp_path / "rows.csv").tolist() == ["no", "yes"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"kind": "category"', '"kind": "colour"'),
+        ('"mean": 2.5', '"mean": "2.5"'),
+        ('"id": 1', '"id": 0'),
+        ('"crosses": []', '"crosses": [["a", "b"]]'),
+        ('"ngrams": 1', '"ngrams": 0'),
+        ('"sample": "', '"sample": "?'),
+        ('"classes": ["no", "yes"], "weight"', '"classes": ["yes", "no"], "weight"'),
+    ],
+)
+def test_a_damaged_encoding_is_refused(tmp_path, old, new):
+    text = FORMAT_1.with_name("format-2.json").read_text()
+    (tmp_path / "model.json").write_text(text.replace(old, new))
+    with pytest.raises(ModelError, match="is damaged: 'encoding"):
+        load_model(tmp_path / "model.json")
 
 
 def test_saving_keeps_every_id_weight_name_and_figure(tmp_path):

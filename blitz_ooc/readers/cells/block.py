@@ -1,6 +1,6 @@
 """Some rows of a table, as every reader of tables gives them: cut into cells, and no more."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self, TypeAlias
@@ -16,6 +16,8 @@ MISSING, NUMBER, TIME, VECTOR, TRUTH, NUMERAL, TEXT = range(7)
 
 NANOSECONDS_A_DAY = 86_400 * 10**9
 _EXACT_INTEGERS = 2**53
+# How tools write one typed cell: 1 or 1.0; true, True or TRUE; a date, or its midnight.
+_WAYS = (str, "{}.0".format, str.title, str.upper, "{} 00:00:00".format)
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,15 @@ class Typed:
     values: Array
     holds: int = NUMBER
 
-    def spelled(self) -> Texts:
-        """Return the cells as a text table would have them."""
+    def spelled(self, are_known: Callable[[Texts], Array] | None = None) -> Texts:
+        """Return the cells as a text table has them. Of several ways, prefer one that is known."""
         distinct, inverse = np.unique(self.values, return_inverse=True)
-        return Texts.of(spelled(value, self.holds) for value in distinct.tolist()).take(inverse)
+        texts = [spelled(value, self.holds) for value in distinct.tolist()]
+        if are_known is None:
+            return Texts.of(texts).take(inverse)
+        ways = Texts.of(way(text) if text else "" for text in texts for way in _WAYS)
+        chosen = are_known(ways).reshape(-1, len(_WAYS)).argmax(axis=1)
+        return ways.take((len(_WAYS) * np.arange(len(texts)) + chosen)[inverse])
 
 
 @dataclass(frozen=True)
@@ -131,10 +138,7 @@ class Cells:
         return Typed(self.numbers[:, self.index[k]], int(self.holds[k]))
 
     def texts(self, columns: Array) -> Texts:
-        """Return the cells of some columns, row after row, with typed ones spelled out."""
-        if (self.holds[columns] != TEXT).any():
-            some = Cells.of(self.lines, [spell(self.column(k)) for k in columns.tolist()])
-            return Texts(some.text, some.spans.reshape(-1, 2))
+        """Return the cells of some columns of text, row after row."""
         if np.array_equal(self.index[columns], np.arange(self.spans.shape[1])):
             return Texts(self.text, self.spans.reshape(-1, 2))
         pairs = self.spans.view(np.int64)[:, :, 0].take(self.index[columns], axis=1)

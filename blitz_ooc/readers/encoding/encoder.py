@@ -22,7 +22,7 @@ from blitz_ooc.readers.buffers import BatchLimits
 from blitz_ooc.readers.cells.texts import Texts, joined
 from blitz_ooc.readers.encoding.bags import LONGEST_LEVEL
 from blitz_ooc.readers.encoding.features import encode
-from blitz_ooc.readers.encoding.kinds import Survey, log_kinds
+from blitz_ooc.readers.encoding.kinds import Survey, check_late_kinds, log_kinds
 from blitz_ooc.readers.encoding.layout import CellsJob, TableLayout
 from blitz_ooc.readers.encoding.levels import NameSink, Sightings
 from blitz_ooc.readers.encoding.means import Means
@@ -164,9 +164,10 @@ class Encoder(Generic[Result]):
     def _finish(self) -> None:
         schema, fields = self._schema, self._schema.fields.values()
         if not schema.is_open:
-            self._sightings.compare(fields, self._n_rows)
+            self._sightings.compare(fields)
             return
         log_kinds(fields)
+        check_late_kinds(schema.known, schema.fields)
         self._sightings.learn(fields, self._n_rows)
         lacking = [field for field in fields if field.id in self._have_missing]
         schema.is_missing_settled |= bool(lacking)

@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Kind
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.batch import Batch
 from blitz_ooc.readers.buffers import BatchLimits, RowTooLongError
-from blitz_ooc.readers.cells.block import Vectors, spell
+from blitz_ooc.readers.cells.block import TEXT, Cells, Typed, Vectors, spell
 from blitz_ooc.readers.cells.texts import Texts
 from blitz_ooc.readers.encoding import bags
 from blitz_ooc.readers.encoding.bags import Bag
-from blitz_ooc.readers.encoding.levels import Sightings
+from blitz_ooc.readers.encoding.hashing import text_ids
+from blitz_ooc.readers.encoding.levels import Sightings, sampled_ids
 from blitz_ooc.readers.encoding.parse import Parsed
 from blitz_ooc.readers.encoding.plan import Plan
 from blitz_ooc.readers.encoding.words import Words
@@ -23,8 +25,7 @@ def encode(parsed: Parsed, plan: Plan, sightings: Sightings, limits: BatchLimits
     cells, layout = parsed.cells, plan.layout
     found = [bags.numbers(parsed.values, plan.ids, plan.fills, plan.missing_ids)]
     if len(plan.levelled):
-        texts, seeds = cells.texts(plan.levelled), plan.seeds[plan.levelled]
-        found.append(bags.levels(texts, plan.level_names, seeds))
+        found.append(_levels(cells, plan.levelled, plan.level_names, plan))
         sightings.note(found[-1], plan.owners[plan.levelled], are_levels=True)
     many = _words(parsed, plan, limits) | {k: _bag_of(k, parsed, plan) for k in plan.vectors}
     for k, bag in many.items():
@@ -38,6 +39,22 @@ def encode(parsed: Parsed, plan: Plan, sightings: Sightings, limits: BatchLimits
     is_short = parsed.is_short and not layout.crosses
     kept = {layout.fields[k].name: spell(cells.column(k)).decoded() for k in layout.kept}
     return Batch(block, parsed.weights, is_short or fits_float32(block.values), parsed.bad, kept)
+
+
+def _levels(cells: Cells, columns: Array, names: Texts, plan: Plan) -> Bag:
+    seeds = plan.seeds[columns]
+    if (cells.holds[columns] != TEXT).any():
+        cells = Cells.of(cells.lines, [_spelled(cells, k, plan) for k in columns.tolist()])
+        columns = np.arange(len(columns))
+    return bags.levels(cells.texts(columns), names, seeds)
+
+
+def _spelled(cells: Cells, k: int, plan: Plan) -> Texts:
+    """A typed cell has no spelling of its own, so it takes that of a level in the sample."""
+    column, known = cells.column(k), sampled_ids(plan.layout.fields[k].sample)
+    if not (isinstance(column, Typed) and len(known)):
+        return spell(column)
+    return column.spelled(lambda texts: np.isin(text_ids(texts, plan.seeds[[k]]), known))
 
 
 def _words(parsed: Parsed, plan: Plan, limits: BatchLimits) -> dict[int, Bag]:
@@ -57,14 +74,16 @@ def _bag_of(k: int, parsed: Parsed, plan: Plan) -> Bag:
     """Return the features of one column that is not text, without `NAME:missing`."""
     field, cells = plan.layout.fields[k], parsed.cells.column(k)
     if field.kind.has_levels:
-        return bags.levels(spell(cells), Texts.of([field.name]), plan.seeds[[k]])
+        return _levels(parsed.cells, np.array([k]), Texts.of([field.name]), plan)
     if field.kind == Kind.VECTOR:
-        empty = Vectors.of(
-            np.zeros(n := len(parsed.labels), int), None, np.empty(0), np.ones(n, bool)
-        )
-        return bags.entries(
-            cells if isinstance(cells, Vectors) else empty, field.name, plan.seeds[k]
-        )
+        if not isinstance(cells, Vectors):  # Then all are missing.
+            cells = Vectors.of(
+                np.zeros(len(parsed.labels), int),
+                None,
+                np.empty(0),
+                np.ones(len(parsed.labels), bool),
+            )
+        return bags.entries(cells, field.name, plan.seeds[k])
     place = int((plan.numeric == k).argmax())
     values = parsed.values[:, place]
     filled = np.where(np.isnan(values), plan.fills[place], values)

@@ -1,16 +1,18 @@
 """Inferring the kind of each column from its first cells."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.encoding import Kind
+from blitz_ooc.encoding import Encoding, Kind
+from blitz_ooc.errors import DataError
 from blitz_ooc.readers.cells.block import MISSING, NUMBER, NUMERAL, TEXT, TIME, VECTOR, Cells
 from blitz_ooc.readers.cells.values import read_values
 from blitz_ooc.readers.encoding.layout import NO_ID, Field, TableLayout
+from blitz_ooc.readers.encoding.levels import sampled_ids
 from blitz_ooc.readers.tokens import is_numeral, listed, shown
 from blitz_ooc.runtime.log import log
 
@@ -81,6 +83,7 @@ class Survey:
         if not len(own) or not len(cells.lines):
             return
         holds = read_values(cells, columns, self._layout.origin.mark.for_kernel)[1]
+        holds[:, cells.holds[columns] == VECTOR] = VECTOR  # Even one with a null has entries.
         is_present = holds != MISSING
         firsts = self._seen[own] + is_present.argmax(axis=0)
         is_late = is_present.any(axis=0) & ~self._counts[own].any(axis=1) & (firsts >= SAMPLE_ROWS)
@@ -110,12 +113,26 @@ class Survey:
     def _decide(self, numbers: Array) -> None:
         for number in numbers[self._counts[numbers].any(axis=1)].tolist():
             tally, counts = self._tallies[number], self._counts[number].tolist()
-            tally.field.kind = _kind_of(*counts)
-            self._is_open[number] = False
-            if tally.field.id == NO_ID and tally.field.kind == Kind.TIME:
-                tally.field.kind = Kind.CATEGORY
-            elif tally.field.id != NO_ID and tally.field.kind == Kind.CATEGORY:
+            field, self._is_open[number] = tally.field, False
+            field.kind = _kind_of_label(*counts) if field.id == NO_ID else _kind_of(*counts)
+            if field.kind == Kind.CATEGORY:
                 _warn_of_lookalikes(tally, *counts)
+
+
+def check_late_kinds(known: Encoding, fields: Mapping[str, Field]) -> None:
+    """A store has levels for an undecided column. One of them can go on as `NAME:missing`."""
+    crossed = {name for pair in known.crosses for name in pair}
+    for column in known.columns:
+        if column.kind != Kind.UNDECIDED or (kind := fields[column.name].kind).has_levels:
+            continue
+        start = f"column {shown(column.name)} was always missing, and is now of the kind {kind}"
+        if column.name in crossed or len(sampled_ids(column.sample)) > 1:
+            cause = "crosses it" if column.name in crossed else "has several spellings of missing"
+            raise DataError(
+                f"{start}, but the store {cause} as levels; name it in --categorical, or convert "
+                "all the rows again with --overwrite"
+            )
+        log.warning("%s; it has no mean, so 0 fills its missing cells", start)
 
 
 def log_kinds(fields: Iterable[Field]) -> None:
@@ -134,13 +151,19 @@ def _kind_of(numbers: int, times: int, vectors: int, texts: int) -> Kind:
     return Kind.VECTOR if vectors else Kind.TIME if times == total else Kind.CATEGORY
 
 
+def _kind_of_label(numbers: int, times: int, vectors: int, texts: int) -> Kind:
+    """A few words among numbers are likelier to be bad rows than classes."""
+    return Kind.NUMBER if numbers + vectors > times + texts else Kind.CATEGORY
+
+
 def _warn_of_lookalikes(tally: _Tally, numbers: int, times: int, vectors: int, texts: int) -> None:
-    start, examples = f"column {shown(tally.field.name)} is a category", tally.examples
-    if examples and max(numbers, times) > texts:
-        what = "numbers; if it holds numbers, give --numeric" if numbers > times else "times"
-        log.warning(
-            "%s because of cells such as %s, but most are %s", start, shown(examples[0]), what
-        )
-    for what, pattern in _LOOKALIKES.items():
-        if examples and all(map(pattern.fullmatch, examples)):
-            log.warning("%s, but cells such as %s look like %s", start, shown(examples[0]), what)
+    if not (examples := tally.examples):
+        return
+    remedies = [what for what, like in _LOOKALIKES.items() if all(map(like.fullmatch, examples))]
+    start, example = f"column {shown(tally.field.name or 'y')} is a category", shown(examples[0])
+    if max(numbers, times) > texts:
+        most = "numbers; if it holds numbers, give --numeric"
+        most = most if numbers > times else "times; correct or empty the others"
+        log.warning("%s because of cells such as %s, but most are %s", start, example, most)
+    elif remedies:
+        log.warning("%s, but cells such as %s look like %s", start, example, remedies[0])

@@ -11,9 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.encoding import Kind
+from blitz_ooc.encoding import Column, Kind
 from blitz_ooc.readers.cells.texts import Texts
 from blitz_ooc.readers.encoding.bags import Bag
+from blitz_ooc.readers.encoding.hashing import seeds_of, text_ids
 from blitz_ooc.readers.encoding.layout import Field
 from blitz_ooc.readers.tokens import LARGEST_ID, shown
 from blitz_ooc.runtime.jit import kernel
@@ -69,7 +70,9 @@ class Sightings:
         for field in fields:
             if (found := self._samples.get(field.id)) is None:
                 continue
-            field.sample = np.union1d(_ids(field.sample), found)[:_SAMPLE].astype("<u8").tobytes()
+            field.sample = (
+                np.union1d(sampled_ids(field.sample), found)[:_SAMPLE].astype("<u8").tobytes()
+            )
             count = len(found) if len(found) < _SAMPLE else (_SAMPLE - 1) * 2**64 / int(found[-1])
             if n_rows >= _LEAST_ROWS and count > _OWN_SHARE * n_rows:
                 log.warning(
@@ -78,21 +81,12 @@ class Sightings:
                     shown(field.name),
                 )
 
-    def compare(self, fields: Iterable[Field], n_rows: int) -> None:
+    def compare(self, fields: Iterable[Field]) -> None:
         """Warn of a column whose levels are not those of its sample."""
         self._take_offers()
         for field in fields:
-            known, found = _ids(field.sample), self._samples.get(field.id, _ids(b""))
-            is_whole = len(known) < _SAMPLE
-            found = found if is_whole else found[found <= known[-1]]
-            is_telling = n_rows >= _LEAST_ROWS // 2 and (is_whole or len(found) >= _LEAST_SAMPLED)
-            n_new = len(np.setdiff1d(found, known))
-            if field.kind == Kind.CATEGORY and is_telling and n_new > _NEW_SHARE * len(found):
-                log.warning(
-                    "in column %s, nearly every level is new, and so counts for nothing; check "
-                    "that it is spelled as in the training data",
-                    shown(field.name),
-                )
+            if field.id in self._samples:
+                warn_of_new_levels(field, self._samples[field.id])
 
     def _offer(self, ids: Array, owners: Array) -> None:
         """Keep the ids that may belong in a sample, until there are enough to be worth sorting."""
@@ -119,7 +113,21 @@ class Sightings:
             self._limits[owner] = sample[-1] if len(sample) == _SAMPLE else LARGEST_ID
 
 
-def _ids(sample: bytes) -> Array:
+def warn_of_new_levels(column: Column | Field, found: Array) -> None:
+    """Compare the column's sample with that of other rows. An empty cell shows no spelling."""
+    known, empty = sampled_ids(column.sample), text_ids(Texts.of([""]), seeds_of([column.name]))
+    is_whole, found = len(known) < _SAMPLE, np.setdiff1d(found, empty)
+    found = found if is_whole else found[found <= known[-1]]
+    is_telling = column.kind == Kind.CATEGORY and len(found) >= (1 if is_whole else _LEAST_SAMPLED)
+    if is_telling and len(np.setdiff1d(found, known)) > _NEW_SHARE * len(found):
+        log.warning(
+            "in column %s, nearly every level is new, and so counts for nothing; check that it is "
+            "spelled as in the training data",
+            shown(column.name),
+        )
+
+
+def sampled_ids(sample: bytes) -> Array:
     return np.frombuffer(sample, "<u8")
 
 

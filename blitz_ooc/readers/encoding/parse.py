@@ -19,6 +19,8 @@ from blitz_ooc.readers.encoding.plan import Plan
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.tokens import LineError, is_missing, listed, shown
 
+_OR_SKIP = ", or give --skip-bad-rows"
+
 _Fault: TypeAlias = tuple[int, Callable[[], str]]  # A row, and what is wrong with it.
 
 
@@ -74,8 +76,9 @@ def _bad_rows(
     lines = np.array(sorted({*broken, *whys}), np.int64)
     positions = cells.lines.searchsorted(lines) + cells.broken_lines.searchsorted(lines)
     for count, (line, position) in enumerate(zip(lines.tolist(), positions.tolist(), strict=True)):
-        is_told = count < REPORTED_ROWS
-        bad.add(position, f"{plan.layout.origin.place(line)}: {whys[line]()}" if is_told else "")
+        why = whys[line]() if count < REPORTED_ROWS else ""
+        why = why.replace(_OR_SKIP, "") if skip else why
+        bad.add(position, why and f"{plan.layout.origin.place(line)}: {why}")
     return bad
 
 
@@ -107,21 +110,19 @@ def _why_unfit(field: Field, cell: bytes, holds: int, schema: Schema) -> str:
         return f"{start} is not {what.get(field.kind, 'a number')}{found}; correct it{remedies}"
     state = f"{start} is not a finite number" if cell else f"{start} is empty"
     if field.id == NO_ID:
-        return f"{state}; fill it in, or give --skip-bad-rows"
+        return f"{state}; fill it in{_OR_SKIP}"
     if schema.missing == "error":
         return f"{state}; fill it in, or give --missing mean or --missing zero"
     return f"{state}, and no mean was kept for the column; fill it in, or give --missing zero"
 
 
 def _other_remedies(field: Field, schema: Schema) -> str:
-    if not (schema.is_open and field.name):
-        return ", or give --skip-bad-rows"
+    if not (schema.is_open and field.name) or field is schema.weight:
+        return _OR_SKIP
     if not (field.is_new or (field.id == NO_ID and not schema.is_known)):
-        return f", or give --skip-bad-rows; the store has the column as a {field.kind}"
+        return f"{_OR_SKIP}; the store has the column as a {field.kind}"
     flags = "--categorical or --ignore" if field.id != NO_ID else "--categorical"
-    if field is schema.weight:
-        return ", or give --skip-bad-rows"
-    return f", or give --skip-bad-rows; if the column is no {field.kind}, name it in {flags}"
+    return f"{_OR_SKIP}; if the column is no {field.kind}, name it in {flags}"
 
 
 def _text_labels(cells: Cells, plan: Plan) -> tuple[Array, list[str]]:
@@ -135,13 +136,13 @@ def _text_labels(cells: Cells, plan: Plan) -> tuple[Array, list[str]]:
 def _wrong_labels(places: Array, texts: list[str], schema: Schema) -> Iterator[_Fault]:
     def why(text: str) -> str:
         if is_missing(text):
-            return f"the label{f', {shown(text)},' * bool(text)} is missing; fill it in, or {skip}"
+            return f"the label{f', {shown(text)},' * bool(text)} is missing; fill it in{_OR_SKIP}"
         return (
             f"the label is {shown(text)}, but the model's classes are {listed(schema.classes)}; "
-            f"label the rows as the training data was, or {skip}"
+            f"label the rows as the training data was{_OR_SKIP}"
         )
 
-    skip, known = "give --skip-bad-rows", set(texts if schema.is_open else schema.classes)
+    known = set(texts if schema.is_open else schema.classes)
     is_wrong = np.array([is_missing(text) or text not in known for text in texts], bool)
     for row in np.flatnonzero(is_wrong[places.astype(np.intp)]).tolist():
         yield row, partial(why, texts[int(places[row])])
@@ -154,7 +155,10 @@ def _undecodable(cells: Cells, plan: Plan) -> Iterator[_Fault]:
     columns = [*plan.levelled, *plan.worded, *layout.kept, *label]
     if not columns or cells.text.max(initial=0) < 128 or _is_utf8(cells.text):
         return
-    why = "{}, {}, is not UTF-8; save the table as UTF-8, or name its --encoding, such as cp1252"
+    why = "{}, {}, is not UTF-8; save the table as UTF-8, or "
+    why += (
+        "name its --encoding, such as cp1252" if layout.origin.unit == "line" else "give --ignore"
+    )
     for k in columns:
         texts = spell(cells.column(k))
         rows = np.flatnonzero(texts.beyond_ascii())

@@ -88,7 +88,10 @@ class Schema:
 
     def is_wanted(self, name: str) -> bool:
         """Return whether this is the name of the label, in any case, or of a known feature."""
-        return name in self.fields or (bool(name) and name.lower() == self.label.name.lower())
+        return name in self.fields or self.is_label(name)
+
+    def is_label(self, name: str) -> bool:
+        return bool(name) and name.lower() == self.label.name.lower()
 
     def leave_out_index(self, names: Sequence[str], place: str) -> set[str]:
         """Return the columns of a data frame's index, but for the label and known features."""
@@ -225,7 +228,7 @@ class Schema:
                 f"one of {listed(names)}"
             )
         found = [name for name in names if label and name == label]
-        found = found or [n for n in names if n not in self.fields and self.is_wanted(n)]
+        found = found or [n for n in names if n not in self.fields and self.is_label(n)]
         if len(set(found)) == 1:
             label = found[0]
         elif is_needed:

@@ -19,7 +19,14 @@ from blitz_ooc.readers.cells.decimals import DecimalMark
 from blitz_ooc.readers.encoding.layout import BYTES_PER_COLUMN, CellsJob, Origin
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.tables import records
-from blitz_ooc.readers.tables.headers import Top, find_top, has_row_names, is_row, number_in
+from blitz_ooc.readers.tables.headers import (
+    Top,
+    find_top,
+    has_row_names,
+    is_header,
+    is_row,
+    number_in,
+)
 from blitz_ooc.readers.tables.records import records_of
 from blitz_ooc.readers.text.lines import Lines, line_blocks
 from blitz_ooc.readers.text.streams import Source
@@ -49,23 +56,22 @@ class DelimitedReader:
         top = find_top(head, options.separator, schema)
         self._dialect, first = top.dialect, top.records[top.first]
         self.marker, place = top.dialect.marks[0], f"{source.name}, line {first.line}"
-        try:
-            check_text(first.text[:100])
-            names: Sequence[str] = self._header(top) if schema.has_header else [""] * top.width
-        except LineError as error:
-            raise DataError(f"{place}: {error}") from None
-        names = (
-            schema.matched(names, place)
-            if schema.has_header
-            else schema.numbered(len(names), place)
-        )
+        names = self._names_in(top, place, is_certain=bool(options.header))
         mark = DecimalMark(options.decimal_mark, top.dialect.separator, source.name)
         origin = Origin(source.name, "line", mark)
         self._names, self._layout = names, schema.layout(names, place, origin, keys=keys)
         schema.separator = top.dialect.separator
         if top.first:
-            what = "header; the title" if schema.has_header else "first row; the title"
-            log.warning("%s: this is the %s above it is not read", place, what)
+            what = "header" if schema.has_header else "first row"
+            log.warning("%s: this is the %s; the title above it is not read", place, what)
+        label = (
+            self._layout.positions[self._layout.label :][:1]
+            if self._layout.label is not None
+            else []
+        )
+        self._labels = {
+            at: {row.cells[at] for row in top.records if at < len(row.cells)} for at in label
+        }
         self._set_roles(place)
         above = top.records[: top.first + schema.has_header]
         self._top = head[: above[-1].stop] if above else b""
@@ -91,26 +97,37 @@ class DelimitedReader:
     def check_start(self, start: bytes) -> None:
         check_text(start[:100])
 
-    def _header(self, top: Top) -> list[str]:
-        header, below = top.records[top.first], top.records[top.first + 1 :]
-        if header.state in _QUOTE_FAULTS:
-            raise LineError(_QUOTE_FAULTS[header.state])
+    def _names_in(self, top: Top, place: str, is_certain: bool) -> Sequence[str]:
+        """`is_certain` if `--header` was given."""
+        schema, (first, *below) = self._schema, top.records[top.first :]
+        rows = [row.cells for row in below]
         try:
-            names = [""] * has_row_names(top) + [canonical(cell.decode()) for cell in header.cells]
-        except UnicodeDecodeError as error:
-            raise LineError(
-                f"the encoding of the column name {shown(error.object)} is not UTF-8; "
-                "save the table as UTF-8, or name its --encoding, such as cp1252"
-            ) from None
+            check_text(first.text[:100])
+            names = _header_names(top) if schema.has_header else None
+        except LineError as error:
+            raise DataError(f"{place}: {error}") from None
+        if names is None:
+            numbers = schema.numbered(top.width, place)
+            if is_header(first.cells, rows, schema):
+                log.warning(
+                    "%s: this looks like a header, but is read as a row; see --header", place
+                )
+            return numbers
         # R and Python's csv module can quote names, and no number.
-        is_quoted = header.text.count(b'"') >= 2 * len(header.cells)
+        is_quoted = first.text.count(b'"') >= 2 * len(first.cells)
         is_quoted &= any(row.text.count(b'"') < 2 * len(row.cells) for row in below[:2])
-        if not is_quoted and is_row(names, [row.cells for row in below], self._schema):
-            raise LineError(
-                f"the table has no header: {shown(header.text.strip())} looks like a row; give "
-                "--no-header or, if these are the names, put a letter in one that is a number"
+        if not (is_quoted or is_certain) and is_row(names, rows, schema):
+            row = next(
+                each
+                for each in top.records
+                if each is first or (len(each.cells) == top.width and any(each.cells[1:]))
             )
-        return names
+            raise DataError(
+                f"{self._source.name}, line {row.line}: the table has no header: "
+                f"{shown(row.text.strip())} looks like a row; give --no-header or, if these are "
+                "the names, --header"
+            )
+        return schema.matched(names, place)
 
     def _set_roles(self, place: str) -> None:
         """Unnamed columns at the start are an index. Any others must be empty."""
@@ -120,6 +137,13 @@ class DelimitedReader:
         self._roles = np.where([False] * n_index + is_empty, records.EMPTY, records.IGNORED)
         self._roles[read], self._n_read = np.arange(len(read)), len(read)
         self._least = max((at + 1 for at, name in enumerate(names) if name), default=1)
+        # A spreadsheet's empty row is no row, unless training had such cells and no label is due.
+        is_unlabelled = not (
+            schema.is_open or schema.need_labels or any(map(schema.is_label, names))
+        )
+        self._may_be_empty = is_unlabelled and any(
+            not c.kind.is_numeric or c.has_missing for c in schema.known.columns
+        )
         if n_index and schema.is_open:
             schema.warn_once(
                 place, "the first column has no name, so it is an index and is dropped"
@@ -135,7 +159,10 @@ class DelimitedReader:
         mark.infer(rows, {at: f.cell for at, f in fields.items() if f.kind in may_be_numbers})
 
     def _cells(self, block: Lines) -> Cells:
-        text, columns = block.text, (self._roles, self._least, self._header_text)
+        text, columns = (
+            block.text,
+            (self._roles, self._least, self._header_text, self._may_be_empty),
+        )
         most = min(block.count, len(text) // self._least) + 1
         spans, lines = np.empty((most, self._n_read, 2), np.int32), np.empty(most, np.int64)
         place, marks, broken, causes = (0, block.first, 0), self._dialect.marks, [], list[str]()
@@ -145,7 +172,7 @@ class DelimitedReader:
             )
             if state == records.SOUND:
                 break
-            if state == records.MULTILINE and self._allows_multiline(line):
+            if state < records.RAGGED and self._allows(state, text[at:stop].tobytes(), line):
                 row += 1
             else:
                 broken.append(line)
@@ -155,13 +182,24 @@ class DelimitedReader:
         cells = Cells.of_text(lines[:row], text, spans[:row])
         return replace(cells, broken_lines=np.array(broken, np.int64), causes=tuple(causes))
 
-    def _allows_multiline(self, line: int) -> bool:
-        """Between tabs, two stray quotes are likelier than a cell that holds whole rows."""
-        if self._schema.quotes is None and self._dialect.separator != "\t":
-            place = self._layout.origin.place(line)
-            self._schema.warn_once(place, _QUOTE_FAULTS[records.MULTILINE])
+    def _allows(self, state: int, record: bytes, line: int) -> bool:
+        """Judge a record that may or may not be a row, and warn if it is taken for one."""
+        schema, separator = self._schema, self._dialect.separator.encode()
+        if state == records.BLANK:
+            schema.warn_once(
+                self._layout.origin.place(line), "a row of empty cells gets a prediction too"
+            )
             return True
-        return bool(self._schema.quotes)
+        lines = [each.split(separator) for each in record.splitlines()]
+        have_labels = any(
+            all(at < len(cells) and cells[at].strip(b'" ') in labels for cells in lines)
+            for at, labels in self._labels.items()
+        )
+        # Then two stray quotes are likelier than a cell that holds whole rows.
+        if schema.quotes is None and not (have_labels or separator == b"\t"):
+            schema.warn_once(self._layout.origin.place(line), _QUOTE_FAULTS[records.MULTILINE])
+            return True
+        return bool(schema.quotes)
 
     def _cause(self, state: int, n_cells: int, text: bytes) -> str:
         names = self._names
@@ -187,6 +225,19 @@ class DelimitedReader:
         what = "the header has" if self._schema.has_header else "the others have"
         remedy += f"; {_NO_QUOTES}" * (self._dialect.has_quotes and len(text.splitlines()) > 1)
         return f"the row has {n_cells} cells, but {what} {len(names)}; {remedy}"
+
+
+def _header_names(top: Top) -> list[str]:
+    header = top.records[top.first]
+    if header.state in _QUOTE_FAULTS:
+        raise LineError(_QUOTE_FAULTS[header.state])
+    try:
+        return [""] * has_row_names(top) + [canonical(cell.decode()) for cell in header.cells]
+    except UnicodeDecodeError as error:
+        raise LineError(
+            f"the encoding of the column name {shown(error.object)} is not UTF-8; "
+            "save the table as UTF-8, or name its --encoding, such as cp1252"
+        ) from None
 
 
 def _first_lines(source: Source) -> bytes:

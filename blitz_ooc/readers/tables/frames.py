@@ -38,8 +38,6 @@ class FrameTable:
         self._layout = layout = schema.layout(names, "X", origin, outside=list(outside))
         self._frame, self._outside, self.shape = frame, list(outside.values()), frame.shape
         self._positions = np.array(layout.positions, np.intp)
-        for position in layout.positions if frame.is_arrow else ():
-            check_type(frame.table.schema.field(position).type, names[position], "X")
         # Then the frame's own library can make the whole block at once.
         self._are_numbers = (
             not layout.kept
@@ -76,6 +74,8 @@ class FrameTable:
 
 
 def _column(array: Any, field: Field) -> ColumnCells:
+    if not isinstance(array, np.ndarray):
+        check_type(array.type, field.name, "X")
     try:
         return array_cells(array) if isinstance(array, np.ndarray) else arrow_cells(array)
     except ValueError as error:

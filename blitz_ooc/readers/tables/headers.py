@@ -42,7 +42,7 @@ def find_top(head: bytes, separator: str | None, schema: Schema) -> Top:
         (is_found, _), top = max((_best_header(top, schema) for top in tops), key=lambda p: p[0])
         if is_found:
             return top
-    return max(map(_below_titles, tops), key=lambda top: _merit(top, schema))
+    return max((_below_titles(top, schema) for top in tops), key=lambda top: _merit(top, schema))
 
 
 def _best_header(top: Top, schema: Schema) -> tuple[tuple[bool, int], Top]:
@@ -64,11 +64,19 @@ def _best_header(top: Top, schema: Schema) -> tuple[tuple[bool, int], Top]:
     return best, Top(top.dialect, top.records, position)
 
 
-def _below_titles(top: Top) -> Top:
+def _below_titles(top: Top, schema: Schema) -> Top:
     counts = Counter(len(record.cells) for record in top.records if record.cells)
     usual = max(counts, key=lambda width: (counts[width], width), default=0)
-    rows = (at for at, each in enumerate(top.records) if not 0 < len(each.cells) < usual)
-    first = next(rows)
+    least = usual - (usual == schema.width and usual > 2)  # One cell fewer is a row with no label.
+    firsts = Counter(record.cells[0] for record in top.records if record.cells)
+
+    def is_title(cells: list[bytes]) -> bool:
+        is_padded = len(cells) > 2 and not any(cells[1:]) and len(top.records) > 1
+        return 0 < len(cells) < least or (
+            is_padded and firsts[cells[0]] == 1 and number_in(cells[0]) is None
+        )
+
+    first = next((at for at, each in enumerate(top.records) if not is_title(each.cells)), 0)
     if len(top.records[first].cells) != usual:  # It will be refused, or skipped, as any row is.
         records = [*top.records]
         records[first] = replace(records[first], cells=[b""] * usual)
@@ -92,9 +100,26 @@ def has_row_names(top: Top) -> bool:
     if not rows or any(len(row.cells) != top.width + 1 for row in rows):
         return False
     keys = [row.cells[0] for row in rows]
-    are_quoted = all(row.text.startswith(b'"') for row in rows) and len(set(keys)) == len(keys)
+    are_quoted = all(row.text.startswith(b'"') for row in rows)
     are_counted = len(rows) >= _LEAST_ROWS and keys == [b"%d" % (k + 1) for k in range(len(rows))]
-    return (are_quoted or are_counted) and any(row.cells[-1] for row in rows)
+    are_words = top.dialect.separator != "," and len(rows) > 1 and not _are_numbers(keys)
+    are_names = len(set(keys)) == len(keys) and (are_quoted or are_counted or are_words)
+    return are_names and any(row.cells[-1] for row in rows)
+
+
+def is_header(first: list[bytes], rows: Sequence[list[bytes]], schema: Schema) -> bool:
+    """Return whether the first row of a table that is said to have no header looks like one."""
+    label = int(schema.label.name) - 1 if schema.label.name.isdigit() else None
+    classes = {text.encode() for text in schema.classes} if len(first) == schema.width else set()
+    for at, cell in enumerate(first):
+        below = [row[at] for row in rows if at < len(row)]
+        is_word = not is_missing(cell) and number_in(cell) is None and cell not in below
+        if is_word and (
+            _are_numbers(below)
+            or (at == label and below and classes.issuperset(below) and cell not in classes)
+        ):
+            return True
+    return False
 
 
 def is_row(names: Sequence[str], rows: Sequence[list[bytes]], schema: Schema) -> bool:
@@ -106,25 +131,18 @@ def is_row(names: Sequence[str], rows: Sequence[list[bytes]], schema: Schema) ->
     if any(_are_numbers(cells) or not cells for cells in below.values()):
         return False
     features = [name for name in filled.values() if name != schema.label.name]
-    if any(name in schema.fields for name in features if words) or (
-        features and all(name in schema.fields for name in features)
-    ):
+    are_known = [name in schema.fields for name in features]
+    if any(are_known) and (words or all(are_known)):
         return False
-    recurring = [at for at in words if sum(cell == words[at] for cell in below[at]) > 1]
-    is_joined = [name.encode() for name in names] in rows
-    if not is_joined and any(numbers or filled[at] == schema.label.name for at in recurring):
+    recurring = {filled[at] for at in words if words[at] in below[at]}
+    is_repeated = [name.encode() for name in names] in rows  # Files were joined.
+    if not is_repeated and (schema.label.name in recurring or (numbers and recurring)):
         return True
-    if not numbers:
-        return False
     if len(set(numbers.values())) < len(numbers):
         return True
-    if not words and _count_off(list(filled.values()), features):
+    if not numbers or any(schema.is_wanted(filled[at]) for at in words):
         return False
-    if (
-        words
-        and schema.label.name not in (filled[at] for at in numbers)
-        and any(map(schema.is_wanted, names))
-    ):
+    if not words and _count_off(list(filled.values()), features):
         return False
     unlike = sum(_is_unlike(number, at, rows) for at, number in numbers.items())
     return 2 * unlike <= len(numbers)

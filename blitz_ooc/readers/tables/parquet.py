@@ -20,7 +20,7 @@ from blitz_ooc.errors import DataError, import_extra
 from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
-from blitz_ooc.readers.cells.block import Cells
+from blitz_ooc.readers.cells.block import Cells, ColumnCells
 from blitz_ooc.readers.encoding.layout import BYTES_PER_COLUMN, CellsJob, Origin
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.spool import Spool
@@ -59,9 +59,13 @@ class ParquetReader:
                 budget.reserve(fixed, f"load the Parquet footer of {source.name}")
         with self._open() as file, self._naming_damage():
             stored, metadata, place = file.schema_arrow, file.metadata, source.name
-            index = schema.leave_out_index(_index_of(stored, metadata, place), place)
+            index, self._durations = _from_pandas(metadata, place)
+            names = [
+                each for each in stored.names if each in index or _UNNAMED_INDEX.fullmatch(each)
+            ]
+            index = schema.leave_out_index(names, place)
             fields = [each for each in stored if each.name not in index]
-            names = schema.matched([canonical(each.name) for each in fields], place)
+            names = [*schema.matched([canonical(each.name) for each in fields], place)]
             origin = Origin.typed(place, options.decimal_mark)
             self._layout = schema.layout(names, place, origin, keys=keys)
             read = [fields[at] for at in self._layout.positions]
@@ -105,9 +109,14 @@ class ParquetReader:
                 lines = np.arange(start, min(start + starts.step, starts.stop)) + 1
                 if (rows := next(batches, None)) is None or rows.num_rows != len(lines):
                     raise OSError("a column does not have the rows that the footer gives")
-                yield Cells.of(lines, [arrow_cells(rows.column(name)) for name in names])
+                yield Cells.of(lines, [self._column(rows.column(name), name) for name in names])
             del batches
         self._arrow.default_memory_pool().release_unused()
+
+    def _column(self, array: Any, name: str) -> ColumnCells:
+        if name in self._durations and self._arrow.types.is_time64(array.type):  # From fastparquet.
+            array = array.view(self._arrow.duration(array.type.unit))
+        return arrow_cells(array)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -157,16 +166,18 @@ def _footer_size(source: Source) -> int:
         return size if size < before and file.read(4) == b"PAR1" else 0
 
 
-def _index_of(schema: Any, metadata: Any, name: str) -> list[str]:
-    """Return the columns in which pandas, Dask or fastparquet has stored a data frame's index."""
+def _from_pandas(metadata: Any, name: str) -> tuple[set[str], set[str]]:
+    """Return the columns that pandas, Dask or fastparquet calls its index, and its durations."""
     try:
         described = json.loads((metadata.metadata or {}).get(b"pandas", "{}"))
-        entries = described.get("index_columns", [])
-        index = {each for each in entries if isinstance(each, str)}  # A range is not stored.
-    except (ValueError, TypeError, AttributeError, RecursionError):
+        entries, columns = described.get("index_columns", []), described.get("columns", [])
+        durations = {each["name"] for each in columns if "timedelta" in str(each["numpy_type"])}
+        return {
+            each for each in entries if isinstance(each, str)
+        }, durations  # A range is no column.
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
         log.warning("%s: its pandas metadata is damaged, so an index may be trained on", name)
-        index = set()
-    return [each for each in schema.names if each in index or _UNNAMED_INDEX.fullmatch(each)]
+        return set(), set()
 
 
 def _bands(costs: dict[str, int], room: int) -> list[list[str]]:

@@ -190,22 +190,31 @@ def split_rows(
     block: Array,
     place: tuple[int, int, int],
     marks: tuple[int, int],
-    columns: tuple[Array, int, Array],
+    columns: tuple[Array, int, Array, bool],
     spans: Array,
     lines: Array,
 ) -> tuple[tuple[int, int, int], int, int, int, int]:
     """Fill rows of `spans` and `lines` from a place, which is a byte, a line and a row.
 
-    `columns` has their roles, the least cells in a row, and the header's text. Stop at a record
-    that is broken, or whose every line looks like a row, which is `MULTILINE`. Return its place,
-    its end, its lines, its cells and its state.
+    `columns` has their roles, the least cells in a row, the header's text, and whether a row may
+    have only empty cells. Stop at such a row, which is `BLANK`; at one whose every line looks like
+    a row, which is `MULTILINE`; or at a record that is broken. Return its place, its end, its
+    lines, its cells and its state.
     """
-    (at, line, row), (roles, least, header), text = place, columns, pointer(block)
+    (at, line, row), (roles, least, header, may_be_empty), text = place, columns, pointer(block)
     while at < len(block):
         out = pointer(spans[row])
         stop, count, filled, n_lines, state = _record(
             text, at, len(block), marks, pointer(roles), len(roles), out
         )
+        if (
+            state == BLANK
+            and may_be_empty
+            and count >= least
+            and (count > 1 or text[at] == marks[1])
+        ):
+            lines[row] = line
+            return (at, line, row), stop, n_lines, count, BLANK
         if state != BLANK:
             if state < STRAY_QUOTE and (count < least or filled > len(roles)):
                 state = RAGGED

@@ -290,3 +290,29 @@ def test_prediction_warns_if_nearly_every_level_is_new(write, caplog, n_levels, 
     known = read_table(table(write, a=cells)).reader.encoding
     read_table(table(write, a=[*map(spell, cells[:500]), "other"]), frozen=known)
     assert caplog.text.count("column 'a', nearly every level is new") == n_warnings
+
+
+def test_a_typed_cell_takes_the_spelling_of_a_known_level(tmp_path):
+    times = pd.to_datetime(["2024-01-31 00:00", "2024-01-31 10:30", None])
+    frame = pd.DataFrame({"y": 1, "a": [1, 2, None], "b": [True, False, True], "c": times})
+    frame.to_csv(tmp_path / "table.csv", index=False)
+    found = read_table(tmp_path / "table.csv", categorical="a..c")
+    assert sorted(found.named_rows[0][1]) == ["a=1.0", "b=True", "c=2024-01-31 00:00:00"]
+    assert read_table(frame, frozen=found.reader.encoding).rows == found.rows
+
+
+def test_vectors_that_all_have_a_null_keep_their_other_entries(save):
+    assert rows_of(save({"y": [1], "v": [[2.0, None]]})) == [{"v[0]": 2, "v:missing": 1}]
+
+
+@pytest.mark.parametrize("engine", ["pyarrow", "fastparquet"])
+def test_a_duration_is_a_number_of_days(tmp_path, engine):
+    frame = pd.DataFrame({"y": 1, "a": pd.to_timedelta([30, 48], unit="h")})
+    frame.to_parquet(tmp_path / "table", engine=engine)
+    assert rows_of(tmp_path / "table") == rows_of(frame) == [{"a": 1.25}, {"a": 2}]
+
+
+def test_a_word_among_numeric_labels_is_a_bad_row_unless_they_are_said_to_be_classes(write):
+    path = write("y,a\n0,1\noops,2\n1,3\n")
+    assert read_table(path, skip_bad_rows=True).rows == [(0, {0: 1}), (1, {0: 3})]
+    assert read_table(path, categorical="y").reader.encoding.classes == ("0", "oops", "1")

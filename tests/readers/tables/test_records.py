@@ -66,9 +66,13 @@ def test_a_broken_quote_costs_one_line_if_rows_are_skipped(write):
     assert (found.named_rows, found.reader.n_skipped) == ([(0, {"a=q": 1}), (1, {"a=r": 1})], 1)
 
 
-def test_between_commas_a_cell_of_whole_rows_is_read_with_a_warning(write, caplog):
-    assert read_table(write('y,a\n1,"p\n0,q"\n')).named_rows == [(1, {"a=p\n0,q": 1})]
+def test_between_commas_lines_that_look_like_rows_are_rows_if_they_have_labels(write, caplog):
+    assert read_table(write('y,a\n1,"p\nwell,q"\n')).named_rows == [(1, {"a=p\nwell,q": 1})]
     assert "--no-quotes" in caplog.text
+    path = write('y,a\n0,r\n1,"p\n0,q"\n')
+    with pytest.raises(DataError, match=r"line 3: .*--quotes.*--no-quotes"):
+        read_table(path)
+    assert read_table(path, quotes=True).named_rows[1:] == [(1, {"a=p\n0,q": 1})]
 
 
 def test_a_quote_inside_a_bare_cell_is_a_character(write):
@@ -80,9 +84,9 @@ ROWS = [(k % 2, {"2": 20 + k, f"3={'pq'[k % 3 > 0]}": 1}) for k in range(9)]
 
 
 @pytest.mark.parametrize("separator", ",\t;|")
-@pytest.mark.parametrize("title", ["", "Export\n", "Clicks, Monday\n\n"])
+@pytest.mark.parametrize("title", ["", "Export\n", "Clicks, Monday\n\n", "Export@@\n"])
 def test_without_a_header_columns_are_numbered_and_short_lines_are_titles(write, separator, title):
-    path = write(title + BODY.replace(",", separator))
+    path = write(title.replace("@", separator) + BODY.replace(",", separator))
     assert read_table(path, header=False, label_column=1).named_rows == ROWS
 
 
@@ -102,6 +106,8 @@ def test_a_later_table_without_a_header_may_lack_only_its_label(write):
         )
     with pytest.raises(DataError, match="line 1: the row has 4 cells, but a labelled row has 3"):
         read_table(write("1,21,q,r\n"), **keywords)
+    with pytest.raises(DataError, match="line 1: the row has 2 cells"):
+        read_table(write("21,q\n" + BODY), **keywords)
     with pytest.raises(DataError, match="so it has no label"):
         read_table(write("21,q\n"), known=known, label_column=None)
 
@@ -118,8 +124,9 @@ def test_any_separator_can_be_given(write, separator):
         ",y,a\n0,1,p\n1,0,q\n",
         '"","y","a"\n"1",1,"p"\n"2",0,"q"\n',
         '"y","a"\n"Ulm",1,"p"\n"Bonn",0,"q"\n',
+        "y\ta\nUlm\t1\tp\nBonn\t0\tq\n",
     ],
-    ids=["pandas", "write.csv", "write.table"],
+    ids=["pandas", "write.csv", "write.table", "unquoted"],
 )
 def test_an_unnamed_index_is_dropped_with_a_word(write, caplog, text):
     assert read_table(write(text)).named_rows == [(1, {"a=p": 1}), (0, {"a=q": 1})]
@@ -144,3 +151,27 @@ def test_text_that_is_not_utf8_needs_its_encoding_unless_it_is_not_read(write):
         read_table(path)
     assert read_table(path, encoding="cp1252").named_rows[1] == (0, {"a=Köln": 1, "b": 3})
     assert read_table(path, ignore="a").named_rows[1] == (0, {"b": 3})
+
+
+def test_a_header_that_is_read_as_a_row_gets_a_warning(write, caplog):
+    known = read_table(write("p,no\nq,yes\n"), header=False, label_column=2).reader.encoding
+    assert caplog.messages == []
+    read_table(write("a,y\np,no\n"), frozen=known, need_labels=False, label_column=None)
+    assert "line 1: this looks like a header" in caplog.text
+
+
+def test_names_that_look_like_a_row_can_be_vouched_for(write):
+    path = write("a,y\np,y\nq,n\n")
+    with pytest.raises(DataError, match=r"no header.*--header"):
+        read_table(path)
+    assert len(read_table(path, header=True).rows) == 2
+
+
+def test_an_unlabelled_row_of_empty_cells_is_a_row_if_training_had_levels(write, caplog):
+    known = read_table(write("a,b,y\np,1,0\n,,1\nq,3,1\n")).reader.encoding
+    keywords = {"frozen": known, "need_labels": False, "label_column": None}
+    rows = [row for _, row in read_table(write("a,b\np,1\n,\n\nq,3\n"), **keywords).rows]
+    assert "line 3: a row of empty cells" in caplog.text
+    assert rows == [
+        row for _, row in read_table(write("a,b,y\np,1,0\n,,1\n,,\nq,3,1\n"), **keywords).rows
+    ]
