@@ -2,16 +2,17 @@
 
 import base64
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from blitz_ooc.names import canonical
 from blitz_ooc.options import MISSING_RULES
 
 # A column's own id is below this. The id of a level, a word or a cross is a hash, and is not.
 FIRST_HASHED_ID = 2**32
+COLUMN_BYTES = 400  # What one column of an encoding takes, while that is parsed.
 
 
 class Kind(StrEnum):
@@ -33,8 +34,7 @@ class Kind(StrEnum):
         return self in (Kind.NUMBER, Kind.TIME, Kind.VECTOR)
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     """A column that gives features. A number or a time is itself the feature `id`."""
 
     id: int
@@ -43,21 +43,6 @@ class Column:
     mean: float | None = None  # Frozen by the first conversion that saw the column.
     sample: bytes = b""  # The least ids of its levels, as little-endian uint64.
     has_missing: bool = False  # Whether any row has the feature `NAME:missing`.
-
-    def as_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"id": self.id, "name": self.name, "kind": self.kind.value}
-        found |= {} if self.mean is None else {"mean": self.mean}
-        found |= {"has_missing": True} if self.has_missing else {}
-        return found | ({"sample": base64.b64encode(self.sample).decode()} if self.sample else {})
-
-    @classmethod
-    def from_dict(cls, found: Mapping[str, Any]) -> Self:
-        mean, sample = found.get("mean"), base64.b64decode(found.get("sample", ""), validate=True)
-        _require(type(found["id"]) is int and 0 <= found["id"] < FIRST_HASHED_ID)
-        _require(mean is None or (type(mean) in (int, float) and math.isfinite(mean)))
-        _require(isinstance(found["name"], str) and len(sample) % 8 == 0)
-        has_missing = found.get("has_missing") is True
-        return cls(found["id"], found["name"], Kind(found["kind"]), mean, sample, has_missing)
 
 
 @dataclass(frozen=True)
@@ -110,14 +95,14 @@ class Encoding:
         return replace(self, columns=columns, crosses=crosses, ignored=())
 
     def as_dict(self) -> dict[str, Any]:
-        return vars(self) | {"columns": [column.as_dict() for column in self.columns]}
+        return vars(self) | {"columns": _as_lists(self.columns)}
 
     @classmethod
     def from_dict(cls, found: Any) -> Self:
         """Undo `as_dict`, or raise `ValueError`."""
         try:
             parts = {each.name: found[each.name] for each in fields(cls)}
-            parts["columns"] = tuple(map(Column.from_dict, parts["columns"]))
+            parts["columns"] = _from_lists(parts["columns"])
             parts["crosses"] = tuple((first, second) for first, second in parts["crosses"])
             for key in ("classes", "ignored"):
                 parts[key] = None if parts[key] is None else tuple(parts[key])
@@ -144,6 +129,38 @@ def fill_by(rule: str, kind: Kind, mean: float | None) -> float | None:
     if rule == "error":
         return None
     return 0.0 if rule == "zero" or kind == Kind.VECTOR else mean
+
+
+def _as_lists(columns: Sequence[Column]) -> dict[str, Any]:
+    """A list for each attribute is far smaller than an object for each column."""
+    return {
+        "ids": [each.id for each in columns],
+        "names": [each.name for each in columns],
+        "kinds": [each.kind for each in columns],
+        "means": [each.mean for each in columns],
+        "samples": {
+            each.name: base64.b64encode(each.sample).decode() for each in columns if each.sample
+        },
+        "have_missing": [each.name for each in columns if each.has_missing],
+    }
+
+
+def _from_lists(found: Mapping[str, Any]) -> tuple[Column, ...]:
+    ids, names, means = found["ids"], found["names"], found["means"]
+    _require(all(type(each) is int and 0 <= each < FIRST_HASHED_ID for each in ids))
+    _require(all(type(name) is str for name in names))
+    _require(
+        all(mean is None or (type(mean) in (int, float) and math.isfinite(mean)) for mean in means)
+    )
+    samples = {
+        name: base64.b64decode(text, validate=True) for name, text in found["samples"].items()
+    }
+    _require(all(len(sample) % 8 == 0 for sample in samples.values()))
+    kinds, have_missing = {kind.value: kind for kind in Kind}, set(found["have_missing"])
+    return tuple(
+        Column(feature, name, kinds[kind], mean, samples.get(name, b""), name in have_missing)
+        for feature, name, kind, mean in zip(ids, names, found["kinds"], means, strict=True)
+    )
 
 
 def _require(condition: bool) -> None:

@@ -126,11 +126,6 @@ class RowReader:
         return self._reader.has_tables
 
     @property
-    def feature_names(self) -> dict[int, str] | None:
-        """The name of each column's id, if the input is tables or data frames."""
-        return self._schema.names if self._reader.has_tables else None
-
-    @property
     def encoding(self) -> Encoding | None:
         """How cells became features, if the input is tables. It is whole once they are read."""
         return self._schema.encoding if self._reader.has_tables else None

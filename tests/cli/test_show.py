@@ -93,7 +93,7 @@ def test_deviations_rank_dollars_above_a_rare_level_as_the_manual_shows(show):
     page = (ROOT / "docs" / "commands.md").read_text("utf-8")
     assert out.endswith(re.search(r"## show\n.*?```text\n(.*?)```", page, re.DOTALL)[1])
     assert "\nranked_by     |effect|" in out
-    summary = show(model, "--json").json
+    summary = show(model, "--json", deviations=[DEVIATIONS]).json
     assert summary["ranked_by"] == "effect"
     effects = [each["effect"] for each in summary["outputs"][0]["strongest"]]
     assert effects == pytest.approx([1.2, -0.4, 0.2, 0.05])

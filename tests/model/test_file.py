@@ -32,12 +32,13 @@ def test_a_model_of_format_2_still_predicts(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ('"kind": "category"', '"kind": "colour"'),
-        ('"mean": 2.5', '"mean": "2.5"'),
-        ('"id": 1', '"id": 0'),
+        ('"category"', '"colour"'),
+        ("[2.5, null]", '["2.5", null]'),
+        ("[2.5, null]", "[2.5]"),
+        ('"ids": [0, 1]', '"ids": [0, 0]'),
         ('"crosses": []', '"crosses": [["a", "b"]]'),
         ('"ngrams": 1', '"ngrams": 0'),
-        ('"sample": "', '"sample": "?'),
+        ('"town": "', '"town": "?'),
         ('"classes": ["no", "yes"], "weight"', '"classes": ["yes", "no"], "weight"'),
     ],
 )

@@ -22,8 +22,13 @@ class Read:
     hashed_names: dict
 
     @property
+    def column_names(self):
+        encoding = self.reader.encoding
+        return encoding and {column.id: column.name for column in encoding.columns}
+
+    @property
     def named_rows(self):
-        names = self.reader.feature_names | self.hashed_names
+        names = self.column_names | self.hashed_names
         return [(label, {names[j]: value for j, value in row.items()}) for label, row in self.rows]
 
 

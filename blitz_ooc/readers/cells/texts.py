@@ -61,8 +61,11 @@ class Texts:
         return is_wide
 
     def tolist(self) -> list[bytes]:
-        content = self.data.data
-        return [content[start:stop].tobytes() for start, stop in self.spans.tolist()]
+        content, pairs = (
+            self.data.data,
+            zip(self.spans[:, 0].data, self.spans[:, 1].data, strict=True),
+        )
+        return [content[start:stop].tobytes() for start, stop in pairs]
 
     def decoded(self) -> list[str]:
         return [text.decode(errors="replace") for text in self.tolist()]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,9 @@ from blitz_ooc.readers.tokens import is_numeral, listed, shown
 from blitz_ooc.runtime.log import log
 
 SAMPLE_ROWS = 10_000
+# In a wide table, a column that has had only numbers in so many cells is decided at once. Else all
+# of a table of 10,000 columns would wait, which makes its conversion three times as slow.
+_EARLY_CELLS, _LEAST_EARLY_ROWS = 2**22, 20
 _NUMBER_SHARE = 0.9
 _MOST_LOGGED = 1000  # Columns of one kind.
 _EXAMPLES = 20
@@ -32,14 +34,6 @@ _LOOKALIKES = {
 }
 
 
-@dataclass
-class _Tally:
-    """What has been seen of one column."""
-
-    field: Field
-    examples: list[str]  # Of its text.
-
-
 class Survey:
     """Counts what the cells of undecided columns hold, and decides each column in its time.
 
@@ -48,14 +42,15 @@ class Survey:
     """
 
     def __init__(self) -> None:
-        self._numbers: dict[Field, int] = {}
-        self._tallies: list[_Tally] = []
-        self._counts = np.zeros((0, len(_COUNTED)), np.int64)
+        self._numbers: dict[Field, int] = {}  # Each column's place in the arrays.
+        self._examples: dict[Field, list[str]] = {}  # Of a column's text.
+        self._counts = np.zeros((len(_COUNTED), 0), np.int32)
         self._seen = np.zeros(0, np.int64)  # Rows.
         self._stops = np.zeros(0, np.int64)  # The row at which each sample ends.
         self._is_open = np.zeros(0, bool)
         self._layout: TableLayout | None = None
-        self._columns = self._own = np.zeros(0, np.int64)  # The layout's, and their tallies.
+        self._columns = self._own = np.zeros(0, np.int64)  # The layout's, and their places.
+        self._rows_to_early = 0
 
     @property
     def is_open(self) -> bool:
@@ -66,57 +61,72 @@ class Survey:
         """Expect blocks of this layout."""
         if layout is self._layout:
             return
-        undecided = {f: k for k, f in enumerate(layout.fields) if f.kind == Kind.UNDECIDED}
-        new = [each for each in undecided if each not in self._numbers]
-        self._numbers |= {each: number for number, each in enumerate(new, len(self._tallies))}
-        self._tallies += (_Tally(each, []) for each in new)
-        self._counts = np.pad(self._counts, ((0, len(new)), (0, 0)))
-        self._seen = np.pad(self._seen, (0, len(new)))
-        self._stops = np.pad(self._stops, (0, len(new)), constant_values=SAMPLE_ROWS)
-        self._is_open = np.pad(self._is_open, (0, len(new)), constant_values=True)
-        self._layout, self._columns = layout, np.array(list(undecided.values()), np.int64)
-        self._own = np.array([self._numbers[each] for each in undecided], np.int64)
+        columns = [k for k, field in enumerate(layout.fields) if field.kind == Kind.UNDECIDED]
+        numbers, self._layout = self._numbers, layout
+        self._own = np.array(
+            [numbers.setdefault(layout.fields[k], len(numbers)) for k in columns], int
+        )
+        self._columns, more = np.array(columns, np.int64), len(numbers) - len(self._seen)
+        self._counts = np.pad(self._counts, ((0, 0), (0, more)))
+        self._seen = np.pad(self._seen, (0, more))
+        self._stops = np.pad(self._stops, (0, more), constant_values=SAMPLE_ROWS)
+        self._is_open = np.pad(self._is_open, (0, more), constant_values=True)
+        self._rows_to_early = max(_EARLY_CELLS // max(len(layout.fields), 1), _LEAST_EARLY_ROWS)
 
     def add(self, cells: Cells) -> None:
-        assert self._layout is not None
-        columns, own = (each[self._is_open[self._own]] for each in (self._columns, self._own))
-        if not len(own) or not len(cells.lines):
-            return
-        holds = read_values(cells, columns, self._layout.origin.mark.for_kernel)[1]
-        holds[:, cells.holds[columns] == VECTOR] = VECTOR  # Even one with a null has entries.
-        is_present = holds != MISSING
-        firsts = self._seen[own] + is_present.argmax(axis=0)
-        is_late = is_present.any(axis=0) & ~self._counts[own].any(axis=1) & (firsts >= SAMPLE_ROWS)
-        self._stops[own[is_late]] = firsts[is_late] + SAMPLE_ROWS
-        holds[np.arange(len(holds))[:, None] >= self._stops[own] - self._seen[own]] = MISSING
-        self._seen[own] += len(holds)
-        self._look_closer(cells, columns, own, holds)
-        self._counts[own] += np.stack([(holds == each).sum(axis=0) for each in _COUNTED], axis=1)
-        # A type says all that more cells would.
-        is_done = (self._seen[own] >= self._stops[own]) | (cells.holds[columns] != TEXT)
-        self._decide(own[is_done])
+        early, n_rows = self._rows_to_early, len(cells.lines)
+        if 0 < early <= n_rows:
+            self._count(cells.take(np.arange(early)))
+            self._decide(np.flatnonzero(self._is_open & ~self._counts[1:].any(axis=0)))
+            cells = cells.take(np.arange(early, n_rows))
+        self._count(cells)
+        self._rows_to_early -= n_rows
 
     def close(self) -> None:
         """Decide by what has been seen. A column with nothing in it stays undecided."""
         self._decide(np.flatnonzero(self._is_open))
         self._is_open[:] = False
 
-    def _look_closer(self, cells: Cells, columns: Array, own: Array, holds: Array) -> None:
+    def _count(self, cells: Cells) -> None:
+        assert self._layout is not None
+        columns, own = (each[self._is_open[self._own]] for each in (self._columns, self._own))
+        if not len(own) or not len(cells.lines):
+            return
+        holds = read_values(cells, columns, self._layout.origin.mark.for_kernel)[1]
+        holds[:, cells.holds[columns] == VECTOR] = VECTOR  # Even one with a null has entries.
+        is_present, seen = holds != MISSING, self._seen[own]
+        firsts = seen + is_present.argmax(axis=0)
+        is_late = is_present.any(axis=0) & ~self._counts[:, own].any(axis=0) & (firsts >= SAMPLE_ROWS)
+        self._stops[own[is_late]] = firsts[is_late] + SAMPLE_ROWS
+        holds[np.arange(len(holds))[:, None] >= self._stops[own] - seen] = MISSING
+        self._seen[own] += len(holds)
+        self._look_closer(cells, columns, holds)
+        for counts, counted in zip(self._counts, _COUNTED, strict=True):
+            counts[own] += (holds == counted).sum(axis=0, dtype=np.int32)
+        # A type says all that more cells would.
+        self._decide(own[(self._seen[own] >= self._stops[own]) | (cells.holds[columns] != TEXT)])
+
+    def _look_closer(self, cells: Cells, columns: Array, holds: Array) -> None:
         """A number in another convention counts as one, so that it is refused and not misread."""
-        for row, k in np.argwhere(holds == NUMERAL).tolist():
-            holds[row, k] = NUMBER if is_numeral(cells.cell(row, columns[k])) else TEXT
-        for k in np.flatnonzero((holds == TEXT).any(axis=0)).tolist():
-            examples = self._tallies[own[k]].examples
+        assert self._layout is not None
+        for k in np.flatnonzero(holds.max(axis=0) >= NUMERAL).tolist():
+            for row in np.flatnonzero(holds[:, k] == NUMERAL).tolist():
+                holds[row, k] = NUMBER if is_numeral(cells.cell(row, columns[k])) else TEXT
+            examples = self._examples.setdefault(self._layout.fields[columns[k]], [])
             rows = np.flatnonzero(holds[:, k] == TEXT)[: _EXAMPLES - len(examples)]
             examples += (cells.cell(row, columns[k])[:80].decode(errors="replace") for row in rows)
 
     def _decide(self, numbers: Array) -> None:
-        for number in numbers[self._counts[numbers].any(axis=1)].tolist():
-            tally, counts = self._tallies[number], self._counts[number].tolist()
-            field, self._is_open[number] = tally.field, False
+        numbers = numbers[self._counts[:, numbers].any(axis=0)]
+        fields = list(self._numbers) if len(numbers) else []
+        self._is_open[numbers] = False
+        for number, *counts in zip(
+            numbers.tolist(), *self._counts[:, numbers].tolist(), strict=True
+        ):
+            field = fields[number]
             field.kind = _kind_of_label(*counts) if field.id == NO_ID else _kind_of(*counts)
-            if field.kind == Kind.CATEGORY:
-                _warn_of_lookalikes(tally, *counts)
+            if (examples := self._examples.pop(field, None)) and field.kind == Kind.CATEGORY:
+                _warn_of_lookalikes(field, examples, *counts)
 
 
 def check_late_kinds(known: Encoding, fields: Mapping[str, Field]) -> None:
@@ -156,11 +166,11 @@ def _kind_of_label(numbers: int, times: int, vectors: int, texts: int) -> Kind:
     return Kind.NUMBER if numbers + vectors > times + texts else Kind.CATEGORY
 
 
-def _warn_of_lookalikes(tally: _Tally, numbers: int, times: int, vectors: int, texts: int) -> None:
-    if not (examples := tally.examples):
-        return
+def _warn_of_lookalikes(
+    field: Field, examples: list[str], numbers: int, times: int, vectors: int, texts: int
+) -> None:
     remedies = [what for what, like in _LOOKALIKES.items() if all(map(like.fullmatch, examples))]
-    start, example = f"column {shown(tally.field.name or 'y')} is a category", shown(examples[0])
+    start, example = f"column {shown(field.name or 'y')} is a category", shown(examples[0])
     if max(numbers, times) > texts:
         most = "numbers; if it holds numbers, give --numeric"
         most = most if numbers > times else "times; correct or empty the others"

@@ -21,7 +21,7 @@ _BLOCK_CELLS = 2**18  # With these two, the arrays of a block stay in a core's c
 _BLOCK_BYTES = 2**21
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Field:
     """A column as one command knows it, in all its tables. Only a feature's has an `id`."""
 

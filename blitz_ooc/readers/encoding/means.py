@@ -16,32 +16,32 @@ class Means:
     """For each column's id: a sum, what rounding has taken from it, and the number of terms."""
 
     def __init__(self) -> None:
-        self._totals = np.zeros((0, 3))
+        self._totals = np.zeros((3, 0))
 
     def add(self, values: Array, ids: Array) -> None:
         """Add the first columns of `values`, which have these ids."""
-        if (more := int(ids.max(initial=0)) + 1 - len(self._totals)) > 0:
-            self._totals = np.pad(self._totals, ((0, more), (0, 0)))
-        totals = np.ascontiguousarray(self._totals[ids].T)
-        _accumulate(values, totals[0], totals[1], totals[2])
-        self._totals[ids] = totals.T
+        if (more := int(ids.max(initial=0)) + 1 - self._totals.shape[1]) > 0:
+            self._totals = np.pad(self._totals, ((0, 0), (0, more)))
+        _accumulate(values, ids, self._totals)
 
     def freeze(self, fields: Iterable[Field]) -> None:
         """Give each new column its mean, which is 0 if it has had no number."""
+        sums, lost, counts = self._totals
+        means = ((sums + lost) / np.maximum(counts, 1) / _SCALE).tolist()
         for field in fields:
             if field.is_new and field.kind in (Kind.NUMBER, Kind.TIME, Kind.UNDECIDED):
-                total, lost, count = self._totals[field.id : field.id + 1].sum(axis=0).tolist()
-                field.mean = (total + lost) / count / _SCALE if count else 0.0
+                field.mean = means[field.id] if field.id < len(means) else 0.0
 
 
 @kernel
-def _accumulate(values: Array, sums: Array, lost: Array, counts: Array) -> None:
+def _accumulate(values: Array, ids: Array, totals: Array) -> None:
+    sums, lost, counts = totals[0], totals[1], totals[2]
     for row in range(len(values)):
-        for k in range(len(sums)):
+        for k, column in enumerate(ids):
             is_number = not np.isnan(values[row, k])
             term = values[row, k] * _SCALE if is_number else 0.0
-            total = sums[k] + term
-            added = total - sums[k]
-            lost[k] += (sums[k] - (total - added)) + (term - added)  # Knuth's two-sum.
-            sums[k] = total
-            counts[k] += is_number
+            total = sums[column] + term
+            added = total - sums[column]
+            lost[column] += (sums[column] - (total - added)) + (term - added)  # Knuth's two-sum.
+            sums[column] = total
+            counts[column] += is_number

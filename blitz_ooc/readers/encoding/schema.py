@@ -38,7 +38,7 @@ class Schema:
             need_labels,
         )
         self.known = known = known or Encoding(ngrams=flags.ngrams or 1)
-        self.fields = {each.name: Field(**vars(each)) for each in known.columns}
+        self.fields = {each.name: Field(**each._asdict()) for each in known.columns}
         self._next_id = max((each.id for each in known.columns), default=-1) + 1
         self._flags = ColumnFlags(flags)
         self._kept = options.keep or () if isinstance(options, PredictOptions) else ()
@@ -63,11 +63,6 @@ class Schema:
     @property
     def crosses(self) -> Sequence[tuple[str, str]]:
         return self.known.crosses if self.is_known else self._flags.crosses
-
-    @property
-    def names(self) -> dict[int, str]:
-        """The name of each column's id so far."""
-        return {field.id: name for name, field in self.fields.items()}
 
     @property
     def encoding(self) -> Encoding:

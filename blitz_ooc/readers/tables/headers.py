@@ -50,16 +50,16 @@ def _best_header(top: Top, schema: Schema) -> tuple[tuple[bool, int], Top]:
     best, position, widest = (False, 0), 0, 0
     for at, record in enumerate(top.records[:_TITLE_LINES]):
         filled = [cell for cell in record.cells if cell]
-        names = [canonical(cell.decode(errors="replace")) for cell in filled]
-        if widest >= len(filled):  # Rows are never passed over for a number that one of them has.
-            names = [name for name in names if number_in(name.encode()) is None]
+        # Rows are never passed over for a number that one of them has.
+        cells = (cell for cell in filled if widest < len(filled) or number_in(cell) is None)
+        names = (canonical(cell.decode(errors="replace")) for cell in cells)
         width = max((k + 1 for k, cell in enumerate(record.cells) if cell), default=0)
         if (rank := (any(map(schema.is_wanted, names)), width)) > best and not (
             best[0] and width == best[1] + 1 and at == position + 1  # R's names of rows.
         ):
             best, position = rank, at
         widest = max(widest, len(filled))
-        if len(filled) > 1 and None not in map(number_in, filled):
+        if len(filled) > 1 and all(number_in(cell) is not None for cell in filled):
             break
     return best, Top(top.dialect, top.records, position)
 
@@ -124,17 +124,24 @@ def is_header(first: list[bytes], rows: Sequence[list[bytes]], schema: Schema) -
 
 def is_row(names: Sequence[str], rows: Sequence[list[bytes]], schema: Schema) -> bool:
     """Return whether the would-be `names` above `rows` are themselves a row."""
-    filled = {at: name for at, name in enumerate(names) if not is_missing(name)}
-    numbers = {at: x for at, name in filled.items() if (x := number_in(name.encode())) is not None}
-    words = {at: filled[at].encode() for at in filled.keys() - numbers.keys()}
-    below = {at: [row[at] for row in rows if at < len(row)] for at in words}
-    if any(_are_numbers(cells) or not cells for cells in below.values()):
-        return False
+
+    def below(at: int) -> list[bytes]:
+        return [row[at] for row in rows if at < len(row)]
+
+    words, numbers = {}, {}
+    for at, name in enumerate(names):
+        if (number := number_in(name.encode())) is not None:
+            numbers[at] = number
+        elif not is_missing(name):
+            if _are_numbers(below(at)) or not below(at):
+                return False
+            words[at] = name.encode()
+    filled = {at: names[at] for at in sorted(words.keys() | numbers.keys())}
     features = [name for name in filled.values() if name != schema.label.name]
     are_known = [name in schema.fields for name in features]
     if any(are_known) and (words or all(are_known)):
         return False
-    recurring = {filled[at] for at in words if words[at] in below[at]}
+    recurring = {filled[at] for at in words if words[at] in below(at)}
     is_repeated = [name.encode() for name in names] in rows  # Files were joined.
     if not is_repeated and (schema.label.name in recurring or (numbers and recurring)):
         return True

@@ -12,7 +12,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import FeatureNotes, ScanCost, Shape, SparseBlock
-from blitz_ooc.encoding import FIRST_HASHED_ID, Kind
+from blitz_ooc.encoding import COLUMN_BYTES, FIRST_HASHED_ID, Kind
 from blitz_ooc.store.backends.locate import Location, load_manifest, open_storage
 from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format import sizes
@@ -269,9 +269,11 @@ class Store:
         n_rows = self._cutting.most_rows if self._cutting else n_rows
         return Merger(self._segments, first_rows, n_rows, self.manifest.dtype, self.block_entries)
 
-    @property
+    @cached_property
     def _own_bytes(self) -> int:
-        return self.storage.client_bytes + sum(each.held_bytes for each in self._segments)
+        columns = self.manifest.encoding.columns if self.manifest.encoding else ()
+        held = COLUMN_BYTES * len(columns) + sum(4 * len(each.sample) for each in columns)
+        return self.storage.client_bytes + held + sum(each.held_bytes for each in self._segments)
 
     @property
     def _cuts_bytes(self) -> int:

@@ -138,9 +138,9 @@ class _Conversion:
         with open_rows(inputs, options, budget, weights=options.weights, known=known) as rows:
             also = self._storage.client_bytes + max(least, transpose.LEAST_BYTES)
             rows.reserve("convert this input", also=also, row_bytes=intake.ROW_BYTES)
-            self._check_names(rows.feature_names)
+            self._check_names(rows.has_tables)
             memory = least + budget.share(1)
-            for_names = min(int(_NAMES_SHARE * memory), names.MOST_BYTES) * bool(rows.encoding)
+            for_names = min(int(_NAMES_SHARE * memory), names.MOST_BYTES) * rows.has_tables
             name_log = names.NameLog(self._intake.spill, for_names)
             transposer = Transposer(
                 self._intake.spill, memory - for_names, self._threads, options.dtype
@@ -197,9 +197,9 @@ class _Conversion:
             log.warning("the store moves to format %d, because %s", version, need)
         return version
 
-    def _check_names(self, found: object) -> None:
-        if self._kept.segments and (found is None) != (self._kept.names_checksum is None):
-            store, rows = ("named", "numbered") if found is None else ("numbered", "named")
+    def _check_names(self, are_named: bool) -> None:
+        if self._kept.segments and are_named == (self._kept.names_checksum is None):
+            store, rows = ("numbered", "named") if are_named else ("named", "numbered")
             raise DataError(
                 f"the features of {self._storage.location} are {store}, but those of the input "
                 f"are {rows}; append rows in the format that the store was made from"

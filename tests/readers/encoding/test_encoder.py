@@ -316,3 +316,13 @@ def test_a_word_among_numeric_labels_is_a_bad_row_unless_they_are_said_to_be_cla
     path = write("y,a\n0,1\noops,2\n1,3\n")
     assert read_table(path, skip_bad_rows=True).rows == [(0, {0: 1}), (1, {0: 3})]
     assert read_table(path, categorical="y").reader.encoding.classes == ("0", "oops", "1")
+
+
+@pytest.mark.parametrize("size", [50, 2**21])
+def test_in_a_wide_table_a_column_that_starts_with_only_numbers_is_decided_early(write, size):
+    path = table(write, a=["1"] * 30 + ["x"] * 30, b=["1"] * 29 + ["x"] * 31)
+    with (
+        mock.patch("blitz_ooc.readers.encoding.kinds._EARLY_CELLS", 90),
+        mock.patch("blitz_ooc.readers.encoding.layout._BLOCK_BYTES", size),
+    ):
+        assert kinds_of(read_table(path, skip_bad_rows=True)) == {"a": "number", "b": "category"}

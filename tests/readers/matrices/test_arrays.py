@@ -28,7 +28,7 @@ def save(tmp_path):
 def test_column_j_is_feature_j(kind):
     found = read((kind(X), Y, [1, 0, 2.5]))
     assert (found.rows, found.weights, found.reader.width) == (ROWS, [1, 0, 2.5], 3)
-    assert found.reader.feature_names is None
+    assert found.column_names is None
 
 
 def test_blocks_may_come_from_a_generator_that_reuses_its_arrays():
@@ -91,7 +91,7 @@ def test_data_frames_are_matched_by_name(library):
 def test_a_data_frame_without_names_goes_by_position():
     pandas = pytest.importorskip("pandas")
     found = read((pandas.DataFrame(X, index=[7, 3, 5]), pandas.Series(Y)))
-    assert (found.rows, found.reader.feature_names) == (ROWS, None)
+    assert (found.rows, found.column_names) == (ROWS, None)
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])

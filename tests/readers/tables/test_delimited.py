@@ -59,7 +59,7 @@ FAULTS = {
 def test_each_form_reads_as_the_clean_table(write, form):
     found = read_table(write(FORMS[form], "table"))
     assert found.named_rows == ROWS
-    assert found.reader.feature_names == {0: "age", 1: "größe"}
+    assert found.column_names == {0: "age", 1: "größe"}
 
 
 @pytest.mark.parametrize("text", FAULTS, ids=repr)
@@ -85,7 +85,7 @@ def test_tables_are_matched_by_name_and_new_columns_get_new_ids(write, save):
     paths = [write("y,b,a\n1,2,3\n"), save({"c": [4], "y": [0], "a": [5]})]
     found = read_table(paths, known={"a": 8})
     assert found.rows == [(1, {9: 2, 8: 3}), (0, {10: 4, 8: 5})]
-    assert found.reader.feature_names == {8: "a", 9: "b", 10: "c"}
+    assert found.column_names == {8: "a", 9: "b", 10: "c"}
 
 
 def test_prediction_reads_only_the_models_columns_and_needs_them_all(write, save):
@@ -153,7 +153,7 @@ def test_a_first_row_of_numbers_is_not_taken_for_names(write, first, separator, 
 def test_names_may_be_numbers(write, header):
     *names, label = header.replace('"', "").split(",")
     found = read_table(write(f"{header}\n{BELOW}"), label_column=label)
-    assert (len(found.rows), list(found.reader.feature_names.values())) == (9, names)
+    assert (len(found.rows), list(found.column_names.values())) == (9, names)
 
 
 def test_numbers_that_are_known_names_are_a_header(write):
