@@ -96,7 +96,9 @@ class Survey:
         holds[:, cells.holds[columns] == VECTOR] = VECTOR  # Even one with a null has entries.
         is_present, seen = holds != MISSING, self._seen[own]
         firsts = seen + is_present.argmax(axis=0)
-        is_late = is_present.any(axis=0) & ~self._counts[:, own].any(axis=0) & (firsts >= SAMPLE_ROWS)
+        is_late = (
+            is_present.any(axis=0) & ~self._counts[:, own].any(axis=0) & (firsts >= SAMPLE_ROWS)
+        )
         self._stops[own[is_late]] = firsts[is_late] + SAMPLE_ROWS
         holds[np.arange(len(holds))[:, None] >= self._stops[own] - seen] = MISSING
         self._seen[own] += len(holds)
