@@ -79,9 +79,9 @@ class Encoding:
                 return f"column {column.name!r:.80} is of the kind {column.kind}"
             if column.has_missing:
                 return f"column {column.name!r:.80} has missing numbers"
-        return (
-            "the labels are text" if self.classes else "there are crosses" if self.crosses else None
-        )
+        if self.crosses:
+            return "there are crosses"
+        return "the labels are text" if self.classes else None
 
     def fill_of(self, column: Column) -> float | None:
         """Return what stands for a missing number, or None if nothing may."""

@@ -4,9 +4,6 @@ A field's name is its keyword; its flag has dashes for underscores. This module 
 nothing heavy, because `--help` loads it.
 """
 
-import csv
-import numbers
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,6 +12,7 @@ from blitz_ooc.declaration import Options, Pairs, as_path, flag_of, option
 from blitz_ooc.errors import OptionError
 from blitz_ooc.registry import Registry
 from blitz_ooc.runtime.memory import parse_size
+from blitz_ooc.table_flags import as_crosses, as_name, as_names, as_separator
 
 LOSSES: Registry[Any] = Registry("blitz_ooc.losses", first=("logistic", "squared"))
 PENALTIES: Registry[Any] = Registry("blitz_ooc.penalties")
@@ -23,6 +21,14 @@ SOLVERS = ("blitz", *BASELINES)
 MISSING_RULES = ("mean", "zero", "error")
 EXPORT_FORMATS = ("liblinear", "csv")
 
+_COLUMN: dict[str, Any] = {"metavar": "NAME", "check": as_name, "table": True}
+_COLUMNS: dict[str, Any] = {
+    "metavar": "COLUMNS",
+    "check": as_names,
+    "table": True,
+    "repeats": True,
+}
+
 
 def _as_size(value: Any) -> str | int:
     try:
@@ -30,64 +36,6 @@ def _as_size(value: Any) -> str | int:
     except (OptionError, OverflowError):
         raise TypeError("a size such as 512MB, 1.5GB or 1GiB") from None
     return value if isinstance(value, str) else size
-
-
-def _as_name(value: Any) -> str:
-    if (
-        type(value) is bool
-        or not isinstance(value, str | numbers.Integral)
-        or not str(value).strip()
-    ):
-        raise TypeError("the name of a column")
-    return str(value)
-
-
-def _items(value: Any) -> list[Any]:
-    """Return a list as it is, or the items between the commas of a text, which may be quoted."""
-    if isinstance(value, str):
-        return [
-            item
-            for row in csv.reader(value.splitlines(), skipinitialspace=True)
-            for item in row
-            if item
-        ]
-    return list(value) if isinstance(value, Iterable) else [value]
-
-
-def _as_names(value: Any) -> tuple[str, ...] | None:
-    try:
-        return tuple(map(_as_name, _items(value))) or None
-    except (TypeError, csv.Error):
-        raise TypeError("a list of columns, such as Id,C1..C21") from None
-
-
-def _as_crosses(value: Any) -> tuple[str | tuple[str, str], ...] | None:
-    def as_cross(item: Any) -> str | tuple[str, str]:
-        if isinstance(item, str) and ":" in item[1:-1]:
-            return item
-        first, second = [item] if isinstance(item, str) else item
-        return _as_name(first), _as_name(second)
-
-    try:
-        return tuple(map(as_cross, _items(value))) or None
-    except (TypeError, ValueError, csv.Error):
-        raise TypeError("two columns with a colon between, such as job:month") from None
-
-
-def _as_separator(value: Any) -> str:
-    text = {"\\t": "\t", "tab": "\t"}.get(value, value) if isinstance(value, str) else ""
-    if len(text) != 1 or not text.isascii() or text.isalnum() or text in '"\r\n\0.+-':
-        raise TypeError("one ASCII character that is no part of a number, such as ; or tab")
-    return str(text)
-
-
-_COLUMN: dict[str, Any] = {"metavar": "NAME", "check": _as_name, "table": True}
-_COLUMNS: dict[str, Any] = {
-    "metavar": "COLUMNS",
-    "check": _as_names,
-    "table": True,
-    "repeats": True,
-}
 
 
 def _as_path_or_model(value: Any) -> Any:
@@ -140,7 +88,7 @@ class ReadOptions(Resources):
         None,
         "What stands between cells, where it cannot be told.",
         metavar="C",
-        check=_as_separator,
+        check=as_separator,
         table=True,
     )
     missing: str | None = option(
@@ -186,7 +134,7 @@ class TableOptions(ReadOptions):
     cross: tuple[str | tuple[str, str], ...] | None = option(
         None,
         "Add the products of two columns' features.",
-        **_COLUMNS | {"metavar": "A:B", "check": _as_crosses},
+        **_COLUMNS | {"metavar": "A:B", "check": as_crosses},
     )
     weight_column: str | None = option(None, "The column that holds row weights.", **_COLUMN)
 

@@ -211,9 +211,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         except (MemoryError, ValueError):
             raise AttributeError("the ids are too large for a coef_; see model_.outputs") from None
         for row, output in zip(weights, outputs, strict=True):
-            row[used.searchsorted(output.features) if is_encoded else output.features] = (
-                output.weights
-            )
+            places = used.searchsorted(output.features) if is_encoded else output.features
+            row[places] = output.weights
         return weights
 
 

@@ -164,9 +164,8 @@ def _named(label: float, texts: Sequence[str] | None) -> float | str:
 
 
 def _refuse_regression(texts: list[str], loss: str | None) -> NoReturn:
-    labels = (
-        f"the labels are {len(texts):,} texts, such as {', '.join(f'{t!r:.40}' for t in texts[:3])}"
-    )
+    examples = ", ".join(f"{text!r:.40}" for text in texts[:3])
+    labels = f"the labels are {len(texts):,} texts, such as {examples}"
     if loss is None:
         raise OptionError(f"{labels}; give --loss logistic to fit each against the rest")
     raise DataError(f"{loss} loss needs numbers, but {labels}; give --loss logistic")

@@ -135,6 +135,9 @@ def _encode_a_table(folder: Path) -> None:
     model = fit(store, **_BRIEFLY).model
     evaluate(model, store, scratch=folder, **_RESOURCES)
     predict(model, table, keep="z", **_RESOURCES)
+    (part := folder / "hive" / "key=a" / "part-0.csv").parent.mkdir(parents=True)
+    part.write_text("y\n1\n")  # A key is put beside the cells as a frame's text is.
+    write_store(part.parents[1], store, overwrite=True, label_column="y", **_RESOURCES)
 
 
 def _fit_hashed(store: Path, n_rows: int, dtype: type) -> None:

@@ -92,18 +92,15 @@ class Scoring(ExitStack):
 
     def _check_fit(self, has_tables: bool, width: int | None) -> None:
         """Refuse rows whose features cannot be the model's."""
-        model = self._model
+        model, remedy = self._model, "give rows in the format that it was trained on"
         if has_tables and self._names is not None:
             model.require_distinct_names()
         elif width is not None:
             model.require_width(width)
-        elif has_tables or model.has_hashed_features:
-            cause = (
-                "has no feature names to match the table's columns to"
-                if has_tables
-                else "has a table's levels"
-            )
-            raise DataError(f"the model {cause}; give rows in the format that it was trained on")
+        elif has_tables:
+            raise DataError(f"the model has no feature names to match columns to; {remedy}")
+        elif model.has_hashed_features:
+            raise DataError(f"the model has weights on a table's levels; {remedy}")
         if self._need_labels and model.has_text_labels and not has_tables:
             raise DataError("the model's labels are text, which only a table has; give one")
 

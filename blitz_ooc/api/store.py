@@ -94,11 +94,8 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
         shape, manifest, counts = opened.shape, opened.manifest, opened.class_counts
         least, texts = least_memory(opened), opened.classes
         names = opened.all_feature_names()
-    kinds = (
-        {each.name: each.kind.value for each in manifest.encoding.columns}
-        if manifest.encoding
-        else {}
-    )
+    columns = manifest.encoding.columns if manifest.encoding else ()
+    kinds = dict.fromkeys(names or (), "number") | {each.name: each.kind.value for each in columns}
     return StoreInfo(
         n_rows=shape.n_rows,
         n_features=shape.n_columns,
@@ -116,7 +113,7 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
         least_mem_bytes=least,
         fingerprint=manifest.fingerprint,
         format_version=manifest.version,
-        columns=None if names is None else {name: kinds.get(name, "number") for name in names},
+        columns=None if names is None else kinds,
     )
 
 

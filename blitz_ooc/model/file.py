@@ -3,10 +3,12 @@
 import json
 import os
 import sys
+from collections.abc import Iterable
 from dataclasses import fields
+from itertools import repeat
 from typing import Any, NoReturn, get_args
 
-from blitz_ooc.encoding import Encoding
+from blitz_ooc.encoding import FIRST_HASHED_ID, Encoding
 from blitz_ooc.errors import ModelError
 from blitz_ooc.model.report import Report
 from blitz_ooc.model.text import FORMAT, not_a_model, read_text
@@ -151,7 +153,19 @@ def _read_encoding(document: dict[str, Any]) -> Encoding | None:
         raise ModelError("'encoding' must describe the table's columns") from None
     texts = tuple(filter(_is_text, document.get("classes") or ())) or None
     _require(encoding.classes == texts, "encoding.classes", "the model's classes, if they are text")
-    return encoding
+    columns = {column.id: column.name for column in encoding.columns}
+    is_whole = all(
+        feature >= FIRST_HASHED_ID or columns.get(feature) == name
+        for output in document["outputs"]
+        for feature, name in _named_features(output)
+    )
+    # Version 1 is whole without it, so a tool may have changed the features and not the encoding.
+    _require(is_whole or document["version"] == 1, "encoding.columns", "those of the features")
+    return encoding if is_whole else None
+
+
+def _named_features(output: dict[str, Any]) -> Iterable[tuple[int, str]]:
+    return zip(output["features"], output.get("names") or repeat(""), strict=False)
 
 
 def _read_report(figures: Any) -> Report:

@@ -61,11 +61,8 @@ class Spool:
             last = self._files[-1] if self._files else None
             if last is None or not last.n_arrays or last.size >= _FILE_BYTES:
                 self._files.append(last := _File(ScratchFile(self._folder)))
-            offset, last.size, last.n_arrays = (
-                last.size,
-                last.size + len(content),
-                last.n_arrays + 1,
-            )
+            offset = last.size
+            last.size, last.n_arrays = offset + len(content), last.n_arrays + 1
         last.scratch.write(offset, np.frombuffer(content, np.uint8))
         return _Stored(array, (last, offset, len(content)))
 

@@ -134,7 +134,7 @@ def test_columns_that_the_model_does_not_use_may_hold_anything(library):
     frame = library({"town": ["Ulm", None], "pay": [2, 1], "member": [True, False]})
     assert model_of([1, 10], 0, names=["member", "pay"]).predict(frame).tolist() == [21, 10]
     with pytest.raises(DataError, match="row 1, column 'pay'"):
-        blitz_ooc.fit((library({"pay": [2, np.inf]}), [1, 2]))
+        blitz_ooc.fit((library({"pay": [2.0, np.inf]}), [1, 2]))
 
 
 @pytest.mark.parametrize("trainer", ["fit", "store", "estimator"])

@@ -226,6 +226,20 @@ def test_what_the_first_formats_can_hold_is_written_in_them(convert, csv, tmp_pa
     assert blitz_ooc.info(store).columns == {"a": "number", "b": "category"}
 
 
+def test_a_feature_renamed_in_a_file_of_version_1_goes_by_its_new_name(convert, csv, tmp_path):
+    model = blitz_ooc.fit(convert(NUMBERS), **FIT).model
+    model.save(path := tmp_path / "model.json")
+    document = json.loads(path.read_text())
+    document["outputs"][0]["names"] = ["b"]
+    path.write_text(json.dumps(document))
+    assert scores(path, csv({"a": [1], "b": [4]})) == scores(model, csv({"a": [4]}))
+
+
+def test_refusing_missing_numbers_for_one_append_keeps_the_stores_fill(convert):
+    convert({"a": [1, 3, ""], "y": [0, 1, 1]})
+    assert convert(NUMBERS, append=True, missing="error").manifest.encoding.missing == "mean"
+
+
 def test_a_store_that_was_asked_to_keep_format_1_says_what_it_cannot_hold(convert, caplog):
     with pytest.raises(DataError, match=r"format 1 .*column 'age' has missing numbers"):
         convert(SHOP, format_version=1)

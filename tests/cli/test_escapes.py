@@ -36,7 +36,7 @@ def test_a_plot_shows_every_name_as_text_in_valid_xml(blitz, fonts):
 
 
 def test_logs_errors_and_results_show_escapes(blitz):
-    Path("table.csv").write_text(f"y,{CLEARING[:-2]}\n1,2\n0,oops\n0,1\n", "utf-8")
+    Path("table.csv").write_text(f"y,{CLEARING[:-2]}\n0,oops\n" + "1,2\n0,1\n" * 9, "utf-8")
     Path("odd.toml").write_text('["a\\u001b[2J\\nb"]')
     blitz("convert", "table.csv", CLEARING, "--label-column", "y", "--skip-bad-rows", status=0)
     for words, shown in [

@@ -37,6 +37,7 @@ def test_a_model_of_format_2_still_predicts(tmp_path):
         ("[2.5, null]", "[2.5]"),
         ('"ids": [0, 1]', '"ids": [0, 0]'),
         ('"crosses": []', '"crosses": [["a", "b"]]'),
+        ('"names": ["a", "town"]', '"names": ["b", "town"]'),
         ('"ngrams": 1', '"ngrams": 0'),
         ('"town": "', '"town": "?'),
         ('"classes": ["no", "yes"], "weight"', '"classes": ["yes", "no"], "weight"'),

@@ -21,9 +21,8 @@ _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 def predict(model: str, data: str, keywords: dict[str, Any], view: TextView) -> None:
     loaded, inputs = load_model(model, keywords.get("mem")), [model, data, keywords.get("labels")]
     are_labels = loaded.classes and not (keywords.get("scores") or keywords.get("probability"))
-    spell = (
-        {label: str(label) for label in loaded.classes or ()}.__getitem__ if are_labels else repr
-    )
+    spellings = {label: str(label) for label in loaded.classes or ()}
+    spell = spellings.__getitem__ if are_labels else repr
     # A bar would be mixed up with predictions that go to the same terminal.
     with showing_stages("predict", visible=view.output is not None) as progress:
         blocks = api.predict_blocks(loaded, data, progress=progress, **keywords)

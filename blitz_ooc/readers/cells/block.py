@@ -17,7 +17,7 @@ MISSING, NUMBER, TIME, VECTOR, TRUTH, NUMERAL, TEXT = range(7)
 NANOSECONDS_A_DAY = 86_400 * 10**9
 _EXACT_INTEGERS = 2**53
 # How tools write one typed cell: 1 or 1.0; true, True or TRUE; a date, or its midnight.
-_WAYS = (str, "{}.0".format, str.title, str.upper, "{} 00:00:00".format)
+_WAYS = (str, "{}.0".format, str.title, lambda text: text.upper(), "{} 00:00:00".format)
 
 
 @dataclass(frozen=True)
@@ -197,10 +197,8 @@ def _side_by_side(columns: Sequence[Texts], n_rows: int) -> tuple[Array, Array]:
     sizes = np.cumsum([0, *(len(each.data) for each in ended)])
     text, spans = padded(int(sizes[-1])), np.empty((n_rows, len(columns), 2), np.int32)
     for k, each in enumerate(ended):
-        text[sizes[k] : sizes[k + 1]], spans[:, k] = (
-            each.data,
-            each.spans + sizes[k] - [0, 1],
-        )
+        text[sizes[k] : sizes[k + 1]] = each.data
+        spans[:, k] = each.spans + sizes[k] - [0, 1]
     return text, spans
 
 

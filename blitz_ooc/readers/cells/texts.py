@@ -61,10 +61,8 @@ class Texts:
         return is_wide
 
     def tolist(self) -> list[bytes]:
-        content, pairs = (
-            self.data.data,
-            zip(self.spans[:, 0].data, self.spans[:, 1].data, strict=True),
-        )
+        content = self.data.data
+        pairs = zip(self.spans[:, 0].data, self.spans[:, 1].data, strict=True)
         return [content[start:stop].tobytes() for start, stop in pairs]
 
     def decoded(self) -> list[str]:

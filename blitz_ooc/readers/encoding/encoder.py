@@ -52,11 +52,8 @@ class Encoder(Generic[Result]):
     ) -> None:
         self._schema, self._options, self._limits = schema, options, limits
         self._names, self._work = names, work
-        self._spool, self._means, self._sightings = (
-            Spool(options.scratch),
-            Means(),
-            Sightings(names),
-        )
+        self._spool, self._means = Spool(options.scratch), Means()
+        self._sightings = Sightings(names)
         self._held: deque[tuple[TableLayout, Callable[[], Parsed]]] = deque()
         self._codes = {text: code for code, text in enumerate(schema.classes)}
         self._plan: Plan | None = None
@@ -112,12 +109,14 @@ class Encoder(Generic[Result]):
 
     def _released(self) -> Iterator[Callable[[], Result]]:
         """Yield a job for each block that has waited for the means."""
+
+        def release(load: Callable[[], Parsed], plan: Plan) -> Result:
+            return self._encode(load(), plan)
+
         self._plan = None
         while self._held:
             layout, load = self._held.popleft()
-            yield partial(
-                lambda load, plan: self._encode(load(), plan), load, self._plan_of(layout)
-            )
+            yield partial(release, load, self._plan_of(layout))
 
     def _plan_of(self, layout: TableLayout) -> Plan:
         if self._plan is None or self._plan.layout is not layout:
@@ -170,9 +169,8 @@ class Encoder(Generic[Result]):
         check_late_kinds(schema.known, schema.fields)
         self._sightings.learn(fields, self._n_rows)
         lacking = [field for field in fields if field.id in self._have_missing]
-        schema.is_missing_settled |= bool(lacking)
         for field in lacking:
-            field.has_missing = True
+            field.has_missing, schema.kept_missing = True, schema.missing
         if lacking and self._names:
             names = joined([Texts.of(f.name for f in lacking), ":missing"], LONGEST_LEVEL)
             self._names.add(missing_ids(lacking), np.array([f.id for f in lacking]), names)

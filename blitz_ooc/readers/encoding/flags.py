@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 from blitz_ooc.declaration import suggestion
-from blitz_ooc.encoding import Kind
+from blitz_ooc.encoding import Encoding, Kind
 from blitz_ooc.errors import OptionError
 from blitz_ooc.names import canonical
 from blitz_ooc.options import TableOptions
 from blitz_ooc.readers.tokens import listed, shown
 
-KIND_FLAGS = {Kind.CATEGORY: "--categorical", Kind.NUMBER: "--numeric", Kind.TEXT: "--text"}
+_KIND_FLAGS = {Kind.CATEGORY: "--categorical", Kind.NUMBER: "--numeric", Kind.TEXT: "--text"}
 _MOST_SUGGESTED = 200
 
 
@@ -19,6 +19,7 @@ class ColumnFlags:
     def __init__(self, options: TableOptions) -> None:
         given = {Kind.CATEGORY: options.categorical, Kind.NUMBER: options.numeric}
         given[Kind.TEXT] = options.text
+        self._options = options
         self._open_kinds = [(kind, item) for kind in given for item in given[kind] or ()]
         self._open_ignored = list(options.ignore or ())
         self._open_crosses = list(options.cross or ())
@@ -48,20 +49,39 @@ class ColumnFlags:
         """Refuse an item that names no column of any table."""
         self.resolve(names)
         for kind, item in self._open_kinds:
-            raise not_a_column(KIND_FLAGS[kind], item, names)
+            raise not_a_column(_KIND_FLAGS[kind], item, names)
         for item in self._open_ignored:
             raise not_a_column("--ignore", item, names)
         for cross in self._open_crosses:
             halves = [name for pair in _pairs(cross, ":") for name in pair if name not in names]
             raise not_a_column("--cross", halves[0], names)
 
+    def check_against(self, known: Encoding) -> None:
+        """Refuse a flag that would change what a store has fixed."""
+        options = self._options
+        if options.ngrams not in (None, known.ngrams):
+            raise _fixed("--ngrams", f"--ngrams {known.ngrams}")
+        if {options.missing, known.missing} == {"mean", "zero"}:
+            raise _fixed("--missing", f"--missing {known.missing}")
+        for pair in self.crosses:
+            if pair not in known.crosses and pair[::-1] not in known.crosses:
+                raise _fixed("--cross", f"no cross {shown(':'.join(pair))}")
+        ignored = set(self.ignored)
+        for column in known.columns:
+            if column.name in ignored:
+                raise _fixed("--ignore", f"the column {shown(column.name)}")
+            kind = self.kind_of(column.name)
+            is_free = column.kind == Kind.UNDECIDED and kind != Kind.TEXT
+            if kind and kind != column.kind and not is_free:
+                raise _fixed(_KIND_FLAGS[kind], f"{shown(column.name)} as a {column.kind} column")
+
     def _set_kind(self, names: list[str], kind: Kind, is_range: bool) -> None:
         kinds = self._ranged_kinds if is_range else self.named_kinds
         for name in names:
             if (other := kinds.setdefault(name, kind)) != kind:
                 raise OptionError(
-                    f"column {shown(name)} is in both {KIND_FLAGS[other]} and {KIND_FLAGS[kind]}; "
-                    "give it one kind"
+                    f"column {shown(name)} is in both {_KIND_FLAGS[other]} and "
+                    f"{_KIND_FLAGS[kind]}; give it one kind"
                 )
 
 
@@ -87,6 +107,13 @@ def nearest(name: str, names: Sequence[str]) -> str:
     are_few = len(names) <= _MOST_SUGGESTED and all(len(n) < 80 and n.isprintable() for n in names)
     others = f"it has {listed(names)}"
     return suggestion(name, names, otherwise=others) if are_few else others
+
+
+def _fixed(flag: str, what: str) -> OptionError:
+    return OptionError(
+        f"{flag}: the store has {what}; leave the flag out, or convert all the rows again with "
+        "--overwrite"
+    )
 
 
 def _pairs(item: str | tuple[str, str], mark: str) -> Iterator[tuple[str, str]]:

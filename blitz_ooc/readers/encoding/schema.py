@@ -7,18 +7,10 @@ from blitz_ooc.encoding import Encoding, Kind
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.names import canonical, repeated
 from blitz_ooc.options import PredictOptions, ReadOptions, TableOptions
-from blitz_ooc.readers.encoding.flags import (
-    KIND_FLAGS,
-    ColumnFlags,
-    columns_in,
-    nearest,
-    not_a_column,
-)
+from blitz_ooc.readers.encoding.flags import ColumnFlags, columns_in, nearest, not_a_column
 from blitz_ooc.readers.encoding.layout import Field, Origin, Roles, TableLayout
 from blitz_ooc.readers.tokens import listed, shown
 from blitz_ooc.runtime.log import log
-
-_AGAIN = "leave the flag out, or convert all the rows again with --overwrite"
 
 
 class Schema:
@@ -32,11 +24,8 @@ class Schema:
         self, options: ReadOptions, known: Encoding | None, is_frozen: bool, need_labels: bool
     ) -> None:
         flags = options if isinstance(options, TableOptions) else TableOptions()
-        self.is_known, self.is_open, self.need_labels = (
-            known is not None,
-            not is_frozen,
-            need_labels,
-        )
+        self.is_known, self.is_open = known is not None, not is_frozen
+        self.need_labels = need_labels
         self.known = known = known or Encoding(ngrams=flags.ngrams or 1)
         self.fields = {each.name: Field(**each._asdict()) for each in known.columns}
         self._next_id = max((each.id for each in known.columns), default=-1) + 1
@@ -53,12 +42,12 @@ class Schema:
         self.separator, self.width = known.separator, known.width
         default = "error" if options.skip_bad_rows else "mean"
         self.missing = options.missing or known.missing or default
-        self.is_missing_settled = bool(options.missing or known.missing)
-        self.is_missing_settled |= options.skip_bad_rows and not self.is_known
+        self.kept_missing = known.missing  # A rule by which numbers may have been filled stays.
+        is_chosen = options.missing or (options.skip_bad_rows and not self.is_known)
+        if is_chosen and known.missing in (None, "error"):
+            self.kept_missing = self.missing
         self._names: dict[str, None] = {}  # Of every table so far.
         self._said: set[str] = set()
-        if self.is_known and self.is_open:
-            self._check_remembered(flags)
 
     @property
     def crosses(self) -> Sequence[tuple[str, str]]:
@@ -71,7 +60,7 @@ class Schema:
             self.known,
             columns=tuple(field.column for field in self.fields.values()),
             crosses=tuple(self.crosses),
-            missing=self.missing if self.is_missing_settled else None,
+            missing=self.kept_missing,
             label=self.label.name or None,
             classes=tuple(self.classes) if self.label.kind == Kind.CATEGORY else None,
             weight=self.weight.name or None,
@@ -121,9 +110,7 @@ class Schema:
         if count == len(unlabelled) and not (self.need_labels and has_label):
             return unlabelled
         if count != self.width:
-            cause = (
-                "so it has no label" if count == len(unlabelled) else "or one fewer if unlabelled"
-            )
+            cause = "so it has no label" if count == len(unlabelled) else "and any other one fewer"
             raise DataError(
                 f"{place}: the row has {count} cells, but a labelled row has {self.width}, "
                 f"{cause}; a table without a header must keep the columns that it started with"
@@ -164,51 +151,23 @@ class Schema:
         slots = {names[at]: k for k, at in enumerate(positions)}
         fields = [roles.get(n) or self.fields.get(n) or Field(n, Kind.TEXT) for n in slots]
         values = [constants[names[at]] for at in positions if at >= width]
-        own = (
-            self.label,
-            self.weight,
-            [slots[name] for name in kept],
-            self.crosses,
-            self.known.ngrams,
-        )
         positions = [at for at in positions if at < width]
-        return TableLayout([*fields, *outside], positions, values, origin, Roles(*own))
+        kept_slots = [slots[name] for name in kept]
+        others = Roles(self.label, self.weight, kept_slots, self.crosses, self.known.ngrams)
+        return TableLayout([*fields, *outside], positions, values, origin, others)
 
     def check_flags(self) -> None:
         """Refuse a flag that fits no column, or that would change what the store has fixed."""
-        flags, known = self._flags, self.known
-        flags.check_resolved(
-            [*filter(None, self._names | dict.fromkeys(self.fields)), *known.ignored]
-        )
-        for column in known.columns:
-            kind = flags.kind_of(column.name)
-            if column.name in flags.ignored:
-                raise OptionError(
-                    f"--ignore: the store has the column {shown(column.name)}; {_AGAIN}"
-                )
-            if kind and column.kind == Kind.UNDECIDED and kind != Kind.TEXT:
-                self.fields[column.name].kind = kind
-            elif kind not in (None, column.kind):
-                raise OptionError(
-                    f"{KIND_FLAGS[kind]}: in the store, column {shown(column.name)} is of the kind "
-                    f"{column.kind}; {_AGAIN}"
-                )
-        for pair in flags.crosses:
-            if self.is_known and pair not in known.crosses and pair[::-1] not in known.crosses:
-                raise OptionError(
-                    f"--cross: the store has no cross {shown(':'.join(pair))}; {_AGAIN}"
-                )
-            if others := [name for name in pair if name not in self.fields]:
-                raise OptionError(f"--cross: column {shown(others[0])} gives no features to cross")
-        if known.ngrams > 1 and not any(f.kind == Kind.TEXT for f in self.fields.values()):
+        names = [*filter(None, self._names | dict.fromkeys(self.fields)), *self.known.ignored]
+        self._flags.check_resolved(names)
+        if self.is_known:
+            self._flags.check_against(self.known)
+        for name, field in self.fields.items():
+            field.kind = self._flags.kind_of(name) or field.kind
+        if others := [name for pair in self.crosses for name in pair if name not in self.fields]:
+            raise OptionError(f"--cross: column {shown(others[0])} gives no features to cross")
+        if self.known.ngrams > 1 and not any(f.kind == Kind.TEXT for f in self.fields.values()):
             raise OptionError("--ngrams has no effect without --text")
-
-    def _check_remembered(self, flags: TableOptions) -> None:
-        known = self.known
-        if flags.ngrams not in (None, known.ngrams):
-            raise OptionError(f"--ngrams: the store has --ngrams {known.ngrams}; {_AGAIN}")
-        if {flags.missing, known.missing} == {"mean", "zero"}:
-            raise OptionError(f"--missing: the store has --missing {known.missing}; {_AGAIN}")
 
     def _add_field(self, name: str) -> None:
         kind = self._flags.kind_of(name) or Kind.UNDECIDED

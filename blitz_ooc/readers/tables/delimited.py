@@ -64,13 +64,11 @@ class DelimitedReader:
         if top.first:
             what = "header" if schema.has_header else "first row"
             log.warning("%s: this is the %s; the title above it is not read", place, what)
-        label = (
-            self._layout.positions[self._layout.label :][:1]
-            if self._layout.label is not None
-            else []
-        )
-        self._labels = {
-            at: {row.cells[at] for row in top.records if at < len(row.cells)} for at in label
+        roles = zip(self._layout.positions, self._layout.fields, strict=False)
+        self._labels = {  # Where the label is, if it is read, and what the first rows have there.
+            at: {row.cells[at] for row in top.records if at < len(row.cells)}
+            for at, field in roles
+            if field is schema.label
         }
         self._set_roles(place)
         above = top.records[: top.first + schema.has_header]
@@ -159,10 +157,8 @@ class DelimitedReader:
         mark.infer(rows, {at: f.cell for at, f in fields.items() if f.kind in may_be_numbers})
 
     def _cells(self, block: Lines) -> Cells:
-        text, columns = (
-            block.text,
-            (self._roles, self._least, self._header_text, self._may_be_empty),
-        )
+        text = block.text
+        columns = self._roles, self._least, self._header_text, self._may_be_empty
         most = min(block.count, len(text) // self._least) + 1
         spans, lines = np.empty((most, self._n_read, 2), np.int32), np.empty(most, np.int64)
         place, marks, broken, causes = (0, block.first, 0), self._dialect.marks, [], list[str]()

@@ -93,10 +93,8 @@ class _Compaction:
 
     def _still_used(self, some: names.Names) -> names.Names:
         """Leave out the features that only dropped segments have."""
-        is_used, first = (
-            np.zeros(len(some.ids), bool),
-            self._bounds.searchsorted(self._kept.start, "right"),
-        )
+        is_used = np.zeros(len(some.ids), bool)
+        first = self._bounds.searchsorted(self._kept.start, "right")
         for segment in self._segments[first - 1 :]:
             for _, which in find(segment, "feature_ids", some.ids):
                 is_used[which] = True

@@ -132,9 +132,9 @@ class NameLog:
                 self._spilling.release()
 
     def finish(self) -> list[NamePart]:
-        return (
-            [*self._runs, self._filling.spill(self._spill)] if self._filling.count else self._runs
-        )
+        if self._filling.count:
+            self._runs.append(self._filling.spill(self._spill))
+        return self._runs
 
 
 def lengths_of(parts: Sequence[NamePart]) -> dict[str, int]:
