@@ -198,7 +198,8 @@ def _side_by_side(columns: Sequence[Texts], n_rows: int) -> tuple[Array, Array]:
     text, spans = padded(int(sizes[-1])), np.empty((n_rows, len(columns), 2), np.int32)
     for k, each in enumerate(ended):
         text[sizes[k] : sizes[k + 1]] = each.data
-        spans[:, k] = each.spans + sizes[k] - [0, 1]
+        spans[:, k, 0] = each.spans[:, 0] + np.int32(sizes[k])
+        spans[:, k, 1] = each.spans[:, 1] + np.int32(sizes[k] - 1)
     return text, spans
 
 
