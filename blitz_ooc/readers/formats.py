@@ -130,12 +130,8 @@ class FileReader:
 
     def _keys_of(self, source: Source) -> Keys:
         """A partition that is given by itself has those keys that are known as columns."""
-        above = keys_above(source.path)
-        known = {
-            key: above[key]
-            for key in above
-            if self._schema.is_known and self._schema.is_wanted(key)
-        }
+        above = keys_above(source.path) if self._schema.is_known else {}
+        known = {key: value for key, value in above.items() if self._schema.is_wanted(key)}
         return known | self._keys[source]
 
     def _is_table(self, source: Source, head: bytes) -> bool:

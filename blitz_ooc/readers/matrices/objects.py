@@ -103,9 +103,8 @@ class ObjectReader:
         schema, texts = self._schema, [canonical(str(label)) for label in frame.labels]
         if frame.names is None and not schema.has_header:
             return schema.numbered(len(texts), "X", has_label)
-        if schema.is_known and (frame.names or schema.fields.keys() <= set(texts) != set()):
-            is_named = frame.names or not schema.known.is_plain
-            return schema.matched(texts, "X", has_label) if is_named else None
+        if schema.is_known and (frame.names or not schema.known.is_plain):
+            return schema.matched(texts, "X", has_label)
         odd = [label for label in frame.labels if not (isinstance(label, str) and label.strip())]
         if (texts and not odd) or self._options.table_flag or not frame.is_matrix:
             return texts

@@ -54,9 +54,9 @@ def _best_header(top: Top, schema: Schema) -> tuple[tuple[bool, int], Top]:
         cells = (cell for cell in filled if widest < len(filled) or number_in(cell) is None)
         names = (canonical(cell.decode(errors="replace")) for cell in cells)
         width = max((k + 1 for k, cell in enumerate(record.cells) if cell), default=0)
-        if (rank := (any(map(schema.is_wanted, names)), width)) > best and not (
-            best[0] and width == best[1] + 1 and at == position + 1  # R's names of rows.
-        ):
+        rank = any(map(schema.is_wanted, names)), width
+        has_row_name = best[0] and (at, width) == (position + 1, best[1] + 1)
+        if rank > best and not has_row_name:
             best, position = rank, at
         widest = max(widest, len(filled))
         if len(filled) > 1 and all(number_in(cell) is not None for cell in filled):
@@ -66,15 +66,15 @@ def _best_header(top: Top, schema: Schema) -> tuple[tuple[bool, int], Top]:
 
 def _below_titles(top: Top, schema: Schema) -> Top:
     counts = Counter(len(record.cells) for record in top.records if record.cells)
-    usual = max(counts, key=lambda width: (counts[width], width), default=0)
+    fitting = [width for width in counts if width > 1 and 0 <= (schema.width or 0) - width <= 1]
+    usual = max(fitting or counts, key=lambda width: (counts[width], width), default=0)
     least = usual - (usual == schema.width and usual > 2)  # One cell fewer is a row with no label.
     firsts = Counter(record.cells[0] for record in top.records if record.cells)
 
     def is_title(cells: list[bytes]) -> bool:
         is_padded = len(cells) > 2 and not any(cells[1:]) and len(top.records) > 1
-        return 0 < len(cells) < least or (
-            is_padded and firsts[cells[0]] == 1 and number_in(cells[0]) is None
-        )
+        is_padded = is_padded and firsts[cells[0]] == 1 and number_in(cells[0]) is None
+        return is_padded or 0 < len(cells) < least
 
     first = next((at for at, each in enumerate(top.records) if not is_title(each.cells)), 0)
     if len(top.records[first].cells) != usual:  # It will be refused, or skipped, as any row is.
@@ -114,10 +114,8 @@ def is_header(first: list[bytes], rows: Sequence[list[bytes]], schema: Schema) -
     for at, cell in enumerate(first):
         below = [row[at] for row in rows if at < len(row)]
         is_word = not is_missing(cell) and number_in(cell) is None and cell not in below
-        if is_word and (
-            _are_numbers(below)
-            or (at == label and below and classes.issuperset(below) and cell not in classes)
-        ):
+        is_no_class = at == label and below and classes.issuperset(below) and cell not in classes
+        if is_word and (is_no_class or _are_numbers(below)):
             return True
     return False
 

@@ -99,7 +99,7 @@ def test_a_first_row_with_categories_is_not_taken_for_names(write, label):
 def test_a_later_table_without_a_header_may_lack_only_its_label(write):
     known = read_table(write(BODY), header=False, label_column=1).reader.encoding
     keywords = {"frozen": known, "need_labels": False, "label_column": None}
-    for text in ("1,21,q\n", "21,q\n", "21\tq\n"):
+    for text in ("1,21,q\n", "21,q\n", "21\tq\n", "Export\nMonday\n21,q\n"):
         assert (
             read_table(write(text), **keywords).rows
             == read_table(write("0,21,q\n"), **keywords).rows
