@@ -174,6 +174,8 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file. A crash leaves the old file or the new one, whole."""
+        if self.has_text_labels and self.encoding is None:
+            raise ModelError(f"{path} was not written: text labels need the model's encoding")
         outputs = [
             {key: value for key, value in vars(output).items() if value is not None}
             for output in self.outputs

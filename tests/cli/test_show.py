@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from blitz_ooc.cli import plots
-from blitz_ooc.encoding import Encoding
+from blitz_ooc.encoding import Column, Encoding
 from blitz_ooc.model import Model, Output, Report
 from tests.models import FORMAT_1, model_of
 
@@ -31,7 +31,9 @@ def show(blitz):
         pairs = zip_longest(model.outputs, deviations)
         model = replace(model, outputs=[replace(one, deviations=each) for one, each in pairs])
         if classes:
-            model = replace(model, encoding=Encoding()).with_classes(classes)
+            ids = model.feature_ids_by_name()
+            columns = tuple(Column(feature, name) for name, feature in ids.items())
+            model = replace(model, encoding=Encoding(columns)).with_classes(classes)
         model.save("model.json")
         with matplotlib.rc_context({"svg.fonttype": "none"}):
             return blitz("show", "model.json", *flags, status=0)

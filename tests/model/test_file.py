@@ -73,6 +73,11 @@ def test_a_number_is_not_taken_for_a_file_descriptor():
         load_model(0)
 
 
+def test_a_model_that_could_not_be_read_back_is_not_written(tmp_path):
+    with pytest.raises(ModelError, match="text labels need"):
+        model_of([1], 0, ["no", "yes"]).save(tmp_path / "model.json")
+
+
 def test_a_model_that_is_not_finite_is_not_written(tmp_path):
     with pytest.raises(ModelError, match="not finite"):
         model_of([np.inf], 0).save(tmp_path / "model.json")
