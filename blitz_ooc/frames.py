@@ -24,11 +24,11 @@ class Frame:
         kind = type(table)  # A pandas frame has an attribute for each of its columns too.
         if hasattr(kind, "collect"):
             raise DataError(f"X is a lazy {kind.__name__}; give a table of its rows")
-        self.is_arrow = hasattr(kind, "column_names")
+        self._is_arrow = hasattr(kind, "column_names")
         self._is_polars = hasattr(kind, "to_series")
         self.is_pandas = hasattr(kind, "iloc") and hasattr(kind, "to_numpy")
-        self.labels = list(table.column_names if self.is_arrow else table.columns)
-        is_known = self.is_arrow or self._is_polars or self.is_pandas
+        self.labels = list(table.column_names if self._is_arrow else table.columns)
+        is_known = self._is_arrow or self._is_polars or self.is_pandas
         self.table: Any = table if is_known else np.asarray(table)
         self.shape: tuple[int, int] = self.table.shape
         if self.shape[1:] != (len(self.labels),):
@@ -60,7 +60,7 @@ class Frame:
     @property
     def index_labels(self) -> list[str]:
         """The columns of an Arrow table that were the index of a pandas frame."""
-        described = self.table.schema.pandas_metadata if self.is_arrow else None
+        described = self.table.schema.pandas_metadata if self._is_arrow else None
         return [each for each in (described or {}).get("index_columns", ()) if each in self.labels]
 
     @cached_property
@@ -78,8 +78,10 @@ class Frame:
     @property
     def needs_encoding(self) -> bool:
         """Whether it has a cell that is no number: a category, a time, or one that is missing."""
-        if not self.is_matrix or self.names is None:
-            return not self.is_matrix
+        if not self.is_matrix:
+            return True
+        if self.names is None:  # A plain matrix has no missing cells to fill.
+            return False
         step, positions = max(_CELLS_AT_ONCE // max(self.shape[0], 1), 1), np.arange(self.shape[1])
         groups = (positions[start : start + step] for start in range(0, len(positions), step))
         return any(np.isnan(self.cells(slice(None), group)).any() for group in groups)
@@ -88,9 +90,9 @@ class Frame:
         """Return whether these columns have types of numbers or of truths."""
         if self.is_pandas:
             return all(each.kind in "biuf" for each in set(self.table.dtypes.iloc[positions]))
-        if not (self.is_arrow or self._is_polars):
+        if not (self._is_arrow or self._is_polars):
             return bool(self.table.dtype.kind in "biuf")
-        types = self.table.schema.types if self.is_arrow else self.table.dtypes
+        types = self.table.schema.types if self._is_arrow else self.table.dtypes
         return all(_NUMBER_TYPE.match(str(each)) for each in {types[at] for at in positions})
 
     def arrays(self, rows: slice, positions: Array) -> Iterator[Any]:
@@ -110,7 +112,7 @@ class Frame:
 
     def select(self, positions: Array) -> Any:
         """Return some columns, as a table of the same library."""
-        if self.is_arrow:
+        if self._is_arrow:
             return self.table.select(positions.tolist())
         return (self.table.iloc if self.is_pandas else self.table)[:, positions.tolist()]
 
@@ -126,7 +128,7 @@ class Frame:
         return cells.T
 
     def _column(self, table: Any, position: int) -> Any:
-        if self.is_arrow:
+        if self._is_arrow:
             return table.column(position)
         if self._is_polars:
             return table.to_series(position)
@@ -151,6 +153,11 @@ def _from_polars(column: Any) -> Array:
     if kind.startswith(("Float", "Date", "Duration")) or (is_whole and not column.null_count()):
         return np.asarray(column.to_numpy())
     return np.fromiter(column.to_list(), object, len(column))
+
+
+def may_hold_text(given: Any) -> bool:
+    """Return whether an array's type is that of texts, or of any objects."""
+    return np.asarray(given).dtype.kind in "OUST"
 
 
 def real_numbers(given: Any, name: str) -> Array:

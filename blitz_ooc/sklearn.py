@@ -40,7 +40,6 @@ from blitz_ooc.api.fit import CvResult, cross_validate, fit
 from blitz_ooc.api.predict import predict
 from blitz_ooc.api.training import encoded
 from blitz_ooc.arrays import Array
-from blitz_ooc.encoding import FIRST_HASHED_ID
 from blitz_ooc.fitting.allocation import can_read_rows, plain_fit_bytes
 from blitz_ooc.frames import Frame
 from blitz_ooc.model import Model
@@ -131,19 +130,12 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 if y is not None or weights is not None:
                     raise OptionError("a store holds its labels and weights; call fit(store)")
                 data: Any = X if isinstance(X, Store) else stack.enter_context(open_store(X))
-                if not can_read_rows(budget := Budget(self.mem), data.shape.n_rows, 1):
-                    budget.reserve(plain_fit_bytes(data), "fit this data")
+                labels, weights = self._stored_targets(data), data.row_weights()
                 names = data.all_feature_names()
-                self.n_features_in_ = len(names) if names else data.shape.max_feature_id + 1
-                self.__dict__.pop("feature_names_in_", None)
-                labels, weights = data.labels(), data.row_weights()
-                if data.classes and is_classifier(self):
-                    labels = np.array(data.classes, object)[labels.astype(np.intp)]
-                labels = self._targets(labels, None)[0]
+                self._forget_columns(len(names) if names else data.shape.max_feature_id + 1)
             elif (frame := Frame.to_train_on(X)) is not None and frame.needs_encoding:
                 names = [canonical(str(label)) for label in frame.labels]
-                self.n_features_in_ = len(names)
-                self.__dict__.pop("feature_names_in_", None)
+                self._forget_columns(len(names))
                 y = validate_data(self, y=y, y_numeric=not is_classifier(self), reset=False)
                 labels, weights = self._targets(y, _checked_weights(weights, len(y)))
                 resources = Resources(mem=self.mem, threads=self.threads)
@@ -157,6 +149,19 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 self.feature_names_in_ = np.array(names, object)
             total = float(len(labels) if weights is None else weights.sum())
             yield _Examples(data, labels, total, isinstance(data, Store) and not _is_store(X))
+
+    def _forget_columns(self, count: int) -> None:
+        """Do as `validate_data` does for a matrix."""
+        self.n_features_in_ = count
+        self.__dict__.pop("feature_names_in_", None)
+
+    def _stored_targets(self, store: Store) -> Array:
+        if not can_read_rows(budget := Budget(self.mem), store.shape.n_rows, 1):
+            budget.reserve(plain_fit_bytes(store), "fit this data")
+        labels = store.labels()
+        if store.classes and is_classifier(self):
+            labels = np.array(store.classes, object)[labels.astype(np.intp)]
+        return self._targets(labels, None)[0]
 
     def _targets(self, y: Array, weights: Array | None) -> tuple[Array, Array | None]:
         """Return the labels as numbers, and the rows' weights."""
@@ -177,22 +182,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     @property
     def coef_names_(self) -> Array:
         """The name of each weight of `coef_`, if the data had names."""
-        if not self._is_encoded:
+        check_is_fitted(self)
+        if not self.model_.needs_table:
             return np.asarray(self.feature_names_in_)
         outputs = self.model_.outputs
         pairs = (zip(each.features.tolist(), each.names or (), strict=True) for each in outputs)
         return np.array([name for _, name in sorted({*itertools.chain(*pairs)})], object)
 
-    @property
-    def _is_encoded(self) -> bool:
-        """Whether the training data had features that are not its columns."""
-        check_is_fitted(self)
-        return self.model_.encoding is not None and self.model_.max_feature_id >= FIRST_HASHED_ID
-
     def _must_encode(self, frame: Frame | None) -> bool:
         if frame is None or self.model_.encoding is None:
             return False
-        return self._is_encoded or frame.needs_encoding
+        return self.model_.needs_table or frame.needs_encoding
 
     def _matrix(self, X: Any) -> Any:
         """Return the matrix whose columns stand as they did in training."""
@@ -204,7 +204,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _dense_weights(self) -> Array:
         """Made on demand, because hashed ids can make them far larger than the model."""
-        is_encoded, outputs = self._is_encoded, self.model_.outputs
+        check_is_fitted(self)
+        is_encoded, outputs = self.model_.needs_table, self.model_.outputs
         used = np.unique(np.concatenate([output.features for output in outputs]))
         try:
             weights = np.zeros((len(outputs), len(used) if is_encoded else self.n_features_in_))
@@ -261,8 +262,7 @@ class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """Return the class predicted for each row."""
         scores = self._scores(X)
-        chosen = scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int)
-        return np.asarray(self.classes_[chosen])
+        return np.asarray(self.classes_[self.model_.chosen_from(scores)])
 
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithm of `predict_proba`."""

@@ -43,7 +43,8 @@ class Scoring(ExitStack):
         self._progress = progress or (lambda stage, done, total: None)
         self._need_labels = need_labels
         self._purpose = "evaluate this model" if need_labels else "predict with this model"
-        self._names = model.feature_ids_by_name()
+        names = model.feature_ids_by_name()
+        self._known = None if names is None else model.encoding or Encoding.of_numbers(names)
 
     def start(self, data: Any, also: int = 0) -> Iterator[ScoredRows]:
         """Reserve memory now, with `also` for the caller, and return the scored rows to come."""
@@ -66,11 +67,8 @@ class Scoring(ExitStack):
     def _from_rows(self, data: Any, also: int) -> Generator[ScoredRows, None, None]:
         from blitz_ooc.readers.reader import open_rows
 
-        model, options = self._model, self._options
+        model, options, known = self._model, self._options, self._known
         inputs = (data, None) if hasattr(data, "shape") else data
-        known = model.encoding or (
-            None if self._names is None else Encoding.of_numbers(self._names)
-        )
         if model.provenance.get("sum_duplicates") is True:
             options = replace(options, sum_duplicates=True)
         reading = partial(open_rows, need_labels=self._need_labels, is_frozen=known is not None)
@@ -93,7 +91,7 @@ class Scoring(ExitStack):
     def _check_fit(self, has_tables: bool, width: int | None) -> None:
         """Refuse rows whose features cannot be the model's."""
         model, remedy = self._model, "give rows in the format that it was trained on"
-        if has_tables and self._names is not None:
+        if has_tables and self._known is not None:
             model.require_distinct_names()
         elif width is not None:
             model.require_width(width)
@@ -173,11 +171,10 @@ class Scoring(ExitStack):
 
     def _stored_ids(self, store: "Store", features: Array) -> tuple[Array, Array]:
         """Return the store's ids of the features, ascending, and each one's place in `features`."""
-        ids, columns, encoding = features.copy(), store.all_feature_names(), self._model.encoding
-        if self._names is not None and columns is not None:
+        ids, columns = features.copy(), store.all_feature_names()
+        if self._known is not None and columns is not None:
             self._model.require_distinct_names()
-            known = (encoding or Encoding.of_numbers(self._names)).columns
-            names = {column.id: column.name for column in known}
+            names = {column.id: column.name for column in self._known.columns}
             is_plain = np.isin(ids, np.array(list(names), np.uint64))
             ids[is_plain] = positions_by_name(
                 map(names.__getitem__, ids[is_plain].tolist()), columns

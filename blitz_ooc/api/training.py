@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
 from blitz_ooc.columns import ColumnSource
@@ -24,7 +22,7 @@ from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.fitting.job import Job, Stopping
 from blitz_ooc.fitting.method import Method, drive
 from blitz_ooc.fitting.state import State
-from blitz_ooc.frames import Frame
+from blitz_ooc.frames import Frame, may_hold_text
 from blitz_ooc.model import Model, Report
 from blitz_ooc.model.linear import as_model
 from blitz_ooc.model.naming import named
@@ -212,7 +210,7 @@ def _is_raw(X: Any, y: Any) -> bool:
     """Return whether X is a frame that, with its labels, is more than numbers."""
     if (frame := Frame.of(X)) is None:
         return False
-    has_text_labels = y is not None and np.asarray(y).dtype.kind in "OUST"
+    has_text_labels = y is not None and may_hold_text(y)
     is_named = frame.names is not None
     return (has_text_labels and is_named) or frame.without(frame.index_labels).needs_encoding
 

@@ -83,6 +83,11 @@ class Model:
         return self.encoding is not None and max(lasts) >= FIRST_HASHED_ID
 
     @property
+    def needs_table(self) -> bool:
+        """Whether the training data had features that are not its columns, weighted or not."""
+        return self.encoding is not None and self.max_feature_id >= FIRST_HASHED_ID
+
+    @property
     def class_numbers(self) -> Array:
         """The number that a reader gives for each class: itself or, for a text, its place."""
         classes = self.classes or ()
@@ -140,8 +145,10 @@ class Model:
 
     def require_distinct_names(self) -> None:
         """Refuse a model in which two features have one name, as no table can tell them apart."""
+        if self.encoding is not None:  # Its columns are distinct, and its levels go by their ids.
+            return
         names: dict[int, str] = {}
-        for output in self.outputs if self.encoding is None else ():
+        for output in self.outputs:
             names.update(zip(output.features.tolist(), output.names or (), strict=False))
         if (name := repeated(map(canonical, names.values()))) is not None:
             raise ModelError(
@@ -160,7 +167,7 @@ class Model:
 
     def require_width(self, n_columns: int) -> None:
         """Refuse a matrix that lacks the last feature id: its ids have probably been shifted."""
-        if self.encoding is not None and self.max_feature_id >= FIRST_HASHED_ID:
+        if self.needs_table:
             raise DataError(
                 "the model was fitted on a table with more than numbers in it, so a matrix cannot "
                 "stand for its rows; give a table or a data frame"

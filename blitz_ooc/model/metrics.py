@@ -64,9 +64,9 @@ def _of_known_classes(
     pieces: Iterable[ScoredRows], model: Model, skip: bool
 ) -> Iterator[ScoredRows]:
     """Refuse a row whose label is none of the model's classes, or skip and count it."""
-    n_rows, n_skipped, first = 0, 0, ""
+    n_rows, n_skipped, first, classes = 0, 0, "", model.class_numbers
     for piece in pieces:
-        is_known = np.isin(piece.labels, model.class_numbers)
+        is_known = np.isin(piece.labels, classes)
         if not (first or is_known.all()):
             label = piece.labels[row := int(is_known.argmin())]
             what = "another label" if np.isnan(label) else f"the label {plain_label(label)}"

@@ -10,6 +10,7 @@ from blitz_ooc.encoding import Encoding, Kind
 from blitz_ooc.errors import DataError
 from blitz_ooc.model.linear import Model, Output
 from blitz_ooc.model.scorer import Scorer
+from blitz_ooc.names import positions_by_name
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.encoding.levels import sampled_ids, warn_of_new_levels
 from blitz_ooc.readers.encoding.plan import missing_ids
@@ -63,13 +64,9 @@ def fitted_to(model: Model, theirs: Encoding | None) -> Model:
 
 
 def _check_alike(own: Encoding, theirs: Encoding) -> None:
-    kinds = {column.name: column.kind for column in theirs.columns}
-    for column in own.columns:
-        if (kind := kinds.get(column.name)) is None:
-            raise DataError(
-                f"the table lacks the column {shown(column.name)}, which the model uses; "
-                "columns are matched by name"
-            )
+    places = positions_by_name((c.name for c in own.columns), [c.name for c in theirs.columns])
+    for column, place in zip(own.columns, places.tolist(), strict=True):
+        kind = theirs.columns[place].kind
         if kind != column.kind and not (kind.has_levels and column.kind.has_levels):
             raise DataError(
                 f"column {shown(column.name)} is of the kind {kind} in the store, but "

@@ -17,7 +17,7 @@ from blitz_ooc.readers.tokens import shown
 NO_ID = -1
 BYTES_PER_COLUMN = 700  # Its name, its role and its mean, in Python objects.
 
-_BLOCK_CELLS = 2**18  # With these two, the arrays of a block stay in a core's cache.
+_BLOCK_CELLS = 2**18  # With the next, this trades calls from Python for a few MB a block.
 _BLOCK_BYTES = 2**21
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.frames import Frame, real_numbers
+from blitz_ooc.frames import Frame, may_hold_text, real_numbers
 from blitz_ooc.names import canonical
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.batch import BatchJob
@@ -137,7 +137,7 @@ def _numbers(frame: Frame) -> DenseParts:
 def _vector(given: Any, name: str, n_rows: int, may_be_text: bool = False) -> Array | None:
     if given is None:
         return None
-    is_text = may_be_text and np.asarray(given).dtype.kind in "OUST"
+    is_text = may_be_text and may_hold_text(given)
     vector = np.asarray(given) if is_text else real_numbers(given, name)
     if vector.shape not in ((n_rows,), (n_rows, 1)):
         raise DataError(

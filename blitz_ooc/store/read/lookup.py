@@ -11,19 +11,24 @@ from blitz_ooc.store.format.segment import Segment
 _WINDOW = 2**14
 
 
-def find(segment: Segment, array: str, ids: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield places in an ascending array of a segment, and which of `ids` stand there."""
+def find(
+    segment: Segment, array: str, ids: Array, window: int | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """Yield places in an ascending array of a segment, and which of `ids` stand there.
+
+    The array is read `window` elements at a time.
+    """
     if not len(ids):
         return
-    length = segment.length_of(array)
-    starts = range(0, length, _WINDOW)
+    length, window = segment.length_of(array), window or _WINDOW
+    starts = range(0, length, window)
 
     def id_at(start: int) -> int:
         return int(segment.read(array, start, np.empty(1, np.uint64))[0])
 
     first = bisect.bisect_right(starts, int(ids[0]), lo=1, key=id_at) - 1 if length else 0
     for start in starts[first:]:
-        stored = segment.read(array, start, np.empty(min(_WINDOW, length - start), np.uint64))
+        stored = segment.read(array, start, np.empty(min(window, length - start), np.uint64))
         places, which = positions_of(stored, ids)
         if len(places):
             yield start + places, which
@@ -37,9 +42,11 @@ def hashed_names(segments: Sequence[Segment], ids: Array) -> dict[int, tuple[str
     for segment in segments:
         wanted = ids[[feature not in found for feature in ids.tolist()]]
         for places, which in find(segment, "name_ids", wanted):
-            owners = _at(segment, "name_owners", places, np.int32).tolist()
-            stops = _at(segment, "name_ends", places, np.int64)
-            starts = _at(segment, "name_ends", (places - 1).clip(0), np.int64) * (places > 0)
+            owners = elements_at(segment, "name_owners", places, np.int32).tolist()
+            stops = elements_at(segment, "name_ends", places, np.int64)
+            starts = elements_at(segment, "name_ends", (places - 1).clip(0), np.int64) * (
+                places > 0
+            )
             text = segment.read("name_text", starts[0], np.empty(stops[-1] - starts[0], np.uint8))
             spans = zip(starts - starts[0], stops - starts[0], strict=True)
             names = (text[start:stop].tobytes().decode(errors="ignore") for start, stop in spans)
@@ -53,8 +60,8 @@ def deviations(segments: Sequence[Segment], ids: Array) -> Array:
     for segment in segments:
         sums, own = np.zeros(len(ids)), np.zeros(len(ids))
         for places, which in find(segment, "feature_ids", ids):
-            sums[which] = _at(segment, "sums", places, np.float64)
-            own[which] = _at(segment, "centred_squares", places, np.float64)
+            sums[which] = elements_at(segment, "sums", places, np.float64)
+            own[which] = elements_at(segment, "centred_squares", places, np.float64)
         n_rows, shifts = n_rows + segment.n_rows, sums / segment.n_rows - means
         share = segment.n_rows / n_rows
         with np.errstate(over="ignore", invalid="ignore"):
@@ -63,7 +70,7 @@ def deviations(segments: Sequence[Segment], ids: Array) -> Array:
     return np.sqrt(squares / n_rows)
 
 
-def _at(segment: Segment, array: str, places: Array, dtype: type) -> Array:
+def elements_at(segment: Segment, array: str, places: Array, dtype: type) -> Array:
     """Return the elements at some ascending places that lie close together."""
     stretch = segment.read(array, int(places[0]), np.empty(places[-1] + 1 - places[0], dtype))
     return np.asarray(stretch[places - places[0]])

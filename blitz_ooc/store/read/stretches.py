@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.arrays import Array
 from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.precision import restore_decimals
 from blitz_ooc.store.format.segment import Segment
+from blitz_ooc.store.read.lookup import elements_at, find
 
 _ENTRY_BYTES = 12  # A row and a value. A thread takes as much again to widen them.
 
@@ -46,12 +47,11 @@ class ChosenColumns:
         self.segment, self._storage = segment, storage
         self._restores = segment.fidelity.needs_restoring and segment.dtype != dtype
         parts = [np.empty((3, 0), np.int64)]
-        for first in range(0, segment.n_columns, _length()):
-            stored = np.empty(min(_length(), segment.n_columns - first), np.uint64)
-            places, columns = positions_of(segment.read("feature_ids", first, stored), ids)
-            if len(places):
-                indptr = segment.read("indptr", first, np.empty(places[-1] + 2, np.int64))
-                parts.append(np.array([columns, indptr[places], indptr[places + 1]]))
+        for places, columns in find(segment, "feature_ids", ids, _length()):
+            ends = elements_at(
+                segment, "indptr", np.column_stack([places, places + 1]).ravel(), np.int64
+            )
+            parts.append(np.array([columns, ends[::2], ends[1::2]]))
         self._columns, self._starts, self._stops = np.hstack(parts)
 
     def read(self, rows: range, threads: int) -> Generator[Stretch, None, None]:

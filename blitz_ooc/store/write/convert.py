@@ -43,7 +43,7 @@ from blitz_ooc.store.write.transaction import Transaction, WriteReport, clear_le
 from blitz_ooc.store.write.transpose import Transposer
 
 _LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
-_NAMES_SHARE = 0.25  # Of the memory for sorting. More saves few names, and makes more runs.
+_NAMES_SHARE = 0.25  # Of the memory for sorting. More repeats fewer names, but makes more runs.
 
 
 def convert_rows(

@@ -16,7 +16,7 @@ from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store.format.segment import NAME_ARRAYS
 from blitz_ooc.store.read.sort import SORT_BYTES, Sorter
 
-MOST_BYTES = 200 * MB  # More makes a conversion no faster.
+MOST_BYTES = 200 * MB  # Its cache then holds 16 million ids.
 
 _NAME_BYTES = 20  # Besides its text: an id, an owner and an end.
 _USUAL_TEXT_BYTES = 20

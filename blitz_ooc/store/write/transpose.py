@@ -18,7 +18,7 @@ from blitz_ooc.store.write.runs import SortedRun
 
 _ENTRY_BYTES = 20  # An id, a row and a value.
 _SORTING_BYTES = _ENTRY_BYTES + SORT_BYTES
-_BUCKET_ENTRIES = 2**13  # So that a bucket of hashed ids is sorted within a cache of 1 MB.
+_BUCKET_ENTRIES = 2**13  # A usual bucket and its workspace then take under 1 MB.
 _TABLE_BITS = 14
 _TABLE_SLACK = 8
 _LEAST_RUN = 2**19
