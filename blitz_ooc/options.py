@@ -205,6 +205,11 @@ class FitOptions(Resources):
     max_passes: int | None = option(None, "Stop after this many passes over the data.", at_least=1)
     max_seconds: float | None = option(None, "Stop after this long.", at_least=0)
     solver: str = option("blitz", "Blitz, or a baseline.", choices=SOLVERS)
+    plan: str = option(
+        "auto",
+        "Keep vectors over rows (wide), or nothing for each row (tall).",
+        choices=("auto", "wide", "tall"),
+    )
     step_size: float = option(0.1, "AdaRDA's step η.", above=0)
     subsolver: str = option(
         "auto", "Solver of subproblems.", choices=("auto", "prox-newton", "cd", "farsa", "greedy")

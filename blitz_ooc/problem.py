@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Rounding, StepLimit
@@ -40,9 +40,13 @@ class Problem:
 
     def loss(self) -> Loss:
         """Return the loss of these rows. It holds a vector over them, so it is not kept."""
+        return self.loss_of(self.labels, self.rows)
+
+    def loss_of(self, labels: Array, rows: Rows) -> Loss:
+        """Return the same loss of other rows."""
         if self.positive_class is None:
-            return self.bind_loss(self.labels - self.label_centre, self.rows)
-        return self.bind_loss(2.0 * (self.labels == self.positive_class) - 1, self.rows)
+            return self.bind_loss(labels - self.label_centre, rows)
+        return self.bind_loss(2.0 * (labels == self.positive_class) - 1, rows)
 
     def validate(self, scores: Array) -> float:
         """Return a fold's score on its held-out rows, as they are weighted among all."""
@@ -51,7 +55,7 @@ class Problem:
         held_out, weights = self.rows.held_out, self.fold_of.weights
         labels = self.labels[held_out]
         rows = ResidentRows(len(labels), None if weights is None else weights[held_out])
-        return replace(self, rows=rows, labels=labels).loss().score(scores[held_out])
+        return self.loss_of(labels, rows).score(scores[held_out])
 
     def step_limit(self, point: Point, rounding: Rounding) -> StepLimit:
         """Return what the intercept says of x, which is feasible only if it sums to zero."""

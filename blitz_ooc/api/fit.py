@@ -11,21 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blitz_ooc.api.objective import Objective
 from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import OptionError
-from blitz_ooc.fitting.folds import (
-    ValidationCurve,
-    assign_folds,
-    checked_folds,
-    held_out_rows,
-)
+from blitz_ooc.fitting.folds import ValidationCurve, checked_folds
 from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.model import Model, Report
 from blitz_ooc.options import CvOptions, FitOptions, PathOptions
 from blitz_ooc.progress import Listener
-from blitz_ooc.rows.base import Rows
 
 
 @dataclass(frozen=True)
@@ -113,12 +106,8 @@ def cross_validate(
     given = None if fold_of_row is None else checked_folds(fold_of_row)
     n_folds = options.folds if given is None else int(given.max()) + 1
     with training(data, options, grid, progress, client, beside, n_folds) as run:
-        objective, whole = run.objective, run.objective.rows()
-        problems = objective.problems(whole)
-        n_outputs = len(problems)
-        for rows in _fold_rows(objective, options, given):
-            problems += objective.problems(rows, whole)
-        state, models = run.run(problems)
+        objective, n_outputs = run.objective, len(run.objective.positive_classes)
+        state, models = run.with_folds((n_folds, options.seed) if given is None else given).run()
     losses = np.array([[outcome.validation for outcome in row] for row in state.outcomes])
     scores = losses.reshape(len(losses), -1, n_outputs).sum(axis=2).T[1:]
     curve = ValidationCurve.of(scores)
@@ -142,16 +131,3 @@ def _path_grid(options: PathOptions, lambdas: ArrayLike | None) -> Grid:
     if options.l1_ratio == 0:
         raise OptionError("a path starts at λ_max, and --l1-ratio 0 has none; raise --l1-ratio")
     return Grid.geometric(options.n_lambdas, options.min_ratio)
-
-
-def _fold_rows(objective: Objective, options: CvOptions, folds: Array | None) -> list[Rows]:
-    labels, weights = objective.labels, objective.row_weights
-    counts = np.ones(len(labels), bool) if weights is None else weights > 0
-    classes = None if objective.classes is None else labels
-    if folds is None:
-        strata = np.zeros(len(labels)) if classes is None else classes
-        folds = np.full(len(labels), -1)
-        folds[counts] = assign_folds(strata[counts], options.folds, options.seed)
-    elif len(folds) != len(labels):
-        raise OptionError(f"fold_of_row must hold a fold's number for each of {len(labels)} rows")
-    return list(map(objective.rows, held_out_rows(folds, counts, classes, objective.texts)))

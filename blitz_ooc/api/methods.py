@@ -11,9 +11,14 @@ from blitz_ooc.methods.blitz.loop import Blitz
 from blitz_ooc.options import BASELINES, LOSSES, CvOptions, FitOptions, PathOptions
 
 
-def method_for(options: FitOptions, client: Any = None, has_free_columns: bool = False) -> Method:
+def method_for(
+    options: FitOptions, client: Any = None, has_free_columns: bool = False, tall: bool = False
+) -> Method:
     """Return the method, or refuse by name what it does not declare that it supports."""
     needs = _needs(options, client, has_free_columns)
+    if tall or options.plan == "tall":
+        _refuse("--plan tall", _tall_lacks(options, needs))
+        return _filled(_tall(), options)
     name, kind = _choose(options, needs)
     if options.groups is not None:
         _refuse(name, _lacks(kind, needs)[:1], "; leave one of them out")
@@ -25,6 +30,22 @@ def method_for(options: FitOptions, client: Any = None, has_free_columns: bool =
         )
     _refuse(name, _lacks(kind, needs))
     return _filled(kind, options)
+
+
+def may_be_tall(options: FitOptions, client: Any) -> bool:
+    """Return whether the tall plan can stand in for the method that the options call for."""
+    needs = _needs(options, client, has_free_columns=False)
+    return _choose(options, needs)[1] is Blitz and not _tall_lacks(options, needs)
+
+
+def _tall() -> type[Method]:
+    from blitz_ooc.methods.tall.loop import TallBlitz
+
+    return TallBlitz
+
+
+def _tall_lacks(options: FitOptions, needs: dict[Need, str]) -> list[str]:
+    return _lacks(_tall(), needs) + ["--groups"] * (options.groups is not None)
 
 
 def on_cluster(options: FitOptions, client: Any) -> bool:

@@ -1,6 +1,6 @@
 """From options and labels to the problems that are to be solved."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -10,6 +10,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.fitting.folds import Folds
 from blitz_ooc.model import Model, Output
 from blitz_ooc.options import LOSSES, PENALTIES, FitOptions
 from blitz_ooc.penalties.base.groups import Groups
@@ -27,7 +28,8 @@ _MOST_CLASSES, _MOST_FRACTIONAL_CLASSES = 10_000, 20
 class Objective:
     """What a user has asked to minimise over one set of rows. `classes` is None for regression.
 
-    Until it `has_rows`, each distinct label stands in for them. A cluster's client never has.
+    Until it `has_rows`, each distinct label stands in for them. A cluster's client never has,
+    and nor has the tall plan.
     """
 
     options: FitOptions
@@ -102,6 +104,23 @@ class Objective:
         if self.options.class_weight and self.classes is not None:
             weights = balanced(self.classes, self.labels, weights)
         return ResidentRows(len(self.labels), weights, held_out)
+
+    def row_blocks(self, length: int) -> Iterator[tuple[Array, Array | None]]:
+        """Yield the labels and the weights, so many rows at a time."""
+        weights = self.row_weights
+        for some in (slice(at, at + length) for at in range(0, len(self.labels), length)):
+            yield self.labels[some], None if weights is None else weights[some]
+
+    def all_problems(self, folds: Folds | None = None) -> list[Problem]:
+        """Return a problem for each output on all rows, and then the same without each fold."""
+        problems = self.problems(whole := self.rows())
+        if folds is not None:
+            fold_of_row = np.full(len(self.labels), -1)
+            if self.has_rows:
+                fold_of_row = np.concatenate([block.folds for block in folds.blocks()])
+            for fold in range(folds.count):
+                problems += self.problems(self.rows(fold_of_row == fold), whole)
+        return problems
 
     def problems(self, rows: Rows, fold_of: Rows | None = None) -> list[Problem]:
         """Return a problem for each output."""

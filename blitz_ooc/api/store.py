@@ -87,7 +87,7 @@ def verify(
 
 def info(store: Location | Store, **options: Any) -> StoreInfo:
     """Describe a store."""
-    from blitz_ooc.fitting.allocation import least_memory
+    from blitz_ooc.api.plan import least_memory
 
     Resources.from_keywords(**options)
     with open_store(store) as opened:

@@ -13,11 +13,14 @@ from typing import Any
 
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
+from blitz_ooc.api.plan import is_tall
+from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
 from blitz_ooc.errors import BudgetError, DataError, OptionError
 from blitz_ooc.fitting.allocation import can_read_rows
 from blitz_ooc.fitting.checkpoint import Checkpoint
+from blitz_ooc.fitting.folds import Folds
 from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.fitting.job import Job, Stopping
 from blitz_ooc.fitting.method import Method, drive
@@ -52,14 +55,13 @@ class Training:
     scratch: Path
     stop: Stopping
     warm_start: Model | None
+    tiled: Store | None  # For the tall plan, the source as a store.
+    folds: Folds | None = None
     resident_cap: int | None = None
 
-    def run(self, problems: Sequence[Problem] = ()) -> tuple[State, list[Model]]:
-        """Fit the problems, by default those of all rows.
-
-        Return the last state, and at each λ the model of the first ones.
-        """
-        problems = problems or self.objective.problems(self.objective.rows())
+    def run(self) -> tuple[State, list[Model]]:
+        """Return the last state, and at each λ the model of all rows."""
+        problems = self.objective.all_problems(self.folds)
         job, options = self._job(problems), self.objective.options
         if (folder := options.checkpoint) is not None:
             job = replace(job, checkpoint=Checkpoint(folder, self._key(problems)))
@@ -69,6 +71,14 @@ class Training:
             state = replace(state, bytes_read=self.source.bytes_read - read_before)
         models = [self._model(state, status, row) for row in range(len(state.lambdas))]
         return state, named(models, self.source)
+
+    def with_folds(self, deal: Array | tuple[int, int]) -> "Training":
+        """Add folds: those of each row, or a number of them and a seed."""
+        objective, n_rows = self.objective, self.source.shape.n_rows
+        if not isinstance(deal, tuple) and len(deal) != n_rows:
+            raise OptionError(f"fold_of_row must hold a fold's number for each of {n_rows} rows")
+        rows = (self.tiled or objective).row_blocks
+        return replace(self, folds=Folds(rows, objective.classes, objective.texts, deal))
 
     def with_rows(self, n_weightings: int) -> "Training":
         """Read the rows, unless the method would refuse the budget for so many weightings of them.
@@ -90,7 +100,7 @@ class Training:
         start = None if self.warm_start is None else renumbered(self.warm_start, self.source)
         starts = objective.starts(start)
         return Job(
-            source=self.source,
+            source=self.tiled or self.source,
             problems=problems,
             grid=self.grid,
             stop=self.stop,
@@ -100,6 +110,7 @@ class Training:
             keeps_scratch=options.scratch is not None,
             starts=starts * (len(problems) // len(starts)),
             runners_up=None if start is None else start.runners_up,
+            folds=self.folds,
             resident_cap=self.resident_cap,
         )
 
@@ -142,13 +153,14 @@ class Training:
     def _key(self, problems: Sequence[Problem]) -> str:
         """Return a digest of all that a checkpoint's meaning depends on."""
         options = self.objective.options
-        method = (options.solver, self.objective.has_rows)
+        method = (options.solver, "tall" if self.tiled else self.objective.has_rows)
         settings = (method, options.step_size, options.seed, len(problems))
         text = (_CHECKPOINT_VERSION, self.source.fingerprint, self.objective.describe(0), self.grid)
         digest = hashlib.sha256(repr((text, settings)).encode())
         masks = [problem.rows.held_out for problem in problems]
         for array in (*self.objective.penalty.tables, *masks):
             digest.update(b"" if array is None else array.tobytes())
+        digest.update(self.folds.digest if self.folds and self.tiled else b"")
         return digest.hexdigest()
 
 
@@ -176,13 +188,32 @@ def training(
                 "convert((X, y), path, segment_rows=...), and fit that"
             )
         n_weightings = 1 + min(n_folds, n_rows)
-        has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
-        objective = Objective.of(source, options, has_rows=has_room and not is_spread)
-        method = method_for(options, client, len(objective.penalty.free_ids) > 0)
-        listener = stack.enter_context(tracing(options.trace, progress))
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        run = Training(source, objective, method, grid, listener, scratch, stop, start)
-        yield run if has_room or is_spread else run.with_rows(n_weightings)
+        tiled = None
+        if is_tall(source, options, client, n_weightings, scratch):
+            tiled = stack.enter_context(_as_store(source, options, n_folds > 0))
+        stands_in = is_spread or tiled is not None
+        has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
+        objective = Objective.of(source, options, has_rows=has_room and not stands_in)
+        method = method_for(options, client, len(objective.penalty.free_ids) > 0, bool(tiled))
+        listener = stack.enter_context(tracing(options.trace, progress))
+        run = Training(source, objective, method, grid, listener, scratch, stop, start, tiled)
+        yield run if has_room or stands_in else run.with_rows(n_weightings)
+
+
+@contextmanager
+def _as_store(source: ColumnSource, options: Resources, has_folds: bool) -> Iterator[Store]:
+    """Give the tall plan a store, unless the budget has no room for that plan."""
+    from blitz_ooc.methods.tall.allocation import least_tall_bytes
+
+    with ExitStack() as stack:
+        if hasattr(source, "as_rows"):
+            dtype = source.shape.value_dtype.name
+            source = stack.enter_context(encoded(source.as_rows(), options, dtype=dtype))
+        if not isinstance(source, Store):
+            raise OptionError("--plan tall takes a store or a matrix, and no other source")
+        Budget(options.mem).reserve(least_tall_bytes(source, has_folds), "fit this data")
+        yield source
 
 
 @contextmanager
@@ -192,7 +223,7 @@ def open_source(data: Any, options: Resources) -> Iterator[ColumnSource]:
         with open_store(data) as store:
             yield store
     elif isinstance(data, tuple | list) and len(data) in (2, 3) and _is_raw(*data[:2]):
-        with encoded(data, options) as store:
+        with encoded(tuple(data), options) as store:
             yield store
     elif isinstance(data, tuple | list) and len(data) in (2, 3):
         from blitz_ooc.readers.matrices.source import MatrixSource
@@ -216,15 +247,15 @@ def _is_raw(X: Any, y: Any) -> bool:
 
 
 @contextmanager
-def encoded(data: Sequence[Any], options: Resources) -> Iterator[Store]:
-    """Convert a frame and its labels into a store that lasts as long as the fit."""
+def encoded(rows: Any, options: Resources, **keywords: Any) -> Iterator[Store]:
+    """Convert rows into a store that lasts as long as the fit."""
     from blitz_ooc.api.store import convert
 
     if options.scratch:
         options.scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="blitz-ooc-", dir=options.scratch) as folder:
         resources: dict[str, Any] = {"mem": options.mem, "threads": options.threads}
-        with convert(tuple(data), Path(folder, "store"), **resources) as store:
+        with convert(rows, Path(folder, "store"), **resources, **keywords) as store:
             yield store
 
 

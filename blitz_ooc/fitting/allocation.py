@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from blitz_ooc.columns import ColumnSource, Shape
 from blitz_ooc.errors import BudgetError
-from blitz_ooc.runtime.memory import MB, Budget, format_size, whole_process
+from blitz_ooc.runtime.memory import MB, Budget, format_size
 
 _SOLVER_VECTORS = 20  # Over rows: the points, directions and temporaries of one solve.
 _FIT_VECTORS = 4  # Over rows, for each fit in a pass: its scores, y, and x and y in the panel.
@@ -101,16 +101,10 @@ def allocate_memory(
     return Allocation(shape, threads, window, gram, pool + budget.share(1), support, budget.total)
 
 
-def least_memory(source: ColumnSource) -> int:
-    """Return the least `--mem` with which the command fits one plain model to `source`."""
-    with whole_process():
-        runtime = Budget(0).used
-    return runtime + plain_fit_bytes(source)
-
-
-def plain_fit_bytes(source: ColumnSource) -> int:
-    """Return the least that one plain model of `source` takes of a budget."""
-    return _least_bytes(source, Demand(held_bytes(source.shape.n_rows, 1)))
+def plain_fit_bytes(source: ColumnSource, n_weightings: int = 1) -> int:
+    """Return the least that one plain model of `source`, and its folds, take of a budget."""
+    held = held_bytes(source.shape.n_rows, n_weightings)
+    return _least_bytes(source, Demand(held, n_weightings=n_weightings))
 
 
 def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:

@@ -1,6 +1,7 @@
 """Folds, as row weights: no row is copied, and a held-out row's score comes with the fit."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +9,108 @@ from numpy.typing import ArrayLike
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
+from blitz_ooc.rows.base import RowVectors, class_places
 from blitz_ooc.runtime.log import log
 
+BLOCK_ROWS = 2**20  # Rows are shuffled within blocks of so many.
+ROW_BYTES = 64  # To deal a row of a block.
 
-def assign_folds(strata: Array, n_folds: int, seed: int) -> Array:
-    """Deal the rows of each stratum, shuffled, to the folds in turn."""
-    if n_folds > len(strata):
-        raise DataError(f"--folds {n_folds} is more than the {len(strata)} rows; lower it")
-    order = np.random.default_rng(seed).permutation(len(strata))
-    order = order[np.argsort(strata[order], kind="stable")]
-    folds = np.empty(len(strata), np.int32)
-    folds[order] = np.arange(len(strata)) % n_folds
-    return folds
+# The labels and the weights of all rows, in blocks of a given length.
+RowBlocks = Callable[[int], Iterable[tuple[Array, Array | None]]]
+
+
+class Folds:
+    """The fold that holds each row out, made again whenever it is asked for, a block at a time.
+
+    A fit needs every class, so a class whose rows all lie in one fold is never held out. A fold
+    that has no other rows is left out, and the `count` others are numbered from 0.
+    """
+
+    def __init__(
+        self, rows: RowBlocks, classes: Array | None, texts: Sequence[str] | None,
+        deal: "Array | tuple[int, int]",
+    ) -> None:  # fmt: skip
+        """`deal` is each row's fold, or their number and a seed. `texts` name the classes."""
+        self._rows, self._classes, self._deal = rows, classes, deal
+        n_folds = deal[0] if isinstance(deal, tuple) else int(deal.max()) + 1
+        self._n_strata, digest = 1 if classes is None else len(classes), hashlib.sha256()
+        cells, counts = np.empty(0, np.int64), np.empty(0)  # Pairs of a fold and a stratum.
+        for (_, weights, folds), strata in self._dealt():
+            digest.update(folds.data)
+            own = (folds + np.int64(1)) * self._n_strata + strata
+            own, repeats = np.unique(own if weights is None else own[weights > 0], return_counts=True)
+            cells, places = np.unique(np.append(cells, own), return_inverse=True)
+            counts = np.bincount(places, np.append(counts, repeats))
+        if isinstance(deal, tuple) and n_folds > counts.sum():
+            raise DataError(f"--folds {n_folds} is more than the {counts.sum():.0f} rows; lower it")
+        self.digest = digest.digest()
+        self._settle(n_folds, cells // self._n_strata - 1, cells % self._n_strata, texts)
+
+    def blocks(self) -> Iterator[RowVectors]:
+        """Yield the rows with their folds, as int32. That of a row that none holds out is −1."""
+        for vectors, strata in self._dealt():
+            folds = self._numbers[vectors.folds]
+            folds[self._is_rare[strata]] = -1
+            yield vectors._replace(folds=folds)
+
+    def _dealt(self) -> Iterator[tuple[RowVectors, Array]]:
+        deal, start = self._deal, 0
+        dealer = _Dealer(*deal, self._n_strata) if isinstance(deal, tuple) else None
+        for labels, weights in self._rows(BLOCK_ROWS):
+            strata = np.zeros(len(labels), np.int16)
+            if self._classes is not None:
+                strata[:] = class_places(self._classes, labels)
+            folds = np.full(len(labels), -1, np.int32)
+            if dealer is None:
+                folds[:] = deal[start : (start := start + len(labels))]
+            else:
+                counted = slice(None) if weights is None else weights > 0
+                folds[counted] = dealer.deal(strata[counted])
+            yield RowVectors(labels, weights, folds), strata
+
+    def _settle(self, n_folds: int, folds: Array, strata: Array, texts: Sequence[str] | None) -> None:
+        """`folds` and `strata` are the pairs that some row with weight has."""
+        present = np.unique(folds)
+        if len(present) < 2 or len(present[present >= 0]) < n_folds:
+            fold = next((k for k, own in enumerate(present[present >= 0]) if k != own), None)
+            fold = (len(present[present >= 0]) if len(present) > 1 else 0) if fold is None else fold
+            raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
+        self._is_rare = np.bincount(strata, minlength=self._n_strata) == 1
+        for fold, stratum in zip(folds.tolist(), strata.tolist(), strict=True):
+            if fold >= 0 and self._is_rare[stratum] and self._classes is not None:
+                label = self._classes[stratum]
+                log.warning(
+                    "fold %d has every row of class %s, so those rows are always trained on, "
+                    "and the validation scores say nothing of that class",
+                    fold, f"{texts[int(label)]!r:.80}" if texts else f"{label:g}",
+                )  # fmt: skip
+        kept = np.unique(folds[(folds >= 0) & ~self._is_rare[strata]])
+        if not len(kept):
+            raise DataError("no row is left to test on; give rows of some class in at least two folds")
+        self.count, self._numbers = len(kept), np.full(n_folds + 1, -1, np.int32)
+        self._numbers[kept] = np.arange(len(kept))
+
+
+class _Dealer:
+    """Deals the rows of each stratum, shuffled, to the folds in turn."""
+
+    def __init__(self, n_folds: int, seed: int, n_strata: int) -> None:
+        self._n_folds, self._random = n_folds, np.random.default_rng(seed)
+        self._turns = np.full(n_strata, -1)  # Where each stratum goes on, once it has begun.
+        self._begun = 0  # Where the next to begin does so.
+
+    def deal(self, strata: Array) -> Array:
+        order = self._random.permutation(len(strata))
+        order = order[np.argsort(strata[order], kind="stable")]
+        counts = np.bincount(strata, minlength=len(self._turns))
+        firsts = counts * (self._turns < 0)
+        self._turns = np.where(firsts > 0, self._begun + firsts.cumsum() - firsts, self._turns)
+        turns = np.repeat(self._turns - (counts.cumsum() - counts), counts)
+        turns += np.arange(len(strata))
+        folds = np.empty(len(strata), np.int32)
+        folds[order] = turns % self._n_folds
+        self._turns, self._begun = self._turns + counts, self._begun + int(firsts.sum())
+        return folds
 
 
 def checked_folds(fold_of_row: ArrayLike) -> Array:
@@ -30,34 +121,6 @@ def checked_folds(fold_of_row: ArrayLike) -> Array:
     if folds.max() < 0:
         raise OptionError("fold_of_row holds no row out")
     return folds
-
-
-def held_out_rows(
-    folds: Array, counts: Array, classes: Array | None, texts: Sequence[str] | None = None
-) -> list[Array]:
-    """Return a mask of the rows that each fold holds out. `counts` marks the rows with weight.
-
-    A fit needs every class, so a class whose rows all lie in one fold is never held out. A fold
-    that has no other rows is left out. `texts` are what the classes stand for, if they are text.
-    """
-    masks = []
-    for fold in range(int(folds.max()) + 1):
-        held_out = folds == fold
-        if not ((counts & held_out).any() and (counts & ~held_out).any()):
-            raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
-        if classes is not None:
-            for rare in np.setdiff1d(classes[counts & held_out], classes[counts & ~held_out]):
-                log.warning(
-                    "fold %d has every row of class %s, so those rows are always trained on, "
-                    "and the validation scores say nothing of that class",
-                    fold, f"{texts[int(rare)]!r:.80}" if texts else f"{rare:g}",
-                )  # fmt: skip
-                held_out &= classes != rare
-        if (counts & held_out).any():
-            masks.append(held_out)
-    if not masks:
-        raise DataError("no row is left to test on; give rows of some class in at least two folds")
-    return masks
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.fitting.allocation import held_bytes
 from blitz_ooc.fitting.checkpoint import Checkpoint
+from blitz_ooc.fitting.folds import Folds
 from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.fitting.state import State
 from blitz_ooc.model import Output
@@ -59,6 +60,7 @@ class Job:
     starts: Sequence[Output | None]  # A warm start for each problem.
     keeps_scratch: bool = False  # Whether the user named that folder, so files may stay in it.
     runners_up: Array | None = None  # Ascending ids that came near to a weight in the start.
+    folds: Folds | None = None  # If the problems have no rows, those of all but the first ones.
     checkpoint: Checkpoint | None = None
     resident_cap: int | None = None  # The most non-zeros to hold, whatever the budget allows.
 

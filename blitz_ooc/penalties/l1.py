@@ -1,7 +1,10 @@
 """The lasso and its relatives: the elastic net, and the group lasso."""
 
+import numpy as np
+
+from blitz_ooc.arrays import Array
 from blitz_ooc.penalties.base.groups import GroupLasso
-from blitz_ooc.penalties.base.penalty import ColumnStatistics, Penalty
+from blitz_ooc.penalties.base.penalty import ColumnOutline, ColumnStatistics, Penalty
 from blitz_ooc.penalties.base.terms import Terms
 
 
@@ -14,3 +17,18 @@ class L1(Penalty):
             return terms
         group, sizes = self.groups.among(columns.ids)
         return GroupLasso.of(terms, group, None if self.standardize else sizes, strength)
+
+    def entry_bounds(self, outline: ColumnOutline, total_weight: float, heaviest: float) -> Array:
+        """|Aᵀx| ≤ Σ s·|a| ≤ √(reach·Σ s·a²), where `reach` bounds the weight of the column's rows.
+
+        And Σ s·a²·(1 − reach/S) ≤ S·σ², so a standardised column's bound is that of its count.
+        """
+        if self.groups is not None:
+            return super().entry_bounds(outline, total_weight, heaviest)
+        reach = heaviest * outline.counts
+        with np.errstate(divide="ignore", over="ignore"):
+            if self.standardize:
+                squares = total_weight / np.maximum(1 - reach / total_weight, 0)
+            else:
+                squares = np.maximum(heaviest * outline.squares(), 1e-300)
+            return np.asarray(np.sqrt(reach * squares) / self.l1_ratio / self.factors_of(outline.ids))

@@ -44,6 +44,14 @@ class ScannedBlock(NamedTuple):
         return self.block.lengths(self.columns)
 
 
+class RowVectors(NamedTuple):
+    """Some consecutive rows' labels, their weights if any, and the folds that hold them out."""
+
+    labels: Array
+    weights: Array | None
+    folds: Array | None = None
+
+
 class Rows(ABC):
     """This process's `n_rows` rows. A vector over rows has only those, and a sum is over all.
 
@@ -128,6 +136,16 @@ def balanced(
     reduce: Callable[[Array], Array] = np.asarray,
 ) -> Array:
     """Return the weights that give each class the same total, as `reduce` adds those up."""
-    places = classes.searchsorted(labels).clip(max=len(classes) - 1)
-    totals = reduce(np.bincount(places, weights, len(classes)))
-    return np.asarray((totals.mean() / totals)[places] * (1.0 if weights is None else weights))
+    places = class_places(classes, labels)
+    factors = evening_factors(reduce(np.bincount(places, weights, len(classes))))
+    return np.asarray(factors[places] * (1.0 if weights is None else weights))
+
+
+def class_places(classes: Array, labels: Array) -> Array:
+    """Return each label's place among the classes. Only a row without weight can be of none."""
+    return np.asarray(classes.searchsorted(labels).clip(max=len(classes) - 1))
+
+
+def evening_factors(totals: Array) -> Array:
+    """Return the factors that make some totals equal, and leave their sum as it is."""
+    return np.asarray(totals.mean() / totals)

@@ -30,22 +30,29 @@ class ScratchFile:
             self._size += size
             return self._size - size
 
-    def write(self, offset: int, values: Array) -> None:
-        content = values.view(np.uint8).data
+    def write(self, offset: int, *arrays: Array) -> None:
+        """Write arrays one after another."""
         with blaming(self._folder):
-            while content:
-                written = os.pwrite(self._file.fileno(), content, offset)
-                content, offset = content[written:], offset + written
+            for content in (array.view(np.uint8).data for array in arrays):
+                while content:
+                    written = os.pwrite(self._file.fileno(), content, offset)
+                    content, offset = content[written:], offset + written
 
-    def read(self, offset: int, out: Array) -> None:
+    def read(self, offset: int, *arrays: Array) -> None:
+        """Fill arrays one after another."""
+        parts = [array.view(np.uint8) for array in arrays]
         with blaming(self._folder):
-            if read_fully(self._file.fileno(), offset, out.view(np.uint8)) < out.nbytes:
+            if read_fully(self._file.fileno(), offset, *parts) < sum(map(len, parts)):
                 raise OSError(f"a working file in {self._folder} was cut short")
 
 
-def read_fully(descriptor: int, offset: int, out: Array) -> int:
-    """Fill the bytes `out` from a file, and return how many it had."""
-    done = 0
-    while done < len(out) and (size := os.preadv(descriptor, [out[done:].data], offset + done)):
+def read_fully(descriptor: int, offset: int, *outs: Array) -> int:
+    """Fill arrays of bytes from a file, one after another, and return how many bytes it had."""
+    parts, done = [out.data for out in outs if len(out)], 0
+    while parts and (size := os.preadv(descriptor, parts, offset + done)):
         done += size
+        while parts and size >= len(parts[0]):
+            size -= len(parts.pop(0))
+        if size:
+            parts[0] = parts[0][size:]
     return done

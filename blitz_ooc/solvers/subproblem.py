@@ -13,6 +13,7 @@ from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import Rows
 from blitz_ooc.solvers.conjugate_gradients import Product
 from blitz_ooc.solvers.effort import Effort
 from blitz_ooc.solvers.workspace import Workspace
@@ -20,7 +21,7 @@ from blitz_ooc.solvers.workspace import Workspace
 ROW_WORK = 12  # Evaluating the loss of a row costs about as much as reading this many entries.
 _LEAST_DAMPING = 1e-10
 _SUFFICIENT_DECREASE = 0.01
-_STEPS = 0.5 ** np.arange(60)
+STEP_LENGTHS = 0.5 ** np.arange(60)
 _UNRESOLVED = 1e-9  # A difference of losses below this share of them is mostly rounding.
 
 
@@ -210,7 +211,7 @@ class Subproblem:
         slope = self.rows.dot(self.point.dual, direction.scores)
         terms = self.terms.take(direction.places)
         promised = -slope - terms.change(self.weights[direction.places], direction.weights)
-        for step in _STEPS if promised > 0 else ():
+        for step in STEP_LENGTHS if promised > 0 else ():
             if self.attempt(direction, _SUFFICIENT_DECREASE * step * promised, step):
                 damping = self.workspace.damping
                 if step < 0.25:
@@ -226,10 +227,7 @@ class Subproblem:
         new = direction.weights if step == 1 else old + step * (direction.weights - old)
         trial = self.loss.at(self.point.scores + step * direction.scores)
         self.workspace.work += 2 * ROW_WORK * self.rows.all_rows
-        rise = trial.loss - self.point.loss
-        if abs(rise) < _UNRESOLVED * self.point.loss:  # The trapezoid rule is then more accurate.
-            slopes = self.rows.dot(self.point.dual + trial.dual, direction.scores)
-            rise = step * slopes / 2
+        rise = loss_rise(self.rows, self.point, trial, direction.scores, step)
         if not rise + self.terms.take(direction.places).change(old, new) <= -decrease:
             return False
         self.weights[direction.places] = new
@@ -239,3 +237,11 @@ class Subproblem:
     def move_to(self, point: Point, intercept: float) -> None:
         """Take the point that goes with the current `weights`."""
         self.point, self.intercept, self.known_correlations = point, intercept, None
+
+
+def loss_rise(rows: Rows, start: Point, end: Point, direction: Array, step: float) -> float:
+    """Return the change in the loss over a step of the scores, accurately however small."""
+    rise = end.loss - start.loss
+    if abs(rise) < _UNRESOLVED * start.loss:  # The trapezoid rule is then more accurate.
+        return step * rows.dot(start.dual + end.dual, direction) / 2
+    return rise

@@ -118,7 +118,7 @@ class _Opening:
         for lambda_ in lambdas:
             fit = Fit(self.problem, lambda_, self.null)
             if self._is_separated:
-                fit.stall = _separation(self.null.support.ids, source)
+                fit.stall = separation(self.null.support.ids, source)
             scale = min(lambda_ / self.entry, 1.0) if self.entry else 1.0
             if self._limit.scale == 1 and self._are_kinked:
                 fit.bound = max(
@@ -141,7 +141,8 @@ class _Opening:
             return Solution.of(problem, support, intercept, point)
 
 
-def _separation(ids: Array, source: ColumnSource) -> str:
+def separation(ids: Array, source: ColumnSource) -> str:
+    """Say that these free columns leave the problem without an optimum."""
     names = source.feature_names(ids[:_MOST_NAMED]) or ids[:_MOST_NAMED].tolist()
     listed = ", ".join(map(repr, names)) + (", ..." if len(ids) > _MOST_NAMED else "")
     subject = "an unpenalised column separates" if len(ids) == 1 else "unpenalised columns separate"

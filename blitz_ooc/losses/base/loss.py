@@ -69,6 +69,11 @@ class Loss(ABC):
     def lower_bound(self) -> Any:
         """The infimum of each row's loss: an array, or one number for all."""
 
+    @property
+    def steepest(self) -> float:
+        """A bound on the size of a row's derivative. Short columns may then be left unread."""
+        return math.inf
+
     @abstractmethod
     def evaluate(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return each row's loss and its first and second derivatives, in new arrays."""
@@ -107,7 +112,10 @@ class Loss(ABC):
     def at(self, scores: Array) -> Point:
         """Evaluate the weighted loss."""
         scores = np.require(scores, requirements=["C", "W"])  # A constant may be a broadcast.
-        values, dual, curvatures = map(self.rows.weigh, self.evaluate(scores))
+        return self.point_of(scores, *map(self.rows.weigh, self.evaluate(scores)))
+
+    def point_of(self, scores: Array, values: Array, dual: Array, curvatures: Array) -> Point:
+        """Add up what `evaluate` gave, once it is weighted."""
         sums = np.array([values.sum(), dual.sum(), curvatures.sum()])
         value, dual_sum, curvature_sum = self.rows.reduce(sums).tolist()
         excess = max(value - self.least, 0.0)

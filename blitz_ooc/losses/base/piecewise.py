@@ -23,6 +23,10 @@ class PiecewiseLoss(Loss):
     def slopes(self) -> tuple[float, float]:
         """The derivative's range. A classifier's is for the target +1, and mirrored for −1."""
 
+    @property
+    def steepest(self) -> float:
+        return max(map(abs, self.slopes))
+
     def nearest_duals(self, values: Array) -> Array:
         """Return the nearest points of that range, which is the conjugate's domain."""
         if not self.classifies:

@@ -11,7 +11,7 @@ from blitz_ooc.losses.base.loss import Loss, Point
 class Logistic(Loss):
     """log(1 + e^(−yz))."""
 
-    smoothness, reach, lower_bound = 0.25, 1.5, 0.0
+    smoothness, reach, lower_bound, steepest = 0.25, 1.5, 0.0, 1.0
     classifies, metric, liblinear_solver = True, "log_loss", "{penalty}_LR"
 
     def evaluate(self, scores: Array) -> tuple[Array, Array, Array]:

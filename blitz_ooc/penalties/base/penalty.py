@@ -1,7 +1,9 @@
 """A penalty's settings, from which its terms follow for any columns and any λ."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +35,14 @@ class ColumnStatistics:
         ids, counts, means, squares = (part[columns] for part in parts)
         centres = None if self.centres is None else self.centres[columns]
         return ColumnStatistics(ids, counts, means, squares, self.total_weight, centres)
+
+
+class ColumnOutline(NamedTuple):
+    """What a store knows of some columns, without their entries or any weights."""
+
+    ids: Array
+    counts: Array
+    squares: Callable[[], Array]  # Σ a², which takes reading.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +78,22 @@ class Penalty(ABC):
     def on(self, columns: ColumnStatistics, strength: float) -> Terms:
         """Return the terms at λ = `strength`. They are in proportion to it, but for the bounds."""
 
+    def entry_bounds(self, outline: ColumnOutline, total_weight: float, heaviest: float) -> Array:
+        """Return strengths beyond which each weight is 0, if no row's derivative exceeds 1."""
+        return np.full(len(outline.ids), np.inf)
+
+    def factors_of(self, ids: Array) -> Array:
+        """Return the factor p of each of some ascending ids."""
+        factors = np.ones(len(ids))
+        if self.factors is not None:
+            here, listed = positions_of(ids, self.factors[0])
+            factors[here] = self.factors[1][listed]
+        return factors
+
     def elastic_net(self, columns: ColumnStatistics, strength: float) -> SeparableTerms:
         """Return the terms of docs/objective.md."""
-        l1, l2, norms = np.empty((3, len(columns.ids)))
-        l1[:] = strength
-        if self.factors is not None:
-            here, listed = positions_of(columns.ids, self.factors[0])
-            l1[here] *= self.factors[1][listed]
+        l1, (l2, norms) = self.factors_of(columns.ids), np.empty((2, len(columns.ids)))
+        l1 *= strength
         figures = columns.counts, columns.means, columns.centred_squares, columns.total_weight
         settings = float(self.l1_ratio), self.standardize, self.centred, self.min_count
         if (extreme := _scale(figures, settings, l1, l2, norms)) >= 0:

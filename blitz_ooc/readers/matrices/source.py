@@ -1,7 +1,7 @@
 """A matrix in the caller's memory as a source of columns. Column j is feature id j."""
 
 import hashlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +74,16 @@ class MatrixSource:
     def row_weights(self) -> Array | None:
         """Return each row's weight, if there are any."""
         return self._weights
+
+    def as_rows(self) -> Iterator[tuple[Any, ...]]:
+        """Yield the rows as `convert` takes them, with column j as feature id j."""
+        matrix, vectors = self._matrix, (self._labels, self._weights)[: 1 + (self._weights is not None)]
+        if not isinstance(matrix, Frame):
+            yield matrix, *vectors
+            return
+        step = max(_BLOCK_ENTRIES // max(matrix.shape[1], 1), 1)
+        for rows in (slice(at, at + step) for at in range(0, matrix.shape[0], step)):
+            yield matrix.cells(rows, np.arange(matrix.shape[1])), *(each[rows] for each in vectors)
 
     def feature_names(self, ids: Array) -> list[str] | None:
         """Return the names of these columns, if they have any."""

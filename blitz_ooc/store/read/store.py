@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array, Result
-from blitz_ooc.columns import FeatureNotes, ScanCost, Shape, SparseBlock
+from blitz_ooc.columns import ColumnMoments, FeatureNotes, ScanCost, Shape, SparseBlock
 from blitz_ooc.encoding import COLUMN_BYTES, FIRST_HASHED_ID, Kind
+from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store.backends.locate import Location, load_manifest, open_storage
 from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format import sizes
@@ -145,7 +146,7 @@ class Store:
 
     def labels(self) -> Array:
         """Return each row's label."""
-        return self.ranked(read_rows(self._segments, "labels", 0, np.empty(sum(self.segment_rows))))
+        return self.ranked(read_rows(self.segments, "labels", 0, np.empty(sum(self.segment_rows))))
 
     def ranked(self, stored: Array) -> Array:
         """Change stored labels, if they stand for texts, to places among `classes`."""
@@ -160,20 +161,28 @@ class Store:
         """Return each row's weight, if any segment of the whole store has weights."""
         if not self.is_weighted:
             return None
-        return read_rows(self._segments, "weights", 0, np.empty(sum(self.segment_rows)))
+        return read_rows(self.segments, "weights", 0, np.empty(sum(self.segment_rows)))
+
+    def row_blocks(self, length: int) -> Iterator[tuple[Array, Array | None]]:
+        """Yield `labels` and `row_weights`, so many rows at a time."""
+        n_rows = sum(self.segment_rows)
+        for start in range(0, n_rows, length):
+            size = min(length, n_rows - start)
+            labels = self.ranked(read_rows(self.segments, "labels", start, np.empty(size)))
+            weights = self.is_weighted and read_rows(self.segments, "weights", start, np.empty(size))
+            yield labels, None if weights is False else weights
 
     def distinct_labels(self, most: int) -> Array:
         """Return the distinct labels of the rows with weight, without holding all rows.
 
         If they are more than `most`, return that many, evenly spread, with the least and greatest.
         """
-        found, n_rows = np.empty(0), sum(self.segment_rows)
-        for start in range(0, n_rows, _SLICE_ROWS):
-            labels, weights = (
-                read_rows(self._segments, name, start, np.empty(min(_SLICE_ROWS, n_rows - start)))
-                for name in ("labels", "weights")
-            )
-            found = np.union1d(found, self.ranked(labels)[weights > 0])
+        is_whole = len(self._entries) == len(self.manifest.segments)
+        if is_whole and not self.is_weighted and 0 < len(self.class_counts or ()) <= most:
+            return np.array(list(self.class_counts or ()), np.float64)
+        found = np.empty(0)
+        for labels, weights in self.row_blocks(_SLICE_ROWS):
+            found = np.union1d(found, labels if weights is None else labels[weights > 0])
             if len(found) > most:
                 found = found[np.arange(most) * (len(found) - 1) // (most - 1)]
         return found
@@ -191,7 +200,7 @@ class Store:
         if self.manifest.names_checksum is None:
             return None
         names, owners = self._names_and_owners(ids)
-        deviations = lookup.deviations(self._segments, ids)
+        deviations = lookup.deviations(self.segments, ids)
         return FeatureNotes(names, deviations, np.array(owners, np.int64), self.manifest.encoding)
 
     def _names_and_owners(self, ids: Array) -> tuple[list[str], list[int]]:
@@ -200,7 +209,7 @@ class Store:
         if encoding and len(hashed := np.unique(ids[ids >= FIRST_HASHED_ID]).astype(np.uint64)):
             is_whole = len(self._entries) == len(self.manifest.segments)
             every = (Segment(self.storage, entry) for entry in self.manifest.segments)
-            found = lookup.hashed_names(self._segments if is_whole else list(every), hashed)
+            found = lookup.hashed_names(self.segments if is_whole else list(every), hashed)
             # An undecided column that has since become a number gave this feature as a level.
             for feature, (_, owner) in found.items():
                 if owner >= 0 and encoding.columns[owner].kind in (Kind.NUMBER, Kind.TIME):
@@ -219,7 +228,7 @@ class Store:
             size = max(size, merger.cutting_bytes) + self._cuts_bytes
         else:
             size += merger.cutting_bytes
-        return ScanCost(size + self._own_bytes, blocks_in_flight(readers), merger.block_columns)
+        return ScanCost(size + self.held_bytes, blocks_in_flight(readers), merger.block_columns)
 
     def scan(
         self, work: Callable[[SparseBlock], Result], threads: int
@@ -228,7 +237,7 @@ class Store:
 
         A block has moments, unless float32 decimals are being restored to float64.
         """
-        merger, segments, turns = self._merger, self._segments, threading.Semaphore(threads)
+        merger, segments, turns = self._merger, self.segments, threading.Semaphore(threads)
 
         def visit(cut: Cut, block: SparseBlock) -> tuple[SparseBlock, Result]:
             if not merger.restores:
@@ -241,17 +250,34 @@ class Store:
 
     def chosen_columns(self, ids: Array) -> Iterator[stretches.ChosenColumns]:
         """Yield, for one segment after another, its columns with these ascending ids."""
-        for segment in self._segments:
+        for segment in self.segments:
             yield stretches.ChosenColumns(self.storage, segment, self.manifest.dtype, ids)
 
     def chosen_columns_bytes(self, threads: int) -> int:
         """Return the memory that reading `chosen_columns` needs."""
         largest = max(self.segment_nnz, default=0)
-        return self._own_bytes + stretches.reading_bytes(self.storage, largest, threads)
+        return self.held_bytes + stretches.reading_bytes(self.storage, largest, threads)
 
     def outlines(self) -> Iterator[tuple[Array, Array]]:
         """Yield the ids and the lengths of the columns of each block of a scan."""
-        return (outline(windows_of(self._segments, cut)) for cut in self.cuts())
+        return (outline(windows_of(self.segments, cut)) for cut in self.cuts())
+
+    def survey(
+        self, work: Callable[[Array, Array, ColumnMoments], Result], threads: int
+    ) -> Generator[Result, None, None]:
+        """Yield `work` of each outline and its stored moments, which are read only if used."""
+
+        def visit(cut: Cut) -> Result:
+            ids, lengths = outline(windows_of(self.segments, cut))
+            return work(ids, lengths, StoredMoments(self.segments, cut, ids))
+
+        return ordered_map(visit, self.cuts(), threads, threads + 1)
+
+    def survey_bytes(self, threads: int) -> int:
+        """Return the memory that `survey` needs, with 100 bytes a column for its work."""
+        merger = self._merger
+        each = merger.cutting_bytes + merger.block_columns * (MERGING_BYTES + 100)
+        return self.held_bytes + min(self._cuts_bytes, _KEPT_CUTS_BYTES) + (threads + 1) * each
 
     def cuts(self) -> Iterable[Cut]:
         """Return where each block of a scan lies in the segments."""
@@ -260,20 +286,22 @@ class Store:
         return self._kept_cuts if self._cuts_bytes <= _KEPT_CUTS_BYTES else self._merger.cuts()
 
     @cached_property
-    def _segments(self) -> Sequence[Segment]:
+    def segments(self) -> Sequence[Segment]:
+        """The segments, in the order of their rows."""
         return [Segment(self.storage, entry) for entry in self._entries]
 
     @cached_property
     def _merger(self) -> Merger:
         *first_rows, n_rows = itertools.accumulate(self.segment_rows, initial=0)
         n_rows = self._cutting.most_rows if self._cutting else n_rows
-        return Merger(self._segments, first_rows, n_rows, self.manifest.dtype, self.block_entries)
+        return Merger(self.segments, first_rows, n_rows, self.manifest.dtype, self.block_entries)
 
     @cached_property
-    def _own_bytes(self) -> int:
+    def held_bytes(self) -> int:
+        """The memory of the open store itself."""
         columns = self.manifest.encoding.columns if self.manifest.encoding else ()
         held = COLUMN_BYTES * len(columns) + sum(4 * len(each.sample) for each in columns)
-        return self.storage.client_bytes + held + sum(each.held_bytes for each in self._segments)
+        return self.storage.client_bytes + held + sum(each.held_bytes for each in self.segments)
 
     @property
     def _cuts_bytes(self) -> int:
@@ -300,7 +328,7 @@ class Store:
         for cut in cuts:
             for number, _, _, first, stop in cut.spans.tolist():
                 for name in ("indices", "data"):
-                    self._segments[number].arrays[name].prefetch(first, stop)
+                    self.segments[number].arrays[name].prefetch(first, stop)
             waiting.append(cut)
             if len(waiting) > _HINTS_AHEAD:
                 yield waiting.pop(0)

@@ -1,0 +1,82 @@
+"""How the tall plan divides its memory budget. No part of it depends on the number of rows."""
+
+from dataclasses import dataclass
+
+from blitz_ooc.errors import BudgetError
+from blitz_ooc.fitting.folds import BLOCK_ROWS, ROW_BYTES
+from blitz_ooc.rows.tiled.file import TileFile
+from blitz_ooc.rows.tiled.tile import MOST_ROWS
+from blitz_ooc.runtime.memory import MB, Budget, format_size
+from blitz_ooc.store import Store
+from blitz_ooc.streaming.tiling import copy
+
+_ENTRY_BYTES = 28  # The most that an entry of a tile takes, by columns and by rows.
+_TILE_ROW_BYTES = 160  # A tile's vectors over rows.
+_LEAST_TILE, _MOST_TILE = 2**18, 2**22  # Entries. Larger tiles would gain little.
+_TILE_SHARE, _THREADS_SHARE = 0.25, 0.4  # For the worst case of one tile, and for all threads'.
+_SLICE_BYTES = 6 * MB  # A slice of the catalogue, and what a scan makes of it.
+_LEAST_FITS = 24 * MB
+
+
+@dataclass(frozen=True)
+class TallAllocation:
+    """The copy and the passes take turns with the same memory."""
+
+    size: int
+    total_bytes: int
+    tile_rows: int
+    copy_threads: int
+    copy_bytes: int
+
+    def for_passes(self, tiles: TileFile, threads: int) -> tuple[int, int]:
+        """Return the threads of a pass, and the memory that they leave to the fits."""
+        _, entries, values = tiles.largest.tolist()
+        each = tiles.tile_bytes + entries * (12 if values else 4) + _SLICE_BYTES
+        each += _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows)
+        size = self.size - tiles.held_bytes
+        threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)
+        if (short := _LEAST_FITS // 2 + each - size) > 0:
+            raise self.refusal("some rows that are far longer than the others", 2 * short)
+        return threads, size - threads * each
+
+    def refusal(self, what: str, short: int, remedy: str = "") -> BudgetError:
+        """Return the error for something that has turned out not to fit."""
+        least = self.total_bytes + short
+        return BudgetError(
+            f"--mem {format_size(self.total_bytes)} is too small for {what}; "
+            f"give at least --mem {format_size(least)}{remedy}",
+            least,
+        )
+
+
+def least_tall_bytes(store: Store, has_folds: bool = False) -> int:
+    """Return the least that a tall fit of `store` takes of a budget."""
+    rows = _tile_rows(store, _LEAST_TILE)
+    tile = int(rows * _row_length(store)) * _ENTRY_BYTES + rows * _TILE_ROW_BYTES
+    dealing = ROW_BYTES * min(sum(store.segment_rows), BLOCK_ROWS) * has_folds
+    copying = max(copy.thread_bytes(store), store.survey_bytes(1))
+    return store.held_bytes + _LEAST_FITS + max(tile + _SLICE_BYTES, copying, dealing)
+
+
+def allocate_tall(
+    budget: Budget, store: Store, threads: int, tables: int, has_folds: bool
+) -> TallAllocation:
+    """Reserve the least that works, and take the rest. `tables` are the penalty's bytes."""
+    least = least_tall_bytes(store, has_folds)
+    budget.reserve(least + tables, "fit this data")
+    size = least - store.held_bytes + budget.share(1)
+    entries = min(max(int(_TILE_SHARE * size) // _ENTRY_BYTES, _LEAST_TILE), _MOST_TILE)
+    copying = size - _LEAST_FITS  # The models without weights are held meanwhile.
+    while threads > 1 and max(threads * copy.thread_bytes(store), store.survey_bytes(threads)) > copying:
+        threads -= 1
+    return TallAllocation(size, budget.total, _tile_rows(store, entries), threads, copying)
+
+
+def _row_length(store: Store) -> float:
+    return sum(store.segment_nnz) / sum(store.segment_rows)
+
+
+def _tile_rows(store: Store, entries: int) -> int:
+    """Return the most rows, a power of 2, that have so many entries on average."""
+    rows = entries / (_row_length(store) + _TILE_ROW_BYTES / _ENTRY_BYTES / 2)
+    return min(1 << max(int(rows).bit_length() - 1, 0), MOST_ROWS)

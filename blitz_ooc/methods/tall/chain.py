@@ -1,0 +1,61 @@
+"""One problem of a job, over rows that come a tile at a time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.losses.base.loss import Loss
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.problem import Problem
+from blitz_ooc.rows.base import RowVectors
+from blitz_ooc.rows.resident import ResidentRows
+from blitz_ooc.rows.tiled.rows import Weighting
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """`problem` has the distinct labels in place of rows. `whole` weights every row."""
+
+    problem: Problem
+    weighting: Weighting
+    whole: Weighting
+
+    @property
+    def share(self) -> float:
+        """The share of the rows' weight that is not held out, and so of λ."""
+        return self.weighting.total / self.whole.total
+
+    def terms(self, statistics: ColumnStatistics, lambda_: float) -> SeparableTerms:
+        """Return the penalty on some columns, whose ids ascend."""
+        terms = self.problem.penalty.on(statistics, lambda_ * self.share)
+        assert isinstance(terms, SeparableTerms)
+        return terms
+
+    def of_rows(self, labels: Array, weights: Array | None) -> Problem:
+        """Return the problem of some rows alone."""
+        rows = ResidentRows(len(labels), weights)
+        return replace(self.problem, labels=labels, rows=rows, fold_of=None)
+
+
+class TileLosses:
+    """A chain's loss on one tile, which its fits at all values of λ share."""
+
+    def __init__(self, chain: Chain, vectors: RowVectors) -> None:
+        self.chain, self.vectors = chain, vectors
+        self.loss = chain.problem.loss_of(vectors.labels, chain.weighting.of(vectors))
+
+    def validate(self, scores: Array) -> tuple[float, float]:
+        """Return the score of the held-out rows times their weight, and that weight."""
+        if self.chain.weighting.fold is None:
+            return 0.0, 0.0
+        places, loss = self._held_out
+        return (total := loss.rows.total) and total * loss.score(scores.take(places)), total
+
+    @cached_property
+    def _held_out(self) -> tuple[Array, Loss]:
+        (labels, weights, _), places = self.vectors, np.flatnonzero(self.loss.rows.held_out)
+        some = RowVectors(labels.take(places), None if weights is None else weights.take(places))
+        return places, self.chain.problem.loss_of(some.labels, self.chain.whole.of(some))

@@ -1,0 +1,95 @@
+"""The tiles of a job, and passes over them."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from typing import TypeVar
+
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.methods.tall.allocation import allocate_tall
+from blitz_ooc.methods.tall.layout import Room
+from blitz_ooc.methods.tall.tally import Request, Tally, tally_all
+from blitz_ooc.rows.base import RowVectors
+from blitz_ooc.rows.tiled.file import TileFile
+from blitz_ooc.rows.tiled.rows import TiledRows
+from blitz_ooc.runtime.scratch import ScratchFile
+from blitz_ooc.runtime.threads import Team
+from blitz_ooc.store import Store
+from blitz_ooc.streaming.tiling.catalogue import Catalogue
+from blitz_ooc.streaming.tiling.copy import Choice, Copier
+
+Item = TypeVar("Item")
+
+_LABELS_AT_ONCE = 2**18
+_SCAN_SHARE = 0.4  # Of the fits' memory, for one fit's correlations. More take further passes.
+
+
+class TallPasses:
+    """Owns the working copy, and counts the passes that make it and read it."""
+
+    def __init__(self, job: Job, store: Store, files: ExitStack) -> None:
+        first, self._threads = job.problems[0], job.threads
+        tables = sum(array.nbytes for array in first.penalty.tables)
+        self.allocation = allocate_tall(job.budget, store, job.threads, tables, bool(job.folds))
+        file, *others = (files.enter_context(closing(ScratchFile(job.scratch))) for _ in range(3))
+        n_rows, allocation = sum(store.segment_rows), self.allocation
+        tiles = TileFile(file, n_rows, allocation.tile_rows, store.manifest.dtype)
+        plain = (RowVectors(*block) for block in store.row_blocks(_LABELS_AT_ONCE))
+        self.rows = TiledRows(tiles, job.folds.blocks() if job.folds else plain, Team(1))
+        self.catalogue = Catalogue(*others)
+        resources = allocation.copy_threads, allocation.copy_bytes
+        self._copier = Copier(store, tiles, self.catalogue, first.intercept, *resources)
+        self.count, self.seconds, self.size = 0, 0.0, 0
+        self._entries = sum(store.segment_nnz)
+
+    @property
+    def work(self) -> float:
+        """About what one fit's part of a pass costs."""
+        return self._entries + 30.0 * self.rows.tiles.n_rows
+
+    def add_shelf(self, choose: Choice | None, counts: bool = True) -> None:
+        """Copy more columns. Reading only a few `counts` as no pass."""
+        began = time.monotonic()
+        self._copier.add_shelf(choose)
+        threads, self.size = self.allocation.for_passes(self.rows.tiles, self._threads)
+        self.rows.team = Team(threads)
+        self._note(began, counts)
+
+    def tally(self, requests: Sequence[Request], counts: bool = True) -> list[Tally]:
+        """Make a pass."""
+        began, tallies = time.monotonic(), tally_all(self.rows, requests)
+        self._note(began, counts)
+        return tallies
+
+    def room(self, less: int = 0) -> Room:
+        """Return the room for a working set, if so much memory is taken."""
+        tiles = self.rows.tiles
+        entry_bytes = 2 * (12 if tiles.largest[2] else 4)
+        return Room(self.size - less, self.rows.threads, tiles.n_rows, entry_bytes)
+
+    def scans(self, n_shelves: int, width: int = 1) -> list[range]:
+        """Cut the first shelves' columns into runs whose sums, `width` each, fit in one pass."""
+        numbers = range(self.catalogue.ends[n_shelves - 1])
+        most = max(int(_SCAN_SHARE * self.size) // self.scan_bytes(range(1), width), 1)
+        length = -(-len(numbers) // -(-len(numbers) // most)) if numbers else 1
+        return [numbers[first : first + length] for first in numbers[::length]] or [numbers]
+
+    def scan_bytes(self, numbers: range, width: int = 1) -> int:
+        return 8 * width * self.rows.threads * len(numbers)
+
+    def batches(self, items: Iterable[Item], size: Callable[[Item], int]) -> Iterator[list[Item]]:
+        """Yield as many items at a time as fit in one pass."""
+        batch: list[Item] = []
+        taken = 0
+        for item in items:
+            if batch and taken + size(item) > self.size:
+                yield batch
+                batch, taken = [], 0
+            batch.append(item)
+            taken += size(item)
+        if batch:
+            yield batch
+
+    def _note(self, began: float, counts: bool) -> None:
+        self.count, self.seconds = self.count + counts, self.seconds + time.monotonic() - began
+        print("pass", self.count, counts, "%.2f" % (time.monotonic() - began), self.catalogue.ends) if __import__("os").environ.get("DBG") else None

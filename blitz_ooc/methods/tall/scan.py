@@ -1,0 +1,68 @@
+"""What a fit makes of every column's correlation with x: a certificate, and the nearest columns."""
+
+import math
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.duality import StepLimit
+from blitz_ooc.methods.tall.chain import Chain
+from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.methods.tall.tally import Tally
+from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.streaming.tiling.catalogue import Catalogue
+
+
+class ColumnScan:
+    """Sees the columns a slice at a time, and keeps the `most` that are nearest to x."""
+
+    def __init__(self, chain: Chain, lambda_: float, tally: Tally, most: int) -> None:
+        self._chain, self._lambda, self._most = chain, lambda_, most
+        self._rounding = tally.dual.rounding
+        self._dual = tally.dual.balanced(chain.weighting.total if chain.problem.intercept else None)
+        self._limit, self._parts = StepLimit(), [ColumnSet()]
+        self.threshold = math.inf  # τ
+
+    @property
+    def bound(self) -> float:
+        """The dual value of x, balanced and rescaled, once every column has been seen."""
+        mix = self._limit.rescaled
+        return self._dual.value(mix.x) - mix.cost
+
+    def see(self, tally: Tally, catalogue: Catalogue) -> None:
+        """Take in the correlations of a pass, and let go of them."""
+        scanned = tally.request.scanned or range(0)
+        for numbers in catalogue.slices(scanned):
+            statistics = catalogue.statistics(self._chain.weighting, numbers)
+            terms = self._chain.terms(statistics, self._lambda)
+            at_x = tally.correlations[numbers.start - scanned.start :][: len(numbers)]
+            at_x = tally.centred(at_x, statistics)
+            distances = terms.distances(at_x, at_x, 0.0, 0.0)
+            if len(near := np.flatnonzero(~(distances > self._dual.drift))):
+                self._limit += self._limit_of(terms.take(near), at_x[near])
+            if len(near := np.flatnonzero(distances < self.threshold)):
+                self._parts.append(ColumnSet.of(statistics, numbers, near))
+                self._parts[-1]["distance"] = distances[near]
+            if sum(map(len, self._parts)) > 1.5 * self._most:
+                self._parts = [self._nearest()]
+        tally.correlations = np.empty(0)
+
+    def nearest(self) -> ColumnSet:
+        """Return the columns that were kept, nearest first."""
+        columns = self._nearest()
+        return columns.take(columns["distance"].argsort(kind="stable"))
+
+    def _nearest(self) -> ColumnSet:
+        columns = ColumnSet.join(self._parts)
+        if len(columns) <= self._most:
+            return columns
+        order = (distances := columns["distance"]).argpartition(self._most)
+        self.threshold = min(self.threshold, float(distances[order[self._most]]))
+        return columns.take(np.sort(order[: self._most]))
+
+    def _limit_of(self, terms: SeparableTerms, at_x: Array) -> StepLimit:
+        """Take each correlation at the worst that balancing x can have made of it."""
+        errors = self._dual.drift * terms.norms
+        higher, lower = at_x + errors, at_x - errors
+        worst = np.where(terms.pulls(higher) >= terms.pulls(lower), higher, lower)
+        return terms.step_limit(worst, np.zeros(len(worst)), self._rounding)

@@ -1,0 +1,121 @@
+"""All the fits of a tall job, and the order in which they start.
+
+A fit from nothing takes three times the passes of one that starts near its optimum. So only a few
+values of λ start cold, together. The others then start between their neighbours, and each fold
+from the fit on all rows.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.state import State
+from blitz_ooc.methods.tall.fit import TallFit
+from blitz_ooc.methods.tall.opening import NullModel, Shelves, lambda_max
+from blitz_ooc.methods.tall.passes import TallPasses
+from blitz_ooc.model import Output
+
+_COLD_RATIO = 2.2  # Values of λ that start cold are at least this far apart.
+
+
+class TallTable:
+    """`rows` has, for each λ, a fit of each problem."""
+
+    def __init__(
+        self, job: Job, passes: TallPasses, nulls: Sequence[NullModel], shelves: Shelves
+    ) -> None:
+        self._job, self._passes, self._lambda_max = job, passes, lambda_max(nulls)
+        self._lambdas = job.grid.lambdas(self._lambda_max)
+        self._rows = [
+            [TallFit(null, each, shelves.needed(each), passes, job.stop.tol) for null in nulls]
+            for each in self._lambdas.tolist()
+        ]
+        self._starts = {fit: start for row in self._rows for fit, start in zip(row, job.starts, strict=True)}
+        self._parents = self._pedigree(sum(null.chain.weighting.fold is None for null in nulls))
+        saved = job.checkpoint.load() if job.checkpoint else None
+        for row, outcomes in zip(self._rows, saved.outcomes if saved else (), strict=False):
+            for fit, outcome in zip(row, outcomes, strict=True):
+                if outcome.certificate.objective < fit.outcome.certificate.objective:
+                    self._starts[fit], self._parents[fit] = outcome.output, {}
+                fit.outcome = outcome.best_with(fit.outcome)
+        self._batch: list[TallFit] = []
+
+    @property
+    def idle_size(self) -> int:
+        """The memory of the fits that are not in the batch."""
+        return sum(fit.idle_size for fit in self._parents.keys() - self._batch)
+
+    def next_batch(self) -> list[TallFit]:
+        """Return as many fits as one pass has room for. Those that have begun come first."""
+        waiting = [fit for fit in self._parents if not fit.is_finished]
+        ready = [fit for fit in waiting if all(each.is_finished for each in self._parents[fit])]
+        self._batch = []
+        taken, is_full = self.idle_size, False
+        for fit in sorted(ready, key=lambda fit: fit.descent is None):
+            if fit.descent is None and is_full:
+                break
+            if fit.descent is None:
+                fit.begin(*self._start(fit), self.idle_size)
+            if self._batch and taken + fit.size > self._passes.size:
+                fit.wait()
+                is_full = True
+            else:
+                self._batch.append(fit)
+                taken += fit.size
+        return self._batch
+
+    def state(self) -> State:
+        """Return the fits as they stand."""
+        last = self._rows[-1]
+        return State(
+            passes=self._passes.count,
+            lambda_max=self._lambda_max if self._job.problems[0].penalty.has_lambda_max else None,
+            lambdas=self._lambdas,
+            outcomes=[[fit.outcome for fit in row] for row in self._rows],
+            threshold=last[0].threshold,
+            resident_columns=sum(len(fit.descent.columns) for fit in self._batch if fit.descent),
+            runners_up=self._runners_up() if len(self._rows) == 1 else None,
+            scan_seconds=self._passes.seconds,
+            stall=next((fit.stall for fit in self._parents if fit.stall), None),
+        )
+
+    def _pedigree(self, n_outputs: int) -> dict[TallFit, dict[TallFit, float]]:
+        """Return the fits in the order of their starts, with the mix that each starts from."""
+        logs, cold = np.log(self._lambdas), [len(self._rows) - 1]
+        for number in reversed(range(len(logs))):
+            if logs[number] - logs[cold[-1]] >= math.log(_COLD_RATIO) or not number:
+                cold.append(number)
+        cold = sorted(set(cold))
+        parents: dict[TallFit, dict[TallFit, float]] = {
+            fit: {} for number in cold for fit in self._rows[number][:n_outputs]
+        }
+        for above, below in zip(cold, cold[1:], strict=False):
+            for number in range(above + 1, below):
+                share = (logs[above] - logs[number]) / (logs[above] - logs[below] or 1)
+                trios = zip(*(self._rows[k][:n_outputs] for k in (number, above, below)), strict=True)
+                parents |= {fit: {high: 1 - share, low: share} for fit, high, low in trios}
+        for row in self._rows:
+            parents |= {fit: {row[k % n_outputs]: 1.0} for k, fit in enumerate(row) if k >= n_outputs}
+        return parents
+
+    def _start(self, fit: TallFit) -> tuple[Output | None, Array]:
+        """Return a fit's first model, and the ids of its first working set."""
+        nothing = np.empty(0, np.uint64)
+        if not (parents := self._parents[fit]):
+            start, likely = self._starts[fit], self._job.runners_up
+            return start, nothing if start is None or likely is None else likely
+        outputs = {parent.outcome.output: share for parent, share in parents.items()}
+        ids = np.unique(np.concatenate([output.features for output in outputs]))
+        weights = np.zeros(len(ids))
+        for output, share in outputs.items():
+            weights[ids.searchsorted(output.features)] += share * output.weights
+        intercept = sum(share * output.intercept for output, share in outputs.items())
+        return Output(intercept, ids, weights), next(iter(parents)).runners_up
+
+    def _runners_up(self) -> Array:
+        """Return the nearest columns without a weight: most of tomorrow's newcomers are there."""
+        each = (np.setdiff1d(fit.runners_up, fit.outcome.output.features) for fit in self._rows[0])
+        return np.unique(np.concatenate(list(each)))

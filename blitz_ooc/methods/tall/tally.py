@@ -1,0 +1,177 @@
+"""What a pass adds up for one model."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.methods.tall.chain import Chain, TileLosses
+from blitz_ooc.methods.tall.dual import DualSums
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.rows.tiled.matrix import RowMatrix, triangle_size
+from blitz_ooc.rows.tiled.rows import TiledRows, TileRows
+from blitz_ooc.rows.tiled.tile import Selection
+from blitz_ooc.solvers.condensed.solver import KeptRows, floored
+
+
+class Condensing(NamedTuple):
+    """How the rows are to be condensed."""
+
+    n_head: int
+    n_slots: int  # With the tail's. The weights of any later slots stay as they are.
+    floor: float  # The least curvature.
+    most_entries: int  # Of the kept rows.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """A model, and what is wanted of it besides its loss and its own columns' correlations."""
+
+    chain: Chain
+    by_number: tuple[Array, Array]  # Its columns' ascending numbers, and their slots.
+    weights: Array
+    intercept: float
+    n_shelves: int
+    condensing: Condensing | None = None
+    scanned: range | None = None  # The columns to correlate. With them come the dual's sums.
+    describes: bool = False  # Whether those columns' statistics are wanted too.
+    separates: bool = False  # Whether to ask if the scores separate the classes.
+
+
+class _Kept(NamedTuple):
+    tile: int
+    matrix: RowMatrix
+    labels: Array
+    weights: Array | None
+    scores: Array
+
+
+class Tally:
+    """The sums that a request asks for, over some tiles."""
+
+    def __init__(self, request: Request, n_threads: int) -> None:
+        self.request, condensing = request, request.condensing
+        self._sums = np.zeros(6)
+        self.slopes, self.dual, self.is_separated = np.zeros(len(request.weights)), DualSums(), True
+        width = len(request.scanned or ())
+        self.correlations = np.zeros((width, 4) if request.describes else width)
+        self.gram = np.zeros(triangle_size(condensing.n_head) if condensing else 0)
+        self._kept: list[_Kept] | None = []  # None once there is no room for them.
+        self._room = condensing.most_entries / n_threads if condensing else 0.0
+        self.kept_entries = 0
+
+    @property
+    def loss(self) -> float:
+        """The loss, over its lower bound."""
+        return float(self._sums[0])
+
+    @property
+    def least_loss(self) -> float:
+        return float(self._sums[1])
+
+    @property
+    def dual_sum(self) -> float:
+        return float(self._sums[2])
+
+    @property
+    def curvature_sum(self) -> float:
+        return float(self._sums[3])
+
+    @property
+    def validation(self) -> float:
+        """The score of the held-out rows."""
+        return float(self._sums[4] / (self._sums[5] or 1))
+
+    def centred(self, correlations: Array, columns: ColumnStatistics) -> Array:
+        """Return the correlations of the columns less their means, if there is an intercept."""
+        if not self.request.chain.problem.intercept:
+            return np.ascontiguousarray(correlations)
+        return np.asarray(correlations - (columns.means - columns.centres) * self.dual_sum)
+
+    def add(self, tile: TileRows, losses: TileLosses) -> None:
+        request, loss = self.request, losses.loss
+        entries, scores = tile.shelves[request.n_shelves - 1], np.empty(loss.rows.n_rows)
+        selection = entries.select(*request.by_number)
+        scores.fill(request.intercept)
+        selection.accumulate(request.weights, scores)
+        values, dual, curvatures = loss.evaluate(scores)
+        slopes = dual if loss.rows.weights is None or request.scanned is None else dual.copy()
+        point = loss.point_of(scores, *map(loss.rows.weigh, (values, dual, curvatures)))
+        own = point.loss, loss.least, point.dual_sum, point.curvature_sum
+        self._sums += (*own, *losses.validate(scores))
+        selection.correlate(point.dual, self.slopes)
+        if (scanned := request.scanned) is not None:
+            self.dual.add(loss, point, values, slopes)
+            if request.describes:
+                entries.describe(loss.rows, point.dual, scanned.start, self.correlations)
+            elif scanned:
+                entries.correlate(point.dual, scanned.start, self.correlations)
+        if request.condensing:
+            self._condense(request.condensing, tile, losses, selection, scores, point.curvatures)
+        self.is_separated &= request.separates and loss.is_separated(point)
+
+    def merge(self, other: Self) -> None:
+        self._sums += other._sums
+        self.slopes += other.slopes
+        self.correlations += other.correlations
+        self.gram += other.gram
+        self.dual.merge(other.dual)
+        self.is_separated &= other.is_separated
+        self.kept_entries += other.kept_entries
+        self._kept = None if self._kept is None or other._kept is None else self._kept + other._kept
+
+    def take_kept(self) -> KeptRows | None:
+        """Give up the rows that the tail touches, unless there was no room for them."""
+        if self._kept is None:
+            return None
+        parts, self._kept = sorted(self._kept, key=lambda part: part.tile), []
+        labels, weights, scores = (
+            np.concatenate([np.empty(0), *(part[k] for part in parts if part[k] is not None)])
+            for k in (2, 3, 4)
+        )
+        problem = self.request.chain.of_rows(labels, weights if len(weights) else None)
+        return KeptRows(problem, RowMatrix.stacked([part.matrix for part in parts]), scores)
+
+    def _condense(
+        self, how: Condensing, tile: TileRows, losses: TileLosses, selection: Selection,
+        scores: Array, curvatures: Array,
+    ) -> None:  # fmt: skip
+        weights, matrix = losses.loss.rows.weights, selection.by_rows(len(scores), how.n_slots)
+        curvatures = floored(curvatures, weights, how.floor)
+        if how.n_slots > how.n_head:
+            rows = np.flatnonzero(matrix.reaching(how.n_head))
+            rows = rows if weights is None else rows[weights[rows] > 0]
+            curvatures[rows], kept = 0, matrix.take(rows)
+            self.kept_entries += len(kept.slots)
+            if self._kept is None or self.kept_entries > self._room:
+                self._kept = None
+            else:
+                vectors = tile.vectors.labels[rows], None if weights is None else weights[rows]
+                self._kept.append(_Kept(tile.number, kept, *vectors, scores[rows]))
+        matrix.add_gram(curvatures, how.n_head, self.gram)
+
+
+class _Tallies:
+    def __init__(self, requests: Sequence[Request], n_threads: int) -> None:
+        self.each = [Tally(request, n_threads) for request in requests]
+        self._by_chain = sorted(self.each, key=lambda tally: id(tally.request.chain))
+
+    def add(self, tile: TileRows) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):  # A wild model is simply not taken.
+            for chain, tallies in itertools.groupby(self._by_chain, lambda t: t.request.chain):
+                losses = TileLosses(chain, tile.vectors)
+                for tally in tallies:
+                    tally.add(tile, losses)
+
+    def merge(self, other: Self) -> None:
+        for own, theirs in zip(self.each, other.each, strict=True):
+            own.merge(theirs)
+
+
+def tally_all(rows: TiledRows, requests: Sequence[Request]) -> list[Tally]:
+    """Serve the requests in one pass."""
+    n_shelves = max(request.n_shelves for request in requests)
+    return rows.sum(lambda: _Tallies(requests, rows.threads), n_shelves).each

@@ -1,0 +1,170 @@
+"""The tiles on the disk, and the dealing of whole columns out to them.
+
+Columns arrive one after another, so each tile has a bin, which is written as a *cell* whenever it
+is full. Columns come in *shelves*, and a tile may be read up to any shelf.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.rows.tiled.tile import Tile
+from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.scratch import ScratchFile
+
+_ENTRIES_A_PIECE = 4  # A bin has room for pieces of this mean length. Click logs have 5 or so.
+_TILE, _OFFSET, _PIECES, _ENTRIES, _VALUES = range(5)  # What is noted of a cell.
+
+
+class TileFile:
+    """Tiles of `tile_rows` rows, a power of 2, with values of type `dtype`."""
+
+    def __init__(
+        self, file: ScratchFile, n_rows: int, tile_rows: int, dtype: np.dtype[Any]
+    ) -> None:
+        self.file, self.n_rows, self.tile_rows, self.dtype = file, n_rows, tile_rows, dtype
+        self.n_tiles = -(-n_rows // tile_rows)
+        self._shelves: list[tuple[Array, Array]] = []  # The cells, and where each tile's begin.
+        self._sizes = np.zeros((self.n_tiles, 3), np.int64)
+
+    @property
+    def largest(self) -> Array:
+        """The most pieces, entries and values in any tile."""
+        return np.asarray(self._sizes.max(axis=0))
+
+    @property
+    def tile_bytes(self) -> int:
+        """The memory of a `room`."""
+        return int(self.largest @ [6, 2, self.dtype.itemsize])
+
+    @property
+    def held_bytes(self) -> int:
+        """The memory of the list of cells: about a ten-thousandth of the file."""
+        return self._sizes.nbytes + sum(a.nbytes + b.nbytes for a, b in self._shelves)
+
+    def add_shelf(self, parts: Sequence[Array]) -> None:
+        """Take in what `Dealer.finish` returned."""
+        cells = np.concatenate([np.empty((0, 5), np.int64), *parts])
+        cells = cells[cells[:, _TILE].argsort(kind="stable")]
+        np.add.at(self._sizes, cells[:, _TILE], cells[:, _PIECES:])
+        self._shelves.append((cells, cells[:, _TILE].searchsorted(np.arange(self.n_tiles + 1))))
+
+    def room(self) -> Tile:
+        """Return arrays into which any tile can be read."""
+        return _empty((), *self.largest.tolist(), self.dtype)
+
+    def read(self, number: int, n_shelves: int, room: Tile) -> list[Tile]:
+        """Return a tile up to each of the first shelves, as views of `room`."""
+        pieces = entries = values = 0
+        views = []
+        for cells, firsts in self._shelves[:n_shelves]:
+            for _, offset, *sizes in cells[firsts[number] : firsts[number + 1]].tolist():
+                some = slice(pieces, pieces := pieces + sizes[0])
+                rows = room.rows[entries : (entries := entries + sizes[1])]
+                valued = room.values[values : (values := values + sizes[2])]
+                self.file.read(offset, room.numbers[some], room.spans[some], rows, valued)
+            views.append(Tile(room.numbers[:pieces], room.spans[:pieces], room.rows, room.values))
+        return views
+
+
+class Dealer:
+    """One thread's bins, for up to `n_tiles` consecutive tiles and `capacity` entries each."""
+
+    def __init__(self, tiles: TileFile, n_tiles: int, capacity: int) -> None:
+        self._tiles, self._cells, self._first_tile = tiles, list[list[int]](), 0
+        capacity -= 32  # A power of 2 would put the ends of all bins in the same cache set.
+        self._bins = _empty(
+            (n_tiles,), capacity // _ENTRIES_A_PIECE, capacity, capacity, tiles.dtype
+        )
+        self._filled = np.zeros((n_tiles, 3), np.int64)
+
+    @staticmethod
+    def entry_bytes(dtype: np.dtype[Any]) -> float:
+        """Return the memory of each entry of a bin's capacity."""
+        return 2 + dtype.itemsize + 6 / _ENTRIES_A_PIECE
+
+    def deal(self, columns: tuple[Array, ...], first_row: int, rows: range) -> None:
+        """Take those entries of some columns that are in `rows`, counted from `first_row`.
+
+        `columns` are their numbers, the centres to take off their values, their first entries
+        and their ends, and then the entries' rows and values.
+        """
+        shift = self._tiles.tile_rows.bit_length() - 1
+        self._first_tile = (first_row + rows.start) >> shift
+        frame = rows.start, rows.stop, first_row - (self._first_tile << shift), shift
+        at = np.zeros(2, np.int64)
+        while (full := _deal(columns, frame, tuple(self._bins), self._filled, at)) >= 0:
+            self._write(full)
+
+    def finish(self) -> Array:
+        """Empty the bins, and return the cells that were written since the last call."""
+        for place in np.flatnonzero(self._filled[:, 0]).tolist():
+            self._write(place)
+        cells, self._cells = self._cells, []
+        return np.array(cells, np.int64).reshape(-1, 5)
+
+    def _write(self, place: int) -> None:
+        pieces, entries, values = sizes = self._filled[place].tolist()
+        lengths = pieces, pieces, entries, values
+        parts = [bins[place, :length] for bins, length in zip(self._bins, lengths, strict=True)]
+        offset = self._tiles.file.allot(sum(part.nbytes for part in parts))
+        self._tiles.file.write(offset, *parts)
+        self._cells.append([self._first_tile + place, offset, *sizes])
+        self._filled[place] = 0
+
+
+def _empty(
+    shape: tuple[int, ...], pieces: int, entries: int, values: int, dtype: np.dtype[Any]
+) -> Tile:
+    return Tile(
+        np.empty((*shape, pieces), np.int32),
+        np.empty((*shape, pieces), np.uint16),
+        np.empty((*shape, entries), np.uint16),
+        np.empty((*shape, values), dtype),
+    )
+
+
+@kernel
+def _deal(
+    columns: tuple[Array, ...],
+    frame: tuple[int, int, int, int],
+    bins: tuple[Array, ...],
+    filled: Array,
+    at: Array,
+) -> int:
+    """Go on from the column and the entry in `at`. Return a bin that is full, or −1 at the end."""
+    numbers, centres, starts, stops, rows, values = columns
+    bin_numbers, bin_spans, bin_rows, bin_values = bins
+    (low, high, offset, shift), one = frame, np.uint64(1)
+    for column in range(at[0], len(numbers)):
+        k, stop, centre = np.uint64(starts[column]), np.uint64(stops[column]), centres[column]
+        others = 0
+        for entry in range(k, stop):
+            others += values[entry] != 1
+        has_values = others > 0 or centre != 0
+        k = max(k, np.uint64(at[1]))
+        while k < stop and rows[k] < low:
+            k += one
+        while k < stop and rows[k] < high:
+            tile = np.uint64((rows[k] + offset) >> shift)
+            piece, entry = np.uint64(filled[tile, 0]), np.uint64(filled[tile, 1])
+            room = np.uint64(bin_rows.shape[1]) - entry
+            if room == 0 or piece == bin_numbers.shape[1]:
+                at[0], at[1] = column, k
+                return int(np.int64(tile))
+            top = (np.int64(tile) << shift) - offset
+            first, end, bottom, target = k, min(stop, k + room), min(top + (1 << shift), high), entry
+            while k < end and rows[k] < bottom:
+                bin_rows[tile, target] = rows[k] - top
+                k, target = k + one, target + one
+            bin_numbers[tile, piece] = ~numbers[column] if has_values else numbers[column]
+            bin_spans[tile, piece] = k - first - one
+            filled[tile, 0], filled[tile, 1] = piece + one, target
+            if has_values:
+                target = np.uint64(filled[tile, 2])
+                for place in range(k - first):
+                    bin_values[tile, target + place] = values[first + place] - centre
+                filled[tile, 2] = target + k - first
+    return -1

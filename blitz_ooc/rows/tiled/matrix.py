@@ -1,0 +1,169 @@
+"""A few columns, row by row: the form in which a Gram matrix costs a step for each pair."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import SparseBlock
+from blitz_ooc.runtime.jit import inline_kernel, kernel
+
+
+class RowMatrix(NamedTuple):
+    """Row i has `values` at `slots[indptr[i]:indptr[i + 1]]`, which ascend. No values are ones."""
+
+    indptr: Array
+    slots: Array
+    values: Array
+
+    @classmethod
+    def stacked(cls, parts: Sequence["RowMatrix"]) -> "RowMatrix":
+        """Return the rows of all parts."""
+        lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+        slots = np.concatenate([np.empty(0, np.uint32), *(part.slots for part in parts)])
+        values = np.empty(0)
+        if any(len(part.values) for part in parts):
+            each = [p.values if len(p.values) else np.ones(len(p.slots)) for p in parts]
+            values = np.concatenate(each)
+        return cls(lengths.cumsum(), slots, values)
+
+    def reaching(self, slot: int) -> Array:
+        """Mark the rows that have an entry in this slot or a later one."""
+        marks = np.empty(len(self.indptr) - 1, bool)
+        _mark(self.indptr, self.slots, slot, marks)
+        return marks
+
+    def take(self, rows: Array) -> "RowMatrix":
+        """Return some rows."""
+        indptr = np.append(0, (self.indptr[rows + 1] - self.indptr[rows]).cumsum())
+        values = np.empty(indptr[-1] if len(self.values) else 0)
+        taken = RowMatrix(indptr, np.empty(indptr[-1], np.uint32), values)
+        _take(tuple(self), rows, tuple(taken))
+        return taken
+
+    def multiply(self, weights: Array) -> Array:
+        """Return Aw, for the first `len(weights)` slots."""
+        scores = np.empty(len(self.indptr) - 1)
+        _multiply(tuple(self), weights, scores)
+        return scores
+
+    def correlate(self, vector: Array, n_slots: int) -> Array:
+        """Return Aᵀv, for the first slots."""
+        sums = np.zeros(n_slots)
+        _correlate(tuple(self), vector, sums)
+        return sums
+
+    def add_gram(self, row_weights: Array, n_slots: int, triangle: Array) -> None:
+        """Add the Gram matrix of the first slots and a column of ones to its lower `triangle`."""
+        _add_gram(tuple(self), row_weights, n_slots, triangle)
+
+    def columns(self, slots: range) -> SparseBlock:
+        """Return the last slots as columns, with their slots for ids. Some may be empty."""
+        counts = np.zeros(len(slots) + 2, np.int64)
+        _count(self.slots, slots.start, counts[2:])
+        indptr = counts.cumsum()
+        indices, data = np.empty(indptr[-1], np.uint32), np.ones(indptr[-1])
+        _fill_columns(tuple(self), slots.start, indptr[1:], indices, data)
+        ids = np.arange(slots.start, slots.stop, dtype=np.uint64)
+        return SparseBlock(ids, indptr[:-1], indices, data)
+
+
+def triangle_size(n_slots: int) -> int:
+    """Return the length of the `triangle` that `add_gram` takes. It is laid out row by row."""
+    return (n_slots + 1) * (n_slots + 2) // 2
+
+
+@inline_kernel
+def _value(values: Array, k: np.uint64) -> float:
+    return float(values[k]) if len(values) else 1.0
+
+
+@kernel
+def _mark(indptr: Array, slots: Array, slot: int, marks: Array) -> None:
+    for row in range(len(marks)):
+        end = indptr[row + 1]
+        marks[row] = end > indptr[row] and slots[np.uint64(end - 1)] >= slot
+
+
+@kernel
+def _take(matrix: tuple[Array, ...], rows: Array, taken: tuple[Array, ...]) -> None:
+    (indptr, slots, values), (_, new_slots, new_values), place = matrix, taken, np.uint64(0)
+    for row in rows:
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            new_slots[place] = slots[k]
+            if len(values):
+                new_values[place] = values[k]
+            place += np.uint64(1)
+
+
+@kernel
+def _multiply(matrix: tuple[Array, ...], weights: Array, scores: Array) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(scores)):
+        total = 0.0
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] >= len(weights):
+                break
+            total += weights[slots[k]] * _value(values, k)
+        scores[row] = total
+
+
+@kernel
+def _correlate(matrix: tuple[Array, ...], vector: Array, sums: Array) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(vector)):
+        factor = vector[row]
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] >= len(sums):
+                break
+            sums[slots[k]] += factor * _value(values, k)
+
+
+@kernel
+def _add_gram(matrix: tuple[Array, ...], row_weights: Array, n_slots: int, out: Array) -> None:
+    (indptr, slots, values), one, total = matrix, np.uint64(1), 0.0
+    last = np.uint64(n_slots * (n_slots + 1) // 2)
+    for row in range(len(row_weights)):
+        weight, start = row_weights[row], np.uint64(indptr[row])
+        if weight == 0:
+            continue
+        total, full = total + weight, start  # Up to `full`, the row has every slot from 0 on.
+        for k in range(start, np.uint64(indptr[row + 1])):
+            slot = np.uint64(slots[k])
+            if slot >= np.uint64(n_slots):
+                break
+            base = slot * (slot + one) >> one
+            if not len(values):
+                out[last + slot] += weight
+                for other in range(start, k + one):
+                    out[base + slots[other]] += weight
+                continue
+            product = weight * values[k]
+            out[last + slot] += product
+            full += np.uint64(slot == k - start)
+            for place in range(full - start):  # Dense columns, in a loop that vectorises.
+                out[base + place] += product * values[start + place]
+            for other in range(full, k + one):
+                out[base + slots[other]] += product * values[other]
+    out[-1] += total
+
+
+@kernel
+def _count(slots: Array, first: int, counts: Array) -> None:
+    for slot in slots:
+        if slot >= first:
+            counts[slot - first] += 1
+
+
+@kernel
+def _fill_columns(
+    matrix: tuple[Array, ...], first: int, ends: Array, indices: Array, data: Array
+) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(indptr) - 1):
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] >= first:
+                place = ends[slots[k] - first]
+                indices[place], data[place] = row, _value(values, k)
+                ends[slots[k] - first] = place + 1

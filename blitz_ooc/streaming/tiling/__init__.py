@@ -1,0 +1,1 @@
+"""A working copy of a store, cut into tiles of rows."""
