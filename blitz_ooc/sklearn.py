@@ -18,9 +18,10 @@ import itertools
 import numbers
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -52,6 +53,7 @@ from blitz_ooc.store import Store, open_store
 __all__ = ["ElasticNet", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
 
 _TOL = 1e-10
+_MOST_LABELS = 2**14  # More than a fit takes for classes.
 _MATRIX = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
 
@@ -60,7 +62,7 @@ class _Examples:
     """The data as `blitz_ooc.fit` takes it, with each row's label and the rows' total weight."""
 
     data: Any
-    labels: Array
+    labels: Callable[[], Array]  # Only a splitter needs them all.
     total_weight: float
     is_raw: bool  # A frame was encoded, and its labels numbered.
 
@@ -119,8 +121,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return fit(training.data, lambda_=lambda_, warm_start=start, **self._options()).model
 
     def _cross_validate(self, training: _Examples, cv: Any, **grid: Any) -> CvResult:
-        splitter = check_cv(cv, training.labels, classifier=is_classifier(self))
-        folds = _fold_of_row(splitter, training.labels)
+        labels = training.labels()
+        folds = _fold_of_row(check_cv(cv, labels, classifier=is_classifier(self)), labels)
         return cross_validate(training.data, fold_of_row=folds, **self._options(), **grid)
 
     @contextmanager
@@ -130,7 +132,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 if y is not None or weights is not None:
                     raise OptionError("a store holds its labels and weights; call fit(store)")
                 data: Any = X if isinstance(X, Store) else stack.enter_context(open_store(X))
-                labels, weights = self._stored_targets(data), data.row_weights()
+                # Twice, as scikit-learn doubts classes that hardly repeat.
+                self._stored_targets(data, data.distinct_labels(_MOST_LABELS).repeat(2))
                 names = data.all_feature_names()
                 self._forget_columns(len(names) if names else data.shape.max_feature_id + 1)
             elif (frame := Frame.to_train_on(X)) is not None and frame.needs_encoding:
@@ -147,18 +150,23 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 data = MatrixSource(X, labels, weights, names=names)
             if names and not hasattr(self, "feature_names_in_"):
                 self.feature_names_in_ = np.array(names, object)
-            total = float(len(labels) if weights is None else weights.sum())
-            yield _Examples(data, labels, total, isinstance(data, Store) and not _is_store(X))
+            if _is_store(X):
+                yield _Examples(data, partial(self._all_targets, data), data.total_weight(), False)
+            else:
+                total = float(len(labels) if weights is None else weights.sum())
+                yield _Examples(data, lambda: labels, total, isinstance(data, Store))
 
     def _forget_columns(self, count: int) -> None:
         """Do as `validate_data` does for a matrix."""
         self.n_features_in_ = count
         self.__dict__.pop("feature_names_in_", None)
 
-    def _stored_targets(self, store: Store) -> Array:
+    def _all_targets(self, store: Store) -> Array:
         if not can_read_rows(budget := Budget(self.mem), store.shape.n_rows, 1):
             budget.reserve(plain_fit_bytes(store), "fit this data")
-        labels = store.labels()
+        return self._stored_targets(store, store.labels())
+
+    def _stored_targets(self, store: Store, labels: Array) -> Array:
         if store.classes and is_classifier(self):
             labels = np.array(store.classes, object)[labels.astype(np.intp)]
         return self._targets(labels, None)[0]

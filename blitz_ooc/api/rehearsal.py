@@ -64,6 +64,7 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
         yield partial(_write, store, n_rows, dtype)
         yield from (partial(fit, store, **_BRIEFLY | options) for options in _FITS)
         yield partial(_fit_groups, store)
+        yield partial(_fit_tall, n_rows, dtype, folder)
         yield partial(_fit_streaming, store, n_rows)
         yield partial(_fit_nearly_dependent, n_rows, dtype)
         yield partial(_validate, store)
@@ -172,6 +173,14 @@ def _fit_streaming(store: Path, n_rows: int) -> None:
     for ratio in (0.3, 0.05):  # A support that fits, and one that does not.
         fit_capped(store, cap, lambda_ratio=ratio, tol=1e-9, max_passes=8, **_RESOURCES)
     fit_capped(store, cap, loss="hinge", scratch=store.parent, **_RIDGE, **_BRIEFLY)
+
+
+def _fit_tall(n_rows: int, dtype: type, folder: Path) -> None:
+    """Columns of middling length make a head in single precision, and the shortest a tail."""
+    X, y = _rows(n_rows, dtype, n_columns=2500, n_entries=n_rows * 12)
+    for lambda_, n_columns in ((1, 2500), (50, 500)):
+        options = _BRIEFLY | _RIDGE | {"lambda_": lambda_, "max_passes": 5}
+        fit((X[:, :n_columns], y), plan="tall", scratch=folder, **options)
 
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:

@@ -118,5 +118,9 @@ def vector_kernel(function: Function) -> Function:
 
 
 def inline_kernel(function: Function) -> Function:
-    """Compile as `kernel` does, into each caller: for a step that costs little more than a call."""
-    return _compile(function, forceinline=True)
+    """Compile as `kernel` does, into each caller: for a step that costs little more than a call.
+
+    It counts no references to its arrays, as that would cost more than the step. So it can
+    neither make an array nor return one.
+    """
+    return _compile(function, forceinline=True, _nrt=False)

@@ -1,5 +1,6 @@
 """The memory budget: one object owns `--mem` and hands out shares of it."""
 
+import ctypes
 import math
 import os
 import re
@@ -57,6 +58,15 @@ def peak_rss() -> int:
         unit = 1 if sys.platform == "darwin" else 1024
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     return peak
+
+
+def return_freed() -> None:
+    """Give freed memory back to the system, between phases that take turns with the same budget.
+
+    glibc keeps freed blocks of up to 32 MB for the thread that had them.
+    """
+    if (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
+        trim(0)
 
 
 @contextmanager

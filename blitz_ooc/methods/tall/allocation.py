@@ -30,8 +30,7 @@ class TallAllocation:
 
     def for_passes(self, tiles: TileFile, threads: int) -> tuple[int, int]:
         """Return the threads of a pass, and the memory that they leave to the fits."""
-        _, entries, values = tiles.largest.tolist()
-        each = tiles.tile_bytes + entries * (12 if values else 4) + _SLICE_BYTES
+        each = tiles.tile_bytes + tiles.most_entries * tiles.matrix_entry_bytes + _SLICE_BYTES
         each += _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows)
         size = self.size - tiles.held_bytes
         threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)

@@ -28,6 +28,11 @@ class Chain:
         """The share of the rows' weight that is not held out, and so of λ."""
         return self.weighting.total / self.whole.total
 
+    @cached_property
+    def free_ids(self) -> Array:
+        """The ids of the features that are not penalised."""
+        return self.problem.penalty.free_ids
+
     def terms(self, statistics: ColumnStatistics, lambda_: float) -> SeparableTerms:
         """Return the penalty on some columns, whose ids ascend."""
         terms = self.problem.penalty.on(statistics, lambda_ * self.share)

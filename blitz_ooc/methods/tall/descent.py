@@ -13,7 +13,7 @@ from blitz_ooc.solvers.condensed.solver import Condensed
 from blitz_ooc.solvers.effort import RESOLUTION
 
 _FIRST_DAMPING = 1e-3  # Of the loss's greatest curvature. Each good step divides it by 10.
-_REACHES = 2  # How many times the loss's `reach` a weight may move a score, in a first step.
+_REACHES = float(__import__('os').environ.get('R',2))  # How many times the loss's `reach` a weight may move a score, but after a bad step.
 _GOOD, _POOR = 0.5, 0.1  # Shares of the fall that a step was to bring.
 _REDUCTION = 0.02  # A solve cuts the worst violation at least this far, unless it is cut short.
 _SOLVE_SHARE, _MOST_PASSES = 0.1, 10  # Of a pass's work: to go on past that, and to reach it.
@@ -25,7 +25,7 @@ class Descent:
     """A trial model, and its `base`: the best that a pass has seen."""
 
     def __init__(self, chain: Chain, lambda_: float, layout: Layout, intercept: float) -> None:
-        self.chain, self._lambda, self.intercept = chain, lambda_, intercept
+        self.chain, self.lambda_, self.intercept = chain, lambda_, intercept
         self.objective = self.violation = math.inf  # At the base.
         self.contraction = 1.0  # What the last step did to the violation.
         self._base_intercept, self._promised = intercept, 0.0
@@ -39,10 +39,10 @@ class Descent:
 
     def regroup(self, layout: Layout) -> None:
         """Take another working set, which has every column that is held."""
-        self.layout, self.terms = layout, layout.columns.terms(self.chain, self._lambda)
+        self.layout, self.terms = layout, layout.columns.terms(self.chain, self.lambda_)
         self.model: Condensed | None = None
 
-    def request(self, n_shelves: int, **wishes: object) -> Request:
+    def request(self, n_shelves: int, scanned: range) -> Request:
         """Ask for the trial's figures, and for a model of the rows if there is none."""
         layout, floor = self.layout, self._damping * self._loss.smoothness
         condensing = Condensing(layout.n_head, layout.n_slots, floor, layout.most_entries)
@@ -53,7 +53,7 @@ class Descent:
             intercept=self.intercept,
             n_shelves=n_shelves,
             condensing=None if self.model else condensing,
-            **wishes,  # type: ignore[arg-type]
+            scanned=scanned,
         )
 
     def objective_of(self, tally: Tally) -> float:
@@ -68,10 +68,11 @@ class Descent:
             self._retreat(fall, tally)
             return False
         if fall >= _GOOD * self._promised - noise:
-            self._damping, self._reaches = max(self._damping / 10, 1e-200), 1.5 * self._reaches
+            self._damping, self._reaches = max(self._damping / 10, 1e-200), _REACHES
         elif fall < _POOR * self._promised:
             self._damp(tally)
-        violation = float(self.violations(tally).max(initial=0))
+        violations = self.terms.violations(self.columns["weight"], self._centred_slopes(tally))
+        self.columns["distance"], violation = -violations, float(violations.max(initial=0))
         if self.chain.problem.intercept:
             violation = max(violation, abs(tally.dual_sum) / math.sqrt(self.chain.weighting.total))
         self.contraction = violation / self.violation if 0 < self.violation < math.inf else 1.0
@@ -79,11 +80,7 @@ class Descent:
         self.columns["base"], self._promised = self.columns["weight"], 0.0
         return True
 
-    def violations(self, tally: Tally) -> Array:
-        """Return each column's at the trial, over its norm."""
-        return self.terms.violations(self.columns["weight"], self.centred_slopes(tally))
-
-    def centred_slopes(self, tally: Tally) -> Array:
+    def _centred_slopes(self, tally: Tally) -> Array:
         """Return the correlations of the working set, centred if there is an intercept."""
         means = (self.columns["mean"] - self.columns["centre"]) * self.chain.problem.intercept
         return np.asarray(tally.slopes - means * tally.dual_sum)
@@ -133,4 +130,4 @@ class Descent:
     def _damp(self, tally: Tally) -> None:
         mean = tally.curvature_sum / (self.chain.weighting.total * self._loss.smoothness)
         least = _FIRST_DAMPING * mean if mean > 0 else 0.0
-        self._damping, self._reaches = min(max(10 * self._damping, least), 1.0), 1.0
+        self._damping, self._reaches = min(max(10 * self._damping, least), 1.0), _REACHES / 2

@@ -1,7 +1,8 @@
-"""Fitting a working set into memory: which columns go in the head, the tail, or wait."""
+"""Fitting a working set into memory: which columns go in the head, which in the tail, which wait."""
 
 import bisect
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from blitz_ooc.solvers.condensed.solver import PRECISE_HEAD
 COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES = 150  # Its label and weight, its entry by columns, and a solve's vectors.
-_SLACK = 1.25  # The kept rows may have this many times the entries that were expected.
+_KEPT_PRICE = 0.5  # A byte of kept rows costs this share of the time that one of a Gram matrix does.
+# The kept rows may have so many times the entries that were expected, and so many more.
+_SLACK, _SPARE = 1.5, 100_000
 _CROWDED = 0.85  # A support that takes this share of the memory leaves too little for others.
 
 
@@ -28,6 +31,12 @@ class Layout:
     threshold: float  # τ, the least distance of a column that there was no room for.
 
 
+class _Split(NamedTuple):
+    n_head: int
+    most_entries: int
+    size: int
+
+
 @dataclass(frozen=True)
 class Room:
     """What the memory of a working set depends on."""
@@ -36,6 +45,7 @@ class Room:
     threads: int
     n_rows: int
     entry_bytes: int  # Of a kept row's entry, with its copy as the rows are joined.
+    stride: int = 1  # If only one tile in so many is condensed.
     crowding: float = 1.0  # The kept rows' entries, over what independent columns would give.
 
     def arrange(self, columns: ColumnSet, is_free: Array) -> Layout:
@@ -43,54 +53,46 @@ class Room:
 
         If those with a weight are themselves too many, the worst violators get their turn.
         """
-        is_held, distances = columns.is_held | is_free, columns["distance"]
-        counts = np.where(is_free, self.n_rows, columns["count"])  # Free ones go in the head.
-        by_length = np.argsort(-counts, kind="stable")
-        counts, ranks = columns["count"][by_length], np.zeros(len(columns), np.intp)
+        order = np.lexsort((-columns["count"], ~is_free))  # Free columns go in the head.
+        columns, is_free = columns.take(order), is_free[order]
+        counts, distances, is_held = columns["count"], columns["distance"], columns.is_held | is_free
 
-        def size_with(number: int) -> int:
-            is_in = ranks < number
-            return self._split(counts[is_in])[2] + waiting - COLUMN_BYTES * int(is_held_in(is_in))
+        def split(is_in: Array) -> _Split:
+            return self._split(counts[is_in], int(np.count_nonzero(is_in | is_held)))
 
-        def is_held_in(marks: Array) -> int:
-            return int(np.count_nonzero(marks & is_held[by_length]))
-
-        waiting, number = COLUMN_BYTES * int(is_held.sum()), len(columns)
-        if size_with(number) > self.size:
-            is_first = is_held if self._split(counts[is_held[by_length]])[2] <= _CROWDED * self.size else is_free
-            order = np.lexsort((distances, ~is_first))
-            ranks[order] = np.arange(len(order))
-            ranks = ranks[by_length]
-            number = max(bisect.bisect_right(range(1, number), self.size, key=size_with), 1)
-        is_in = ranks < number
-        n_head, entries, _ = self._split(counts[is_in])
-        others = by_length[~is_in]
-        slots = np.append(by_length[is_in], others[is_held[others]])
-        threshold = float(distances[others].min(initial=np.inf))
-        n_slots = int(is_in.sum())
-        return Layout(columns.take(slots), n_head, n_slots, entries, size_with(number), threshold)
+        is_in = np.ones(len(columns), bool)
+        if split(is_in).size > self.size:
+            is_first = is_held if split(is_held).size <= _CROWDED * self.size else is_free
+            ranks = np.lexsort((distances, ~is_first)).argsort()
+            numbers = range(2, len(ranks))
+            is_in = ranks <= bisect.bisect(numbers, self.size, key=lambda k: split(ranks < k).size)
+        slots = np.append(np.flatnonzero(is_in), np.flatnonzero(is_held & ~is_in))
+        n_head, most_entries, size = split(is_in)
+        threshold = float(distances[~is_in].min(initial=np.inf))
+        return Layout(columns.take(slots), n_head, int(is_in.sum()), most_entries, size, threshold)
 
     def expected_entries(self, layout: Layout) -> float:
         """Return the entries that the kept rows would have if the columns were independent."""
         counts = layout.columns["count"][: layout.n_slots]
-        return float(self._kept(counts, counts[layout.n_head :].sum())[1])
+        return float(self._kept(counts.sum(), counts[layout.n_head :].sum())[1]) / self.stride
 
-    def _kept(self, counts: Array, tails: Array) -> tuple[Array, Array]:
-        """Return the kept rows and their entries, for tails with so many entries."""
+    def _kept(self, entries: int, tails: Array) -> tuple[Array, Array]:
+        """Return the kept rows and their entries, if so many of all `entries` are the tail's."""
         rows = np.minimum(tails, self.n_rows)
-        return rows, tails + rows * (counts.sum() - tails) / self.n_rows
+        return rows, tails + rows * ((entries - tails) / self.n_rows)
 
-    def _split(self, counts: Array) -> tuple[int, int, int]:
-        """Return the head that takes least memory, the most kept entries, and that memory."""
-        tails = np.append(counts[::-1].cumsum()[::-1], 0)[: int(self.size**0.5) + 1]
-        heads = np.arange(len(tails))
-        rows, entries = self._kept(counts, tails)
-        entries = np.minimum(_SLACK * self.crowding * entries, counts.sum())
-        entries = np.where(rows < self.n_rows, entries, counts.sum())
-        # Each thread has a triangle. A solve has two, a square, and perhaps its factors.
-        in_a_solve = 12 * heads**2 + 24 * np.minimum(heads, PRECISE_HEAD) ** 2
-        sizes = np.maximum(4 * self.threads * heads**2, in_a_solve)
-        sizes = sizes + _KEPT_ROW_BYTES * rows + self.entry_bytes * entries
-        first = min(_LEAST_HEAD, len(tails) - 1)
-        best = first + int(sizes[first:].argmin())
-        return best, int(entries[best]), int(sizes[best]) + COLUMN_BYTES * len(counts)
+    def _split(self, counts: Array, n_columns: int) -> _Split:
+        """Return the fastest head that fits or, failing that, the smallest in memory."""
+        heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
+        rows, entries = self._kept(counts.sum(), counts.sum() - np.append(0, counts).cumsum()[heads])
+        share = min(_SLACK / self.stride, 1)
+        rows, entries = share * rows, share * _SLACK * self.crowding * entries + _SPARE * (rows > 0)
+        entries = np.minimum(entries, counts.sum())
+        kept = _KEPT_ROW_BYTES * rows + self.entry_bytes * entries
+        # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
+        gram = np.maximum(4 * max(self.threads, 2) * heads**2, 32 * heads.clip(0, PRECISE_HEAD) ** 2)
+        sizes = gram + kept + COLUMN_BYTES * n_columns
+        costs = 8 * heads.clip(_LEAST_HEAD) ** 2 + _KEPT_PRICE * kept
+        best = int(np.where(sizes <= self.size, costs, np.inf).argmin())
+        best = best if sizes[best] <= self.size else int(sizes.argmin())
+        return _Split(best, int(entries[best]), int(sizes[best]))

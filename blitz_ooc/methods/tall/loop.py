@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, Need, States
@@ -34,7 +35,7 @@ class TallBlitz(Method):
             yield table.state()
             while fits := table.next_batch():
                 _scan(fits, passes)  # x, and its correlation with every column
-                _each(lambda fit: fit.advance(table.idle_size), fits, passes)  # gap, solve, τ
+                _each(partial(TallFit.advance, taken=table.idle_size), fits, passes)  # gap, solve, τ
                 yield table.state()
 
 

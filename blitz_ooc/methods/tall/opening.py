@@ -8,7 +8,7 @@ comes from a first, tiny shelf: the free columns, and those that the store's mom
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -202,7 +202,7 @@ def _settle(nulls: Sequence[NullModel], passes: TallPasses, store: Store) -> Non
 
     def begin(null: NullModel) -> tuple[NullModel, Descent]:
         chain, catalogue = null.chain, passes.catalogue
-        free = ColumnSet.find(catalogue, chain, chain.problem.penalty.free_ids, catalogue.n_columns)
+        free = ColumnSet.find(catalogue, chain, chain.free_ids, catalogue.n_columns)
         layout = passes.room().arrange(free, np.ones(len(free), bool))
         if layout.n_slots < len(free):
             what = f"the {len(free):,} unpenalised features"
@@ -212,7 +212,7 @@ def _settle(nulls: Sequence[NullModel], passes: TallPasses, store: Store) -> Non
 
     for batch in passes.batches(map(begin, nulls), lambda pair: pair[1].layout.size):
         for count in range(_MOST_SETTLING):
-            requests = [each.request(1, scanned=range(0), separates=True) for _, each in batch]
+            requests = [replace(each.request(1, range(0)), separates=True) for _, each in batch]
             pairs = zip(batch, passes.tally(requests, counts=False), strict=True)
             is_last = count == _MOST_SETTLING - 1
             if not (batch := [p for p, tally in pairs if _goes_on(*p, tally, passes, store, is_last)]):

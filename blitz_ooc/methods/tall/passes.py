@@ -1,5 +1,6 @@
 """The tiles of a job, and passes over them."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
@@ -12,6 +13,7 @@ from blitz_ooc.methods.tall.tally import Request, Tally, tally_all
 from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.rows.tiled.rows import TiledRows
+from blitz_ooc.runtime.memory import return_freed
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.store import Store
@@ -21,6 +23,9 @@ from blitz_ooc.streaming.tiling.copy import Choice, Copier
 Item = TypeVar("Item")
 
 _LABELS_AT_ONCE = 2**18
+# A sample has at least so many rows, in so many tiles across the store, which may be sorted.
+_SAMPLE_ROWS, _SAMPLE_TILES = 2**18, 8
+_LEAST_STRIDE, _MOST_STRIDE = 5, 15
 _SCAN_SHARE = 0.4  # Of the fits' memory, for one fit's correlations. More take further passes.
 
 
@@ -39,8 +44,20 @@ class TallPasses:
         self.catalogue = Catalogue(*others)
         resources = allocation.copy_threads, allocation.copy_bytes
         self._copier = Copier(store, tiles, self.catalogue, first.intercept, *resources)
-        self.count, self.seconds, self.size = 0, 0.0, 0
+        self._count, self.seconds, self.size = 0.0, 0.0, 0
         self._entries = sum(store.segment_nnz)
+
+    @property
+    def count(self) -> int:
+        """The passes so far. One over a sample counts as its share, and the sum is rounded up."""
+        return math.ceil(self._count - 1e-9)
+
+    @property
+    def sample_stride(self) -> int:
+        """In how many tiles a sample takes one. It is odd, so that any sample uses both parities."""
+        tiles = self.rows.tiles
+        stride = min(_MOST_STRIDE, tiles.n_tiles // _SAMPLE_TILES, tiles.n_rows // _SAMPLE_ROWS)
+        return stride - 1 + stride % 2 if stride >= _LEAST_STRIDE else 1
 
     @property
     def work(self) -> float:
@@ -57,15 +74,15 @@ class TallPasses:
 
     def tally(self, requests: Sequence[Request], counts: bool = True) -> list[Tally]:
         """Make a pass."""
+        return_freed()
         began, tallies = time.monotonic(), tally_all(self.rows, requests)
-        self._note(began, counts)
+        self._note(began, counts / min(request.stride for request in requests))
         return tallies
 
     def room(self, less: int = 0) -> Room:
         """Return the room for a working set, if so much memory is taken."""
         tiles = self.rows.tiles
-        entry_bytes = 2 * (12 if tiles.largest[2] else 4)
-        return Room(self.size - less, self.rows.threads, tiles.n_rows, entry_bytes)
+        return Room(self.size - less, self.rows.threads, tiles.n_rows, 2 * tiles.matrix_entry_bytes)
 
     def scans(self, n_shelves: int, width: int = 1) -> list[range]:
         """Cut the first shelves' columns into runs whose sums, `width` each, fit in one pass."""
@@ -90,6 +107,7 @@ class TallPasses:
         if batch:
             yield batch
 
-    def _note(self, began: float, counts: bool) -> None:
-        self.count, self.seconds = self.count + counts, self.seconds + time.monotonic() - began
-        print("pass", self.count, counts, "%.2f" % (time.monotonic() - began), self.catalogue.ends) if __import__("os").environ.get("DBG") else None
+    def _note(self, began: float, share: float) -> None:
+        return_freed()
+        self._count, self.seconds = self._count + share, self.seconds + time.monotonic() - began
+        print("pass", self.count, share, "%.2f" % (time.monotonic() - began), self.catalogue.ends) if __import__("os").environ.get("DBG") else None

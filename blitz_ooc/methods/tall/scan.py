@@ -16,8 +16,10 @@ from blitz_ooc.streaming.tiling.catalogue import Catalogue
 class ColumnScan:
     """Sees the columns a slice at a time, and keeps the `most` that are nearest to x."""
 
-    def __init__(self, chain: Chain, lambda_: float, tally: Tally, most: int) -> None:
+    def __init__(self, chain: Chain, lambda_: float, tally: Tally, most: int, least_count: int) -> None:
+        """No column is kept that has fewer entries than `least_count`."""
         self._chain, self._lambda, self._most = chain, lambda_, most
+        self._least_count = least_count
         self._rounding = tally.dual.rounding
         self._dual = tally.dual.balanced(chain.weighting.total if chain.problem.intercept else None)
         self._limit, self._parts = StepLimit(), [ColumnSet()]
@@ -40,7 +42,8 @@ class ColumnScan:
             distances = terms.distances(at_x, at_x, 0.0, 0.0)
             if len(near := np.flatnonzero(~(distances > self._dual.drift))):
                 self._limit += self._limit_of(terms.take(near), at_x[near])
-            if len(near := np.flatnonzero(distances < self.threshold)):
+            near = np.flatnonzero(distances < self.threshold)
+            if len(near := near[statistics.counts[near] >= self._least_count]):
                 self._parts.append(ColumnSet.of(statistics, numbers, near))
                 self._parts[-1]["distance"] = distances[near]
             if sum(map(len, self._parts)) > 1.5 * self._most:

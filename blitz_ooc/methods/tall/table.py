@@ -54,10 +54,10 @@ class TallTable:
         ready = [fit for fit in waiting if all(each.is_finished for each in self._parents[fit])]
         self._batch = []
         taken, is_full = self.idle_size, False
-        for fit in sorted(ready, key=lambda fit: fit.descent is None):
-            if fit.descent is None and is_full:
+        for fit in sorted(ready, key=lambda fit: not fit.is_active):
+            if not fit.is_active and is_full:
                 break
-            if fit.descent is None:
+            if not fit.is_active:
                 fit.begin(*self._start(fit), self.idle_size)
             if self._batch and taken + fit.size > self._passes.size:
                 fit.wait()
@@ -65,7 +65,8 @@ class TallTable:
             else:
                 self._batch.append(fit)
                 taken += fit.size
-        return self._batch
+        # Those on a sample catch up first, since a whole pass would serve them no better.
+        return [fit for fit in self._batch if fit.planner.stride > 1] or self._batch
 
     def state(self) -> State:
         """Return the fits as they stand."""
@@ -75,8 +76,8 @@ class TallTable:
             lambda_max=self._lambda_max if self._job.problems[0].penalty.has_lambda_max else None,
             lambdas=self._lambdas,
             outcomes=[[fit.outcome for fit in row] for row in self._rows],
-            threshold=last[0].threshold,
-            resident_columns=sum(len(fit.descent.columns) for fit in self._batch if fit.descent),
+            threshold=last[0].planner.threshold,
+            resident_columns=sum(fit.n_columns for fit in self._batch),
             runners_up=self._runners_up() if len(self._rows) == 1 else None,
             scan_seconds=self._passes.seconds,
             stall=next((fit.stall for fit in self._parents if fit.stall), None),

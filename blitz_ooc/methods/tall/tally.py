@@ -1,6 +1,8 @@
 """What a pass adds up for one model."""
 
 import itertools
+import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -35,6 +37,7 @@ class Request:
     weights: Array
     intercept: float
     n_shelves: int
+    stride: int = 1  # One tile in so many is taken.
     condensing: Condensing | None = None
     scanned: range | None = None  # The columns to correlate. With them come the dual's sums.
     describes: bool = False  # Whether those columns' statistics are wanted too.
@@ -49,10 +52,22 @@ class _Kept(NamedTuple):
     scores: Array
 
 
+class _Count:
+    """One that all threads add to. Whether it ends above a limit does not depend on timing."""
+
+    def __init__(self) -> None:
+        self.value, self._lock = 0, threading.Lock()
+
+    def add(self, number: int) -> int:
+        with self._lock:
+            self.value += number
+            return self.value
+
+
 class Tally:
     """The sums that a request asks for, over some tiles."""
 
-    def __init__(self, request: Request, n_threads: int) -> None:
+    def __init__(self, request: Request, kept_entries: _Count) -> None:
         self.request, condensing = request, request.condensing
         self._sums = np.zeros(6)
         self.slopes, self.dual, self.is_separated = np.zeros(len(request.weights)), DualSums(), True
@@ -60,8 +75,12 @@ class Tally:
         self.correlations = np.zeros((width, 4) if request.describes else width)
         self.gram = np.zeros(triangle_size(condensing.n_head) if condensing else 0)
         self._kept: list[_Kept] | None = []  # None once there is no room for them.
-        self._room = condensing.most_entries / n_threads if condensing else 0.0
-        self.kept_entries = 0
+        self._kept_entries = kept_entries
+
+    @property
+    def kept_entries(self) -> int:
+        """The entries of the rows that the tail touches, whether or not they fit."""
+        return self._kept_entries.value
 
     @property
     def loss(self) -> float:
@@ -120,7 +139,6 @@ class Tally:
         self.gram += other.gram
         self.dual.merge(other.dual)
         self.is_separated &= other.is_separated
-        self.kept_entries += other.kept_entries
         self._kept = None if self._kept is None or other._kept is None else self._kept + other._kept
 
     def take_kept(self) -> KeptRows | None:
@@ -145,8 +163,7 @@ class Tally:
             rows = np.flatnonzero(matrix.reaching(how.n_head))
             rows = rows if weights is None else rows[weights[rows] > 0]
             curvatures[rows], kept = 0, matrix.take(rows)
-            self.kept_entries += len(kept.slots)
-            if self._kept is None or self.kept_entries > self._room:
+            if self._kept_entries.add(len(kept.slots)) > how.most_entries or self._kept is None:
                 self._kept = None
             else:
                 vectors = tile.vectors.labels[rows], None if weights is None else weights[rows]
@@ -155,13 +172,14 @@ class Tally:
 
 
 class _Tallies:
-    def __init__(self, requests: Sequence[Request], n_threads: int) -> None:
-        self.each = [Tally(request, n_threads) for request in requests]
+    def __init__(self, requests: Sequence[Request], counts: Sequence[_Count]) -> None:
+        self.each = list(map(Tally, requests, counts))
         self._by_chain = sorted(self.each, key=lambda tally: id(tally.request.chain))
 
     def add(self, tile: TileRows) -> None:
         with np.errstate(over="ignore", invalid="ignore"):  # A wild model is simply not taken.
-            for chain, tallies in itertools.groupby(self._by_chain, lambda t: t.request.chain):
+            wanted = (each for each in self._by_chain if tile.number % each.request.stride == 0)
+            for chain, tallies in itertools.groupby(wanted, lambda each: each.request.chain):
                 losses = TileLosses(chain, tile.vectors)
                 for tally in tallies:
                     tally.add(tile, losses)
@@ -174,4 +192,6 @@ class _Tallies:
 def tally_all(rows: TiledRows, requests: Sequence[Request]) -> list[Tally]:
     """Serve the requests in one pass."""
     n_shelves = max(request.n_shelves for request in requests)
-    return rows.sum(lambda: _Tallies(requests, rows.threads), n_shelves).each
+    stride = math.gcd(*(request.stride for request in requests))
+    counts = [_Count() for _ in requests]
+    return rows.sum(lambda: _Tallies(requests, counts), n_shelves, stride).each

@@ -14,8 +14,13 @@ from blitz_ooc.rows.tiled.tile import Tile
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 
-_ENTRIES_A_PIECE = 4  # A bin has room for pieces of this mean length. Click logs have 5 or so.
-_TILE, _OFFSET, _PIECES, _ENTRIES, _VALUES = range(5)  # What is noted of a cell.
+_LOOSE = 4  # The most ones of a column that lie loose in a tile.
+# A bin has room for so many pieces and loose ones, for each entry of a piece. Click logs have 0.03
+# and 0.3.
+_PIECES_SHARE, _LOOSE_SHARE = 0.125, 0.5
+_TILE, _OFFSET = range(2)  # What is noted of a cell, before its sizes.
+_PIECES, _ENTRIES, _VALUES, _ONES = range(4)  # The sizes.
+_SIZES = _PIECES, _PIECES, _ENTRIES, _VALUES, _ONES, _ONES  # Those of the arrays of a cell.
 
 
 class TileFile:
@@ -27,17 +32,22 @@ class TileFile:
         self.file, self.n_rows, self.tile_rows, self.dtype = file, n_rows, tile_rows, dtype
         self.n_tiles = -(-n_rows // tile_rows)
         self._shelves: list[tuple[Array, Array]] = []  # The cells, and where each tile's begin.
-        self._sizes = np.zeros((self.n_tiles, 3), np.int64)
+        self._sizes = np.zeros((self.n_tiles, 4), np.int64)
 
     @property
-    def largest(self) -> Array:
-        """The most pieces, entries and values in any tile."""
-        return np.asarray(self._sizes.max(axis=0))
+    def most_entries(self) -> int:
+        """The most that any tile has."""
+        return int((self._sizes[:, _ENTRIES] + self._sizes[:, _ONES]).max())
+
+    @property
+    def matrix_entry_bytes(self) -> int:
+        """What an entry takes in a `RowMatrix`."""
+        return 12 if self._sizes[:, _VALUES].any() else 4
 
     @property
     def tile_bytes(self) -> int:
         """The memory of a `room`."""
-        return int(self.largest @ [6, 2, self.dtype.itemsize])
+        return int(self._sizes.max(axis=0) @ [6, 2, self.dtype.itemsize, 6])
 
     @property
     def held_bytes(self) -> int:
@@ -46,26 +56,28 @@ class TileFile:
 
     def add_shelf(self, parts: Sequence[Array]) -> None:
         """Take in what `Dealer.finish` returned."""
-        cells = np.concatenate([np.empty((0, 5), np.int64), *parts])
+        cells = np.concatenate([np.empty((0, 6), np.int64), *parts])
         cells = cells[cells[:, _TILE].argsort(kind="stable")]
-        np.add.at(self._sizes, cells[:, _TILE], cells[:, _PIECES:])
+        np.add.at(self._sizes, cells[:, _TILE], cells[:, _OFFSET + 1 :])
         self._shelves.append((cells, cells[:, _TILE].searchsorted(np.arange(self.n_tiles + 1))))
 
     def room(self) -> Tile:
         """Return arrays into which any tile can be read."""
-        return _empty((), *self.largest.tolist(), self.dtype)
+        pieces, entries, values, ones = self._sizes.max(axis=0).tolist()
+        numbers, spans, rows, valued = _empty((), pieces, entries + ones, values, self.dtype)
+        return Tile(numbers, spans, rows, valued, np.empty(ones, np.int32), entries)
 
     def read(self, number: int, n_shelves: int, room: Tile) -> list[Tile]:
         """Return a tile up to each of the first shelves, as views of `room`."""
-        pieces = entries = values = 0
-        views = []
+        arrays = *room[:5], room.rows[room.first_loose :]
+        ends, views = [0] * 4, []
         for cells, firsts in self._shelves[:n_shelves]:
             for _, offset, *sizes in cells[firsts[number] : firsts[number + 1]].tolist():
-                some = slice(pieces, pieces := pieces + sizes[0])
-                rows = room.rows[entries : (entries := entries + sizes[1])]
-                valued = room.values[values : (values := values + sizes[2])]
-                self.file.read(offset, room.numbers[some], room.spans[some], rows, valued)
-            views.append(Tile(room.numbers[:pieces], room.spans[:pieces], room.rows, room.values))
+                parts = (a[ends[k] : ends[k] + sizes[k]] for a, k in zip(arrays, _SIZES, strict=True))
+                self.file.read(offset, *parts)
+                ends = [end + size for end, size in zip(ends, sizes, strict=True)]
+            pieces, loose = slice(ends[_PIECES]), room.loose[: ends[_ONES]]
+            views.append(room._replace(numbers=room.numbers[pieces], spans=room.spans[pieces], loose=loose))
         return views
 
 
@@ -75,15 +87,18 @@ class Dealer:
     def __init__(self, tiles: TileFile, n_tiles: int, capacity: int) -> None:
         self._tiles, self._cells, self._first_tile = tiles, list[list[int]](), 0
         capacity -= 32  # A power of 2 would put the ends of all bins in the same cache set.
-        self._bins = _empty(
-            (n_tiles,), capacity // _ENTRIES_A_PIECE, capacity, capacity, tiles.dtype
+        pieces, loose = int(_PIECES_SHARE * capacity), (n_tiles, int(_LOOSE_SHARE * capacity))
+        self._bins = (
+            *_empty((n_tiles,), pieces, capacity, capacity, tiles.dtype),
+            np.empty(loose, np.int32),
+            np.empty(loose, np.uint16),
         )
-        self._filled = np.zeros((n_tiles, 3), np.int64)
+        self._filled = np.zeros((n_tiles, 4), np.int64)
 
     @staticmethod
     def entry_bytes(dtype: np.dtype[Any]) -> float:
         """Return the memory of each entry of a bin's capacity."""
-        return 2 + dtype.itemsize + 6 / _ENTRIES_A_PIECE
+        return 2 + dtype.itemsize + 6 * (_PIECES_SHARE + _LOOSE_SHARE)
 
     def deal(self, columns: tuple[Array, ...], first_row: int, rows: range) -> None:
         """Take those entries of some columns that are in `rows`, counted from `first_row`.
@@ -95,20 +110,19 @@ class Dealer:
         self._first_tile = (first_row + rows.start) >> shift
         frame = rows.start, rows.stop, first_row - (self._first_tile << shift), shift
         at = np.zeros(2, np.int64)
-        while (full := _deal(columns, frame, tuple(self._bins), self._filled, at)) >= 0:
+        while (full := _deal(columns, frame, self._bins, self._filled, at)) >= 0:
             self._write(full)
 
     def finish(self) -> Array:
         """Empty the bins, and return the cells that were written since the last call."""
-        for place in np.flatnonzero(self._filled[:, 0]).tolist():
+        for place in np.flatnonzero(self._filled.any(axis=1)).tolist():
             self._write(place)
         cells, self._cells = self._cells, []
-        return np.array(cells, np.int64).reshape(-1, 5)
+        return np.array(cells, np.int64).reshape(-1, 6)
 
     def _write(self, place: int) -> None:
-        pieces, entries, values = sizes = self._filled[place].tolist()
-        lengths = pieces, pieces, entries, values
-        parts = [bins[place, :length] for bins, length in zip(self._bins, lengths, strict=True)]
+        sizes = self._filled[place].tolist()
+        parts = [bins[place, : sizes[k]] for bins, k in zip(self._bins, _SIZES, strict=True)]
         offset = self._tiles.file.allot(sum(part.nbytes for part in parts))
         self._tiles.file.write(offset, *parts)
         self._cells.append([self._first_tile + place, offset, *sizes])
@@ -117,8 +131,8 @@ class Dealer:
 
 def _empty(
     shape: tuple[int, ...], pieces: int, entries: int, values: int, dtype: np.dtype[Any]
-) -> Tile:
-    return Tile(
+) -> tuple[Array, Array, Array, Array]:
+    return (
         np.empty((*shape, pieces), np.int32),
         np.empty((*shape, pieces), np.uint16),
         np.empty((*shape, entries), np.uint16),
@@ -136,35 +150,40 @@ def _deal(
 ) -> int:
     """Go on from the column and the entry in `at`. Return a bin that is full, or −1 at the end."""
     numbers, centres, starts, stops, rows, values = columns
-    bin_numbers, bin_spans, bin_rows, bin_values = bins
+    bin_numbers, bin_spans, bin_rows, bin_values, bin_loose, bin_loose_rows = bins
     (low, high, offset, shift), one = frame, np.uint64(1)
     for column in range(at[0], len(numbers)):
         k, stop, centre = np.uint64(starts[column]), np.uint64(stops[column]), centres[column]
         others = 0
         for entry in range(k, stop):
             others += values[entry] != 1
-        has_values = others > 0 or centre != 0
+        has_values, number = others > 0 or centre != 0, numbers[column]
         k = max(k, np.uint64(at[1]))
         while k < stop and rows[k] < low:
             k += one
         while k < stop and rows[k] < high:
             tile = np.uint64((rows[k] + offset) >> shift)
-            piece, entry = np.uint64(filled[tile, 0]), np.uint64(filled[tile, 1])
-            room = np.uint64(bin_rows.shape[1]) - entry
-            if room == 0 or piece == bin_numbers.shape[1]:
+            piece, entry = np.uint64(filled[tile, _PIECES]), np.uint64(filled[tile, _ENTRIES])
+            room, loose = np.uint64(bin_rows.shape[1]) - entry, np.uint64(filled[tile, _ONES])
+            if room == 0 or piece == bin_numbers.shape[1] or loose == bin_loose.shape[1]:
                 at[0], at[1] = column, k
                 return int(np.int64(tile))
             top = (np.int64(tile) << shift) - offset
-            first, end, bottom, target = k, min(stop, k + room), min(top + (1 << shift), high), entry
+            bottom, ahead = min(top + (1 << shift), high), k + np.uint64(_LOOSE)
+            if not has_values and (ahead >= stop or rows[ahead] >= bottom):
+                bin_loose[tile, loose], bin_loose_rows[tile, loose] = number, rows[k] - top
+                filled[tile, _ONES], k = loose + one, k + one
+                continue
+            first, end = k, min(stop, k + room)
             while k < end and rows[k] < bottom:
-                bin_rows[tile, target] = rows[k] - top
-                k, target = k + one, target + one
-            bin_numbers[tile, piece] = ~numbers[column] if has_values else numbers[column]
+                bin_rows[tile, entry] = rows[k] - top
+                k, entry = k + one, entry + one
+            bin_numbers[tile, piece] = ~number if has_values else number
             bin_spans[tile, piece] = k - first - one
-            filled[tile, 0], filled[tile, 1] = piece + one, target
+            filled[tile, _PIECES], filled[tile, _ENTRIES] = piece + one, entry
             if has_values:
-                target = np.uint64(filled[tile, 2])
+                target = np.uint64(filled[tile, _VALUES])
                 for place in range(k - first):
                     bin_values[tile, target + place] = values[first + place] - centre
-                filled[tile, 2] = target + k - first
+                filled[tile, _VALUES] = target + k - first
     return -1

@@ -99,14 +99,15 @@ class TiledRows:
             totals += [np.bincount(places, w.of(vectors).weights, len(classes)) for w in weightings]
         return totals
 
-    def sum(self, start: Callable[[], Total], n_shelves: int) -> Total:
-        """Make a pass. Each thread adds up its own tiles, so no sum depends on timing."""
-        threads, has_failed = self.threads, threading.Event()
+    def sum(self, start: Callable[[], Total], n_shelves: int, stride: int = 1) -> Total:
+        """Add up one tile in every `stride`. Each thread has its own, so timing changes no sum."""
+        numbers, has_failed = range(0, self.tiles.n_tiles, stride), threading.Event()
+        threads = min(self.threads, len(numbers))
 
         def work(first: int) -> Total:
             total, room = start(), self.tiles.room()
             try:
-                for number in range(first, self.tiles.n_tiles, threads):
+                for number in numbers[first::threads]:
                     if has_failed.is_set():
                         break
                     shelves = self.tiles.read(number, n_shelves, room)

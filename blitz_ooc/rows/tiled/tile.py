@@ -1,10 +1,11 @@
 """A tile: the entries of some consecutive rows, column by column.
 
-A *piece* is some of one column's entries in a tile. A piece of ones keeps no values. A tile's
-vectors over rows fit in a core's cache, so products with its pieces run at the speed of reading.
+A *piece* is some of one column's entries in a tile. A piece of ones keeps no values. Most columns
+have only a one or two in a tile, and a loop over so few would mostly mispredict, so such ones lie
+*loose*, each with its column. A tile's vectors over rows fit in a core's cache.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,38 +13,55 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.rows.base import Rows
 from blitz_ooc.rows.tiled.matrix import RowMatrix
 from blitz_ooc.runtime.jit import inline_kernel, kernel
+from blitz_ooc.runtime.lanes import add_into, add_scaled, prefetch, zero_lanes
 
 MOST_ROWS = 2**16
 MOST_COLUMNS = 2**31
-COUNT, SUM, SQUARES, PRODUCT = range(4)  # What `Tile.describe` adds up for each column.
+FIGURES = 4  # What `Tile.describe` adds up for each column.
+COUNT, SUM, SQUARES, PRODUCT = range(FIGURES)
+_AHEAD = 24  # Loose ones, by which their sums are fetched early.
+
+# Numbers, spans, rows, values and the first entry. Without spans, each piece is one entry.
+_Part: TypeAlias = tuple[Array, Array, Array, Array, int]
 
 
 class Tile(NamedTuple):
-    """The pieces, one after another. Their columns ascend, but for a few fresh starts."""
+    """Pieces, then loose ones. In each, the columns ascend, but for a few fresh starts."""
 
     numbers: Array  # Each piece's column, as int32; its complement if the piece has values.
     spans: Array  # Each piece's length less one, as uint16.
-    rows: Array  # uint16
+    rows: Array  # As uint16.
     values: Array
+    loose: Array  # Each loose one's column.
+    first_loose: int  # Where their rows begin.
 
     def correlate(self, vector: Array, first: int, sums: Array) -> None:
         """Add Aᵀv to `sums`, which are those of the columns from `first` on."""
-        _correlate(tuple(self), vector, first, sums)
+        _correlate(self._parts[0], vector, first, sums)
+        _correlate_loose(self.loose, self.rows[self.first_loose :], vector, first, sums)
 
     def describe(self, rows: Rows, vector: Array, first: int, sums: Array) -> None:
         """Add each column's entries that are not held out, Σ s·a, Σ s·a² and Aᵀv to its row."""
-        vectors = np.empty((rows.n_rows, 3))
-        vectors[:, 0] = 1 if rows.held_out is None else ~rows.held_out
-        vectors[:, 1], vectors[:, 2] = 1 if rows.weights is None else rows.weights, vector
-        _describe(tuple(self), vectors, first, sums)
+        of_ones = np.empty((rows.n_rows, FIGURES))  # What a one in each row adds.
+        of_ones[:, COUNT] = 1 if rows.held_out is None else ~rows.held_out
+        of_ones[:, SUM] = of_ones[:, SQUARES] = 1 if rows.weights is None else rows.weights
+        of_ones[:, PRODUCT] = vector
+        _describe(self._parts[0], of_ones, first, sums)
+        _describe_loose(self.loose, self.rows[self.first_loose :], of_ones, first, sums)
 
     def select(self, numbers: Array, slots: Array) -> "Selection":
         """Return the pieces of the columns with these ascending numbers, by ascending slot."""
-        room = len(numbers) + 64
-        while (count := _find(tuple(self), numbers, slots, found := _table(room))) > room:
-            room = count
-        found = found[:count]
-        return Selection(found.take(found[:, 0].argsort(), axis=0), self.rows, self.values)
+        count, found = 2 * len(numbers) + 64, np.empty((0, 4), np.int64)
+        while count > len(found):
+            found = np.empty((count, 4), np.int64)
+            count = _find(self._parts[0], numbers, slots, found, 0)
+            count = _find(self._parts[1], numbers, slots, found, count)
+        return Selection(_by_slot(found[:count], len(slots)), self.rows, self.values)
+
+    @property
+    def _parts(self) -> tuple[_Part, _Part]:
+        pieces = self.numbers, self.spans, self.rows, self.values, 0
+        return pieces, (self.loose, self.spans[:0], self.rows, self.values, self.first_loose)
 
 
 class Selection(NamedTuple):
@@ -69,10 +87,6 @@ class Selection(NamedTuple):
         values = np.empty(nnz if has_values else 0)
         _transpose((pieces, self.rows, self.values), indptr, slots, values)
         return RowMatrix(indptr[:-1], slots, values)
-
-
-def _table(room: int) -> Array:
-    return np.empty((room, 4), np.int64)
 
 
 @inline_kernel
@@ -101,15 +115,15 @@ def _dot(rows: Array, values: Array, start: int, stop: int, at: int, vector: Arr
 @inline_kernel
 def _piece(numbers: Array, spans: Array, piece: int, n_values: int) -> tuple[int, int, int, int]:
     """Return a piece's column, its length, its first value or −1, and the values after it."""
-    number, length = np.int64(numbers[piece]), np.int64(spans[piece]) + 1
+    number, length = np.int64(numbers[piece]), np.int64(spans[piece]) + 1 if len(spans) else 1
     if number >= 0:
         return int(number), int(length), -1, n_values
     return int(~number), int(length), n_values, int(n_values + length)
 
 
 @kernel
-def _correlate(tile: tuple[Array, ...], vector: Array, first: int, sums: Array) -> None:
-    (numbers, spans, rows, values), start, n_values = tile, 0, 0
+def _correlate(part: _Part, vector: Array, first: int, sums: Array) -> None:
+    (numbers, spans, rows, values, start), n_values = part, 0
     for piece in range(len(numbers)):
         number, length, at, n_values = _piece(numbers, spans, piece, n_values)
         place = np.uint64(number - first)
@@ -119,31 +133,51 @@ def _correlate(tile: tuple[Array, ...], vector: Array, first: int, sums: Array) 
 
 
 @kernel
-def _describe(tile: tuple[Array, ...], vectors: Array, first: int, sums: Array) -> None:
-    (numbers, spans, rows, values), start, n_values = tile, 0, 0
+def _correlate_loose(numbers: Array, rows: Array, vector: Array, first: int, sums: Array) -> None:
+    for k in range(len(numbers)):
+        place = np.uint64(numbers[k] - first)
+        if place < np.uint64(len(sums)):
+            sums[place] += vector[rows[k]]
+
+
+@kernel
+def _describe(part: _Part, of_ones: Array, first: int, sums: Array) -> None:
+    (numbers, spans, rows, values, start), n_values = part, 0
     for piece in range(len(numbers)):
         number, length, at, n_values = _piece(numbers, spans, piece, n_values)
-        place = np.uint64(number - first)
-        if place < np.uint64(len(sums)):
-            count = total = squares = product = 0.0
-            for k in range(length):
-                row = rows[np.uint64(start + k)]
-                value = 1.0 if at < 0 else np.float64(values[np.uint64(at + k)])
-                count, product = count + vectors[row, 0], product + value * vectors[row, 2]
-                weighted = value * vectors[row, 1]
-                total, squares = total + weighted, squares + weighted * value
-            sums[place, COUNT] += count
-            sums[place, SUM] += total
-            sums[place, SQUARES] += squares
-            sums[place, PRODUCT] += product
+        place, entries = np.uint64(number - first), range(np.uint64(start), np.uint64(start + length))
+        if place < np.uint64(len(sums)) and at < 0:
+            total = zero_lanes(sums, FIGURES)
+            for k in entries:
+                total = add_scaled(total, 1.0, of_ones, FIGURES * rows[k])
+            add_into(sums, FIGURES * place, total)
+        elif place < np.uint64(len(sums)):
+            count = plain = squares = product = 0.0
+            for k in entries:
+                row, value = rows[k], np.float64(values[k + np.uint64(at - start)])
+                count, product = count + of_ones[row, COUNT], product + value * of_ones[row, PRODUCT]
+                weighted = value * of_ones[row, SUM]
+                plain, squares = plain + weighted, squares + weighted * value
+            for figure, sum_ in ((COUNT, count), (SUM, plain), (SQUARES, squares), (PRODUCT, product)):
+                sums[place, figure] += sum_
         start += length
 
 
 @kernel
-def _find(tile: tuple[Array, ...], wanted: Array, slots: Array, found: Array) -> int:
-    """Note the wanted pieces as far as there is room, and return their number."""
-    numbers, spans, _, _ = tile
-    start = n_values = count = place = last = 0
+def _describe_loose(numbers: Array, rows: Array, of_ones: Array, first: int, sums: Array) -> None:
+    for k in range(len(numbers)):
+        prefetch(sums, FIGURES * (numbers[np.uint64(min(k + _AHEAD, len(numbers) - 1))] - first))
+        place = np.uint64(numbers[k] - first)
+        if place < np.uint64(len(sums)):
+            total = add_scaled(zero_lanes(sums, FIGURES), 1.0, of_ones, FIGURES * rows[k])
+            add_into(sums, FIGURES * place, total)
+
+
+@kernel
+def _find(part: _Part, wanted: Array, slots: Array, found: Array, count: int) -> int:
+    """Note the wanted pieces after the first `count`, as far as there is room. Count them all."""
+    numbers, spans, _, _, start = part
+    n_values = place = last = 0
     nearest = wanted[0] if len(wanted) else MOST_COLUMNS
     for piece in range(len(numbers) if len(wanted) else 0):
         number, length, at, n_values = _piece(numbers, spans, piece, n_values)
@@ -160,6 +194,20 @@ def _find(tile: tuple[Array, ...], wanted: Array, slots: Array, found: Array) ->
                 count += 1
         start, last = start + length, number
     return count
+
+
+@kernel
+def _by_slot(found: Array, n_slots: int) -> Array:
+    places, ordered = np.zeros(n_slots + 1, np.int64), np.empty_like(found)
+    for piece in range(len(found)):
+        places[found[piece, 0] + 1] += 1
+    for slot in range(n_slots):
+        places[slot + 1] += places[slot]
+    for piece in range(len(found)):
+        for figure in range(4):
+            ordered[places[found[piece, 0]], figure] = found[piece, figure]
+        places[found[piece, 0]] += 1
+    return ordered
 
 
 @kernel

@@ -24,7 +24,7 @@ from blitz_ooc.solvers.newton.steps import descend
 from blitz_ooc.solvers.subproblem import ROW_WORK, STEP_LENGTHS, Subproblem, loss_rise
 from blitz_ooc.solvers.workspace import Workspace
 
-PRECISE_HEAD = 1200  # Up to here the head is solved in double precision, and may be factorised.
+PRECISE_HEAD = 1000  # Up to here the head is solved in double precision, and may be factorised.
 _HEAD_WORK = 30  # The allowance of one solve of the head, for each entry of its matrix.
 _TAIL_SWEEPS = 3
 _SUFFICIENT_DECREASE = 0.01
@@ -136,12 +136,12 @@ class Condensed:
 
     def _head_matrix(self) -> _HeadMatrix:
         size, curvatures = self._n_head, self._kept_curvatures()
-        gram = self._gram.copy() if len(curvatures) else self._gram
-        self._rows.add_gram(curvatures, size, gram)
+        self._rows.add_gram(curvatures, size, gram := self._gram)
         total, scales = float(gram[-1]), 1 / self._terms.norms[:size]
         means = gram[-size - 1 : -1] / total if self._has_intercept else np.zeros(size)
         storage = np.empty((size, size), np.float64 if size <= PRECISE_HEAD else np.float32)
         triangle.centred_square(gram, means, scales, storage)
+        self._rows.add_gram(-curvatures, size, gram)  # A copy would take as much memory again.
         self._workspace.work += size**2 + len(self._rows.slots)
         return _HeadMatrix(storage, means, scales, total, curvatures)
 
@@ -150,7 +150,7 @@ class Condensed:
         weights, scales, size = self._head[:-1], matrix.scales, self._n_head
         start, gradient = weights / scales, (slopes[:-1] - matrix.means * slopes[-1]) * scales
         model = Quadratic(matrix.storage, gradient, start.copy(), terms.in_units(scales))
-        scratch = 20 * min(size, PRECISE_HEAD) ** 2
+        scratch = 20 * size**2 if size <= PRECISE_HEAD else 0
         with np.errstate(over="ignore", invalid="ignore"):
             if size:
                 self._workspace.work += minimize_cyclically(model, _HEAD_WORK * size**2, scratch)

@@ -1,6 +1,7 @@
 """An open store: one version of it, which later commits do not disturb."""
 
 import itertools
+import math
 import threading
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -171,6 +172,12 @@ class Store:
             labels = self.ranked(read_rows(self.segments, "labels", start, np.empty(size)))
             weights = self.is_weighted and read_rows(self.segments, "weights", start, np.empty(size))
             yield labels, None if weights is False else weights
+
+    def total_weight(self) -> float:
+        """Return the sum of the rows' weights."""
+        if not self.is_weighted:
+            return float(sum(self.segment_rows))
+        return math.fsum(np.sum(weights) for _, weights in self.row_blocks(_SLICE_ROWS))
 
     def distinct_labels(self, most: int) -> Array:
         """Return the distinct labels of the rows with weight, without holding all rows.

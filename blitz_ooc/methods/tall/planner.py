@@ -1,0 +1,93 @@
+"""The choice of a fit's working set: its support, and the columns that are nearest to x."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.methods.tall.chain import Chain
+from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.methods.tall.descent import Descent
+from blitz_ooc.methods.tall.layout import COLUMN_BYTES, Layout
+from blitz_ooc.methods.tall.passes import TallPasses
+from blitz_ooc.methods.tall.scan import ColumnScan
+from blitz_ooc.methods.tall.tally import Tally
+
+# For each weight: the most violators that join, and the least and most others. A column that is
+# missed costs two passes, and a long one that is not needed slows the Gram matrix.
+_GROWTH, _LEAST_MARGIN, _MOST_MARGIN = 5, 0.05, 0.5
+_LEAST_ENTRANTS, _LEAST_OTHERS = 2000, 30
+_CANDIDATE_BYTES = 250  # A scan's record of a column, as it is sorted and cut.
+_CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.8  # Of the memory.
+
+
+class TallPlanner:
+    """Picks τ, as far as the support calls for and the memory allows."""
+
+    def __init__(self, passes: TallPasses, chain: Chain, scan_bytes: int) -> None:
+        self._passes, self._chain, self._scan_bytes = passes, chain, scan_bytes
+        self._crowding = 2.0  # As `Room` has it.
+        self.stride = 1  # While the fit is on a sample, in how many tiles that takes one.
+        self.threshold: float | None = None
+
+    def most_candidates(self, columns: ColumnSet) -> int:
+        """Return how many columns a scan is to keep, those of the working set included."""
+        most = _LEAST_ENTRANTS + (1 + _GROWTH) * int(columns.is_held.sum())
+        return min(most, int(_CANDIDATES_SHARE * self._passes.size) // _CANDIDATE_BYTES)
+
+    def size_of(self, layout: Layout) -> int:
+        """Return the memory of a pass with this working set."""
+        return layout.size + self._scanning(layout.columns)
+
+    @staticmethod
+    def idle_size(n_columns: int) -> int:
+        """Return the memory of a working set that waits."""
+        return COLUMN_BYTES // 2 * n_columns
+
+    def learn(self, layout: Layout, tally: Tally) -> None:
+        """Note how many entries the kept rows had."""
+        room = replace(self._passes.room(), stride=tally.request.stride)
+        if tally.request.condensing and (expected := room.expected_entries(layout)):
+            self._crowding = max(tally.kept_entries / expected, 1.0)
+
+    def lacks(self, layout: Layout, nearest: ColumnSet, negligible: float) -> bool:
+        """Whether some violator is not being solved."""
+        violators = nearest["number"][nearest["distance"] < -negligible]
+        is_whole = layout.n_slots == len(layout.columns)
+        return not (is_whole and np.isin(violators, layout.columns["number"]).all())
+
+    def choose(self, descent: Descent, nearest: ColumnSet, beyond: float, taken: int) -> Layout:
+        """Return the next working set. No column but the `nearest` is nearer than `beyond`.
+
+        x may yet move about as far as it violates a constraint now.
+        """
+        held = descent.columns.take(descent.columns.is_held | descent.terms.free)
+        others = nearest.take(~np.isin(nearest["number"], held["number"]))
+        distances = np.append(others["distance"], beyond)
+        n_violators, n_near = distances[:-1].searchsorted([0, descent.violation])
+        least = max(_LEAST_OTHERS, _LEAST_MARGIN * len(held))
+        count = n_violators + int(max(min(n_near - n_violators, _MOST_MARGIN * len(held)), least))
+        count = min(count, len(others), max(_LEAST_ENTRANTS, _GROWTH * len(held)))
+        layout = self.arrange(ColumnSet.join([held, others.take(slice(count))]), taken)
+        threshold = min(float(distances[count]), layout.threshold)
+        self.threshold = threshold if np.isfinite(threshold) else None
+        return layout
+
+    def arrange(self, columns: ColumnSet, taken: int) -> Layout:
+        """Lay out as many of these columns as there is room for, if so much memory is `taken`."""
+        room, n_held = self._passes.room(taken + self._scanning(columns)), int(columns.is_held.sum())
+        if COLUMN_BYTES * n_held > _MOST_HELD * room.size:
+            what, more = f"a model of {n_held:,} weights", 4 * (COLUMN_BYTES * n_held + taken)
+            raise self._passes.allocation.refusal(what, more, ", or a larger λ")
+        is_free = np.isin(columns["id"], self._chain.free_ids)
+        return replace(room, stride=self.stride, crowding=self._crowding).arrange(columns, is_free)
+
+    def runners_up(self, descent: Descent, scan: ColumnScan | None) -> Array:
+        """Return the ids of the columns that a fit which starts from this one should have."""
+        if scan is None:
+            return np.sort(descent.columns["id"])
+        count = int((1 + _MOST_MARGIN) * descent.columns.is_held.sum()) + _LEAST_OTHERS
+        return np.sort(scan.nearest()["id"][:count])
+
+    def _scanning(self, columns: ColumnSet) -> int:
+        return self._scan_bytes + _CANDIDATE_BYTES * self.most_candidates(columns)
