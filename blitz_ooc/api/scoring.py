@@ -28,7 +28,7 @@ _PIECE_SCORES = 2**15
 _PIECE_BYTES = 256 * _PIECE_SCORES  # A piece's temporaries, or its predictions as text.
 _WEIGHT_BYTES = 200  # A weight of the model: as parsed JSON, as arrays and in the hash table.
 _KEPT_BYTES = 400  # A row's cells that `--keep` names, as Python's objects.
-_MOST_SLABS = 16  # Of a segment whose scores do not all fit. Each reads its short columns again.
+_LEAST_SLAB_BYTES = 2**22  # Less would save little, and each slab reads short columns again.
 _LABELS_AT_ONCE = 2**17
 
 
@@ -110,7 +110,7 @@ class Scoring(ExitStack):
         if flag := options.table_flag:
             raise OptionError(f"{flag} is for tables, not for a store")
         row_bytes = 8 * len(self._model.outputs)
-        least_rows = -(-n_rows // _MOST_SLABS)
+        least_rows = min(n_rows, -(-_LEAST_SLAB_BYTES // row_bytes))
         # Labels and weights, while the caller still holds the ones before.
         also += least_rows * row_bytes + 32 * min(n_rows, _LABELS_AT_ONCE) * self._need_labels
         threads = options.threads or default_threads()

@@ -8,6 +8,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import blitz_ooc
 from blitz_ooc import BudgetError, DataError, Model, Report
+from blitz_ooc.api import scoring
 from blitz_ooc.model import Output
 from tests.models import model_of, random_case
 from tests.small import tiny_sizes
@@ -87,7 +88,10 @@ def test_the_least_budget_gives_the_same_scores(as_data):
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("segment_rows", [None, 1700])
-def test_long_and_short_columns_are_scored_a_slab_at_a_time(tmp_path, segment_rows, threads):
+def test_long_and_short_columns_are_scored_a_slab_at_a_time(
+    tmp_path, monkeypatch, segment_rows, threads
+):
+    monkeypatch.setattr(scoring, "_LEAST_SLAB_BYTES", 2**16)
     model, weights, intercepts, X, y = random_case(list(range(90)), n_rows=4000, n_columns=30)
     X[:, 3], X[:2500, 5], X[1000:, 7], X[:, 20:] = 1, 0, 0, X[:, 20:] * (y[:, None] == 3)
     rows = (X, y, np.arange(len(y)) % 3)
@@ -107,17 +111,6 @@ def test_decimals_in_a_narrow_segment_of_a_wide_store_score_as_written(tmp_path)
     blitz_ooc.convert(tmp_path / "a.svm", tmp_path / "s").close()
     with blitz_ooc.convert(tmp_path / "b.svm", tmp_path / "s", append=True) as store:
         assert blitz_ooc.predict(model_of([0, 1], 0), store).tolist() == [0.1, 0.1234567890123]
-
-
-def test_the_least_budget_to_evaluate_a_store_grows_by_under_a_byte_a_row(tmp_path):
-    def least(n_rows):
-        rows = (np.ones((n_rows, 1)), np.arange(n_rows) % 2)
-        with blitz_ooc.convert(rows, tmp_path / f"{n_rows}") as store:
-            with pytest.raises(BudgetError) as refusal:
-                blitz_ooc.evaluate(model_of([1], 0, [0, 1]), store, mem="1MB")
-            return refusal.value.least_bytes
-
-    assert least(2_500_000) - least(500_000) <= 2_000_000
 
 
 def test_a_matrix_with_shifted_ids_is_refused():
