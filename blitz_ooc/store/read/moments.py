@@ -32,19 +32,21 @@ class StoredMoments(ColumnMoments):
         if len(segments) == 1:
             vars(self)[name] = segments[0].read(name, cut.spans.item(0, 1), np.empty(len(ids)))
         else:
-            vars(self).update(zip(MOMENTS, _pooled(segments, cut, ids), strict=True))
+            names = MOMENTS if name == "label_products" else MOMENTS[:2]
+            vars(self).update(zip(names, _pooled(segments, cut, ids, names), strict=False))
         return np.asarray(vars(self)[name])
 
 
-def _pooled(segments: Sequence[Segment], cut: Cut, ids: Array) -> Array:
+def _pooled(segments: Sequence[Segment], cut: Cut, ids: Array, names: Sequence[str]) -> Array:
+    """Return a row for each moment. Only the first few, which `names` lists, are right."""
     n_rows = np.array([segment.n_rows for segment in segments], np.float64)
     label_offsets = np.array([segment.label_mean - segments[0].label_mean for segment in segments])
     label_offsets -= np.average(label_offsets, weights=n_rows)
     moments, pooled = np.zeros((len(MOMENTS), len(ids))), np.zeros((2, len(ids)))
     for number, first, stop in cut.spans[:, :3].tolist():
         own_ids = segments[number].read("feature_ids", first, np.empty(stop - first, np.uint64))
-        own = np.empty((len(MOMENTS), stop - first))
-        for name, out in zip(MOMENTS, own, strict=True):
+        own = np.zeros((len(MOMENTS), stop - first))
+        for name, out in zip(names, own, strict=False):
             segments[number].read(name, first, out)
         _pool_segment(own_ids, own, n_rows[number], label_offsets[number], ids, moments, pooled)
     _pool_zeros(n_rows.sum(), moments, pooled)
