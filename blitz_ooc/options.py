@@ -149,6 +149,7 @@ class ConvertOptions(TableOptions):
     dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))
     overwrite: bool = option(False, "Replace an existing store.")
     append: bool = option(False, "Add the rows to an existing store.")
+    merge: bool = option(True, "Let an append merge the newest segments, once there are many.")
     segment_rows: int | None = option(None, "Start a new segment after this many rows.", at_least=1)
     weights: Path | None = option(None, "Row weights, one number a row.")
     format_version: int | None = option(

@@ -77,6 +77,13 @@ class LocalStorage(Storage):
             return stack.pop_all().close
         return lambda: None
 
+    def is_held(self, group: str) -> bool:
+        with self._claiming(group) as is_free:
+            return not is_free
+
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(self._root).free
+
     @property
     def scratch_folder(self) -> Path:
         return Path(self._root)
@@ -155,13 +162,19 @@ class LocalStorage(Storage):
             self._root = self.address
 
     def delete(self, group: str) -> None:
-        folder = Path(self._root, group)
+        with self._claiming(group) as is_free:
+            if is_free:
+                shutil.rmtree(Path(self._root, group), ignore_errors=True)
+
+    @contextmanager
+    def _claiming(self, group: str) -> Iterator[bool]:
+        """Yield whether no reader holds `group`. If so, none can until the context is left."""
+        path, is_free = Path(self._root, group, METADATA), True
         with ExitStack() as stack:
             with suppress(FileNotFoundError):
-                file = stack.enter_context(open(folder / METADATA, "r+b", buffering=0))
-                if not _lock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB):
-                    return
-            shutil.rmtree(folder, ignore_errors=True)
+                file = stack.enter_context(open(path, "r+b", buffering=0))
+                is_free = _lock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            yield is_free
 
 
 def _draft_of(target: Path) -> Path:

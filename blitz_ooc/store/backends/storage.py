@@ -1,5 +1,6 @@
 """What a store needs of the place where it lies: a folder, or a prefix in object storage."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -69,6 +70,14 @@ class Storage(ABC):
     def hold(self, group: str) -> Callable[[], None]:
         """Keep writers from deleting `group`, where that can be done. Return the release."""
         return lambda: None
+
+    def is_held(self, group: str) -> bool:
+        """Return whether a reader is known to hold `group`."""
+        return False
+
+    def free_bytes(self) -> float:
+        """Return how much more can be written, as far as that is known."""
+        return math.inf
 
     @abstractmethod
     def read(self, key: str) -> bytes:

@@ -5,6 +5,7 @@ import json
 import os
 import re
 from dataclasses import asdict, dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -91,11 +92,12 @@ class Manifest:
     appends: tuple[Append, ...] = ()
     class_counts: dict[float, int] | None = field(default_factory=dict)  # None if too many.
     names_checksum: str | None = None  # None if features have no names.
-    retired: dict[str, int] = field(default_factory=dict)  # A generation, and the Unix time.
+    retired: dict[str, int] = field(default_factory=dict)  # A group, and the Unix time.
     sum_duplicates: bool = False  # An id that a row of text repeats is added up.
     encoding: Encoding | None = None  # If the rows came from tables.
     version: int = 1
     keeps_version: bool = False
+    cut_rows: int = 0  # The segments of so many first rows were cut on purpose, and stay apart.
 
     @property
     def n_rows(self) -> int:
@@ -166,9 +168,16 @@ class Manifest:
                 found.get("keeps_version") is True,
             )
             manifest._check_paths()
+            cut_rows = found["cut_rows"] if "cut_rows" in found else manifest._evident_cut_rows()
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise DamageError(location, f"{METADATA} does not match its checksum") from None
-        return manifest
+        return replace(manifest, cut_rows=cut_rows)
+
+    def _evident_cut_rows(self) -> int:
+        """Return where the last segment ends that starts inside an append, for older writers."""
+        firsts = {append.first_row for append in self.appends}
+        bounds = pairwise(accumulate((segment.n_rows for segment in self.segments), initial=0))
+        return max((stop for start, stop in bounds if start not in firsts), default=0)
 
     def _check_paths(self) -> None:
         """Refuse a manifest that would lead a reader, or a deletion, out of the store."""

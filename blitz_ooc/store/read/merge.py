@@ -2,7 +2,8 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from blitz_ooc.arrays import Array, Result, index_dtype
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import ordered_map
+from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.precision import Fidelity, restore_decimals
 from blitz_ooc.store.read.cut import BlockLimits, Cut, Part, cut_into_blocks
 from blitz_ooc.store.read.sort import SORT_BYTES, Sorter
+from blitz_ooc.store.read.stretches import entries_near
 
 _COLUMN_BYTES = 40  # An id, an offset and three moments.
 _WINDOW_BYTES = 72  # What drawing from `cuts` takes for each piece of its window.
@@ -21,7 +24,11 @@ _PIECE_BYTES = 16 + SORT_BYTES
 
 
 class Merger:
-    """A matrix made of parts, in order. Part k's rows start at `first_rows[k]`."""
+    """A matrix made of parts, in order. Part k's rows start at `first_rows[k]`.
+
+    With `kept`, its blocks have only those rows, numbered from 0, and need no room for the others.
+    Every part must have some of them.
+    """
 
     def __init__(
         self,
@@ -30,6 +37,7 @@ class Merger:
         n_rows: int,
         dtype: np.dtype[Any],
         block_entries: int,
+        kept: range | None = None,
     ) -> None:
         self.parts, self.first_rows, self.n_rows, self.dtype = parts, first_rows, n_rows, dtype
         self.limits = BlockLimits.for_blocks_of(block_entries)
@@ -38,7 +46,9 @@ class Merger:
         self.n_pieces = sum(part.n_columns for part in parts)
         self.longest_column = min(n_rows, sum(part.longest_column for part in parts))
         self.block_columns = min(self.n_pieces, self.limits.columns)
-        self._block_entries = min(self.nnz, max(block_entries, self.longest_column))
+        self._kept = None if kept == range(n_rows) else kept
+        longest = min(self.longest_column, len(self._kept or range(n_rows)) + 2 * sizes.CHUNK)
+        self._block_entries = min(self.nnz, max(block_entries, longest))
         pieces = self.limits.most_pieces(parts)
         self._block_pieces = pieces if len(parts) > 1 else 0
         self.cutting_bytes = pieces * (_WINDOW_BYTES if len(parts) > 1 else _WINDOW_BYTES // 2)
@@ -52,8 +62,17 @@ class Merger:
         staging = entries + self._block_pieces * _PIECE_BYTES if self._block_pieces else 0
         return blocks_in_flight(threads) * block + threads * staging
 
-    def cuts(self) -> Iterable[Cut]:
-        return cut_into_blocks(self.parts, self.limits)
+    def cuts(self) -> Iterator[Cut]:
+        """Yield the blocks. Once all are known, the room for joining shrinks to what they need.
+
+        The limits are often several times that, which a small budget would pay for in threads.
+        """
+        columns = pieces = 0
+        for cut in cut_into_blocks(self.parts, self.limits):
+            columns, pieces = max(columns, cut.n_columns), max(pieces, cut.n_pieces)
+            yield cut
+        if len(self.parts) > 1:
+            self.block_columns, self._block_pieces = columns, pieces
 
     def load(
         self, cuts: Iterable[Cut], work: Callable[[Cut, SparseBlock], Result], threads: int
@@ -62,7 +81,8 @@ class Merger:
         own = threading.local()
 
         def visit(item: tuple[Cut, SparseBlock]) -> Result:
-            cut, room = item
+            whole, room = item
+            cut = self._narrowed(whole)
             block = _head(room, cut.n_columns, cut.nnz)
             if len(cut.spans) <= 1:
                 self._read_pieces(cut, block)
@@ -70,11 +90,26 @@ class Merger:
                 if not hasattr(own, "staging"):
                     own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
                 block = _head(block, self._join(cut, block, *own.staging), cut.nnz)
-            return work(cut, block)
+            if self._kept:
+                left = _keep_rows(self._kept.start, self._kept.stop, *_arrays(block))
+                block = _head(block, *left)
+            return work(whole, block)
 
         in_flight = blocks_in_flight(threads)
         rooms = itertools.cycle(self._room(self.block_columns) for _ in range(in_flight))
         yield from ordered_map(visit, zip(cuts, rooms, strict=False), threads, in_flight)
+
+    def _narrowed(self, cut: Cut) -> Cut:
+        """Return a cut of one long column without most of its entries in rows that are not kept."""
+        if not self._kept or cut.nnz <= self.limits.entries:
+            return cut
+        spans = cut.spans.copy()
+        for span in spans:
+            part, first_row = self.parts[span[0]], self.first_rows[span[0]]
+            rows = range(self._kept.start - first_row, self._kept.stop - first_row)
+            n_rows = (*self.first_rows, self.n_rows)[span[0] + 1] - first_row
+            span[3:] = entries_near(part, range(*span[3:]), rows, n_rows)
+        return replace(cut, spans=spans, nnz=int((spans[:, 4] - spans[:, 3]).sum()))
 
     def _join(self, cut: Cut, block: SparseBlock, staging: SparseBlock, sorter: Sorter) -> int:
         """Fill `block` and return its columns, of which a share's cut has only a bound."""
@@ -96,6 +131,7 @@ class Merger:
             part.read("indices", first_entry, indices)
             part.read("data", first_entry, pieces.data[entries])
             starts += entries.start - first_entry
+            starts[0] = entries.start  # A narrowed piece begins inside its column.
             if self.first_rows[number]:
                 indices += self.first_rows[number]
             if self._restores(part):
@@ -117,11 +153,6 @@ class Merger:
 def blocks_in_flight(threads: int) -> int:
     """Return the blocks that exist at once: one for each thread, and the consumer's."""
     return threads + (threads > 1)
-
-
-def keep_rows(block: SparseBlock, rows: range) -> SparseBlock:
-    """Return, in the same arrays, only these rows, numbered from 0, and no empty column."""
-    return _head(block, *_keep_rows(rows.start, rows.stop, *_arrays(block)))
 
 
 def _head(block: SparseBlock, n_columns: int, nnz: int) -> SparseBlock:

@@ -16,6 +16,7 @@ from blitz_ooc.store.backends.storage import Storage
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.format.precision import restore_decimals
 from blitz_ooc.store.format.segment import Segment
+from blitz_ooc.store.read.cut import Part
 from blitz_ooc.store.read.lookup import elements_at, find
 
 _ENTRY_BYTES = 12  # A row and a value. A thread takes as much again to widen them.
@@ -59,10 +60,7 @@ class ChosenColumns:
         starts, stops = self._starts.copy(), self._stops.copy()
         for k in np.flatnonzero(stops - starts > 2 * sizes.CHUNK).tolist():
             column = range(starts[k], stops[k])
-            if rows.start > 0:
-                starts[k] = self._near(column, rows.start).start
-            if rows.stop < self.segment.n_rows:
-                stops[k] = self._near(column, rows.stop).stop
+            starts[k], stops[k] = entries_near(self.segment, column, rows, self.segment.n_rows)
 
         def load(part: tuple[slice, int, int]) -> Stretch:
             some, first, stop = part
@@ -76,13 +74,23 @@ class ChosenColumns:
         readers = _readers(self._storage, self.segment.nnz, threads)
         yield from ordered_map(load, _covering(starts, stops), readers, readers + 1)
 
-    def _near(self, entries: range, row: int) -> range:
-        """Bisect a column down to about a chunk that has where its entries reach `row`."""
+
+def entries_near(part: Part, column: range, rows: range, n_rows: int) -> tuple[int, int]:
+    """Return where a column's entries in `rows` start and stop, with up to a chunk more each way.
+
+    The part has `n_rows`.
+    """
+
+    def around(row: int) -> range:
+        entries, found = column, np.empty(1, np.uint32)
         while len(entries) > sizes.CHUNK:
             middle = len(entries) // 2
-            found = self.segment.read("indices", entries[middle], np.empty(1, np.uint32))
+            part.read("indices", entries[middle], found)
             entries = entries[middle:] if found[0] < row else entries[:middle]
         return entries
+
+    start = around(rows.start).start if rows.start > 0 else column.start
+    return start, around(rows.stop).stop if rows.stop < n_rows else column.stop
 
 
 def _covering(starts: Array, stops: Array) -> Iterator[tuple[slice, int, int]]:

@@ -35,6 +35,7 @@ from blitz_ooc.store.format.manifest import (
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.format.segment import read_names
 from blitz_ooc.store.write import intake, names, segment, transpose
+from blitz_ooc.store.write.consolidate import consolidate
 from blitz_ooc.store.write.intake import Intake
 from blitz_ooc.store.write.rounding import rounding_matters
 from blitz_ooc.store.write.runs import SortedRun
@@ -42,7 +43,6 @@ from blitz_ooc.store.write.segment import MergePlan, NewNames, SegmentRows, writ
 from blitz_ooc.store.write.transaction import Transaction, WriteReport, clear_leftovers
 from blitz_ooc.store.write.transpose import Transposer
 
-_LEAST_SEGMENT_ROWS = 2**17  # However small the budget, a segment may have this many.
 _NAMES_SHARE = 0.25  # Of the memory for sorting. More repeats fewer names, but makes more runs.
 
 
@@ -118,7 +118,7 @@ class _Conversion:
         sum_duplicates = options.sum_duplicates or kept.sum_duplicates
         options = replace(options, scratch=scratch, sum_duplicates=sum_duplicates)
         self._storage, self._options, self._kept, self._progress = storage, options, kept, progress
-        self._budget = Budget(options.mem)
+        self._budget, self._scratch = Budget(options.mem), scratch
         self._threads = options.threads or default_threads()
         self._intake = Intake(scratch, files, LabelCounter(kept.class_counts), options.dtype)
         self._old_names = read_names(storage, kept) or []
@@ -132,7 +132,7 @@ class _Conversion:
         options, budget, kept = self._options, self._budget, self._kept
         ids = {name: feature for feature, name in enumerate(self._old_names)}
         known = kept.encoding or (Encoding.of_numbers(ids) if ids else None)
-        least = segment.LEAST_BYTES + segment.ROW_BYTES * _LEAST_SEGMENT_ROWS
+        least = segment.LEAST_BYTES + segment.ROW_BYTES * segment.LEAST_ROWS
         most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
         most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
         with open_rows(inputs, options, budget, weights=options.weights, known=known) as rows:
@@ -165,7 +165,7 @@ class _Conversion:
         if is_rounded and rounding_matters(self._storage, segments):
             change.close()
             segments = self._write_segments(change, np.float64)
-        return replace(
+        manifest = replace(
             kept,
             segments=kept.segments + segments,
             appends=(*kept.appends, Append(taken.content_hash, kept.n_rows, taken.n_rows)),
@@ -175,7 +175,12 @@ class _Conversion:
             encoding=self._encoding,
             version=version,
             keeps_version=kept.is_fixed or self._options.format_version is not None,
+            cut_rows=kept.n_rows + taken.n_rows if self._options.segment_rows else kept.cut_rows,
         )
+        if not (kept.segments and self._options.merge):
+            return manifest
+        resources = self._memory, self._threads, self._scratch
+        return consolidate(change, manifest, *resources, self._progress)
 
     @property
     def _columns(self) -> list[str] | None:
@@ -223,8 +228,10 @@ class _Conversion:
 
     def _plan(self, runs: Sequence[SortedRun], span: range, dtype: type) -> MergePlan:
         taken, first_rows = self._intake, [run.rows.start - span.start for run in runs]
-        read = partial(taken.read_vector, span.start)
-        rows = SegmentRows(runs, first_rows, len(span), range(len(span)), read, taken.weighted)
+        read, count = partial(taken.read_vector, span.start), len(span)
+        rows = SegmentRows(
+            runs, first_rows, count, range(count), read, taken.weighted, self._kept.nnz
+        )
         return rows.plan(dtype, self._memory, self._threads, self._storage)
 
     def _merged(self, runs: Sequence[SortedRun], dtype: type) -> SortedRun:

@@ -19,7 +19,7 @@ from blitz_ooc.store.format.arrays import Chunking
 from blitz_ooc.store.format.manifest import SegmentEntry, digest, group_metadata
 from blitz_ooc.store.format.segment import MOMENTS, NAME_ARRAYS
 from blitz_ooc.store.read.cut import Cut, Part
-from blitz_ooc.store.read.merge import Merger, keep_rows
+from blitz_ooc.store.read.merge import Merger
 from blitz_ooc.store.read.moments import measure_moments
 from blitz_ooc.store.write.names import Names
 from blitz_ooc.store.write.transaction import Transaction
@@ -30,6 +30,7 @@ _THREAD_BYTES = 3 * MB
 _SMALLEST_BLOCK = 2**17
 LEAST_BYTES = _FILLING_BYTES + _SHARD_BYTES + 14 * MB  # For blocks of that size, and one thread.
 ROW_BYTES = 32  # A label, and an entry of a full column both in pieces and joined.
+LEAST_ROWS = 2**17  # However small the budget, a segment may have this many.
 
 _Send: TypeAlias = Callable[[str, Callable[[], Sequence[bytes]]], None]  # A key, and its making.
 
@@ -44,12 +45,13 @@ class SegmentRows:
     kept: range
     read_vector: Callable[[str, Array], object]  # Fills `labels` or `weights` of those kept.
     weighted: bool
+    beside: int  # The non-zeros of the segments that the store keeps as they are.
 
     def plan(self, dtype: DTypeLike, memory: int, threads: int, storage: Storage) -> "MergePlan":
         """Return the fastest plan that fits `memory`, or else the smallest."""
-        block = sizes.BLOCK
+        block, rows = sizes.BLOCK, (self.parts, self.first_rows, self.n_rows)
         while True:
-            merger = Merger(self.parts, self.first_rows, self.n_rows, np.dtype(dtype), block)
+            merger = Merger(*rows, np.dtype(dtype), block, self.kept)
             size = _FILLING_BYTES + _writers(threads) * _SHARD_BYTES + 8 * len(self.kept)
             size += merger.buffer_bytes(threads) + merger.cutting_bytes
             size += threads * max(_THREAD_BYTES, storage.reading_bytes(block))
@@ -168,7 +170,10 @@ class _SegmentWriter:
         self._n_columns = self._nnz = self._longest = self._last_id = self._size_bytes = 0
         merger, n_rows = plan.merger, len(plan.rows.kept)
         expected = merger.nnz * n_rows // merger.n_rows
-        chunk = min(max(sizes.round_up(expected) // 128, sizes.LEAST_CHUNK), sizes.CHUNK)
+        # A scan takes this much of the segment at a time, and decodes the chunks at its ends twice.
+        stretch = sizes.BLOCK * expected // max(expected + plan.rows.beside, 1)
+        chunk = min(sizes.round_up(expected) // 128, sizes.round_up(stretch) // 16)
+        chunk = min(max(chunk, sizes.LEAST_CHUNK), sizes.CHUNK)
         for name, dtype in (("indices", index_dtype(n_rows)), ("data", merger.dtype)):
             self._open(name, dtype, chunk, sizes.SHARD, merger.nnz)
         floats = dict.fromkeys(MOMENTS, np.float64)
@@ -193,7 +198,6 @@ class _SegmentWriter:
         attributes = {"label_mean": _centre(vector), "feature_names": list(new_names.columns)}
 
         def measure(cut: Cut, block: SparseBlock) -> tuple[Cut, SparseBlock, ColumnMoments]:
-            block = block if n_rows == rows.n_rows else keep_rows(block, rows.kept)
             return cut, block, measure_moments(block, vector)
 
         with closing(merger.load(merger.cuts(), measure, self._plan.threads)) as blocks:

@@ -1,7 +1,8 @@
 """One change to a store: new segments under new names, the commit, then clearing up."""
 
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
@@ -69,7 +70,7 @@ class Transaction:
         """Make `manifest` the store's, and delete what no version that may be read names."""
         # A rival whose files exist by now started from the old manifest, so it cannot commit.
         found = _groups(self.storage, self.generation)
-        manifest = replace(manifest, retired=self._retired(found))
+        manifest = replace(manifest, retired=self._retired(found, manifest))
         created, self._created = self._created, []  # A commit that fails may yet have happened.
         try:
             self.storage.commit(manifest.serialise())
@@ -78,20 +79,33 @@ class Transaction:
             raise
         except LostRaceError:
             # A commit whose reply was lost is sent again, and then loses to itself.
-            winner = self._winner()
-            if manifest.segments[-1] not in winner.segments:
+            winner, last = self._winner(), manifest.segments[-1]
+            if last not in winner.segments and last.path not in winner.retired:
                 self._created = [] if self.generation in winner.retired else created
                 raise
         _delete_unnamed(self.storage, found, manifest)
         return manifest
 
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Delete what was written inside, if that ends in an error."""
+        before = len(self._created)
+        try:
+            yield
+        except Exception:
+            self._discard(before)
+            raise
+
     def close(self) -> None:
         """Delete all that has been written and not committed. Writing may begin again."""
-        for group in reversed(self._created):
+        self._discard(0)
+
+    def _discard(self, first: int) -> None:
+        for group in reversed(self._created[first:]):
             with suppress(OSError, StoreError):
                 self.storage.delete(group)
-        self._is_started = self._is_started and self.generation not in self._created
-        self._created = []
+        self._is_started = self._is_started and self.generation not in self._created[first:]
+        del self._created[first:]
 
     def _winner(self) -> Manifest:
         try:
@@ -99,23 +113,28 @@ class Transaction:
         except FileNotFoundError:  # A rival is still making the first commit.
             return Manifest(self.generation)
 
-    def _retired(self, found: list[str]) -> dict[str, int]:
-        """Return the generations that stay for readers which cannot hold them."""
+    def _retired(self, found: list[str], manifest: Manifest) -> dict[str, int]:
+        """Return the groups that stay for readers: those that no hold on them protects.
+
+        Without a grace period these are segments, which stay until `clear_leftovers` takes them.
+        """
         now, grace = int(time.time()), self.storage.grace_seconds
         if self._base is None:
             return {}
-        retired = self._base.retired | {self._base.generation: now}
+        retired = self._base.retired | dict.fromkeys(_named(self._base) - _named(manifest), now)
         return {
             name: since
             for name, since in retired.items()
-            if name in found and name != self.generation and grace and now < since + grace
+            if name in found and (now < since + grace if grace else not GENERATION.fullmatch(name))
         }
 
 
 def clear_leftovers(storage: Storage, manifest: Manifest | None) -> None:
-    """Free the space that dead writers took, where a lock shows that they are dead."""
+    """Free the space of dead writers and of merged segments, where locks show that it is unused."""
     if storage.has_writer_lock:
         manifest = manifest or Manifest(new_name("generation"))
+        if manifest.retired and not storage.is_held(manifest.generation):
+            manifest = replace(manifest, retired={})
         _delete_unnamed(storage, _groups(storage, manifest.generation), manifest)
 
 
@@ -126,8 +145,12 @@ def _groups(storage: Storage, generation: str) -> list[str]:
     return [*(f"{generation}/{name}" for name in segments), *generations]
 
 
+def _named(manifest: Manifest) -> set[str]:
+    return {manifest.generation, *(each.path for each in manifest.segments)}
+
+
 def _delete_unnamed(storage: Storage, found: list[str], manifest: Manifest) -> None:
-    named = {manifest.generation, *manifest.retired, *(each.path for each in manifest.segments)}
+    named = {*_named(manifest), *manifest.retired}
     for group in found:
         if group not in named:
             with suppress(OSError, StoreError):  # The next writer tries again.

@@ -17,6 +17,7 @@ from blitz_ooc import MissingExtraError, StoreError, compact, convert, fit, open
 from blitz_ooc.api.store import write_store
 from blitz_ooc.store.backends import remote
 from blitz_ooc.store.format import sizes
+from blitz_ooc.store.write import consolidate
 from tests.small import tiny_sizes
 from tests.store.stores import holds, random_rows
 
@@ -286,6 +287,36 @@ def test_retired_segments_stay_for_a_day(server, monkeypatch):
     monkeypatch.setattr(time, "time", lambda: tomorrow)
     write_store(THIRD, url, append=True)
     assert holds(url, FIRST, SECOND, THIRD) and len(groups_of(server, url)) == 3
+
+
+def test_segments_that_an_append_merged_stay_for_a_day(server, monkeypatch):
+    monkeypatch.setattr(consolidate, "FEW_SEGMENTS", 1)
+    url = f"memory://{uuid.uuid4().hex}"
+    reader = convert(FIRST, url)
+    assert write_store(SECOND, url, append=True).segments == 1
+    write_store(THIRD, url, append=True, merge=False)
+    assert holds(reader, FIRST) and len(groups_of(server, url)) == 3
+    tomorrow = time.time() + 24 * 3600 + 1
+    monkeypatch.setattr(time, "time", lambda: tomorrow)
+    write_store(last := random_rows(5), url, append=True, merge=False)
+    assert holds(url, FIRST, SECOND, THIRD, last) and len(groups_of(server, url)) == 3
+
+
+def test_a_commit_counts_though_a_rival_has_merged_it_before_the_reply(server, monkeypatch):
+    monkeypatch.setattr(consolidate, "FEW_SEGMENTS", 2)
+    url, commit = f"memory://{uuid.uuid4().hex}", remote.RemoteStorage.commit
+    readers = [convert(FIRST, url)]
+
+    def commit_and_send_again(storage, manifest):
+        monkeypatch.setattr(remote.RemoteStorage, "commit", commit)
+        commit(storage, manifest)
+        readers.append(open_store(url))
+        assert write_store(THIRD, url, append=True).segments == 1
+        commit(storage, manifest)
+
+    monkeypatch.setattr(remote.RemoteStorage, "commit", commit_and_send_again)
+    assert write_store(SECOND, url, append=True).status == "appended"
+    assert holds(url, FIRST, SECOND, THIRD) and holds(readers[1], FIRST, SECOND)
 
 
 def test_a_lease_blocks_commits_until_it_expires(server):

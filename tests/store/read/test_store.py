@@ -121,6 +121,9 @@ def test_a_scan_takes_no_more_than_it_declares(path, segment_rows, most_bytes):
         tracemalloc.stop()
     assert peak <= cost.buffer_bytes <= most_bytes
     assert max(columns) <= cost.block_columns and store.bytes_read > 0
+    if segment_rows:  # Its blocks are known by now, and no room is kept for larger ones.
+        assert store.scan_cost(2).block_columns == max(columns)
+        assert store.scan_cost(2).buffer_bytes < cost.buffer_bytes
 
 
 def test_a_local_scan_does_not_import_zarr(path):

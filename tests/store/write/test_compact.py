@@ -24,6 +24,16 @@ def test_compacting_keeps_the_rows_the_codec_and_the_fingerprint(nights, segment
     assert holds(nights, *NIGHTS) and not leftovers(nights)
 
 
+@pytest.mark.parametrize("segment_rows", [300, 1700])
+def test_long_columns_are_split_and_joined(tiny, path, segment_rows):
+    X, y = random_rows(6000, 6, density=1)
+    X = X.tolil()
+    X[:3500, 1], X[1300:, 2], X[200:5800, 3] = 0, 0, 0
+    write_store((X.tocsr(), y), path, segment_rows=2500)
+    compact(path, segment_rows=segment_rows)
+    assert open_store(path).segment_rows[0] == segment_rows and holds(path, (X, y))
+
+
 def test_a_compact_store_is_left_alone(nights):
     compact(nights)
     before = files_of(nights)

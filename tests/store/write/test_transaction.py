@@ -16,6 +16,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from blitz_ooc import StoreError, compact, open_store, verify
 from blitz_ooc.api.store import write_store
+from blitz_ooc.store.write import consolidate
 from tests.faults import before_each_step, disk_full_from
 from tests.store.stores import files_of, holds, leftovers, random_rows
 
@@ -33,7 +34,7 @@ class Command:
         (path if self.flag == "empty-folder" else path.parent).mkdir(parents=True)
         with before_each_step(lambda name, target: None):
             for rows in self.before:
-                write_store(rows, path, append=True, threads=1)
+                write_store(rows, path, append=True, merge=False, threads=1)
 
     def run(self, path):
         if self.flag == "keep-last":
@@ -56,6 +57,8 @@ class Command:
         if self.before or not is_new or leftovers(path):  # Else it had finished.
             with before_each_step(lambda name, target: None):
                 self.run(path)
+                if len(self.after) > 2:  # Merged segments go with the next writer.
+                    self.run(path)
         assert holds(path, *self.after) and not leftovers(path)
         return is_new
 
@@ -65,9 +68,15 @@ COMMANDS = {
     "append": Command([FIRST], [FIRST, NEW], "append"),
     "overwrite": Command([FIRST], [NEW], "overwrite"),
     "compact": Command([FIRST, SECOND], [SECOND], "keep-last"),
+    "append-and-merge": Command([FIRST, SECOND], [FIRST, SECOND, NEW], "append"),
     "convert-into-a-folder": Command([], [NEW], "empty-folder"),
 }
 each_command = pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMANDS)
+
+
+@pytest.fixture(autouse=True)
+def a_third_segment_is_merged(monkeypatch):
+    monkeypatch.setattr(consolidate, "FEW_SEGMENTS", 2)
 
 
 def is_unseen(path, seen):
