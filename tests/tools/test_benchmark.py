@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from tools.benchmark import peers
+from tools.benchmark import peers, tall
 from tools.benchmark.processes import BenchmarkError, Run, run
 from tools.benchmark.tables import Table, figure
 from tools.benchmark.workspace import Workspace
@@ -59,6 +59,41 @@ def test_without_a_search_an_untried_peer_is_listed_as_not_run(space, solves):
     trials = peers.search(replace(space, no_search=True), TARGET)
     assert not solves
     assert [each.note == "not run" for each in peers.race(space, TARGET, trials)] == [0, 1, 1]
+
+
+@pytest.fixture
+def commands(tmp_path, monkeypatch):
+    """Ours take 1, 2, 3 ... seconds, and the release's ten times as long."""
+
+    def blitz(self, command, *words, tree=None):
+        if command == "convert":
+            words[1].mkdir()
+        calls.append((command, tree is not None, " ".join(map(str, words))))
+        report = {"passes": 3, "relative_gap": 1e-7, "objective": 5.0}
+        return Run(len(calls) * (10 if tree else 1), 10**8, 0, json.dumps(report))
+
+    calls = []
+    monkeypatch.setattr(Workspace, "blitz", blitz)
+    monkeypatch.setattr(Workspace, "words", lambda self, *which: tmp_path / "no-rows")
+    monkeypatch.setattr(tall, "extracted", lambda space, commit: tmp_path)
+    return calls
+
+
+def test_tall_fits_alternate_after_a_warm_up_on_a_slice(space, commands):
+    ours, release = tall.words(space)
+    fits = [(is_release, words) for command, is_release, words in commands if command == "fit"]
+    assert [is_release for is_release, _ in fits] == [0, 1, 0, 1, 1, 0, 0, 1]
+    assert ["slice" in words for _, words in fits] == [1, 1, 0, 0, 0, 0, 0, 0]
+    assert ["--plan tall" in words for _, words in fits] == [1, 0, 0, 0, 0, 0, 0, 0]
+    assert all(("12GB" if is_release else "512MB") in words for is_release, words in fits)
+    # Calls 7, 10 and 11 are ours, and 8, 9 and 12 the release's.
+    assert (ours["seconds"], release["seconds"], release["times the first"]) == (10, 90, 9)
+
+
+def test_preparing_the_tall_suite_only_converts(space, commands):
+    for case in (tall.words, tall.large_support, tall.cross_validation):
+        assert not list(case(replace(space, prepare=True)))
+    assert [command for command, _, _ in commands] == ["convert"] * 5
 
 
 def test_a_failed_command_is_named_with_its_message():

@@ -9,12 +9,13 @@
   startup    --help and a tiny fit, beside the imports that they need
   compile    a first convert and fit after `compile`, beside a second; the cache read-only too
   evaluate   12 million rows beside 1.2 million, as a file and as a store
-  append     a night's append and warm fit; 365 appends, before and after compact
+  append     a night's append and warm fit; 365 appends, beside one segment
   baselines  Blitz beside the strong rule, streaming descent and AdaRDA
   methods    each subsolver in each region
   svm        hinge and squared-hinge SVMs, beside LIBLINEAR
   groups     the group lasso, beside adelie and skglm
   scale      Webspam's size through a pipe; 30 million columns
+  tall       11.5 million rows beside commit 2952f1a; Criteo's size; a raw table; 5-fold cv
   cluster    1, 2 and 4 workers; bytes exchanged, beside proximal gradient
 
 A suite's name runs all its cases, and SUITE:WORD those with WORD in their name.
@@ -50,6 +51,7 @@ from tools.benchmark import (
     growing,
     raw_tables,
     solving,
+    tall,
 )
 from tools.benchmark.peers import PEERS
 from tools.benchmark.processes import BenchmarkError, say
@@ -80,6 +82,13 @@ SUITES: dict[str, Cases] = {
     "svm": _raced(beside_peers.SVMS),
     "groups": _raced(beside_peers.GROUPS),
     "scale": {"webspam": growing.webspam_size, "wide": growing.wide},
+    "tall": {
+        "words": tall.words,
+        "large-support": tall.large_support,
+        "criteo-size": tall.criteo_size,
+        "table": tall.table,
+        "cv": tall.cross_validation,
+    },
     "cluster": {"workers": solving.workers, "traffic": solving.traffic},
 }
 

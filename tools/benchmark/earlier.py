@@ -1,11 +1,13 @@
 """The suite that times this checkout beside an earlier commit, to show that nothing got slower."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 from tools.benchmark.beside_peers import Problem
-from tools.benchmark.processes import Run, evict, run
+from tools.benchmark.contest import alternately
+from tools.benchmark.processes import run
 from tools.benchmark.tables import Row, megabytes
 from tools.benchmark.workspace import HERE, Workspace
 
@@ -16,22 +18,14 @@ _ROUNDS = 51  # Runs vary by a tenth, so it takes this many to tell medians apar
 def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
     """Time the two in turn, in alternating order, and compare their medians."""
     store = space.store(problem.data)
-    trees = {space.against: _extracted(space), "this checkout": _CHECKOUT}
-
-    def once(name: str) -> Run:
-        evict(store)
-        return space.train("fit", store, *problem.words(space), tree=trees[name])
-
-    names = list(trees)
-    for name in names:  # To compile.
-        once(name)
+    trees = {space.against: extracted(space, space.against), "this checkout": _CHECKOUT}
+    fit = partial(space.cold, "fit", store, *problem.words(space))
+    fits = {name: partial(fit, tree=tree) for name, tree in trees.items()}
+    for once in fits.values():  # To compile.
+        once()
     if space.prepare:
         return
-    runs: dict[str, list[Run]] = {name: [] for name in names}
-    for _ in range(_ROUNDS):
-        names.reverse()
-        for name in names:
-            runs[name].append(once(name))
+    runs = alternately(space, fits, _ROUNDS)
     before = median(each.seconds for each in runs[space.against])
     for name, own in runs.items():
         seconds = sorted(each.seconds for each in own)
@@ -47,9 +41,10 @@ def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
         }
 
 
-def _extracted(space: Workspace) -> Path:
+def extracted(space: Workspace, name: str) -> Path:
+    """Return a folder that holds the package as it was at a commit."""
     git = ("git", "-C", _CHECKOUT)
-    commit = run((*git, "rev-parse", "--verify", f"{space.against}^{{commit}}")).output.strip()
+    commit = run((*git, "rev-parse", "--verify", f"{name}^{{commit}}")).output.strip()
 
     def extract(folder: Path) -> None:
         folder.mkdir()

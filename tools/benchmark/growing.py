@@ -1,15 +1,18 @@
 """The suites for stores that grow: appends, and data at full scale."""
 
 import itertools
+import json
 import shutil
-import subprocess
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 from tools.benchmark.beside_peers import REVIEWS, Problem
-from tools.benchmark.processes import BenchmarkError, Command, Run, evict
+from tools.benchmark.contest import side_by_side
+from tools.benchmark.processes import Run, evict, run
 from tools.benchmark.solving import seconds_a_pass, traced
 from tools.benchmark.tables import Row, megabytes, summary
 from tools.benchmark.workspace import HERE, Workspace
@@ -48,31 +51,40 @@ def one_night(space: Workspace) -> Iterator[Row]:
 
 
 def one_year(space: Workspace) -> Iterator[Row]:
-    """Fit a store of 365 appends, before and after `compact`."""
+    """Fit a store of 365 appends beside one of a single segment, and time those appends."""
+    record = space.folder / "stores" / "year.json"
 
     def append_nightly(store: Path) -> None:
-        text = store.with_suffix(".svm")
-        with space.text("reviews").open("rb") as lines:
-            for night in range(_NIGHTS):
-                count = (night + 1) * space.rows // _NIGHTS - night * space.rows // _NIGHTS
-                text.write_bytes(b"".join(itertools.islice(lines, count)))
-                space.blitz("convert", text, store, *_MEM, *["--append"] * (night > 0))
+        script = (sys.executable, HERE / "append_nightly.py", space.text("reviews"))
+        command = (*script, space.rows, _NIGHTS, store, REVIEWS.mem, space.threads)
+        result = run(command, variables=space.kernel_cache)
+        record.write_text(json.dumps(result.report | {"peak_rss": result.peak_rss}))
 
-    year = space.made("stores/year.zarr", append_nightly)
+    stores = {
+        "one segment": space.store("reviews"),
+        f"{_NIGHTS} appends": space.made("stores/year.zarr", append_nightly),
+    }
     if space.prepare:
         return
-    yield _step("fit", space.timed("fit", year, *REVIEWS.words(space)))
-    with space.temporary() as folder:
-        store = shutil.copytree(year, folder / "store.zarr")
-        evict(store)
-        yield _step("compact", space.blitz("compact", store, *_MEM))
-        yield _step("fit after compact", space.timed("fit", store, *REVIEWS.words(space)))
+    words = REVIEWS.words(space)
+    fits = {name: partial(space.cold, "fit", store, *words) for name, store in stores.items()}
+    yield from side_by_side(space, fits)
+    appends = json.loads(record.read_text())
+    yield {
+        "appends": len(appends["seconds"]),
+        "seconds in all": sum(appends["seconds"]),
+        "median": median(appends["seconds"]),
+        "longest": max(appends["seconds"]),
+        "peak MB": megabytes(appends["peak_rss"]),
+        "segments": appends["segments"][-1],
+        "most segments": max(appends["segments"]),
+    }
 
 
 def webspam_size(space: Workspace) -> Iterator[Row]:
     """Convert and fit ten times the rows of `reviews`, and compare the cost of a pass."""
     problem, source = replace(REVIEWS, mem="1GB"), space.generator("-", 10 * space.rows)
-    store, conversion = _piped(space, "webspam-size", source, problem.mem)
+    store, conversion = space.piped("webspam-size", source, "--mem", problem.mem)
     stores = {"reviews": space.store("reviews"), "ten times the rows": store}
     if space.prepare:
         return
@@ -85,7 +97,7 @@ def webspam_size(space: Workspace) -> Iterator[Row]:
 def wide(space: Workspace) -> Iterator[Row]:
     """Convert and fit 600 columns a row: 30 million at the default size."""
     source = (sys.executable, HERE / "wide_data.py", space.rows)
-    store, conversion = _piped(space, "wide", source, REVIEWS.mem)
+    store, conversion = space.piped("wide", source, "--mem", REVIEWS.mem)
     if not space.prepare:
         problem = replace(REVIEWS, flags="--lambda-ratio 0.1")
         yield _at_scale(space, "wide", store, problem) | {"convert peak MB": conversion}
@@ -102,20 +114,6 @@ def _at_scale(space: Workspace, data: str, store: Path, problem: Problem) -> Row
         **summary(result),
         "ns a non-zero a pass": 1e9 * seconds_a_pass(events) / info["nnz"],
     }
-
-
-def _piped(space: Workspace, name: str, source: Command, mem: str) -> tuple[Path, int | None]:
-    """Return the store of a command's output, and the peak megabytes of making it."""
-    record = space.folder / "stores" / f"{name}.peak"
-
-    def convert(store: Path) -> None:
-        with subprocess.Popen([str(word) for word in source], stdout=subprocess.PIPE) as writer:
-            result = space.blitz("convert", "-", store, "--mem", mem, stdin=writer.stdout)
-        if writer.returncode:
-            raise BenchmarkError(f"the generator of {name} ended with status {writer.returncode}")
-        record.write_text(str(result.peak_rss))
-
-    return space.made(f"stores/{name}.zarr", convert), megabytes(int(record.read_text()))
 
 
 def _copy_rows(space: Workspace, start: int, stop: int, to: Path) -> None:

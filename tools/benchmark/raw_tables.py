@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+from tools.benchmark.contest import alternately
 from tools.benchmark.peers import Settings
 from tools.benchmark.processes import BenchmarkError, Run, evict, run, say
 from tools.benchmark.tables import Row, figure, megabytes
@@ -99,7 +100,7 @@ def _bank(space: Workspace) -> tuple[Path, Path]:
     return folder / "training.csv", folder / "held-out.csv"
 
 
-_WORDS = Layout("\t", False, [str(number) for number in range(1, 34)], "1", "1")
+WORDS = Layout("\t", False, [str(number) for number in range(1, 34)], "1", "1")
 _BANK_COLUMNS = (
     "age", "job", "marital", "education", "default", "housing", "loan", "contact", "month",
     "day_of_week", "duration", "campaign", "pdays", "previous", "poutcome", "emp.var.rate",
@@ -114,7 +115,7 @@ _BANK = Layout(";", True, _BANK_COLUMNS, "y", "yes", _BANK_NUMBERS)
 TABLES = {
     "words": RawTable(
         _words,
-        _WORDS,
+        WORDS,
         0.03,  # 6,500 weights. At 0.02 there are 89,000, most of them on levels of a few rows.
         [
             _liblinear({"tol": 1e-3}),  # Its excess is 5e-5, and 2e-4 at 3e-3.
@@ -258,11 +259,10 @@ def table_beside_libsvm(space: Workspace) -> Iterator[Row]:
     rows = _CONVERTED * space.rows
     inputs = {
         "LIBSVM text": (space.words(0, rows, "svm"), []),
-        "table": (space.words(0, rows, "tsv"), _WORDS.flags),
+        "table": (space.words(0, rows, "tsv"), WORDS.flags),
     }
     if space.prepare:
         return
-    runs: dict[str, list[Run]] = {form: [] for form in inputs}
     features: dict[str, int] = {}
 
     def once(form: str) -> Run:
@@ -276,11 +276,7 @@ def table_beside_libsvm(space: Workspace) -> Iterator[Row]:
                 features[form] = space.blitz("info", store).report["n_features"]
         return result
 
-    forms = list(inputs)
-    for _ in range(_ROUNDS):
-        for form in forms:
-            runs[form].append(space.warm(partial(once, form)))
-        forms.reverse()
+    runs = alternately(space, {form: partial(once, form) for form in inputs}, _ROUNDS)
     medians = {form: median(each.seconds for each in own) for form, own in runs.items()}
     for form, own in runs.items():
         yield {

@@ -3,15 +3,18 @@
 import json
 import lzma
 import signal
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tools.benchmark.processes import Command, Run, evict, files_of, run, say
+from tools.benchmark.processes import BenchmarkError, Command, Run, evict, files_of, run, say
+from tools.benchmark.tables import megabytes
 
 HERE = Path(__file__).resolve().parent
 BLITZ = (sys.executable, "-m", "blitz_ooc")
@@ -49,6 +52,11 @@ class Workspace:
         folder = self.work / f"{self.rows}-rows"
         folder.mkdir(parents=True, exist_ok=True)
         return folder
+
+    @property
+    def kernel_cache(self) -> dict[str, str]:
+        """The variable that makes our code keep its kernels in the work folder."""
+        return {"NUMBA_CACHE_DIR": str(self.work / "jit")}
 
     def cap_after(self, seconds: float) -> float:
         """Return how long a rival of a run of this length may take."""
@@ -100,15 +108,32 @@ class Workspace:
 
     def words(self, start: int, stop: int, suffix: str) -> Path:
         """Return some rows of `words`, as a headerless table (`tsv`) or as LIBSVM text (`svm`)."""
+        name = f"words-{start}-{stop}.{suffix}"
+        return self.made(name, lambda to: run(self.words_generator(to, start, stop, suffix)))
+
+    def words_generator(self, output: object, start: int, stop: int, suffix: str) -> Command:
+        """Return the command that writes those rows."""
         script = self.shared / "tools" / "make_words.py"
         flags = ("--rows", f"{start}:{stop}", *["--table"] * (suffix == "tsv"))
-        name = f"words-{start}-{stop}.{suffix}"
-        return self.made(name, lambda to: run((sys.executable, script, to, *flags)))
+        return (sys.executable, script, output, *flags)
 
     def store(self, data: str, *flags: object) -> Path:
         """Return a data set as a store."""
         name = "".join(map(str, ("stores/", data, *flags, ".zarr")))
         return self.made(name, lambda to: self.blitz("convert", self.text(data), to, *flags))
+
+    def piped(self, name: str, source: Command, *flags: object) -> tuple[Path, int | None]:
+        """Return the store of a command's output, and the peak megabytes of making it."""
+        record = self.folder / "stores" / f"{name}.peak"
+
+        def convert(store: Path) -> None:
+            with subprocess.Popen([str(word) for word in source], stdout=subprocess.PIPE) as writer:
+                result = self.blitz("convert", "-", store, *flags, stdin=writer.stdout)
+            if status := writer.returncode:
+                raise BenchmarkError(f"the generator of {name} ended with status {status}")
+            record.write_text(str(result.peak_rss))
+
+        return self.made(f"stores/{name}.zarr", convert), megabytes(int(record.read_text()))
 
     def matrix(self, data: str) -> Path:
         """Return a data set as the arrays that peers load."""
@@ -136,7 +161,7 @@ class Workspace:
         return run(
             (*BLITZ, command, *words, *threads, "--json", "--quiet"),
             allowed=(0, _STOPPED_SHORT) + (-signal.SIGKILL,) * ("kill_after" in how),
-            variables={"NUMBA_CACHE_DIR": str(self.work / "jit")} | source,
+            variables=self.kernel_cache | source,
             **how,
         )
 
@@ -145,15 +170,15 @@ class Workspace:
         with self.temporary() as folder:
             return self.blitz(command, store, *flags, "-o", folder / "output", **how)
 
+    def cold(self, command: str, store: Path, *flags: object, **how: Any) -> Run:
+        """Run a command that trains, with the store on the disk only."""
+        evict(store)
+        return self.train(command, store, *flags, **how)
+
     def timed(self, command: str, store: Path, *flags: object, **how: Any) -> Run:
-        """Time a command that trains, with the store on the disk only."""
-
-        def once() -> Run:
-            evict(store)
-            return self.train(command, store, *flags, **how)
-
+        """Return a typical one of such runs."""
         say(" ".join(map(str, (command, store.name, *flags))))
-        return self.typical(once)
+        return self.typical(partial(self.cold, command, store, *flags, **how))
 
     def typical(self, once: Callable[[], Run]) -> Run:
         """Return the median of a few runs, or one long run. Runs that compile do not count."""
