@@ -1,49 +1,73 @@
 """The choice between Blitz's two plans: vectors over rows in memory, or nothing for each row."""
 
+import logging
 import os
 import shutil
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
 from blitz_ooc.api.methods import may_be_tall
-from blitz_ooc.columns import ColumnSource
+from blitz_ooc.columns import ColumnSource, Shape
 from blitz_ooc.fitting.allocation import plain_fit_bytes
 from blitz_ooc.options import FitOptions
 from blitz_ooc.runtime.log import log
-from blitz_ooc.runtime.memory import MB, Budget, format_size, whole_process
+from blitz_ooc.runtime.memory import MB, Budget, whole_process
 from blitz_ooc.store import Store
 
 # A Gram matrix costs the square of a row's length, so longer rows go tall only if they must.
 _SHORT_ROW = 100
-_MANY_ROWS = 2**20  # From here on, vectors over rows are far larger than any cache.
+# Vectors over so many rows are far larger than a cache. Fewer may still crowd out the pool.
+_MANY_ROWS, _SOME_ROWS = 2**20, 2**18
 _CONVERTING_BYTES = 150 * MB  # A matrix becomes a store first.
 _COPY_BYTES = 10  # For each non-zero, the most that the copy takes on the disk, or about.
 
 
-def is_tall(
+class Plan(Enum):
+    WIDE = auto()
+    TALL = auto()
+    TALL_FIRST = auto()  # The wide plan fits too, and takes over if this one stalls.
+
+
+def choose_plan(
     source: ColumnSource, options: FitOptions, client: Any, n_weightings: int, scratch: Path
-) -> bool:
-    """Return whether to take the tall plan, and log why."""
+) -> Plan:
+    """Return the plan that was asked for, or choose one and log why."""
     if options.plan != "auto":
-        return options.plan == "tall"
-    shape, free = source.shape, Budget(options.mem).free
-    wide, is_short = plain_fit_bytes(source, n_weightings), shape.nnz <= _SHORT_ROW * shape.n_rows
-    if wide > free:
-        reason = f"the wide plan would need {format_size(wide - free)} more than --mem has"
-        verdict = _tall_bytes(source, n_weightings) < wide
-    else:
-        reason = f"{shape.n_rows:,} short rows are faster a tile at a time"
-        verdict = (
-            is_short
-            and isinstance(source, Store)
-            and (shape.n_rows >= _MANY_ROWS or (wide > free / 2 and shape.n_rows >= _MANY_ROWS / 4))
-            and options.l1_ratio > 0
-            and 2 * _tall_bytes(source, n_weightings) <= free
-            and _has_room(scratch, _COPY_BYTES * (shape.nnz + 2 * shape.n_rows))
+        return Plan[options.plan.upper()]
+    plan, reason = _suited(source, options, n_weightings, scratch)
+    if plan is Plan.WIDE:
+        log.log(
+            logging.INFO if source.shape.n_rows >= _SOME_ROWS else logging.DEBUG,
+            "plan: wide, because %s",
+            reason,
         )
-    if verdict := verdict and may_be_tall(options, client):
-        log.info("plan: tall, with a working copy in %s, because %s", scratch, reason)
-    return verdict
+    elif not may_be_tall(options, client):
+        return Plan.WIDE
+    else:
+        log.info("plan: tall, with a working copy in %s, because %s", scratch.absolute(), reason)
+    return plan
+
+
+def _suited(
+    source: ColumnSource, options: FitOptions, n_weightings: int, scratch: Path
+) -> tuple[Plan, str]:
+    shape, free = source.shape, Budget(options.mem).free
+    if (wide := plain_fit_bytes(source, n_weightings)) > free:
+        if _tall_bytes(source, n_weightings) >= wide:
+            return Plan.WIDE, "the tall plan would take no less memory"
+        return Plan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
+    if shape.nnz > _SHORT_ROW * shape.n_rows:
+        return Plan.WIDE, "the rows are long"
+    if shape.n_rows < (_SOME_ROWS if wide > free / 2 else _MANY_ROWS):
+        return Plan.WIDE, "vectors over the rows fit easily"
+    if not isinstance(source, Store):
+        return Plan.WIDE, "the matrix is in memory already"
+    if options.l1_ratio == 0:
+        return Plan.WIDE, "every feature will have a weight"
+    if 2 * _tall_bytes(source, n_weightings) > free or not _has_room(scratch, shape):
+        return Plan.WIDE, f"--mem or {scratch.absolute()} has too little room for the tall plan"
+    return Plan.TALL_FIRST, f"{shape.n_rows:,} short rows are faster a tile at a time"
 
 
 def least_memory(store: Store) -> int:
@@ -66,6 +90,7 @@ def _tall_bytes(source: ColumnSource, n_weightings: int) -> float:
     return _CONVERTING_BYTES if hasattr(source, "as_rows") else float("inf")
 
 
-def _has_room(folder: Path, size: int) -> bool:
+def _has_room(folder: Path, shape: Shape) -> bool:
+    size = _COPY_BYTES * (shape.nnz + 2 * shape.n_rows)
     folder = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
     return os.access(folder, os.W_OK) and shutil.disk_usage(folder).free >= size

@@ -179,7 +179,7 @@ def _fit_tall(n_rows: int, dtype: type, folder: Path) -> None:
     """Columns of middling length make a head in single precision, and the shortest a tail."""
     X, y = _rows(n_rows, dtype, n_columns=2500, n_entries=n_rows * 12)
     for lambda_, n_columns in ((1, 2500), (50, 500)):
-        options = _BRIEFLY | _RIDGE | {"lambda_": lambda_, "max_passes": 5}
+        options: dict[str, Any] = _BRIEFLY | _RIDGE | {"lambda_": lambda_, "max_passes": 5}
         fit((X[:, :n_columns], y), plan="tall", scratch=folder, **options)
 
 

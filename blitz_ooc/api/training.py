@@ -13,7 +13,7 @@ from typing import Any
 
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
-from blitz_ooc.api.plan import is_tall
+from blitz_ooc.api.plan import Plan, choose_plan
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
@@ -35,6 +35,7 @@ from blitz_ooc.problem import Problem
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.files import blaming
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget, peak_rss
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store, open_store
@@ -56,6 +57,7 @@ class Training:
     stop: Stopping
     warm_start: Model | None
     tiled: Store | None  # For the tall plan, the source as a store.
+    may_widen: bool  # Whether that was chosen only for its speed.
     folds: Folds | None = None
     resident_cap: int | None = None
 
@@ -67,6 +69,9 @@ class Training:
             job = replace(job, checkpoint=Checkpoint(folder, self._key(problems)))
         read_before = self.source.bytes_read
         state, status = drive(job, self.method, options.solver, self.listener)
+        if status == "stalled" and self.may_widen:
+            log.info("plan: wide, which also fits, and can factorise nearly dependent columns")
+            return self._widened().run()
         if state.bytes_read is None:
             state = replace(state, bytes_read=self.source.bytes_read - read_before)
         models = [self._model(state, status, row) for row in range(len(state.lambdas))]
@@ -94,6 +99,11 @@ class Training:
         except BudgetError as refusal:
             job.budget.reserve(refusal.least_bytes - job.budget.used, "fit this data")
         return replace(self, objective=objective.with_rows(self.source))
+
+    def _widened(self) -> "Training":
+        objective = self.objective.with_rows(self.source)
+        method = method_for(objective.options, None, len(objective.penalty.free_ids) > 0)
+        return replace(self, objective=objective, method=method, tiled=None, may_widen=False)
 
     def _job(self, problems: Sequence[Problem]) -> Job:
         options, objective = self.objective.options, self.objective
@@ -189,15 +199,18 @@ def training(
             )
         n_weightings = 1 + min(n_folds, n_rows)
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        tiled = None
-        if is_tall(source, options, client, n_weightings, scratch):
+        plan, tiled = choose_plan(source, options, client, n_weightings, scratch), None
+        if plan is not Plan.WIDE:
             tiled = stack.enter_context(_as_store(source, options, n_folds > 0))
         stands_in = is_spread or tiled is not None
         has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
         objective = Objective.of(source, options, has_rows=has_room and not stands_in)
         method = method_for(options, client, len(objective.penalty.free_ids) > 0, bool(tiled))
         listener = stack.enter_context(tracing(options.trace, progress))
-        run = Training(source, objective, method, grid, listener, scratch, stop, start, tiled)
+        run = Training(
+            source, objective, method, grid, listener, scratch, stop, start, tiled,
+            may_widen=plan is Plan.TALL_FIRST,
+        )  # fmt: skip
         yield run if has_room or stands_in else run.with_rows(n_weightings)
 
 

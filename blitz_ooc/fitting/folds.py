@@ -34,26 +34,26 @@ class Folds:
         self._rows, self._classes, self._deal = rows, classes, deal
         n_folds = deal[0] if isinstance(deal, tuple) else int(deal.max()) + 1
         self._n_strata, digest = 1 if classes is None else len(classes), hashlib.sha256()
-        cells, counts = np.empty(0, np.int64), np.empty(0)  # Pairs of a fold and a stratum.
-        for (_, weights, folds), strata in self._dealt():
+        cells, n_rows = np.empty(0, np.int64), 0  # Pairs of a fold and a stratum.
+        for _, weights, folds, strata in self._dealt():
             digest.update(folds.data)
             own = (folds + np.int64(1)) * self._n_strata + strata
-            own, repeats = np.unique(own if weights is None else own[weights > 0], return_counts=True)
-            cells, places = np.unique(np.append(cells, own), return_inverse=True)
-            counts = np.bincount(places, np.append(counts, repeats))
-        if isinstance(deal, tuple) and n_folds > counts.sum():
-            raise DataError(f"--folds {n_folds} is more than the {counts.sum():.0f} rows; lower it")
+            own = own if weights is None else own[weights > 0]
+            cells, n_rows = np.union1d(cells, own), n_rows + len(own)
+        if isinstance(deal, tuple) and n_folds > n_rows:
+            raise DataError(f"--folds {n_folds} is more than the {n_rows} rows; lower it")
         self.digest = digest.digest()
         self._settle(n_folds, cells // self._n_strata - 1, cells % self._n_strata, texts)
 
     def blocks(self) -> Iterator[RowVectors]:
         """Yield the rows with their folds, as int32. That of a row that none holds out is −1."""
-        for vectors, strata in self._dealt():
-            folds = self._numbers[vectors.folds]
+        for labels, weights, dealt, strata in self._dealt():
+            folds = self._numbers[dealt]
             folds[self._is_rare[strata]] = -1
-            yield vectors._replace(folds=folds)
+            yield RowVectors(labels, weights, folds)
 
-    def _dealt(self) -> Iterator[tuple[RowVectors, Array]]:
+    def _dealt(self) -> Iterator[tuple[Array, Array | None, Array, Array]]:
+        """Yield blocks of labels, weights, folds as they were dealt, and strata."""
         deal, start = self._deal, 0
         dealer = _Dealer(*deal, self._n_strata) if isinstance(deal, tuple) else None
         for labels, weights in self._rows(BLOCK_ROWS):
@@ -66,14 +66,16 @@ class Folds:
             else:
                 counted = slice(None) if weights is None else weights > 0
                 folds[counted] = dealer.deal(strata[counted])
-            yield RowVectors(labels, weights, folds), strata
+            yield labels, weights, folds, strata
 
-    def _settle(self, n_folds: int, folds: Array, strata: Array, texts: Sequence[str] | None) -> None:
+    def _settle(
+        self, n_folds: int, folds: Array, strata: Array, texts: Sequence[str] | None
+    ) -> None:
         """`folds` and `strata` are the pairs that some row with weight has."""
         present = np.unique(folds)
-        if len(present) < 2 or len(present[present >= 0]) < n_folds:
-            fold = next((k for k, own in enumerate(present[present >= 0]) if k != own), None)
-            fold = (len(present[present >= 0]) if len(present) > 1 else 0) if fold is None else fold
+        lacking = np.setdiff1d(np.arange(min(n_folds, len(present) + 1)), present)
+        if len(present) < 2 or len(lacking):
+            fold = lacking[0] if len(present) > 1 else 0
             raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
         self._is_rare = np.bincount(strata, minlength=self._n_strata) == 1
         for fold, stratum in zip(folds.tolist(), strata.tolist(), strict=True):
@@ -86,7 +88,9 @@ class Folds:
                 )  # fmt: skip
         kept = np.unique(folds[(folds >= 0) & ~self._is_rare[strata]])
         if not len(kept):
-            raise DataError("no row is left to test on; give rows of some class in at least two folds")
+            raise DataError(
+                "no row is left to test on; give rows of some class in at least two folds"
+            )
         self.count, self._numbers = len(kept), np.full(n_folds + 1, -1, np.int32)
         self._numbers[kept] = np.arange(len(kept))
 

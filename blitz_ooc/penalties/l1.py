@@ -31,4 +31,6 @@ class L1(Penalty):
                 squares = total_weight / np.maximum(1 - reach / total_weight, 0)
             else:
                 squares = np.maximum(heaviest * outline.squares(), 1e-300)
-            return np.asarray(np.sqrt(reach * squares) / self.l1_ratio / self.factors_of(outline.ids))
+            return np.asarray(
+                np.sqrt(reach * squares) / self.l1_ratio / self.factors_of(outline.ids)
+            )

@@ -43,3 +43,11 @@ def centred(block: ColumnBlock, rows: Rows, counts: Array | None = None) -> Colu
         squares[far] = np.maximum(second - first * (first / rows.total), 0)
         moments = ColumnMoments.without_labels(moments.sums, squares)
     return replace(sparse, centres=centres, moments=moments)
+
+
+def is_far(means: Array, centred_squares: Array, lightest: float) -> Array:
+    """Mark the columns whose moments prove every value to be within half the mean of the mean.
+
+    `lightest` is the least weight of a row that has any.
+    """
+    return np.asarray(np.abs(means) > 2.01 * np.sqrt(centred_squares / lightest))

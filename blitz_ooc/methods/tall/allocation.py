@@ -66,7 +66,10 @@ def allocate_tall(
     size = least - store.held_bytes + budget.share(1)
     entries = min(max(int(_TILE_SHARE * size) // _ENTRY_BYTES, _LEAST_TILE), _MOST_TILE)
     copying = size - _LEAST_FITS  # The models without weights are held meanwhile.
-    while threads > 1 and max(threads * copy.thread_bytes(store), store.survey_bytes(threads)) > copying:
+    while (
+        threads > 1
+        and max(threads * copy.thread_bytes(store), store.survey_bytes(threads)) > copying
+    ):
         threads -= 1
     return TallAllocation(size, budget.total, _tile_rows(store, entries), threads, copying)
 

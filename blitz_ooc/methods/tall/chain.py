@@ -61,6 +61,7 @@ class TileLosses:
 
     @cached_property
     def _held_out(self) -> tuple[Array, Loss]:
-        (labels, weights, _), places = self.vectors, np.flatnonzero(self.loss.rows.held_out)
+        labels, weights, folds = self.vectors
+        places = np.flatnonzero(folds == self.chain.weighting.fold)
         some = RowVectors(labels.take(places), None if weights is None else weights.take(places))
         return places, self.chain.problem.loss_of(some.labels, self.chain.whole.of(some))

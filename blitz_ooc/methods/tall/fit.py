@@ -10,20 +10,21 @@ from blitz_ooc.duality import Certificate
 from blitz_ooc.fitting.state import Outcome
 from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.descent import Descent
-from blitz_ooc.methods.tall.opening import NullModel
+from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.planner import TallPlanner
 from blitz_ooc.methods.tall.scan import ColumnScan
-from blitz_ooc.methods.tall.tally import Request, Tally
+from blitz_ooc.methods.tall.sums import PassSums, Request
 from blitz_ooc.model import Output
 from blitz_ooc.solvers.effort import Plateau
 
 _ENOUGH = 0.03  # A solve aims at this share of the tolerance.
 _FAST = 0.05  # After a step that shrinks the violation so much, the Gram matrix may lag.
-_PATIENCE = 30, 0.05  # A fit has stalled unless so many passes cut the gap by so much.
+_PATIENCE = 20, 0.05  # A fit has stalled unless so many passes cut the gap by so much.
 # A sample serves for at most so many steps, until one lowers its objective by less than this share.
-_SAMPLE_STEPS, _SAMPLE_FALL = 10, 0.003
-_SAMPLE_ENTRIES = 12  # A sample says too little of a column that has fewer in it.
+_SAMPLE_STEPS, _SAMPLE_FALL = 10, 0.01
+_SAMPLE_ENTRIES = 25  # A sample says too little of a column that has fewer in it.
+_ROUNDING = 1e-10  # A gap that stalls below this has met the rounding of sums over many rows.
 _NOTHING = np.empty(0, np.uint64)
 
 
@@ -31,7 +32,7 @@ class TallFit:
     """The best that is known of a fit and, while it is being solved, its working set."""
 
     _descent: Descent
-    _tally: Tally
+    _sums: PassSums
 
     def __init__(
         self, null: NullModel, lambda_: float, n_shelves: int, passes: TallPasses, tol: float
@@ -41,13 +42,18 @@ class TallFit:
         self.outcome, self.stall = null.outcome(lambda_), null.stall
         self.runners_up = _NOTHING  # The ids of the nearest columns, once it is finished.
         self.is_active = False
-        self._scans, self._scan = passes.scans(n_shelves), None
+        self._scans = passes.scans(n_shelves)
+        self._scan: ColumnScan | None = None
         self.planner = TallPlanner(passes, null.chain, passes.scan_bytes(self._scans[0]))
         self._plateau, self._sample_steps = Plateau(*_PATIENCE, _ENOUGH * tol), 0
 
     @property
     def is_finished(self) -> bool:
         return bool(self.stall) or self.outcome.certificate.relative_gap <= self._tol
+
+    @property
+    def is_sampling(self) -> bool:
+        return self._stride > 1
 
     @property
     def n_columns(self) -> int:
@@ -57,7 +63,7 @@ class TallFit:
     @property
     def size(self) -> int:
         """The memory of its part of a pass."""
-        return self.planner.size_of(self._descent.layout)
+        return self.planner.size_of(self._descent.arrangement)
 
     @property
     def idle_size(self) -> int:
@@ -76,40 +82,46 @@ class TallFit:
         with np.errstate(all="ignore"):
             intercept = columns.adopt(start, self._chain)
         is_free = np.isin(columns["id"], self._chain.free_ids)
-        self._restart(columns.take(is_free | (columns["count"] >= self._least_count)), intercept, taken)
+        self._restart(
+            columns.take(is_free | (columns["count"] >= self._least_count)), intercept, taken
+        )
 
     def request(self, number: int) -> Request | None:
         """Return its wish of a pass. Further ones are for correlations that had no room."""
         if number and (number >= len(self._scans) or self._scan is None):
             return None
         request = self._descent.request(self._n_shelves, self._scans[number])
-        return replace(request, stride=self._stride, condensing=None if number else request.condensing)
+        return replace(
+            request, stride=self._stride, condensing=None if number else request.condensing
+        )
 
-    def see(self, number: int, tally: Tally) -> None:
+    def see(self, number: int, sums: PassSums) -> None:
         """Take in what was wished for."""
         if not number:
-            self._tally, self._scan, self._before = tally, None, self._descent.objective
-            if not self._is_wild(tally) and self._descent.judge(tally):
+            self._sums, self._scan, self._before = sums, None, self._descent.objective
+            if not self._is_wild(sums) and self._descent.judge(sums):
                 most = self.planner.most_candidates(self._descent.columns)
-                self._scan = ColumnScan(self._chain, self._descent.lambda_, tally, most, self._least_count)
+                self._scan = ColumnScan(
+                    self._chain, self._descent.lambda_, sums, most, self._least_count
+                )
         if self._scan is not None:
-            self._scan.see(tally, self._passes.catalogue)
+            self._scan.see(sums, self._passes.catalogue)
 
     def advance(self, taken: int) -> None:
         """Certify the model that the pass saw, solve for the next, and choose its working set."""
-        tally, scan, self._scan, gap = self._tally, self._scan, None, 1.0
-        del self._tally
-        if self._is_wild(tally):
-            return self.begin(self._null.output, _NOTHING, taken)
-        if self._stride == 1:
-            gap = self._certify(tally, scan)
-        print(" fit %.4g" % self._lambda, self._chain.weighting.fold, "obj %.12g gap %.2g nnz %d" % (self._descent.objective * self._stride, gap, np.count_nonzero(self._descent.columns["weight"])), scan is not None, bool(tally.request.condensing), self._stride) if __import__("os").environ.get("DBG") else None
+        sums, scan, self._scan, gap = self._sums, self._scan, None, 1.0
+        del self._sums
+        if self._is_wild(sums):
+            self.begin(self._null.output, _NOTHING, taken)
+            return
+        if not self.is_sampling:
+            gap = self._certify(sums, scan)
         if self.is_finished:
             self.runners_up, self.is_active = self.planner.runners_up(self._descent, scan), False
             del self._descent
         elif scan is not None:
-            self._step(tally, scan, gap, taken)
-        if self._stride > 1:
+            self._step(sums, scan, gap, taken)
+        if self.is_sampling:
             self._leave_sample(scan is not None, taken)
 
     def wait(self) -> None:
@@ -122,47 +134,60 @@ class TallFit:
 
     @property
     def _least_count(self) -> int:
-        return _SAMPLE_ENTRIES * self._stride if self._stride > 1 else 0
+        return _SAMPLE_ENTRIES * self._stride * self.is_sampling
 
     def _restart(self, columns: ColumnSet, intercept: float, taken: int) -> None:
         """A sample has a share of the loss, and so takes that share of λ."""
         columns["base"], self.is_active = 0, True
-        layout = self.planner.arrange(columns, taken)
-        self._descent = Descent(self._chain, self._lambda / self._stride, layout, intercept)
+        arrangement = self.planner.arrange(columns, taken)
+        self._descent = Descent(self._chain, self._lambda / self._stride, arrangement, intercept)
 
-    def _is_wild(self, tally: Tally) -> bool:
+    def _is_wild(self, sums: PassSums) -> bool:
         """Whether a start has turned out far worse than none."""
-        if self._descent.objective < math.inf or self._stride > 1:
+        if self._descent.objective < math.inf or self.is_sampling:
             return False
-        return not self._descent.objective_of(tally) <= 2 * self.outcome.certificate.objective
+        return not self._descent.objective_of(sums) <= 2 * self.outcome.certificate.objective
 
-    def _certify(self, tally: Tally, scan: ColumnScan | None) -> float:
+    def _certify(self, sums: PassSums, scan: ColumnScan | None) -> float:
         """Keep the best model and the best bound. Return the relative gap of this pass alone."""
         descent, gap = self._descent, 1.0
         if scan is not None:
             output = descent.columns.output(descent.intercept, self._chain)
             certificate = Certificate(descent.objective, max(scan.bound, 0.0))
-            outcome = Outcome(output, certificate, tally.validation, tally.least_loss)
+            outcome = Outcome(output, certificate, sums.validation, sums.least_loss)
             self.outcome, gap = outcome.best_with(self.outcome), certificate.relative_gap
         best = self.outcome.certificate
         if self._plateau.is_reached(best.gap, best.objective):
-            self.stall = f"the last {_PATIENCE[0]} passes gained next to nothing"
+            self.stall = self._why_stuck()
         return gap
 
-    def _step(self, tally: Tally, scan: ColumnScan, gap: float, taken: int) -> None:
+    def _why_stuck(self) -> str:
+        arrangement, reason = (
+            self._descent.arrangement,
+            f"the last {_PATIENCE[0]} passes gained next to nothing",
+        )
+        if self.outcome.certificate.relative_gap < _ROUNDING:
+            return f"{reason}, as rounding in float64 is too coarse for this --tol"
+        if arrangement.n_slots < len(arrangement.columns):
+            return f"{reason}, and --mem has no room to solve all the weights at once"
+        return f"{reason}; for columns that are nearly dependent, --plan wide can factorise them"
+
+    def _step(self, sums: PassSums, scan: ColumnScan, gap: float, taken: int) -> None:
         descent, nearest = self._descent, scan.nearest()
         enough = _ENOUGH * self._tol / gap * descent.violation if gap < 0.5 else 0.0
-        is_solved = descent.step(tally, enough, self._passes.work / self._stride)
-        self.planner.learn(descent.layout, tally)
-        is_last = tally.request.condensing and gap * descent.contraction**2 <= self._tol
+        is_solved = descent.step(sums, enough, self._passes.work / self._stride)
+        self.planner.learn(descent.arrangement, sums)
+        is_last = sums.request.condensing and gap * descent.contraction**2 <= self._tol
         may_lag = is_solved and (is_last or descent.contraction <= _FAST)
-        if not may_lag or self.planner.lacks(descent.layout, nearest, enough):
+        if not may_lag or self.planner.lacks(descent.arrangement, nearest, enough):
             descent.model = None
             descent.regroup(self.planner.choose(descent, nearest, scan.threshold, taken))
 
     def _leave_sample(self, is_accepted: bool, taken: int) -> None:
         descent, self._sample_steps = self._descent, self._sample_steps + 1
-        is_level = is_accepted and (1 - _SAMPLE_FALL) * self._before < descent.objective < self._before
+        is_level = (
+            is_accepted and (1 - _SAMPLE_FALL) * self._before < descent.objective < self._before
+        )
         if is_level or self._sample_steps == _SAMPLE_STEPS:
             self.planner.stride = 1
             self._restart(descent.columns, descent.intercept, taken)

@@ -1,7 +1,7 @@
 """Blitz with nothing kept for each row. docs/tall.md explains it."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,7 @@ from blitz_ooc.fitting.method import Method, Need, States
 from blitz_ooc.methods.tall.fit import TallFit
 from blitz_ooc.methods.tall.opening import open_chains
 from blitz_ooc.methods.tall.passes import TallPasses
+from blitz_ooc.methods.tall.sums import PassSums
 from blitz_ooc.methods.tall.table import TallTable
 from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store import Store
@@ -32,11 +33,14 @@ class TallBlitz(Method):
             passes = TallPasses(job, job.source, files)
             nulls, shelves = open_chains(job, job.source, passes, bool(self.class_weight))
             table = TallTable(job, passes, nulls, shelves)
-            yield table.state()
-            while fits := table.next_batch():
-                _scan(fits, passes)  # x, and its correlation with every column
-                _each(partial(TallFit.advance, taken=table.idle_size), fits, passes)  # gap, solve, τ
+            if not any(job.starts) or table.is_finished:  # A warm start has yet to be seen.
                 yield table.state()
+            while fits := table.next_batch():
+                is_sample = fits[0].is_sampling
+                _scan(fits, passes)  # x, and its correlation with every column
+                _each(partial(TallFit.advance, taken=table.idle_size), fits, passes)  # gap, w, τ
+                if not is_sample:
+                    yield table.state()
 
 
 def _scan(fits: Sequence[TallFit], passes: TallPasses) -> None:
@@ -44,11 +48,13 @@ def _scan(fits: Sequence[TallFit], passes: TallPasses) -> None:
     for number in itertools.count():
         if not (requests := {fit: request for fit in fits if (request := fit.request(number))}):
             return
-        tallies = dict(zip(requests, passes.tally(list(requests.values())), strict=True))
-        _each(lambda fit: fit.see(number, tallies.pop(fit)), list(requests), passes)
+        results = dict(zip(requests, passes.make(list(requests.values())), strict=True))
+        _each(partial(_show, number, results), list(requests), passes)
 
 
-def _each(work, fits: Sequence[TallFit], passes: TallPasses) -> None:
-    threads = min(passes.rows.threads, len(fits))
-    for _ in ordered_map(work, fits, threads, len(fits)):
-        pass
+def _show(number: int, results: dict[TallFit, PassSums], fit: TallFit) -> None:
+    fit.see(number, results.pop(fit))
+
+
+def _each(work: Callable[[TallFit], None], fits: Sequence[TallFit], passes: TallPasses) -> None:
+    list(ordered_map(work, fits, min(passes.rows.threads, len(fits)), len(fits)))

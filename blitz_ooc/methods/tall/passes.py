@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.methods.tall.allocation import allocate_tall
-from blitz_ooc.methods.tall.layout import Room
-from blitz_ooc.methods.tall.tally import Request, Tally, tally_all
+from blitz_ooc.methods.tall.arrangement import Room
+from blitz_ooc.methods.tall.sums import PassSums, Request, add_up
 from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.rows.tiled.rows import TiledRows
@@ -54,10 +54,10 @@ class TallPasses:
 
     @property
     def sample_stride(self) -> int:
-        """In how many tiles a sample takes one. It is odd, so that any sample uses both parities."""
+        """In how many tiles a sample takes one."""
         tiles = self.rows.tiles
         stride = min(_MOST_STRIDE, tiles.n_tiles // _SAMPLE_TILES, tiles.n_rows // _SAMPLE_ROWS)
-        return stride - 1 + stride % 2 if stride >= _LEAST_STRIDE else 1
+        return stride if stride >= _LEAST_STRIDE else 1
 
     @property
     def work(self) -> float:
@@ -72,12 +72,18 @@ class TallPasses:
         self.rows.team = Team(threads)
         self._note(began, counts)
 
-    def tally(self, requests: Sequence[Request], counts: bool = True) -> list[Tally]:
+    def start_afresh(self, centres: dict[int, float]) -> None:
+        """Forget the copy. The next is to take these centres off some columns, by id."""
+        self.rows.tiles.clear()
+        self.catalogue.clear()
+        self._copier.known_centres.update(centres)
+
+    def make(self, requests: Sequence[Request], counts: bool = True) -> list[PassSums]:
         """Make a pass."""
         return_freed()
-        began, tallies = time.monotonic(), tally_all(self.rows, requests)
+        began, results = time.monotonic(), add_up(self.rows, requests)
         self._note(began, counts / min(request.stride for request in requests))
-        return tallies
+        return results
 
     def room(self, less: int = 0) -> Room:
         """Return the room for a working set, if so much memory is taken."""
@@ -98,16 +104,15 @@ class TallPasses:
         """Yield as many items at a time as fit in one pass."""
         batch: list[Item] = []
         taken = 0
-        for item in items:
-            if batch and taken + size(item) > self.size:
+        for item, own in ((item, size(item)) for item in items):
+            if batch and taken + own > self.size:
                 yield batch
                 batch, taken = [], 0
             batch.append(item)
-            taken += size(item)
+            taken += own
         if batch:
             yield batch
 
     def _note(self, began: float, share: float) -> None:
         return_freed()
         self._count, self.seconds = self._count + share, self.seconds + time.monotonic() - began
-        print("pass", self.count, share, "%.2f" % (time.monotonic() - began), self.catalogue.ends) if __import__("os").environ.get("DBG") else None

@@ -5,18 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.methods.tall.arrangement import COLUMN_BYTES, Arrangement
 from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.descent import Descent
-from blitz_ooc.methods.tall.layout import COLUMN_BYTES, Layout
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.scan import ColumnScan
-from blitz_ooc.methods.tall.tally import Tally
+from blitz_ooc.methods.tall.sums import PassSums
 
 # For each weight: the most violators that join, and the least and most others. A column that is
 # missed costs two passes, and a long one that is not needed slows the Gram matrix.
 _GROWTH, _LEAST_MARGIN, _MOST_MARGIN = 5, 0.05, 0.5
 _LEAST_ENTRANTS, _LEAST_OTHERS = 2000, 30
+# Past this share of the support's entries, the others must be short.
+_MARGIN_ENTRIES, _LEAST_MARGIN_ENTRIES = 0.1, 10**6
 _CANDIDATE_BYTES = 250  # A scan's record of a column, as it is sorted and cut.
 _CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.8  # Of the memory.
 
@@ -35,28 +37,30 @@ class TallPlanner:
         most = _LEAST_ENTRANTS + (1 + _GROWTH) * int(columns.is_held.sum())
         return min(most, int(_CANDIDATES_SHARE * self._passes.size) // _CANDIDATE_BYTES)
 
-    def size_of(self, layout: Layout) -> int:
+    def size_of(self, arrangement: Arrangement) -> int:
         """Return the memory of a pass with this working set."""
-        return layout.size + self._scanning(layout.columns)
+        return arrangement.size + self._scanning(arrangement.columns)
 
     @staticmethod
     def idle_size(n_columns: int) -> int:
         """Return the memory of a working set that waits."""
         return COLUMN_BYTES // 2 * n_columns
 
-    def learn(self, layout: Layout, tally: Tally) -> None:
+    def learn(self, arrangement: Arrangement, sums: PassSums) -> None:
         """Note how many entries the kept rows had."""
-        room = replace(self._passes.room(), stride=tally.request.stride)
-        if tally.request.condensing and (expected := room.expected_entries(layout)):
-            self._crowding = max(tally.kept_entries / expected, 1.0)
+        room = replace(self._passes.room(), stride=sums.request.stride)
+        if sums.request.condensing and (expected := room.expected_entries(arrangement)):
+            self._crowding = max(sums.kept_entries / expected, 1.0)
 
-    def lacks(self, layout: Layout, nearest: ColumnSet, negligible: float) -> bool:
+    def lacks(self, arrangement: Arrangement, nearest: ColumnSet, negligible: float) -> bool:
         """Whether some violator is not being solved."""
         violators = nearest["number"][nearest["distance"] < -negligible]
-        is_whole = layout.n_slots == len(layout.columns)
-        return not (is_whole and np.isin(violators, layout.columns["number"]).all())
+        is_whole = arrangement.n_slots == len(arrangement.columns)
+        return not (is_whole and np.isin(violators, arrangement.columns["number"]).all())
 
-    def choose(self, descent: Descent, nearest: ColumnSet, beyond: float, taken: int) -> Layout:
+    def choose(
+        self, descent: Descent, nearest: ColumnSet, beyond: float, taken: int
+    ) -> Arrangement:
         """Return the next working set. No column but the `nearest` is nearer than `beyond`.
 
         x may yet move about as far as it violates a constraint now.
@@ -67,15 +71,21 @@ class TallPlanner:
         n_violators, n_near = distances[:-1].searchsorted([0, descent.violation])
         least = max(_LEAST_OTHERS, _LEAST_MARGIN * len(held))
         count = n_violators + int(max(min(n_near - n_violators, _MOST_MARGIN * len(held)), least))
-        count = min(count, len(others), max(_LEAST_ENTRANTS, _GROWTH * len(held)))
-        layout = self.arrange(ColumnSet.join([held, others.take(slice(count))]), taken)
-        threshold = min(float(distances[count]), layout.threshold)
+        is_in = np.arange(len(others)) < min(count, max(_LEAST_ENTRANTS, _GROWTH * len(held)))
+        margin = others["count"][n_violators:] * is_in[n_violators:]
+        spare = max(_MARGIN_ENTRIES * held["count"].sum(), _LEAST_MARGIN_ENTRIES)
+        is_in[n_violators:] &= (margin.cumsum() <= spare) | (margin * len(held) <= spare)
+        arrangement = self.arrange(ColumnSet.join([held, others.take(is_in)]), taken)
+        threshold = min(float(distances[:-1][~is_in].min(initial=beyond)), arrangement.threshold)
         self.threshold = threshold if np.isfinite(threshold) else None
-        return layout
+        return arrangement
 
-    def arrange(self, columns: ColumnSet, taken: int) -> Layout:
+    def arrange(self, columns: ColumnSet, taken: int) -> Arrangement:
         """Lay out as many of these columns as there is room for, if so much memory is `taken`."""
-        room, n_held = self._passes.room(taken + self._scanning(columns)), int(columns.is_held.sum())
+        room, n_held = (
+            self._passes.room(taken + self._scanning(columns)),
+            int(columns.is_held.sum()),
+        )
         if COLUMN_BYTES * n_held > _MOST_HELD * room.size:
             what, more = f"a model of {n_held:,} weights", 4 * (COLUMN_BYTES * n_held + taken)
             raise self._passes.allocation.refusal(what, more, ", or a larger λ")

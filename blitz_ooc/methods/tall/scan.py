@@ -8,7 +8,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.duality import StepLimit
 from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
-from blitz_ooc.methods.tall.tally import Tally
+from blitz_ooc.methods.tall.sums import PassSums
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 
@@ -16,12 +16,14 @@ from blitz_ooc.streaming.tiling.catalogue import Catalogue
 class ColumnScan:
     """Sees the columns a slice at a time, and keeps the `most` that are nearest to x."""
 
-    def __init__(self, chain: Chain, lambda_: float, tally: Tally, most: int, least_count: int) -> None:
+    def __init__(
+        self, chain: Chain, lambda_: float, sums: PassSums, most: int, least_count: int
+    ) -> None:
         """No column is kept that has fewer entries than `least_count`."""
         self._chain, self._lambda, self._most = chain, lambda_, most
         self._least_count = least_count
-        self._rounding = tally.dual.rounding
-        self._dual = tally.dual.balanced(chain.weighting.total if chain.problem.intercept else None)
+        self._rounding = sums.dual.rounding
+        self._dual = sums.dual.balanced(chain.weighting.total if chain.problem.intercept else None)
         self._limit, self._parts = StepLimit(), [ColumnSet()]
         self.threshold = math.inf  # τ
 
@@ -31,14 +33,12 @@ class ColumnScan:
         mix = self._limit.rescaled
         return self._dual.value(mix.x) - mix.cost
 
-    def see(self, tally: Tally, catalogue: Catalogue) -> None:
+    def see(self, sums: PassSums, catalogue: Catalogue) -> None:
         """Take in the correlations of a pass, and let go of them."""
-        scanned = tally.request.scanned or range(0)
-        for numbers in catalogue.slices(scanned):
+        for numbers, correlations in sums.take_correlations(catalogue):
             statistics = catalogue.statistics(self._chain.weighting, numbers)
             terms = self._chain.terms(statistics, self._lambda)
-            at_x = tally.correlations[numbers.start - scanned.start :][: len(numbers)]
-            at_x = tally.centred(at_x, statistics)
+            at_x = sums.centred(correlations, statistics)
             distances = terms.distances(at_x, at_x, 0.0, 0.0)
             if len(near := np.flatnonzero(~(distances > self._dual.drift))):
                 self._limit += self._limit_of(terms.take(near), at_x[near])
@@ -48,7 +48,6 @@ class ColumnScan:
                 self._parts[-1]["distance"] = distances[near]
             if sum(map(len, self._parts)) > 1.5 * self._most:
                 self._parts = [self._nearest()]
-        tally.correlations = np.empty(0)
 
     def nearest(self) -> ColumnSet:
         """Return the columns that were kept, nearest first."""

@@ -5,6 +5,7 @@ values of λ start cold, together. The others then start between their neighbour
 from the fit on all rows.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -14,7 +15,8 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.state import State
 from blitz_ooc.methods.tall.fit import TallFit
-from blitz_ooc.methods.tall.opening import NullModel, Shelves, lambda_max
+from blitz_ooc.methods.tall.null import NullModel
+from blitz_ooc.methods.tall.opening import Shelves, lambda_max
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.model import Output
 
@@ -33,7 +35,9 @@ class TallTable:
             [TallFit(null, each, shelves.needed(each), passes, job.stop.tol) for null in nulls]
             for each in self._lambdas.tolist()
         ]
-        self._starts = {fit: start for row in self._rows for fit, start in zip(row, job.starts, strict=True)}
+        self._starts = {
+            fit: start for row in self._rows for fit, start in zip(row, job.starts, strict=True)
+        }
         self._parents = self._pedigree(sum(null.chain.weighting.fold is None for null in nulls))
         saved = job.checkpoint.load() if job.checkpoint else None
         for row, outcomes in zip(self._rows, saved.outcomes if saved else (), strict=False):
@@ -42,6 +46,10 @@ class TallTable:
                     self._starts[fit], self._parents[fit] = outcome.output, {}
                 fit.outcome = outcome.best_with(fit.outcome)
         self._batch: list[TallFit] = []
+
+    @property
+    def is_finished(self) -> bool:
+        return all(fit.is_finished for fit in self._parents)
 
     @property
     def idle_size(self) -> int:
@@ -66,7 +74,7 @@ class TallTable:
                 self._batch.append(fit)
                 taken += fit.size
         # Those on a sample catch up first, since a whole pass would serve them no better.
-        return [fit for fit in self._batch if fit.planner.stride > 1] or self._batch
+        return [fit for fit in self._batch if fit.is_sampling] or self._batch
 
     def state(self) -> State:
         """Return the fits as they stand."""
@@ -93,13 +101,17 @@ class TallTable:
         parents: dict[TallFit, dict[TallFit, float]] = {
             fit: {} for number in cold for fit in self._rows[number][:n_outputs]
         }
-        for above, below in zip(cold, cold[1:], strict=False):
+        for above, below in itertools.pairwise(cold):
             for number in range(above + 1, below):
                 share = (logs[above] - logs[number]) / (logs[above] - logs[below] or 1)
-                trios = zip(*(self._rows[k][:n_outputs] for k in (number, above, below)), strict=True)
+                trios = zip(
+                    *(self._rows[k][:n_outputs] for k in (number, above, below)), strict=True
+                )
                 parents |= {fit: {high: 1 - share, low: share} for fit, high, low in trios}
         for row in self._rows:
-            parents |= {fit: {row[k % n_outputs]: 1.0} for k, fit in enumerate(row) if k >= n_outputs}
+            parents |= {
+                fit: {row[k % n_outputs]: 1.0} for k, fit in enumerate(row) if k >= n_outputs
+            }
         return parents
 
     def _start(self, fit: TallFit) -> tuple[Output | None, Array]:

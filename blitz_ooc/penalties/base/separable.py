@@ -66,7 +66,7 @@ class SeparableTerms(Terms):
         return float((sizes * (self.l1[support] + self.l2[support] * sizes / 2)).sum())
 
     def change(self, old: Array, new: Array) -> float:
-        rises = self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new**2 - old**2) / 2
+        rises = self.l1 * (np.abs(new) - np.abs(old)) + self.l2 * (new - old) * (new + old) / 2
         return float(rises.sum())
 
     def nearest(self, weights: Array) -> Array:

@@ -77,7 +77,8 @@ class MatrixSource:
 
     def as_rows(self) -> Iterator[tuple[Any, ...]]:
         """Yield the rows as `convert` takes them, with column j as feature id j."""
-        matrix, vectors = self._matrix, (self._labels, self._weights)[: 1 + (self._weights is not None)]
+        matrix = self._matrix
+        vectors = [each for each in (self._labels, self._weights) if each is not None]
         if not isinstance(matrix, Frame):
             yield matrix, *vectors
             return

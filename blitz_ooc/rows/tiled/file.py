@@ -54,6 +54,10 @@ class TileFile:
         """The memory of the list of cells: about a ten-thousandth of the file."""
         return self._sizes.nbytes + sum(a.nbytes + b.nbytes for a, b in self._shelves)
 
+    def clear(self) -> None:
+        """Forget every shelf."""
+        self._shelves, self._sizes[:] = [], 0
+
     def add_shelf(self, parts: Sequence[Array]) -> None:
         """Take in what `Dealer.finish` returned."""
         cells = np.concatenate([np.empty((0, 6), np.int64), *parts])
@@ -73,11 +77,15 @@ class TileFile:
         ends, views = [0] * 4, []
         for cells, firsts in self._shelves[:n_shelves]:
             for _, offset, *sizes in cells[firsts[number] : firsts[number + 1]].tolist():
-                parts = (a[ends[k] : ends[k] + sizes[k]] for a, k in zip(arrays, _SIZES, strict=True))
+                parts = (
+                    a[ends[k] : ends[k] + sizes[k]] for a, k in zip(arrays, _SIZES, strict=True)
+                )
                 self.file.read(offset, *parts)
                 ends = [end + size for end, size in zip(ends, sizes, strict=True)]
             pieces, loose = slice(ends[_PIECES]), room.loose[: ends[_ONES]]
-            views.append(room._replace(numbers=room.numbers[pieces], spans=room.spans[pieces], loose=loose))
+            views.append(
+                room._replace(numbers=room.numbers[pieces], spans=room.spans[pieces], loose=loose)
+            )
         return views
 
 
@@ -155,8 +163,8 @@ def _deal(
     for column in range(at[0], len(numbers)):
         k, stop, centre = np.uint64(starts[column]), np.uint64(stops[column]), centres[column]
         others = 0
-        for entry in range(k, stop):
-            others += values[entry] != 1
+        for place in range(k, stop):
+            others += values[place] != 1
         has_values, number = others > 0 or centre != 0, numbers[column]
         k = max(k, np.uint64(at[1]))
         while k < stop and rows[k] < low:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -42,13 +42,14 @@ class Weighting:
     factors: tuple[Array, Array] | None = None  # The classes, and each one's.
     total: float = 0.0
     n_rows: int = 0  # Those with weight.
+    lightest: float = 0.0  # Of those.
     heaviest: float = 0.0
 
     def of(self, vectors: RowVectors) -> ResidentRows:
         """Return some rows under this weighting."""
         weights, held_out = vectors.weights, None
-        if self.fold is not None:
-            held_out = np.equal(vectors.folds, self.fold)
+        if self.fold is not None and vectors.folds is not None:
+            held_out = vectors.folds == self.fold
             weights = ~held_out * (1.0 if weights is None else weights)
         if self.factors is not None:
             factors = self.factors[1][class_places(self.factors[0], vectors.labels)]
@@ -60,7 +61,7 @@ class TiledRows:
     """Every row, with none of them in memory."""
 
     def __init__(self, tiles: TileFile, blocks: Iterable[RowVectors], team: Team) -> None:
-        self.tiles, self.team, self._places = tiles, team, dict[int, tuple[int, np.dtype]]()
+        self.tiles, self.team, self._places = tiles, team, dict[int, tuple[int, Any]]()
         start = 0
         for block in blocks:
             for field, vector in enumerate(block):
@@ -83,13 +84,19 @@ class TiledRows:
             totals = self.class_totals(weightings, classes)
             factors = [(classes, evening_factors(each)) for each in totals]
             weightings = [replace(w, factors=f) for w, f in zip(weightings, factors, strict=True)]
-        totals, counts, heaviest = np.zeros((3, len(weightings)))
+        figures = np.tile([0.0, 0.0, np.inf, 0.0], (len(weightings), 1))
         for vectors in map(self._vectors, range(self.tiles.n_tiles)):
-            for k, rows in enumerate(each.of(vectors) for each in weightings):
-                totals[k], counts[k] = totals[k] + rows.total, counts[k] + rows.weighted_rows
-                heaviest[k] = max(heaviest[k], 1 if rows.weights is None else rows.weights.max())
-        figures = zip(weightings, totals.tolist(), counts.tolist(), heaviest.tolist(), strict=True)
-        return [replace(w, total=s, n_rows=int(n), heaviest=top) for w, s, n, top in figures]
+            for own, rows in zip(figures, (each.of(vectors) for each in weightings), strict=True):
+                weights = np.ones(1) if rows.weights is None else rows.weights
+                own[:2] += rows.total, rows.weighted_rows
+                own[2:] = (
+                    weights.min(where=weights > 0, initial=own[2]),
+                    weights.max(initial=own[3]),
+                )
+        return [
+            Weighting(each.fold, each.factors, total, int(count), *extremes)
+            for each, (total, count, *extremes) in zip(weightings, figures.tolist(), strict=True)
+        ]
 
     def class_totals(self, weightings: Sequence[Weighting], classes: Array) -> Array:
         """Return each class's weight, under each weighting."""

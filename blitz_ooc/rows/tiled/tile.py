@@ -145,7 +145,10 @@ def _describe(part: _Part, of_ones: Array, first: int, sums: Array) -> None:
     (numbers, spans, rows, values, start), n_values = part, 0
     for piece in range(len(numbers)):
         number, length, at, n_values = _piece(numbers, spans, piece, n_values)
-        place, entries = np.uint64(number - first), range(np.uint64(start), np.uint64(start + length))
+        place, entries = (
+            np.uint64(number - first),
+            range(np.uint64(start), np.uint64(start + length)),
+        )
         if place < np.uint64(len(sums)) and at < 0:
             total = zero_lanes(sums, FIGURES)
             for k in entries:
@@ -155,10 +158,18 @@ def _describe(part: _Part, of_ones: Array, first: int, sums: Array) -> None:
             count = plain = squares = product = 0.0
             for k in entries:
                 row, value = rows[k], np.float64(values[k + np.uint64(at - start)])
-                count, product = count + of_ones[row, COUNT], product + value * of_ones[row, PRODUCT]
+                count, product = (
+                    count + of_ones[row, COUNT],
+                    product + value * of_ones[row, PRODUCT],
+                )
                 weighted = value * of_ones[row, SUM]
                 plain, squares = plain + weighted, squares + weighted * value
-            for figure, sum_ in ((COUNT, count), (SUM, plain), (SQUARES, squares), (PRODUCT, product)):
+            for figure, sum_ in (
+                (COUNT, count),
+                (SUM, plain),
+                (SQUARES, squares),
+                (PRODUCT, product),
+            ):
                 sums[place, figure] += sum_
         start += length
 

@@ -60,9 +60,10 @@ def open_store(store: "Location | Snapshot | Store") -> "Store":
     if isinstance(store, Snapshot):
         return store.open()
     storage = open_storage(store)
-    while True:  # Until the generation is held before any writer has retired it.
+    while True:  # Until the generation is held before any writer has retired a segment of it.
         opened = Store(storage, load_manifest(storage))
-        if storage.grace_seconds or load_manifest(storage).generation == opened.manifest.generation:
+        held = set(opened.manifest.segments)
+        if storage.grace_seconds or held <= set(load_manifest(storage).segments):
             return opened
         opened.close()
 
@@ -170,14 +171,15 @@ class Store:
         for start in range(0, n_rows, length):
             size = min(length, n_rows - start)
             labels = self.ranked(read_rows(self.segments, "labels", start, np.empty(size)))
-            weights = self.is_weighted and read_rows(self.segments, "weights", start, np.empty(size))
+            weights = self.is_weighted and read_rows(
+                self.segments, "weights", start, np.empty(size)
+            )
             yield labels, None if weights is False else weights
 
     def total_weight(self) -> float:
         """Return the sum of the rows' weights."""
-        if not self.is_weighted:
-            return float(sum(self.segment_rows))
-        return math.fsum(np.sum(weights) for _, weights in self.row_blocks(_SLICE_ROWS))
+        blocks = self.row_blocks(_SLICE_ROWS)
+        return math.fsum(len(y) if weights is None else weights.sum() for y, weights in blocks)
 
     def distinct_labels(self, most: int) -> Array:
         """Return the distinct labels of the rows with weight, without holding all rows.

@@ -21,6 +21,10 @@ class Catalogue:
 
     def __init__(self, ids: ScratchFile, figures: ScratchFile) -> None:
         self._ids, self._figures = ids, figures
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget every column."""
         self.n_columns, self.ends = 0, list[int]()  # The end of each shelf.
         self._far = np.empty(0, np.int64), np.empty(0)  # Shifted columns are full, and so few.
         self._places: dict[Weighting, tuple[int, int]] = {}  # An offset, and the columns there.

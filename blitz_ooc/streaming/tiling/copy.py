@@ -3,12 +3,13 @@
 import itertools
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnMoments
+from blitz_ooc.rows.centres import is_far
 from blitz_ooc.rows.tiled.file import Dealer, TileFile
 from blitz_ooc.runtime.memory import MB
 from blitz_ooc.runtime.threads import ordered_map
@@ -26,9 +27,6 @@ _LEAST_BINS_BYTES = 8 * MB
 # The entries of a cell. Each costs a system call in every pass, and the larger gain nothing more.
 _LEAST_CELL, _MOST_CELL = 2**13, 2**16
 _LEAST_SHARE = 2**22  # Fewer entries of a segment than this are not worth a thread of their own.
-# No value is farther from the mean than the centred norm. So beyond this many norms from 0, all
-# are within a factor of 2 of the mean, and subtracting it is exact.
-_FAR = 2.01
 
 
 def thread_bytes(store: Store) -> int:
@@ -56,6 +54,7 @@ class Copier:
     centres: bool  # Whether to move columns that are far from 0, as `rows.centres` explains.
     threads: int
     memory: int
+    known_centres: dict[int, float] = field(default_factory=dict)  # By id. They have the last word.
 
     def add_shelf(self, choose: Choice | None) -> None:
         """Copy the chosen columns, if any."""
@@ -70,14 +69,17 @@ class Copier:
 
     def _surveyor(
         self, choose: Choice
-    ) -> Callable[[Array, Array, ColumnMoments], tuple[Array, Array, Array]]:
+    ) -> Callable[[Array, Array, ColumnMoments], tuple[Array, ...]]:
         def survey(ids: Array, lengths: Array, moments: ColumnMoments) -> tuple[Array, ...]:
             chosen, n_rows = choose(ids, lengths, moments), self.tiles.n_rows
             centres = np.zeros(len(chosen))
             if self.centres and (lengths[chosen] == n_rows).any():
                 means = (moments.sums[chosen] / n_rows).astype(self.tiles.dtype)
-                is_far = np.abs(means) > _FAR * np.sqrt(moments.centred_squares[chosen])
-                centres[is_far] = means[is_far]
+                centres = np.where(
+                    is_far(means, moments.centred_squares[chosen], 1.0), means, centres
+                )
+            for feature, centre in self.known_centres.items():
+                centres[ids[chosen] == feature] = self.tiles.dtype.type(centre)
             return ids[chosen], lengths[chosen], centres
 
         return survey

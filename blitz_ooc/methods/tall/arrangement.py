@@ -1,4 +1,4 @@
-"""Fitting a working set into memory: which columns go in the head, which in the tail, which wait."""
+"""Fitting a working set into memory: which columns go in the head or the tail, or wait."""
 
 import bisect
 from dataclasses import dataclass
@@ -13,14 +13,16 @@ from blitz_ooc.solvers.condensed.solver import PRECISE_HEAD
 COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES = 150  # Its label and weight, its entry by columns, and a solve's vectors.
-_KEPT_PRICE = 0.5  # A byte of kept rows costs this share of the time that one of a Gram matrix does.
+_KEPT_PRICE = (
+    0.5  # A byte of kept rows costs this share of the time that one of a Gram matrix does.
+)
 # The kept rows may have so many times the entries that were expected, and so many more.
 _SLACK, _SPARE = 1.5, 100_000
 _CROWDED = 0.85  # A support that takes this share of the memory leaves too little for others.
 
 
 @dataclass(frozen=True)
-class Layout:
+class Arrangement:
     """The columns by slot: the head, then the tail, then those whose weights stay as they are."""
 
     columns: ColumnSet
@@ -48,14 +50,18 @@ class Room:
     stride: int = 1  # If only one tile in so many is condensed.
     crowding: float = 1.0  # The kept rows' entries, over what independent columns would give.
 
-    def arrange(self, columns: ColumnSet, is_free: Array) -> Layout:
+    def arrange(self, columns: ColumnSet, is_free: Array) -> Arrangement:
         """Lay out the columns with a weight, and the nearest others that there is room for.
 
         If those with a weight are themselves too many, the worst violators get their turn.
         """
         order = np.lexsort((-columns["count"], ~is_free))  # Free columns go in the head.
         columns, is_free = columns.take(order), is_free[order]
-        counts, distances, is_held = columns["count"], columns["distance"], columns.is_held | is_free
+        counts, distances, is_held = (
+            columns["count"],
+            columns["distance"],
+            columns.is_held | is_free,
+        )
 
         def split(is_in: Array) -> _Split:
             return self._split(counts[is_in], int(np.count_nonzero(is_in | is_held)))
@@ -69,12 +75,14 @@ class Room:
         slots = np.append(np.flatnonzero(is_in), np.flatnonzero(is_held & ~is_in))
         n_head, most_entries, size = split(is_in)
         threshold = float(distances[~is_in].min(initial=np.inf))
-        return Layout(columns.take(slots), n_head, int(is_in.sum()), most_entries, size, threshold)
+        return Arrangement(
+            columns.take(slots), n_head, int(is_in.sum()), most_entries, size, threshold
+        )
 
-    def expected_entries(self, layout: Layout) -> float:
+    def expected_entries(self, arrangement: Arrangement) -> float:
         """Return the entries that the kept rows would have if the columns were independent."""
-        counts = layout.columns["count"][: layout.n_slots]
-        return float(self._kept(counts.sum(), counts[layout.n_head :].sum())[1]) / self.stride
+        counts = arrangement.columns["count"][: arrangement.n_slots]
+        return float(self._kept(counts.sum(), counts[arrangement.n_head :].sum())[1]) / self.stride
 
     def _kept(self, entries: int, tails: Array) -> tuple[Array, Array]:
         """Return the kept rows and their entries, if so many of all `entries` are the tail's."""
@@ -84,13 +92,17 @@ class Room:
     def _split(self, counts: Array, n_columns: int) -> _Split:
         """Return the fastest head that fits or, failing that, the smallest in memory."""
         heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
-        rows, entries = self._kept(counts.sum(), counts.sum() - np.append(0, counts).cumsum()[heads])
+        rows, entries = self._kept(
+            counts.sum(), counts.sum() - np.append(0, counts).cumsum()[heads]
+        )
         share = min(_SLACK / self.stride, 1)
         rows, entries = share * rows, share * _SLACK * self.crowding * entries + _SPARE * (rows > 0)
         entries = np.minimum(entries, counts.sum())
         kept = _KEPT_ROW_BYTES * rows + self.entry_bytes * entries
         # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
-        gram = np.maximum(4 * max(self.threads, 2) * heads**2, 32 * heads.clip(0, PRECISE_HEAD) ** 2)
+        gram = np.maximum(
+            4 * max(self.threads, 2) * heads**2, 32 * heads.clip(0, PRECISE_HEAD) ** 2
+        )
         sizes = gram + kept + COLUMN_BYTES * n_columns
         costs = 8 * heads.clip(_LEAST_HEAD) ** 2 + _KEPT_PRICE * kept
         best = int(np.where(sizes <= self.size, costs, np.inf).argmin())

@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -15,8 +15,9 @@ from blitz_ooc.methods.tall.dual import DualSums
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.rows.tiled.matrix import RowMatrix, triangle_size
 from blitz_ooc.rows.tiled.rows import TiledRows, TileRows
-from blitz_ooc.rows.tiled.tile import Selection
+from blitz_ooc.rows.tiled.tile import FIGURES, Selection
 from blitz_ooc.solvers.condensed.solver import KeptRows, floored
+from blitz_ooc.streaming.tiling.catalogue import Catalogue
 
 
 class Condensing(NamedTuple):
@@ -48,7 +49,7 @@ class _Kept(NamedTuple):
     tile: int
     matrix: RowMatrix
     labels: Array
-    weights: Array | None
+    weights: Array  # Empty if there are none.
     scores: Array
 
 
@@ -64,15 +65,15 @@ class _Count:
             return self.value
 
 
-class Tally:
+class PassSums:
     """The sums that a request asks for, over some tiles."""
 
     def __init__(self, request: Request, kept_entries: _Count) -> None:
         self.request, condensing = request, request.condensing
-        self._sums = np.zeros(6)
+        self._totals = np.zeros(6)
         self.slopes, self.dual, self.is_separated = np.zeros(len(request.weights)), DualSums(), True
         width = len(request.scanned or ())
-        self.correlations = np.zeros((width, 4) if request.describes else width)
+        self._correlations = np.zeros((width, FIGURES) if request.describes else width)
         self.gram = np.zeros(triangle_size(condensing.n_head) if condensing else 0)
         self._kept: list[_Kept] | None = []  # None once there is no room for them.
         self._kept_entries = kept_entries
@@ -85,24 +86,24 @@ class Tally:
     @property
     def loss(self) -> float:
         """The loss, over its lower bound."""
-        return float(self._sums[0])
+        return float(self._totals[0])
 
     @property
     def least_loss(self) -> float:
-        return float(self._sums[1])
+        return float(self._totals[1])
 
     @property
     def dual_sum(self) -> float:
-        return float(self._sums[2])
+        return float(self._totals[2])
 
     @property
     def curvature_sum(self) -> float:
-        return float(self._sums[3])
+        return float(self._totals[3])
 
     @property
     def validation(self) -> float:
         """The score of the held-out rows."""
-        return float(self._sums[4] / (self._sums[5] or 1))
+        return float(self._totals[4] / (self._totals[5] or 1))
 
     def centred(self, correlations: Array, columns: ColumnStatistics) -> Array:
         """Return the correlations of the columns less their means, if there is an intercept."""
@@ -120,36 +121,42 @@ class Tally:
         slopes = dual if loss.rows.weights is None or request.scanned is None else dual.copy()
         point = loss.point_of(scores, *map(loss.rows.weigh, (values, dual, curvatures)))
         own = point.loss, loss.least, point.dual_sum, point.curvature_sum
-        self._sums += (*own, *losses.validate(scores))
+        self._totals += (*own, *losses.validate(scores))
         selection.correlate(point.dual, self.slopes)
         if (scanned := request.scanned) is not None:
             self.dual.add(loss, point, values, slopes)
             if request.describes:
-                entries.describe(loss.rows, point.dual, scanned.start, self.correlations)
+                entries.describe(loss.rows, point.dual, scanned.start, self._correlations)
             elif scanned:
-                entries.correlate(point.dual, scanned.start, self.correlations)
+                entries.correlate(point.dual, scanned.start, self._correlations)
         if request.condensing:
             self._condense(request.condensing, tile, losses, selection, scores, point.curvatures)
         self.is_separated &= request.separates and loss.is_separated(point)
 
     def merge(self, other: Self) -> None:
-        self._sums += other._sums
+        self._totals += other._totals
         self.slopes += other.slopes
-        self.correlations += other.correlations
+        self._correlations += other._correlations
         self.gram += other.gram
         self.dual.merge(other.dual)
         self.is_separated &= other.is_separated
         self._kept = None if self._kept is None or other._kept is None else self._kept + other._kept
+
+    def take_correlations(self, catalogue: Catalogue) -> Iterator[tuple[range, Array]]:
+        """Give up the scanned columns' sums, a slice of the catalogue at a time."""
+        scanned, sums = self.request.scanned or range(0), self._correlations
+        self._correlations = np.empty(0)
+        for numbers in catalogue.slices(scanned):
+            yield numbers, sums[numbers.start - scanned.start : numbers.stop - scanned.start]
 
     def take_kept(self) -> KeptRows | None:
         """Give up the rows that the tail touches, unless there was no room for them."""
         if self._kept is None:
             return None
         parts, self._kept = sorted(self._kept, key=lambda part: part.tile), []
-        labels, weights, scores = (
-            np.concatenate([np.empty(0), *(part[k] for part in parts if part[k] is not None)])
-            for k in (2, 3, 4)
-        )
+        labels = np.concatenate([np.empty(0), *(part.labels for part in parts)])
+        scores = np.concatenate([np.empty(0), *(part.scores for part in parts)])
+        weights = np.concatenate([np.empty(0), *(part.weights for part in parts)])
         problem = self.request.chain.of_rows(labels, weights if len(weights) else None)
         return KeptRows(problem, RowMatrix.stacked([part.matrix for part in parts]), scores)
 
@@ -166,32 +173,35 @@ class Tally:
             if self._kept_entries.add(len(kept.slots)) > how.most_entries or self._kept is None:
                 self._kept = None
             else:
-                vectors = tile.vectors.labels[rows], None if weights is None else weights[rows]
+                vectors = (
+                    tile.vectors.labels[rows],
+                    np.empty(0) if weights is None else weights[rows],
+                )
                 self._kept.append(_Kept(tile.number, kept, *vectors, scores[rows]))
         matrix.add_gram(curvatures, how.n_head, self.gram)
 
 
-class _Tallies:
+class _AllSums:
     def __init__(self, requests: Sequence[Request], counts: Sequence[_Count]) -> None:
-        self.each = list(map(Tally, requests, counts))
-        self._by_chain = sorted(self.each, key=lambda tally: id(tally.request.chain))
+        self.each = list(map(PassSums, requests, counts))
+        self._by_chain = sorted(self.each, key=lambda sums: id(sums.request.chain))
 
     def add(self, tile: TileRows) -> None:
         with np.errstate(over="ignore", invalid="ignore"):  # A wild model is simply not taken.
             wanted = (each for each in self._by_chain if tile.number % each.request.stride == 0)
-            for chain, tallies in itertools.groupby(wanted, lambda each: each.request.chain):
+            for chain, results in itertools.groupby(wanted, lambda each: each.request.chain):
                 losses = TileLosses(chain, tile.vectors)
-                for tally in tallies:
-                    tally.add(tile, losses)
+                for sums in results:
+                    sums.add(tile, losses)
 
     def merge(self, other: Self) -> None:
         for own, theirs in zip(self.each, other.each, strict=True):
             own.merge(theirs)
 
 
-def tally_all(rows: TiledRows, requests: Sequence[Request]) -> list[Tally]:
+def add_up(rows: TiledRows, requests: Sequence[Request]) -> list[PassSums]:
     """Serve the requests in one pass."""
     n_shelves = max(request.n_shelves for request in requests)
     stride = math.gcd(*(request.stride for request in requests))
     counts = [_Count() for _ in requests]
-    return rows.sum(lambda: _Tallies(requests, counts), n_shelves, stride).each
+    return rows.sum(lambda: _AllSums(requests, counts), n_shelves, stride).each
