@@ -23,6 +23,7 @@ _FAST = 0.05  # After a step that shrinks the violation so much, the Gram matrix
 _PATIENCE = 20, 0.05  # A fit has stalled unless so many passes cut the gap by so much.
 # A sample serves for at most so many steps, until one lowers its objective by less than this share.
 _SAMPLE_STEPS, _SAMPLE_FALL = 10, 0.01
+_SAMPLE_REDUCTION = 0.1  # Of the worst violation, by each of its solves.
 _SAMPLE_ENTRIES = 25  # A sample says too little of a column that has fewer in it.
 _ROUNDING = 1e-10  # A gap that stalls below this has met the rounding of sums over many rows.
 _NOTHING = np.empty(0, np.uint64)
@@ -174,7 +175,8 @@ class TallFit:
 
     def _step(self, sums: PassSums, scan: ColumnScan, gap: float, taken: int) -> None:
         descent, nearest = self._descent, scan.nearest()
-        enough = _ENOUGH * self._tol / gap * descent.violation if gap < 0.5 else 0.0
+        share = _SAMPLE_REDUCTION if self.is_sampling else (gap < 0.5) * _ENOUGH * self._tol / gap
+        enough = share * descent.violation
         is_solved = descent.step(sums, enough, self._passes.work / self._stride)
         self.planner.learn(descent.arrangement, sums)
         is_last = sums.request.condensing and gap * descent.contraction**2 <= self._tol
