@@ -23,7 +23,9 @@ _CONVERTING_BYTES = 150 * MB  # A matrix becomes a store first.
 _COPY_BYTES = 10  # For each non-zero, the most that the copy takes on the disk, or about.
 
 
-class Plan(Enum):
+class FitPlan(Enum):
+    """The plan that a fit starts on."""
+
     WIDE = auto()
     TALL = auto()
     TALL_FIRST = auto()  # The wide plan fits too, and takes over if this one stalls.
@@ -31,19 +33,19 @@ class Plan(Enum):
 
 def choose_plan(
     source: ColumnSource, options: FitOptions, client: Any, n_weightings: int, scratch: Path
-) -> Plan:
+) -> FitPlan:
     """Return the plan that was asked for, or choose one and log why."""
     if options.plan != "auto":
-        return Plan[options.plan.upper()]
+        return FitPlan[options.plan.upper()]
     plan, reason = _suited(source, options, n_weightings, scratch)
-    if plan is Plan.WIDE:
+    if plan is FitPlan.WIDE:
         log.log(
             logging.INFO if source.shape.n_rows >= _SOME_ROWS else logging.DEBUG,
             "plan: wide, because %s",
             reason,
         )
     elif not may_be_tall(options, client):
-        return Plan.WIDE
+        return FitPlan.WIDE
     else:
         log.info("plan: tall, with a working copy in %s, because %s", scratch.absolute(), reason)
     return plan
@@ -51,23 +53,23 @@ def choose_plan(
 
 def _suited(
     source: ColumnSource, options: FitOptions, n_weightings: int, scratch: Path
-) -> tuple[Plan, str]:
+) -> tuple[FitPlan, str]:
     shape, free = source.shape, Budget(options.mem).free
     if (wide := plain_fit_bytes(source, n_weightings)) > free:
         if _tall_bytes(source, n_weightings) >= wide:
-            return Plan.WIDE, "the tall plan would take no less memory"
-        return Plan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
+            return FitPlan.WIDE, "the tall plan would take no less memory"
+        return FitPlan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
     if shape.nnz > _SHORT_ROW * shape.n_rows:
-        return Plan.WIDE, "the rows are long"
+        return FitPlan.WIDE, "the rows are long"
     if shape.n_rows < (_SOME_ROWS if wide > free / 2 else _MANY_ROWS):
-        return Plan.WIDE, "vectors over the rows fit easily"
+        return FitPlan.WIDE, "vectors over the rows fit easily"
     if not isinstance(source, Store):
-        return Plan.WIDE, "the matrix is in memory already"
+        return FitPlan.WIDE, "the matrix is in memory already"
     if options.l1_ratio == 0:
-        return Plan.WIDE, "every feature will have a weight"
+        return FitPlan.WIDE, "every feature will have a weight"
     if 2 * _tall_bytes(source, n_weightings) > free or not _has_room(scratch, shape):
-        return Plan.WIDE, f"--mem or {scratch.absolute()} has too little room for the tall plan"
-    return Plan.TALL_FIRST, f"{shape.n_rows:,} short rows are faster a tile at a time"
+        return FitPlan.WIDE, f"--mem or {scratch.absolute()} has too little room for the tall plan"
+    return FitPlan.TALL_FIRST, f"{shape.n_rows:,} short rows are faster a tile at a time"
 
 
 def least_memory(store: Store) -> int:

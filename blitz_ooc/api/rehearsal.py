@@ -57,6 +57,7 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
     """Yield the jobs, to be run in order. They write only in `folder`."""
     for dtype in _VALUE_TYPES:
         yield partial(_read_each_format, folder, dtype)
+        yield partial(_fit_tall, folder, dtype)
     yield partial(_encode_a_table, folder)
     for n_rows, dtype in itertools.product(_ROW_COUNTS, _VALUE_TYPES):
         store = folder / f"{n_rows}-{dtype.__name__}.zarr"
@@ -64,7 +65,6 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
         yield partial(_write, store, n_rows, dtype)
         yield from (partial(fit, store, **_BRIEFLY | options) for options in _FITS)
         yield partial(_fit_groups, store)
-        yield partial(_fit_tall, n_rows, dtype, folder)
         yield partial(_fit_streaming, store, n_rows)
         yield partial(_fit_nearly_dependent, n_rows, dtype)
         yield partial(_validate, store)
@@ -175,12 +175,13 @@ def _fit_streaming(store: Path, n_rows: int) -> None:
     fit_capped(store, cap, loss="hinge", scratch=store.parent, **_RIDGE, **_BRIEFLY)
 
 
-def _fit_tall(n_rows: int, dtype: type, folder: Path) -> None:
-    """Columns of middling length make a head in single precision, and the shortest a tail."""
-    X, y = _rows(n_rows, dtype, n_columns=2500, n_entries=n_rows * 12)
-    for lambda_, n_columns in ((1, 2500), (50, 500)):
-        options: dict[str, Any] = _BRIEFLY | _RIDGE | {"lambda_": lambda_, "max_passes": 5}
-        fit((X[:, :n_columns], y), plan="tall", scratch=folder, **options)
+def _fit_tall(folder: Path, dtype: type) -> None:
+    """Few rows make a tail, and many a head in single precision."""
+    options: dict[str, Any] = _BRIEFLY | {"plan": "tall", "scratch": folder, "max_passes": 5}
+    fit(_rows(1000, dtype, n_columns=1000), lambda_ratio=0.01, **options)
+    fit(
+        _rows(300_000, dtype, n_columns=1100, n_entries=600_000), **options | _RIDGE | {"tol": 1e-9}
+    )
 
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:

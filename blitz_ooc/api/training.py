@@ -13,7 +13,7 @@ from typing import Any
 
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
-from blitz_ooc.api.plan import Plan, choose_plan
+from blitz_ooc.api.plan import FitPlan, choose_plan
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
@@ -200,7 +200,7 @@ def training(
         n_weightings = 1 + min(n_folds, n_rows)
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
         plan, tiled = choose_plan(source, options, client, n_weightings, scratch), None
-        if plan is not Plan.WIDE:
+        if plan is not FitPlan.WIDE:
             tiled = stack.enter_context(_as_store(source, options, n_folds > 0))
         stands_in = is_spread or tiled is not None
         has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
@@ -209,7 +209,7 @@ def training(
         listener = stack.enter_context(tracing(options.trace, progress))
         run = Training(
             source, objective, method, grid, listener, scratch, stop, start, tiled,
-            may_widen=plan is Plan.TALL_FIRST,
+            may_widen=plan is FitPlan.TALL_FIRST,
         )  # fmt: skip
         yield run if has_room or stands_in else run.with_rows(n_weightings)
 

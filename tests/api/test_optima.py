@@ -5,9 +5,12 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import blitz_ooc
+from blitz_ooc.methods.tall import allocation, passes
+from blitz_ooc.methods.tall.sums import add_up
 from tests.reference import in_blocks
 from tests.shared_data import SHARED, cases, load, needs_shared, text_path
 from tests.small import resident_cap, tiny_sizes
@@ -44,6 +47,25 @@ def test_a_store_that_fits_is_read_once(case, store_of):
     report = blitz_ooc.fit(store_of(case["data"]), **case["keywords"]).report
     check(report, case)
     assert report.passes == 1
+
+
+@pytest.mark.parametrize("case", ALL + cases("papers", lambda case: "d-hinge" in case["flags"]))
+def test_the_tall_plan_reaches_the_optimum(case, store_of, tmp_path):
+    options = case["keywords"] | {"plan": "tall", "scratch": tmp_path}
+    check(blitz_ooc.fit(store_of(case["data"]), **options).report, case)
+
+
+@pytest.mark.parametrize("case", cases("core", lambda case: case["data"] in ("a9a", "cpusmall")))
+def test_the_tall_plan_samples_rows_that_are_sorted_by_label(case, tmp_path, monkeypatch):
+    (X, y), strides = load(case["data"]), []
+    monkeypatch.setattr(passes, "_SAMPLE_ROWS", 1)
+    monkeypatch.setattr(allocation, "MOST_ROWS", 128)
+    monkeypatch.setattr(
+        passes, "add_up", lambda rows, each: strides.append(each[0].stride) or add_up(rows, each)
+    )
+    options = case["keywords"] | {"plan": "tall", "scratch": tmp_path}
+    check(blitz_ooc.fit((X[y.argsort()], np.sort(y)), **options).report, case)
+    assert max(strides) >= 8
 
 
 @pytest.mark.parametrize("case", ALL)

@@ -28,9 +28,27 @@ def tall(tmp_path_factory):
     return write(tmp_path_factory.mktemp("tall") / "store", 12_000_000, 20, 1)
 
 
-@pytest.mark.parametrize("command", ["fit", "cv", "fit --loss hinge --l1-ratio 0 --lambda 1"])
-def test_too_many_rows_are_refused_before_they_are_read(tall, command, tmp_path):
+@pytest.mark.parametrize(
+    "command", ["fit --plan wide", "cv --plan wide", "fit --loss hinge --l1-ratio 0 --lambda 1"]
+)
+def test_too_many_rows_to_hold_are_refused_before_they_are_read(tall, command, tmp_path):
     assert within(300, *command.split(), tall, "-o", tmp_path / "model.json") > 2000
+
+
+@pytest.mark.parametrize("command", ["fit", "cv --folds 2 --n-lambdas 2"])
+def test_twelve_million_rows_are_fitted_in_the_least_budget_that_is_named(tall, command, tmp_path):
+    arguments = *command.split(), tall, "-o", tmp_path / "model.json"
+    least = within(280, *arguments)
+    assert least < 400
+    assert command != "fit" or blitz_ooc.info(tall).least_mem == f"{least}MB"
+    within(least, *arguments)
+    assert blitz_ooc.load_model(tmp_path / "model.json").report.converged
+
+
+def test_an_estimator_fits_a_store_whose_labels_do_not_fit(tall, monkeypatch, tmp_path):
+    monkeypatch.delattr(Store, "labels")
+    monkeypatch.chdir(tmp_path)
+    assert LogisticRegression(mem="250MB", C=1e-4).fit(tall).model_.report.converged
 
 
 def test_a_fit_of_more_than_its_budget_stays_within_the_least_that_it_names(tmp_path):

@@ -6,7 +6,8 @@ import pytest
 import blitz_ooc
 from blitz_ooc import DataError
 from blitz_ooc.fitting import allocation
-from blitz_ooc.fitting.folds import ValidationCurve, assign_folds
+from blitz_ooc.fitting import folds as dealing
+from blitz_ooc.fitting.folds import Folds, ValidationCurve
 from tests.reference import Objective, generate, in_blocks, losses
 from tests.small import resident_cap
 
@@ -80,12 +81,28 @@ def test_fits_take_turns_when_their_row_vectors_do_not_fit_together(monkeypatch,
     assert in_turn.fold_scores == pytest.approx(together.fold_scores, rel=1e-4)
 
 
-def test_folds_are_seeded_and_stratified():
-    labels = np.repeat([0, 1, 2], [50, 10, 7])
-    folds = assign_folds(labels, 5, seed=1)
-    assert (folds == assign_folds(labels, 5, seed=1)).all()
-    assert (folds != assign_folds(labels, 5, seed=2)).any()
+def dealt(labels, seed):
+    def rows(length):
+        return ((labels[start : start + length], None) for start in range(0, len(labels), length))
+
+    folds = Folds(rows, np.unique(labels), None, (5, seed))
+    return np.concatenate([block.folds for block in folds.blocks()])
+
+
+@pytest.mark.parametrize("block_rows", [3, 16, 100])
+def test_folds_are_seeded_and_stratified(block_rows, monkeypatch):
+    monkeypatch.setattr(dealing, "BLOCK_ROWS", block_rows)
+    labels = np.random.default_rng(0).permutation(np.repeat([0, 1, 2], [50, 10, 7]))
+    folds = dealt(labels, seed=1)
+    assert (folds == dealt(labels, seed=1)).all()
+    assert (folds != dealt(labels, seed=2)).any()
     assert all(np.ptp(np.bincount(folds[labels == label])) <= 1 for label in range(3))
+
+
+def test_the_folds_of_one_block_are_those_of_a_stable_sort_of_a_shuffle():
+    labels = np.random.default_rng(0).integers(3, size=99)
+    order = sorted(np.random.default_rng(4).permutation(99), key=labels.__getitem__)
+    assert (dealt(labels, seed=4)[order] == np.arange(99) % 5).all()
 
 
 def test_the_one_standard_error_rule_takes_the_greatest_lambda_that_is_as_good():

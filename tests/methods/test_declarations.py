@@ -8,6 +8,7 @@ from blitz_ooc.fitting.method import Need
 from blitz_ooc.methods.blitz.groups import GroupBlitz
 from blitz_ooc.methods.blitz.loop import Blitz
 from blitz_ooc.methods.svm.loop import Svm
+from blitz_ooc.methods.tall.loop import TallBlitz
 from blitz_ooc.options import BASELINES
 from tests.reference import generate
 
@@ -15,6 +16,7 @@ DATA = generate(0, n_columns=8)
 RIDGE = {"l1_ratio": 0, "lambda_": 30}
 METHODS = {
     "--solver blitz": (Blitz, {}),
+    "--plan tall": (TallBlitz, {"plan": "tall"}),
     "--groups": (GroupBlitz, {"groups": "groups.txt"}),
     "--loss hinge": (Svm, {"loss": "hinge", **RIDGE}),
     **{f"--solver {name}": (kind, {"solver": name}) for name, kind in BASELINES.items()},

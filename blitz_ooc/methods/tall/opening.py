@@ -94,9 +94,8 @@ def _entering(
         bounds = np.zeros(len(ids))
         for chain in chains:
             weights = chain.weighting.total, chain.weighting.heaviest
-            np.maximum(
-                bounds, problem.penalty.entry_bounds(outline, *weights) / chain.share, bounds
-            )
+            own = problem.penalty.entry_bounds(outline, *weights) / chain.share
+            bounds = np.maximum(bounds, own)
         bounds *= _SAFETY * problem.loss().steepest
         is_wanted &= (low < bounds) & (bounds <= high)
     return np.flatnonzero(is_wanted)

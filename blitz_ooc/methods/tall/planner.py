@@ -19,6 +19,7 @@ _GROWTH, _LEAST_MARGIN, _MOST_MARGIN = 5, 0.05, 0.5
 _LEAST_ENTRANTS, _LEAST_OTHERS = 2000, 30
 # Past this share of the support's entries, the others must be short.
 _MARGIN_ENTRIES, _LEAST_MARGIN_ENTRIES = 0.1, 10**6
+_FIRST_CROWDING = 2.0  # As `Room` has it, until it has been measured. Text has 1 to 2.
 _CANDIDATE_BYTES = 250  # A scan's record of a column, as it is sorted and cut.
 _CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.8  # Of the memory.
 
@@ -28,7 +29,7 @@ class TallPlanner:
 
     def __init__(self, passes: TallPasses, chain: Chain, scan_bytes: int) -> None:
         self._passes, self._chain, self._scan_bytes = passes, chain, scan_bytes
-        self._crowding = 2.0  # As `Room` has it.
+        self._crowding = _FIRST_CROWDING
         self.stride = 1  # While the fit is on a sample, in how many tiles that takes one.
         self.threshold: float | None = None
 

@@ -1,0 +1,288 @@
+"""The tall plan, against brute force and against the wide plan."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import blitz_ooc
+from blitz_ooc import BudgetError, OptionError
+from blitz_ooc.api import plan
+from blitz_ooc.methods.tall import arrangement, planner
+from blitz_ooc.streaming.tiling.catalogue import Catalogue
+from tests import guide
+from tests.hard_data import exact_lasso, hard_table
+from tests.reference import Objective, generate
+from tests.small import tiny_tiles
+
+TALL = {"plan": "tall", "tol": 1e-8}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def clicks(n_rows=4000, n_levels=1500, n_classes=2):
+    """Return rows of four categories whose levels follow Zipf's law, and their classes."""
+    random = np.random.default_rng(0)
+    levels = (n_levels ** random.random((n_rows, 4))).astype(int) + n_levels * np.arange(4)
+    X = sparse.csr_array((np.ones(levels.size), levels.ravel(), np.arange(0, levels.size + 1, 4)))
+    scores = X @ random.normal(size=(X.shape[1], n_classes))
+    return X, (scores + random.gumbel(size=scores.shape)).argmax(axis=1)
+
+
+def assert_same(tall, wide):
+    assert tall.converged and wide.converged
+    assert tall.objective == pytest.approx(wide.objective, rel=2e-8)
+    assert tall.lambda_max == pytest.approx(wide.lambda_max, rel=1e-8)
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10**6),
+    loss=st.sampled_from(["logistic", "squared", "huber", "squared-hinge"]),
+    shape=st.fixed_dictionaries(
+        {"l1_ratio": st.sampled_from([1.0, 0.5])}
+        | {name: st.booleans() for name in ("standardize", "positive", "intercept")}
+    ),
+    is_weighted=st.booleans(),
+    has_factors=st.booleans(),
+    density=st.sampled_from([0.4, 0.06]),
+    ratio=st.sampled_from([0.7, 0.1, 0.02]),
+)
+def test_no_pass_has_a_gap_below_the_true_suboptimality(
+    tmp_path_factory, seed, loss, shape, is_weighted, has_factors, density, ratio
+):
+    (X, y), random = generate(seed, loss, density=density), np.random.default_rng(seed)
+    weights = random.choice([0, 0.5, 1, 3], len(y)) if is_weighted else np.ones(len(y))
+    X[:, 0], factors, options, events = random.normal(size=len(y)), 1.0, {}, []
+    if has_factors:
+        factors = np.r_[0, random.permutation(np.geomspace(0.3, 2, 24))]
+        options["penalty_factors"] = path = tmp_path_factory.mktemp("f") / "factors"
+        path.write_text("".join(f"{j} {factor}\n" for j, factor in enumerate(factors)))
+    with tiny_tiles():
+        result = blitz_ooc.fit(
+            (X, y, weights), loss=loss, lambda_ratio=ratio, progress=events.append, plan="tall",
+            tol=1e-6, **shape, **options,
+        )  # fmt: skip
+    report = result.report
+    truth = Objective(X, y, loss, report.lambda_, weights=weights, factors=factors, **shape)
+    assert report.converged
+    assert report.objective == pytest.approx(truth.of(result.model), rel=1e-10)
+    bounds = [each.objective * (1 - each.relative_gap) for each in events]
+    assert max(bounds) <= truth.minimum() * (1 + 1e-10)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"standardize": False, "lambda_ratio": 0.03},
+        {"class_weight": "balanced", "l1_ratio": 0.8},
+        {"loss": "huber", "huber_delta": 0.2},
+        {"lambda_ratio": 3},
+    ],
+    ids=str,
+)
+def test_columns_that_cannot_enter_are_not_copied(options, monkeypatch):
+    (X, y), copied, extend = clicks(), [], Catalogue.extend
+    monkeypatch.setattr(Catalogue, "extend", lambda c, i, s: copied.extend(i) or extend(c, i, s))
+    options = {"lambda_ratio": 0.3, "tol": 1e-8} | options
+    assert_same(
+        blitz_ooc.fit((X, y), plan="tall", **options).report,
+        blitz_ooc.fit((X, y), **options).report,
+    )
+    assert 0 < len(copied) < 0.7 * len(np.unique(X.indices))
+
+
+def test_a_support_that_is_mostly_tail_reaches_the_optimum():
+    with tiny_tiles(512):
+        tall = blitz_ooc.fit(clicks(), lambda_ratio=0.03, **TALL).report
+    assert_same(tall, blitz_ooc.fit(clicks(), lambda_ratio=0.03, tol=1e-8).report)
+    assert tall.n_nonzero > 1000
+
+
+def test_a_support_that_cannot_be_solved_at_once_takes_turns(monkeypatch):
+    X, y = generate(0, n_rows=2000, n_columns=120)
+    waiting, arrange = [], arrangement.Room.arrange
+
+    def noting(*arguments):
+        result = arrange(*arguments)
+        waiting.append(len(result.columns) - result.n_slots)
+        return result
+
+    monkeypatch.setattr(arrangement.Room, "arrange", noting)
+    with tiny_tiles(1024, fits_bytes=200_000):
+        tall = blitz_ooc.fit((X, y), lambda_ratio=0.003, **TALL).report
+    assert_same(tall, blitz_ooc.fit((X, y), lambda_ratio=0.003, tol=1e-8).report)
+    assert max(waiting) > 20
+
+
+def test_correlations_that_do_not_fit_take_further_passes():
+    options = {"loss": "squared", "lambda_ratio": 0.4, **TALL}
+    roomy = blitz_ooc.fit(clicks(), threads=1, **options).report
+    with tiny_tiles(4096, fits_bytes=40_000):
+        scarce = blitz_ooc.fit(clicks(), threads=1, **options).report
+    assert_same(scarce, roomy)
+    assert scarce.passes >= 2 * roomy.passes
+
+
+def test_kept_rows_that_overflow_are_gathered_again(monkeypatch):
+    monkeypatch.setattr(planner, "_FIRST_CROWDING", 0.01)
+    with tiny_tiles(512):
+        tall = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).report
+    assert_same(tall, blitz_ooc.fit(clicks(), lambda_ratio=0.1, tol=1e-8).report)
+
+
+def test_more_weights_than_memory_are_refused_with_a_larger_budget():
+    with tiny_tiles(4096, fits_bytes=200_000), pytest.raises(BudgetError, match="a model of"):
+        blitz_ooc.fit(clicks(), lambda_ratio=0.01, **TALL)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"class_weight": "balanced"}, {"loss": "squared", "min_count": 5}, {"n_classes": 3}],
+    ids=str,
+)
+def test_cross_validation_is_that_of_the_wide_plan(options):
+    options = {"loss": "logistic", "n_lambdas": 6, "min_ratio": 0.2, "tol": 1e-9} | options
+    data = *clicks(1500, 40, options.pop("n_classes", 2)), np.arange(1500) % 3
+    with tiny_tiles(512):
+        tall = blitz_ooc.cross_validate(data, folds=3, plan="tall", **options)
+    wide = blitz_ooc.cross_validate(data, folds=3, **options)
+    for reports in zip(tall.path.reports, wide.path.reports, strict=True):
+        assert_same(*reports)
+    np.testing.assert_allclose(tall.fold_scores, wide.fold_scores, rtol=1e-4)
+
+
+def test_values_of_lambda_and_folds_share_their_passes():
+    data, options = generate(0, n_rows=500), {"plan": "tall", "tol": 1e-6}
+    alone = blitz_ooc.fit(data, **options).report.passes
+    assert blitz_ooc.fit_path(data, **options).passes <= 2 * alone
+    assert blitz_ooc.cross_validate(data, **options).passes <= 3 * alone
+
+
+def test_a_warm_start_at_the_optimum_is_certified_by_the_first_pass_that_sees_it():
+    first = blitz_ooc.fit(clicks(), lambda_ratio=0.2, **TALL)
+    again = blitz_ooc.fit(clicks(), lambda_ratio=0.2, warm_start=first.model, max_passes=1, **TALL)
+    assert again.report.converged and again.report.passes == 3
+
+
+def test_a_wild_start_is_dropped():
+    (X, y), options = generate(0), {"lambda_ratio": 0.1, **TALL}
+    cold = blitz_ooc.fit((X, y), **options)
+    wild = blitz_ooc.fit((X * 1e-100, -y), **options).model
+    warm = blitz_ooc.fit((X, y), warm_start=wild, **options).report
+    assert_same(warm, cold.report)
+    assert warm.passes == cold.report.passes + 1
+
+
+@pytest.mark.parametrize("function", [blitz_ooc.fit_path, blitz_ooc.cross_validate])
+def test_a_checkpoint_carries_a_job_through_short_runs(function):
+    data, options = generate(0, n_rows=300), {"n_lambdas": 4, "min_ratio": 0.05, **TALL}
+
+    def reports(**more):
+        return getattr(result := function(data, **options, **more), "path", result).reports
+
+    runs = [reports(checkpoint="saved", max_passes=7) for _ in range(10)]
+    assert not runs[0][-1].converged
+    for pair in zip(runs[-1], reports(), strict=True):
+        assert_same(*pair)
+
+
+def test_a_run_repeats_exactly():
+    with tiny_tiles(256):
+        first, second = (blitz_ooc.fit(clicks(), lambda_ratio=0.1, threads=2, **TALL) for _ in "ab")
+    assert (first.model.outputs[0].weights == second.model.outputs[0].weights).all()
+
+
+@pytest.mark.parametrize("kind", ["dates", "nanoseconds", "nanoseconds, with gaps", "powers"])
+def test_badly_scaled_columns_are_exact(kind):
+    X, y = hard_table(kind)
+    report = blitz_ooc.fit((X, y), standardize=False, lambda_=1, plan="tall", tol=1e-6).report
+    assert report.converged and report.objective == pytest.approx(exact_lasso(X, y, 1), rel=1e-6)
+
+
+def test_a_column_that_is_far_from_0_only_in_the_rows_with_weight_is_centred():
+    (X, y), weights = hard_table("dates"), np.arange(300) % 3
+    X[weights == 0, 0] = 0
+    report = blitz_ooc.fit((X, y, weights), **TALL).report
+    least = Objective(X - X[1], y, "squared", report.lambda_, weights=weights).minimum()
+    assert report.converged and report.objective == pytest.approx(least, rel=1e-8)
+
+
+def test_a_new_loss_and_a_new_penalty_need_nothing_more():
+    X, y = generate(0, "squared")
+    with guide.added(), tiny_tiles():
+        report = blitz_ooc.fit((X, y), loss="pseudo-huber", penalty="capped", **TALL).report
+    least = Objective(X, y, "pseudo-huber", report.lambda_, cap=0.5).minimum()
+    assert report.converged and report.objective == pytest.approx(least, rel=1e-7)
+
+
+def test_a_free_column_that_separates_the_classes_is_named(tmp_path, caplog):
+    X, y = generate(0)
+    X[:, 7] = y > 0
+    (factors := tmp_path / "factors.txt").write_text("7 0\n")
+    assert blitz_ooc.fit((X, y), penalty_factors=factors, **TALL).report.status == "stalled"
+    assert "an unpenalised column separates the classes (7)" in caplog.text
+
+
+def test_a_frame_keeps_its_names_and_nothing_is_left_on_the_disk(tmp_path):
+    X, y = generate(0, n_columns=4)
+    frame = pd.DataFrame(np.c_[X, 0 * y], columns=list("abcde"))
+    tall, wide = (blitz_ooc.fit((frame, y), plan=name, tol=1e-9).model for name in ("tall", "wide"))
+    assert tall.outputs[0].names == wide.outputs[0].names == list("abcd")
+    np.testing.assert_allclose(tall.decision_function(frame), wide.decision_function(frame), 1e-3)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"solver": "cd"}, "--solver cd"),
+        ({"loss": "hinge", "l1_ratio": 0, "lambda_": 1}, "--loss hinge"),
+        ({"groups": "groups.txt"}, "--groups"),
+        ({"workers": 2}, "--workers"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name(options, named):
+    with pytest.raises(OptionError, match=f"--plan tall does not support {named}"):
+        blitz_ooc.fit(generate(0), **TALL, **options)
+
+
+@pytest.fixture
+def few_rows_are_many(monkeypatch, caplog):
+    monkeypatch.setattr(plan, "_MANY_ROWS", 100)
+    monkeypatch.setattr(plan, "_SOME_ROWS", 100)
+    caplog.set_level(logging.INFO, "blitz_ooc")
+
+
+@pytest.mark.usefixtures("few_rows_are_many")
+@pytest.mark.parametrize(
+    ("n_columns", "options", "said"),
+    [
+        (25, {}, "plan: tall, with a working copy in"),
+        (400, {}, "plan: wide, because the rows are long"),
+        (25, {"l1_ratio": 0, "lambda_": 1}, "plan: wide, because every feature will have a weight"),
+        (25, {"subsolver": "cd"}, None),
+    ],
+)
+def test_the_plan_follows_from_the_shape_and_is_logged(n_columns, options, said, caplog):
+    with blitz_ooc.convert(generate(0, n_rows=200, n_columns=n_columns), "store") as store:
+        report = blitz_ooc.fit(store, mem="1GB", **options).report
+    assert said in caplog.text if said else "plan:" not in caplog.text
+    assert report.converged and (report.passes > 1) == ("tall" in (said or ""))
+
+
+@pytest.mark.usefixtures("few_rows_are_many")
+def test_the_wide_plan_takes_over_from_a_stall_if_it_fits(caplog):
+    X, y = hard_table("near twins")
+    with blitz_ooc.convert((X, y), "store") as store:
+        report = blitz_ooc.fit(store, standardize=False, lambda_=1e-6, tol=1e-6, mem="1GB").report
+    assert "plan: tall" in caplog.text and "plan: wide, which also fits" in caplog.text
+    assert report.converged and report.objective == pytest.approx(exact_lasso(X, y, 1e-6), 1e-6)
