@@ -61,6 +61,8 @@ def compare(
     options = FitOptions.from_keywords(**keywords)
     if options.solver != FitOptions.solver or options.checkpoint is not None:
         raise OptionError("compare takes --solvers in place of --solver, and no --checkpoint")
+    if options.plan == "tall":
+        raise OptionError("compare does not support --plan tall, as the baselines do not")
     is_spread = on_cluster(options, client)
     names = solvers or (_ON_A_CLUSTER if is_spread else _ON_ONE_MACHINE)
     common = keywords | {"client": client, "beside": beside, "trace": None}

@@ -19,6 +19,7 @@ from blitz_ooc.store import Store
 _SHORT_ROW = 100
 # Vectors over so many rows are far larger than a cache. Fewer may still crowd out the pool.
 _MANY_ROWS, _SOME_ROWS = 2**20, 2**18
+_DENSE = 0.5  # Such columns are read in the order of their rows, so no cache is needed.
 _CONVERTING_BYTES = 150 * MB  # A matrix becomes a store first.
 _COPY_BYTES = 10  # For each non-zero, the most that the copy takes on the disk, or about.
 
@@ -63,6 +64,9 @@ def _suited(
         return FitPlan.WIDE, "the rows are long"
     if shape.n_rows < (_SOME_ROWS if wide > free / 2 else _MANY_ROWS):
         return FitPlan.WIDE, "vectors over the rows fit easily"
+    is_dense = shape.nnz >= _DENSE * shape.n_rows * shape.n_columns
+    if is_dense and wide + 2 * shape.nnz * shape.entry_bytes <= free:
+        return FitPlan.WIDE, "the columns are dense, and all fit"
     if not isinstance(source, Store):
         return FitPlan.WIDE, "the matrix is in memory already"
     if options.l1_ratio == 0:

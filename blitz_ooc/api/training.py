@@ -201,7 +201,9 @@ def training(
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
         plan, tiled = choose_plan(source, options, client, n_weightings, scratch), None
         if plan is not FitPlan.WIDE:
-            tiled = stack.enter_context(_as_store(source, options, n_folds > 0))
+            tiled = stack.enter_context(
+                _as_store(source, replace(options, scratch=scratch), n_folds > 0)
+            )
         stands_in = is_spread or tiled is not None
         has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
         objective = Objective.of(source, options, has_rows=has_room and not stands_in)

@@ -107,6 +107,13 @@ def test_a_support_that_is_mostly_tail_reaches_the_optimum():
     assert tall.n_nonzero > 1000
 
 
+def test_whole_categories_that_span_head_and_tail_take_few_passes():
+    """The levels of each add up to the intercept, so head and tail can make up for each other."""
+    with tiny_tiles(4096):
+        report = blitz_ooc.fit(clicks(20_000, 100), lambda_ratio=0.002, **TALL).report
+    assert report.converged and report.passes <= 14
+
+
 def test_a_support_that_cannot_be_solved_at_once_takes_turns(monkeypatch):
     X, y = generate(0, n_rows=2000, n_columns=120)
     waiting, arrange = [], arrangement.Room.arrange
@@ -267,20 +274,23 @@ def few_rows_are_many(monkeypatch, caplog):
     ("n_columns", "options", "said"),
     [
         (25, {}, "plan: tall, with a working copy in"),
+        (5, {}, "plan: wide, because the columns are dense, and all fit"),
         (400, {}, "plan: wide, because the rows are long"),
         (25, {"l1_ratio": 0, "lambda_": 1}, "plan: wide, because every feature will have a weight"),
         (25, {"subsolver": "cd"}, None),
     ],
 )
 def test_the_plan_follows_from_the_shape_and_is_logged(n_columns, options, said, caplog):
-    with blitz_ooc.convert(generate(0, n_rows=200, n_columns=n_columns), "store") as store:
+    data = generate(0, n_rows=200, n_columns=n_columns, density=1 if n_columns < 10 else 0.4)
+    with blitz_ooc.convert(data, "store") as store:
         report = blitz_ooc.fit(store, mem="1GB", **options).report
     assert said in caplog.text if said else "plan:" not in caplog.text
     assert report.converged and (report.passes > 1) == ("tall" in (said or ""))
 
 
 @pytest.mark.usefixtures("few_rows_are_many")
-def test_the_wide_plan_takes_over_from_a_stall_if_it_fits(caplog):
+def test_the_wide_plan_takes_over_from_a_stall_if_it_fits(caplog, monkeypatch):
+    monkeypatch.setattr(plan, "_DENSE", 2)
     X, y = hard_table("near twins")
     with blitz_ooc.convert((X, y), "store") as store:
         report = blitz_ooc.fit(store, standardize=False, lambda_=1e-6, tol=1e-6, mem="1GB").report

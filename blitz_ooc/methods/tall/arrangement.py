@@ -18,6 +18,7 @@ _KEPT_PRICE = (
 )
 # The kept rows may have so many times the entries that were expected, and so many more.
 _SLACK, _SPARE = 1.5, 100_000
+_ALWAYS_IN = 0.3  # Of the memory, for the longest columns of a support that does not fit.
 _CROWDED = 0.85  # A support that takes this share of the memory leaves too little for others.
 
 
@@ -53,7 +54,8 @@ class Room:
     def arrange(self, columns: ColumnSet, is_free: Array) -> Arrangement:
         """Lay out the columns with a weight, and the nearest others that there is room for.
 
-        If those with a weight are themselves too many, the worst violators get their turn.
+        If those with a weight are themselves too many, the longest stay, since all others depend
+        on them. The worst violators of the rest get their turn.
         """
         order = np.lexsort((-columns["count"], ~is_free))  # Free columns go in the head.
         columns, is_free = columns.take(order), is_free[order]
@@ -68,7 +70,16 @@ class Room:
 
         is_in = np.ones(len(columns), bool)
         if split(is_in).size > self.size:
-            is_first = is_held if split(is_held).size <= _CROWDED * self.size else is_free
+            is_first = is_held
+            if split(is_held).size > _CROWDED * self.size:
+                counted = is_held.cumsum()
+                lengths = range(int(counted[-1]))
+                longest = bisect.bisect(
+                    lengths,
+                    _ALWAYS_IN * self.size,
+                    key=lambda k: self._split(counts[is_held][:k], k).size,
+                )
+                is_first = is_free | (is_held & (counted < longest))
             ranks = np.lexsort((distances, ~is_first)).argsort()
             numbers = range(2, len(ranks))
             is_in = ranks <= bisect.bisect(numbers, self.size, key=lambda k: split(ranks < k).size)

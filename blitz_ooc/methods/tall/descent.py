@@ -16,9 +16,9 @@ _FIRST_DAMPING = 1e-3  # Of the loss's greatest curvature. Each good step divide
 _REACHES = 2.0  # How many times the loss's `reach` a weight may move a score, but after a bad step.
 _GOOD, _POOR = 0.5, 0.1  # Shares of the fall that a step was to bring.
 _REDUCTION = 0.02  # A solve cuts the worst violation at least this far, unless it is cut short.
-_SOLVE_SHARE, _MOST_PASSES = 0.1, 10  # Of a pass's work: to go on past that, and to reach it.
+_SOLVE_SHARE = 0.1  # Of a pass's work, for which it goes on past that.
 _LEAST_WORK = 2e7  # What a pass is taken to cost, however few the rows.
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 30
 
 
 class Descent:
@@ -110,7 +110,7 @@ class Descent:
         for count, violation in enumerate(model.steps(self._radii()), 1):
             spent = (model.work - began) / pass_work
             is_cut = violation <= _REDUCTION * self.violation and spent >= _SOLVE_SHARE
-            if violation <= enough or is_cut or spent >= _MOST_PASSES or count == _MOST_ITERATIONS:
+            if violation <= enough or is_cut or count == _MOST_ITERATIONS:
                 break
         weights[: arrangement.n_slots], self.intercept = model.weights, model.intercept
         self.columns["weight"], self._promised = weights, max(before - model.value, 0.0)

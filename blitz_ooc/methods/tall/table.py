@@ -61,12 +61,13 @@ class TallTable:
         waiting = [fit for fit in self._parents if not fit.is_finished]
         ready = [fit for fit in waiting if all(each.is_finished for each in self._parents[fit])]
         self._batch = []
-        taken, is_full = self.idle_size, False
+        taken = idle = self.idle_size
+        is_full = False
         for fit in sorted(ready, key=lambda fit: not fit.is_active):
             if not fit.is_active and is_full:
                 break
             if not fit.is_active:
-                fit.begin(*self._start(fit), self.idle_size)
+                fit.begin(*self._start(fit), idle)
             if self._batch and taken + fit.size > self._passes.size:
                 fit.wait()
                 is_full = True

@@ -7,18 +7,20 @@ the short columns whose Newton models are poor.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.columns.sparse.descent import measure_columns
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.tiled.matrix import RowMatrix
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.anderson import Anderson
 from blitz_ooc.solvers.condensed import triangle
+from blitz_ooc.solvers.conjugate_gradients import conjugate_gradients
 from blitz_ooc.solvers.newton.quadratic import Quadratic, minimize_cyclically
 from blitz_ooc.solvers.newton.steps import descend
 from blitz_ooc.solvers.subproblem import ROW_WORK, STEP_LENGTHS, Subproblem, loss_rise
@@ -29,6 +31,8 @@ _HEAD_WORK = 30  # The allowance of one solve of the head, for each entry of its
 _TAIL_SWEEPS = 3
 _SUFFICIENT_DECREASE = 0.01
 _STALE = 0.1  # The matrix is formed again if the kept rows' curvatures move by this share.
+_SLOW = 0.5  # An iteration that leaves this share of the violation is followed by a joint step.
+_MOST_PRODUCTS, _RESIDUAL, _RIDGE = 30, 1e-3, 1e-6  # Of its conjugate gradients.
 _NEGLIGIBLE = 0.01  # Of the worst violation. Twins of a column with a weight then stay out.
 
 
@@ -103,7 +107,7 @@ class Condensed:
         weights, matrix, tail = self._head[:-1], self._head_matrix(), self._tail
         terms = self._terms.take(slice(self._n_head)).within(weights - radii, weights + radii)
         anderson = Anderson(np.append(self._terms.norms, math.sqrt(matrix.total)))
-        slopes = self._slopes + self._kept_slopes()[0]
+        slopes, last = self._slopes + self._kept_slopes()[0], math.inf
         while True:
             start, before = np.append(self.weights, self.intercept), tail.point
             self._step_head(matrix, terms, slopes)
@@ -113,16 +117,24 @@ class Condensed:
             guess = anderson.extrapolate(start, np.append(self.weights, self.intercept))
             if guess is not None and not self._leap(terms, guess):
                 anderson.forget()
-            kept, of_tail = self._kept_slopes()
-            slopes = self._slopes + kept
-            yield max(
-                terms.violations(self._head[:-1], slopes[:-1]).max(initial=0),
-                tail.terms.violations(tail.weights, of_tail).max(initial=0),
-            )
+            slopes, of_tail, worst = self._gradient(terms)
+            if worst > _SLOW * last and len(tail.weights):
+                self._step_support(matrix, terms, slopes, of_tail)
+                anderson.forget()
+                slopes, _, worst = self._gradient(terms)
+            yield (last := worst)
             drift = np.abs(self._kept_curvatures() - matrix.curvatures).sum()
             if drift > _STALE * matrix.curvatures.sum():
                 del matrix
                 matrix = self._head_matrix()
+
+    def _gradient(self, terms: SeparableTerms) -> tuple[Array, Array, float]:
+        """Return it in the head and the intercept, and in the tail; and the worst violation."""
+        (kept, of_tail), tail = self._kept_slopes(), self._tail
+        slopes = self._slopes + kept
+        in_head = terms.violations(self._head[:-1], slopes[:-1]).max(initial=0)
+        in_tail = tail.terms.violations(tail.weights, of_tail).max(initial=0)
+        return slopes, of_tail, float(max(in_head, in_tail))
 
     def _kept_slopes(self) -> tuple[Array, Array]:
         """Return the kept rows' gradient in the head and the intercept, and in the tail."""
@@ -168,12 +180,58 @@ class Condensed:
             is_moving = (tail.weights != 0) | (violations > _NEGLIGIBLE * violations.max())
             descend(tail, np.flatnonzero(is_moving), _TAIL_SWEEPS)
 
+    def _step_support(
+        self, matrix: _HeadMatrix, terms: SeparableTerms, slopes: Array, of_tail: Array
+    ) -> None:
+        """Take a Newton step in head and tail at once, that passes no kink and no bound.
+
+        Taking turns is slow where the two can make up for each other, as a category's levels do.
+        """
+        weights, size, tail = self.weights, self._n_head, self._tail
+        curvatures = self._kept_curvatures()
+        is_moving = np.append(
+            terms.is_smooth(weights[:size]), tail.separable.is_smooth(tail.weights)
+        )
+
+        def product(move: Array, shift: float) -> tuple[Array, float]:
+            pushes = triangle.multiply(self._gram, np.append(move[:size], shift))
+            scores = curvatures * (self._rows.multiply(move) + shift)
+            result = self._rows.correlate(scores, len(move))
+            result[:size] += pushes[:-1]
+            self._workspace.work += len(self._gram) + 2 * len(self._rows.slots)
+            return result, float(pushes[-1] + scores.sum())
+
+        sums, total = product(np.zeros(len(weights)), 1.0)
+        means = sums / total * self._has_intercept
+        own = measure_columns(tail.block.as_sparse().entries, tail.columns, tail.newton_model())[1]
+        diagonal = np.append(matrix.storage.diagonal() / matrix.scales**2, own).clip(1e-300)
+        ridge = self._terms.curvatures + _RIDGE * diagonal
+        gradient = (
+            np.append(slopes[:-1], of_tail) - means * slopes[-1] + self._terms.slopes(weights)
+        )
+        move, sizes = np.zeros(len(weights)), []
+        for residual, _ in conjugate_gradients(
+            lambda way: (product(way, -float(means @ way))[0] + ridge * way) * is_moving,
+            move,
+            -gradient * is_moving,
+            lambda residuals: residuals / (diagonal + ridge),
+        ):
+            sizes.append(residual)
+            if len(sizes) == _MOST_PRODUCTS or residual < _RESIDUAL * sizes[0]:
+                break
+        pieces = self._terms.pieces(weights)
+        for step in STEP_LENGTHS[:10:2] if sizes else ():
+            new = (weights + step * move).clip(*pieces)
+            shift = -(means @ (new - weights) + slopes[-1] / total * self._has_intercept)
+            if self._leap(terms, np.append(new, self.intercept + shift)):
+                return
+
     def _leap(self, terms: SeparableTerms, guess: Array) -> bool:
         """Move to some weights and an intercept, if they are better."""
         head = np.append(terms.nearest(guess[: self._n_head]), guess[-1])
         return self._search(head, self._tail.terms.nearest(guess[self._n_head : -1]), (1.0,), 0.0)
 
-    def _search(self, head: Array, tail: Array, steps: "Array | tuple[float]", rate: float) -> bool:
+    def _search(self, head: Array, tail: Array, steps: Iterable[float], rate: float) -> bool:
         """Take the first of these steps that lowers the objective by `rate` times its length."""
         old, new, point = self.weights, np.append(head[:-1], tail), self._tail.point
         move = head - self._head
