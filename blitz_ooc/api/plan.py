@@ -21,7 +21,7 @@ _SHORT_ROW = 100
 _MANY_ROWS, _SOME_ROWS = 2**20, 2**18
 _DENSE = 0.5  # Such columns are read in the order of their rows, so no cache is needed.
 _CONVERTING_BYTES = 150 * MB  # A matrix becomes a store first.
-_COPY_BYTES = 10  # For each non-zero, the most that the copy takes on the disk, or about.
+_COPY_BYTES = 10  # On the disk, for each non-zero and twice for each row. Ones take half of that.
 
 
 class FitPlan(Enum):
@@ -40,11 +40,8 @@ def choose_plan(
         return FitPlan[options.plan.upper()]
     plan, reason = _suited(source, options, n_weightings, scratch)
     if plan is FitPlan.WIDE:
-        log.log(
-            logging.INFO if source.shape.n_rows >= _SOME_ROWS else logging.DEBUG,
-            "plan: wide, because %s",
-            reason,
-        )
+        level = logging.INFO if source.shape.n_rows >= _SOME_ROWS else logging.DEBUG
+        log.log(level, "plan: wide, because %s", reason)
     elif not may_be_tall(options, client):
         return FitPlan.WIDE
     else:
@@ -80,12 +77,7 @@ def least_memory(store: Store) -> int:
     """Return the least `--mem` with which the command fits one plain model to a store."""
     with whole_process():
         runtime = Budget(0).used
-    return runtime + least_fit_bytes(store)
-
-
-def least_fit_bytes(store: Store) -> int:
-    """Return the least that one plain model takes of a budget, by either plan."""
-    return int(min(plain_fit_bytes(store), _tall_bytes(store, 1)))
+    return runtime + int(min(plain_fit_bytes(store), _tall_bytes(store, 1)))
 
 
 def _tall_bytes(source: ColumnSource, n_weightings: int) -> float:

@@ -177,11 +177,9 @@ def _fit_streaming(store: Path, n_rows: int) -> None:
 
 def _fit_tall(folder: Path, dtype: type) -> None:
     """Few rows make a tail, and many a head in single precision."""
-    options: dict[str, Any] = _BRIEFLY | {"plan": "tall", "scratch": folder, "max_passes": 5}
+    options: dict[str, Any] = _RESOURCES | {"plan": "tall", "scratch": folder, "max_passes": 6}
     fit(_rows(1000, dtype, n_columns=1000), lambda_ratio=0.01, **options)
-    fit(
-        _rows(300_000, dtype, n_columns=1100, n_entries=600_000), **options | _RIDGE | {"tol": 1e-9}
-    )
+    fit(_rows(300_000, dtype, n_columns=1100, n_entries=600_000), tol=1e-9, **options, **_RIDGE)
 
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:

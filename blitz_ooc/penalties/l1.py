@@ -23,14 +23,12 @@ class L1(Penalty):
 
         And Σ s·a²·(1 − reach/S) ≤ S·σ², so a standardised column's bound is that of its count.
         """
-        if self.groups is not None:
-            return super().entry_bounds(outline, total_weight, heaviest)
+        assert self.groups is None
         reach = heaviest * outline.counts
         with np.errstate(divide="ignore", over="ignore"):
             if self.standardize:
                 squares = total_weight / np.maximum(1 - reach / total_weight, 0)
             else:
                 squares = np.maximum(heaviest * outline.squares(), 1e-300)
-            return np.asarray(
-                np.sqrt(reach * squares) / self.l1_ratio / self.factors_of(outline.ids)
-            )
+            shares = self.l1_ratio * self.factors_of(outline.ids)
+            return np.asarray(np.sqrt(reach * squares) / shares)

@@ -28,11 +28,12 @@ def column_of(case, name):
 
 
 @needs_shared
+@pytest.mark.parametrize("plan", ["wide", "tall"])
 @pytest.mark.parametrize("case", cases("tables"))
-def test_a_raw_table_reaches_its_optimum_and_is_scored_by_its_model(blitz, case):
+def test_a_raw_table_reaches_its_optimum_and_is_scored_by_its_model(blitz, case, plan):
     path, flags = TABLES / case["data"], case["convert"].split()
     assert blitz("convert", path, "store.zarr", *flags, "--json").json["n_rows"] == case["n_rows"]
-    report = blitz("fit", *case["flags"].split(), "--json", status=0).json
+    report = blitz("fit", *case["flags"].split(), "--plan", plan, "--json", status=0).json
     assert report["objective"] == pytest.approx(case["objective"], rel=1e-6)
     assert report["lambda_max"] == pytest.approx(case["lambda_max"], rel=1e-6)
 

@@ -13,6 +13,7 @@ import blitz_ooc
 from blitz_ooc import BudgetError, OptionError
 from blitz_ooc.api import plan
 from blitz_ooc.methods.tall import arrangement, planner
+from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 from tests import guide
 from tests.hard_data import exact_lasso, hard_table
@@ -144,6 +145,19 @@ def test_kept_rows_that_overflow_are_gathered_again(monkeypatch):
     with tiny_tiles(512):
         tall = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).report
     assert_same(tall, blitz_ooc.fit(clicks(), lambda_ratio=0.1, tol=1e-8).report)
+
+
+def test_a_stretch_of_long_rows_makes_the_tiles_smaller(monkeypatch):
+    X, y = clicks(8192, 50)
+    long_rows = np.random.default_rng(0).normal(size=(64, 200))
+    data = sparse.vstack([X, sparse.csr_array(long_rows)], "csr"), np.r_[y, y[:64]]
+    sizes, clear, most = [], TileFile.clear, TileFile.most_entries.fget
+    monkeypatch.setattr(TileFile, "clear", lambda *a: sizes.append(a[1]) or clear(*a))
+    monkeypatch.setattr(TileFile, "most_entries", property(lambda tiles: 10**4 * most(tiles)))
+    with tiny_tiles(64):
+        tall = blitz_ooc.fit(data, lambda_ratio=0.2, mem="600MB", **TALL).report
+    assert_same(tall, blitz_ooc.fit(data, lambda_ratio=0.2, tol=1e-8).report)
+    assert sizes[0] == 64 and sizes[-1] <= 16
 
 
 def test_more_weights_than_memory_are_refused_with_a_larger_budget():

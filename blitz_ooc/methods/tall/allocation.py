@@ -30,13 +30,18 @@ class TallAllocation:
 
     def for_passes(self, tiles: TileFile, threads: int) -> tuple[int, int]:
         """Return the threads of a pass, and the memory that they leave to the fits."""
-        each = tiles.tile_bytes + tiles.most_entries * tiles.matrix_entry_bytes + _SLICE_BYTES
-        each += _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows)
-        size = self.size - tiles.held_bytes
-        threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)
+        each, size = _thread_bytes(tiles), self.size - tiles.held_bytes
         if (short := _LEAST_FITS // 2 + each - size) > 0:
-            raise self.refusal("some rows that are far longer than the others", 2 * short)
+            raise self.refusal("the longest row", short)
+        threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)
         return threads, size - threads * each
+
+    def smaller_tile(self, tiles: TileFile) -> int | None:
+        """Return fewer rows for a tile, if some rows are so much longer than most that it must."""
+        excess = _thread_bytes(tiles) / max(self.size - _LEAST_FITS, self.size / 2)
+        if excess <= 1 or tiles.tile_rows == 1:
+            return None
+        return max(tiles.tile_rows >> int(2 * excess).bit_length(), 1)
 
     def refusal(self, what: str, short: int, remedy: str = "") -> BudgetError:
         """Return the error for something that has turned out not to fit."""
@@ -53,8 +58,7 @@ def least_tall_bytes(store: Store, has_folds: bool = False) -> int:
     rows = _tile_rows(store, _LEAST_TILE)
     tile = int(rows * _row_length(store)) * _ENTRY_BYTES + rows * _TILE_ROW_BYTES
     dealing = ROW_BYTES * min(sum(store.segment_rows), BLOCK_ROWS) * has_folds
-    copying = max(copy.thread_bytes(store), store.survey_bytes(1))
-    return store.held_bytes + _LEAST_FITS + max(tile + _SLICE_BYTES, copying, dealing)
+    return store.held_bytes + _LEAST_FITS + max(tile + _SLICE_BYTES, _copy_bytes(store, 1), dealing)
 
 
 def allocate_tall(
@@ -66,12 +70,18 @@ def allocate_tall(
     size = least - store.held_bytes + budget.share(1)
     entries = min(max(int(_TILE_SHARE * size) // _ENTRY_BYTES, _LEAST_TILE), _MOST_TILE)
     copying = size - _LEAST_FITS  # The models without weights are held meanwhile.
-    while (
-        threads > 1
-        and max(threads * copy.thread_bytes(store), store.survey_bytes(threads)) > copying
-    ):
+    while threads > 1 and _copy_bytes(store, threads) > copying:
         threads -= 1
     return TallAllocation(size, budget.total, _tile_rows(store, entries), threads, copying)
+
+
+def _copy_bytes(store: Store, threads: int) -> int:
+    return max(threads * copy.thread_bytes(store), store.survey_bytes(threads))
+
+
+def _thread_bytes(tiles: TileFile) -> int:
+    entries = tiles.tile_bytes + tiles.most_entries * tiles.matrix_entry_bytes
+    return entries + _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows) + _SLICE_BYTES
 
 
 def _row_length(store: Store) -> float:

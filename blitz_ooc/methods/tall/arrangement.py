@@ -13,9 +13,7 @@ from blitz_ooc.solvers.condensed.solver import PRECISE_HEAD
 COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES = 150  # Its label and weight, its entry by columns, and a solve's vectors.
-_KEPT_PRICE = (
-    0.5  # A byte of kept rows costs this share of the time that one of a Gram matrix does.
-)
+_KEPT_PRICE = 0.5  # The time that a byte of kept rows costs, over that of one of a Gram matrix.
 # The kept rows may have so many times the entries that were expected, and so many more.
 _SLACK, _SPARE = 1.5, 100_000
 _ALWAYS_IN = 0.3  # Of the memory, for the longest columns of a support that does not fit.
@@ -59,11 +57,8 @@ class Room:
         """
         order = np.lexsort((-columns["count"], ~is_free))  # Free columns go in the head.
         columns, is_free = columns.take(order), is_free[order]
-        counts, distances, is_held = (
-            columns["count"],
-            columns["distance"],
-            columns.is_held | is_free,
-        )
+        counts, distances = columns["count"], columns["distance"]
+        is_held = columns.is_held | is_free
 
         def split(is_in: Array) -> _Split:
             return self._split(counts[is_in], int(np.count_nonzero(is_in | is_held)))
@@ -72,14 +67,7 @@ class Room:
         if split(is_in).size > self.size:
             is_first = is_held
             if split(is_held).size > _CROWDED * self.size:
-                counted = is_held.cumsum()
-                lengths = range(int(counted[-1]))
-                longest = bisect.bisect(
-                    lengths,
-                    _ALWAYS_IN * self.size,
-                    key=lambda k: self._split(counts[is_held][:k], k).size,
-                )
-                is_first = is_free | (is_held & (counted < longest))
+                is_first = is_free | (is_held & (is_held.cumsum() < self._longest(counts[is_held])))
             ranks = np.lexsort((distances, ~is_first)).argsort()
             numbers = range(2, len(ranks))
             is_in = ranks <= bisect.bisect(numbers, self.size, key=lambda k: split(ranks < k).size)
@@ -95,6 +83,11 @@ class Room:
         counts = arrangement.columns["count"][: arrangement.n_slots]
         return float(self._kept(counts.sum(), counts[arrangement.n_head :].sum())[1]) / self.stride
 
+    def _longest(self, counts: Array) -> int:
+        """Return how many of a support that does not fit stay in for good."""
+        numbers, size = range(len(counts)), _ALWAYS_IN * self.size
+        return bisect.bisect(numbers, size, key=lambda k: self._split(counts[:k], k).size)
+
     def _kept(self, entries: int, tails: Array) -> tuple[Array, Array]:
         """Return the kept rows and their entries, if so many of all `entries` are the tail's."""
         rows = np.minimum(tails, self.n_rows)
@@ -103,18 +96,16 @@ class Room:
     def _split(self, counts: Array, n_columns: int) -> _Split:
         """Return the fastest head that fits or, failing that, the smallest in memory."""
         heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
-        rows, entries = self._kept(
-            counts.sum(), counts.sum() - np.append(0, counts).cumsum()[heads]
-        )
+        tails = counts.sum() - np.append(0, counts).cumsum()[heads]
+        rows, entries = self._kept(counts.sum(), tails)
         share = min(_SLACK / self.stride, 1)
         rows, entries = share * rows, share * _SLACK * self.crowding * entries + _SPARE * (rows > 0)
         entries = np.minimum(entries, counts.sum())
         kept = _KEPT_ROW_BYTES * rows + self.entry_bytes * entries
         # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
-        gram = np.maximum(
-            4 * max(self.threads, 2) * heads**2, 32 * heads.clip(0, PRECISE_HEAD) ** 2
-        )
-        sizes = gram + kept + COLUMN_BYTES * n_columns
+        factors = 32 * heads.clip(0, PRECISE_HEAD) ** 2
+        sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + kept
+        sizes += COLUMN_BYTES * n_columns
         costs = 8 * heads.clip(_LEAST_HEAD) ** 2 + _KEPT_PRICE * kept
         best = int(np.where(sizes <= self.size, costs, np.inf).argmin())
         best = best if sizes[best] <= self.size else int(sizes.argmin())

@@ -32,7 +32,7 @@ class Descent:
         self.contraction = 1.0  # What the last step did to the violation.
         self._base_intercept, self._promised = intercept, 0.0
         self._loss = chain.problem.loss()
-        self._damping, self._reaches = _FIRST_DAMPING, float(_REACHES)
+        self._damping, self._reaches = _FIRST_DAMPING, _REACHES
         self.regroup(arrangement)
 
     @property
@@ -41,10 +41,8 @@ class Descent:
 
     def regroup(self, arrangement: Arrangement) -> None:
         """Take another working set, which has every column that is held."""
-        self.arrangement, self.terms = (
-            arrangement,
-            arrangement.columns.terms(self.chain, self.lambda_),
-        )
+        self.arrangement = arrangement
+        self.terms = arrangement.columns.terms(self.chain, self.lambda_)
         self.model: Condensed | None = None
 
     def request(self, n_shelves: int, scanned: range) -> Request:

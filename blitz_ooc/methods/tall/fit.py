@@ -33,7 +33,8 @@ class TallFit:
     """The best that is known of a fit and, while it is being solved, its working set."""
 
     _descent: Descent
-    _sums: PassSums
+    _sums: PassSums  # Of the latest pass.
+    _before: float  # The objective before it.
 
     def __init__(
         self, null: NullModel, lambda_: float, n_shelves: int, passes: TallPasses, tol: float
@@ -82,10 +83,10 @@ class TallFit:
         columns = ColumnSet.find(catalogue, self._chain, ids, self._scans[-1].stop)
         with np.errstate(all="ignore"):
             intercept = columns.adopt(start, self._chain)
-        is_free = np.isin(columns["id"], self._chain.free_ids)
-        self._restart(
-            columns.take(is_free | (columns["count"] >= self._least_count)), intercept, taken
+        is_in = np.isin(columns["id"], self._chain.free_ids) | (
+            columns["count"] >= self._least_count
         )
+        self._restart(columns.take(is_in), intercept, taken)
 
     def request(self, number: int) -> Request | None:
         """Return its wish of a pass. Further ones are for correlations that had no room."""
@@ -123,7 +124,7 @@ class TallFit:
         elif scan is not None:
             self._step(sums, scan, gap, taken)
         if self.is_sampling:
-            self._leave_sample(scan is not None, taken)
+            self._leave_sample(taken)
 
     def wait(self) -> None:
         """Let go of what the next pass can make again."""
@@ -147,7 +148,7 @@ class TallFit:
         """Whether a start has turned out far worse than none."""
         if self._descent.objective < math.inf or self.is_sampling:
             return False
-        return not self._descent.objective_of(sums) <= 2 * self.outcome.certificate.objective
+        return not self._descent.objective_of(sums) <= 2 * self._null.objective
 
     def _certify(self, sums: PassSums, scan: ColumnScan | None) -> float:
         """Keep the best model and the best bound. Return the relative gap of this pass alone."""
@@ -163,10 +164,8 @@ class TallFit:
         return gap
 
     def _why_stuck(self) -> str:
-        arrangement, reason = (
-            self._descent.arrangement,
-            f"the last {_PATIENCE[0]} passes gained next to nothing",
-        )
+        arrangement = self._descent.arrangement
+        reason = f"the last {_PATIENCE[0]} passes gained next to nothing"
         if self.outcome.certificate.relative_gap < _ROUNDING:
             return f"{reason}, as rounding in float64 is too coarse for this --tol"
         if arrangement.n_slots < len(arrangement.columns):
@@ -185,11 +184,9 @@ class TallFit:
             descent.model = None
             descent.regroup(self.planner.choose(descent, nearest, scan.threshold, taken))
 
-    def _leave_sample(self, is_accepted: bool, taken: int) -> None:
+    def _leave_sample(self, taken: int) -> None:
         descent, self._sample_steps = self._descent, self._sample_steps + 1
-        is_level = (
-            is_accepted and (1 - _SAMPLE_FALL) * self._before < descent.objective < self._before
-        )
+        is_level = (1 - _SAMPLE_FALL) * self._before < descent.objective < self._before
         if is_level or self._sample_steps == _SAMPLE_STEPS:
             self.planner.stride = 1
             self._restart(descent.columns, descent.intercept, taken)

@@ -46,6 +46,10 @@ class NullModel:
     def output(self) -> Output:
         return self._columns.output(self._intercept, self.chain)
 
+    @property
+    def objective(self) -> float:
+        return self._sums.loss
+
     def likely(self, lambda_: float) -> Array:
         """Return the ids of the first columns to enter, of those that may at this λ."""
         return np.asarray(self._ids[self._entries > lambda_])

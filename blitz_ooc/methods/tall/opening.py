@@ -51,7 +51,7 @@ def open_chains(
     nulls = list(itertools.starmap(NullModel, guesses))
     shelves = _copy(job, store, passes, nulls)
     if nulls[0].far and store.is_weighted:
-        passes.start_afresh(nulls[0].far)
+        passes.copier.start_afresh(nulls[0].far)
         nulls = list(itertools.starmap(NullModel, guesses))
         shelves = _copy(job, store, passes, nulls)
     return nulls, shelves

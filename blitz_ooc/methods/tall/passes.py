@@ -43,7 +43,7 @@ class TallPasses:
         self.rows = TiledRows(tiles, job.folds.blocks() if job.folds else plain, Team(1))
         self.catalogue = Catalogue(*others)
         resources = allocation.copy_threads, allocation.copy_bytes
-        self._copier = Copier(store, tiles, self.catalogue, first.intercept, *resources)
+        self.copier = Copier(store, tiles, self.catalogue, first.intercept, *resources)
         self._count, self.seconds, self.size = 0.0, 0.0, 0
         self._entries = sum(store.segment_nnz)
 
@@ -67,16 +67,13 @@ class TallPasses:
     def add_shelf(self, choose: Choice | None, counts: bool = True) -> None:
         """Copy more columns. Reading only a few `counts` as no pass."""
         began = time.monotonic()
-        self._copier.add_shelf(choose)
+        self.copier.add_shelf(choose)
+        while tile_rows := self.allocation.smaller_tile(self.rows.tiles):
+            self.copier.recut(tile_rows)
+            self._count += counts
         threads, self.size = self.allocation.for_passes(self.rows.tiles, self._threads)
         self.rows.team = Team(threads)
         self._note(began, counts)
-
-    def start_afresh(self, centres: dict[int, float]) -> None:
-        """Forget the copy. The next is to take these centres off some columns, by id."""
-        self.rows.tiles.clear()
-        self.catalogue.clear()
-        self._copier.known_centres.update(centres)
 
     def make(self, requests: Sequence[Request], counts: bool = True) -> list[PassSums]:
         """Make a pass."""

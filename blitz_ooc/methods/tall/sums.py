@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.methods.tall.chain import Chain, TileLosses
 from blitz_ooc.methods.tall.dual import DualSums
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
@@ -70,7 +71,8 @@ class PassSums:
 
     def __init__(self, request: Request, kept_entries: _Count) -> None:
         self.request, condensing = request, request.condensing
-        self._totals = np.zeros(6)
+        self.loss = self.least_loss = self.dual_sum = self.curvature_sum = 0.0  # As in a `Point`.
+        self._held_out = 0.0, 0.0  # As `TileLosses.validate` has them.
         self.slopes, self.dual, self.is_separated = np.zeros(len(request.weights)), DualSums(), True
         width = len(request.scanned or ())
         self._correlations = np.zeros((width, FIGURES) if request.describes else width)
@@ -84,26 +86,9 @@ class PassSums:
         return self._kept_entries.value
 
     @property
-    def loss(self) -> float:
-        """The loss, over its lower bound."""
-        return float(self._totals[0])
-
-    @property
-    def least_loss(self) -> float:
-        return float(self._totals[1])
-
-    @property
-    def dual_sum(self) -> float:
-        return float(self._totals[2])
-
-    @property
-    def curvature_sum(self) -> float:
-        return float(self._totals[3])
-
-    @property
     def validation(self) -> float:
         """The score of the held-out rows."""
-        return float(self._totals[4] / (self._totals[5] or 1))
+        return self._held_out[0] / (self._held_out[1] or 1)
 
     def centred(self, correlations: Array, columns: ColumnStatistics) -> Array:
         """Return the correlations of the columns less their means, if there is an intercept."""
@@ -120,8 +105,7 @@ class PassSums:
         values, dual, curvatures = loss.evaluate(scores)
         slopes = dual if loss.rows.weights is None or request.scanned is None else dual.copy()
         point = loss.point_of(scores, *map(loss.rows.weigh, (values, dual, curvatures)))
-        own = point.loss, loss.least, point.dual_sum, point.curvature_sum
-        self._totals += (*own, *losses.validate(scores))
+        self._add_totals(point, loss.least, losses.validate(scores))
         selection.correlate(point.dual, self.slopes)
         if (scanned := request.scanned) is not None:
             self.dual.add(loss, point, values, slopes)
@@ -134,7 +118,7 @@ class PassSums:
         self.is_separated &= request.separates and loss.is_separated(point)
 
     def merge(self, other: Self) -> None:
-        self._totals += other._totals
+        self._add_totals(other, other.least_loss, other._held_out)
         self.slopes += other.slopes
         self._correlations += other._correlations
         self.gram += other.gram
@@ -160,6 +144,13 @@ class PassSums:
         problem = self.request.chain.of_rows(labels, weights if len(weights) else None)
         return KeptRows(problem, RowMatrix.stacked([part.matrix for part in parts]), scores)
 
+    def _add_totals(self, some: Point | Self, least: float, held_out: tuple[float, float]) -> None:
+        self.loss += some.loss
+        self.least_loss += least
+        self.dual_sum += some.dual_sum
+        self.curvature_sum += some.curvature_sum
+        self._held_out = self._held_out[0] + held_out[0], self._held_out[1] + held_out[1]
+
     def _condense(
         self, how: Condensing, tile: TileRows, losses: TileLosses, selection: Selection,
         scores: Array, curvatures: Array,
@@ -173,11 +164,9 @@ class PassSums:
             if self._kept_entries.add(len(kept.slots)) > how.most_entries or self._kept is None:
                 self._kept = None
             else:
-                vectors = (
-                    tile.vectors.labels[rows],
-                    np.empty(0) if weights is None else weights[rows],
-                )
-                self._kept.append(_Kept(tile.number, kept, *vectors, scores[rows]))
+                labels, scores = tile.vectors.labels[rows], scores[rows]
+                weights = np.empty(0) if weights is None else weights[rows]
+                self._kept.append(_Kept(tile.number, kept, labels, weights, scores))
         matrix.add_gram(curvatures, how.n_head, self.gram)
 
 

@@ -102,25 +102,22 @@ class TallTable:
         parents: dict[TallFit, dict[TallFit, float]] = {
             fit: {} for number in cold for fit in self._rows[number][:n_outputs]
         }
+        whole = [row[:n_outputs] for row in self._rows]
         for above, below in itertools.pairwise(cold):
-            for number in range(above + 1, below):
-                share = (logs[above] - logs[number]) / (logs[above] - logs[below] or 1)
-                trios = zip(
-                    *(self._rows[k][:n_outputs] for k in (number, above, below)), strict=True
-                )
-                parents |= {fit: {high: 1 - share, low: share} for fit, high, low in trios}
+            for k in range(above + 1, below):
+                share = (logs[above] - logs[k]) / (logs[above] - logs[below] or 1)
+                for fit, high, low in zip(whole[k], whole[above], whole[below], strict=True):
+                    parents[fit] = {high: 1 - share, low: share}
         for row in self._rows:
-            parents |= {
-                fit: {row[k % n_outputs]: 1.0} for k, fit in enumerate(row) if k >= n_outputs
-            }
+            for k in range(n_outputs, len(row)):
+                parents[row[k]] = {row[k % n_outputs]: 1.0}
         return parents
 
     def _start(self, fit: TallFit) -> tuple[Output | None, Array]:
         """Return a fit's first model, and the ids of its first working set."""
-        nothing = np.empty(0, np.uint64)
         if not (parents := self._parents[fit]):
             start, likely = self._starts[fit], self._job.runners_up
-            return start, nothing if start is None or likely is None else likely
+            return start, np.empty(0, np.uint64) if start is None or likely is None else likely
         outputs = {parent.outcome.output: share for parent, share in parents.items()}
         ids = np.unique(np.concatenate([output.features for output in outputs]))
         weights = np.zeros(len(ids))

@@ -29,8 +29,12 @@ class TileFile:
     def __init__(
         self, file: ScratchFile, n_rows: int, tile_rows: int, dtype: np.dtype[Any]
     ) -> None:
-        self.file, self.n_rows, self.tile_rows, self.dtype = file, n_rows, tile_rows, dtype
-        self.n_tiles = -(-n_rows // tile_rows)
+        self.file, self.n_rows, self.dtype = file, n_rows, dtype
+        self.clear(tile_rows)
+
+    def clear(self, tile_rows: int) -> None:
+        """Forget every shelf. The next ones go in tiles of so many rows."""
+        self.tile_rows, self.n_tiles = tile_rows, -(-self.n_rows // tile_rows)
         self._shelves: list[tuple[Array, Array]] = []  # The cells, and where each tile's begin.
         self._sizes = np.zeros((self.n_tiles, 4), np.int64)
 
@@ -53,10 +57,6 @@ class TileFile:
     def held_bytes(self) -> int:
         """The memory of the list of cells: about a ten-thousandth of the file."""
         return self._sizes.nbytes + sum(a.nbytes + b.nbytes for a, b in self._shelves)
-
-    def clear(self) -> None:
-        """Forget every shelf."""
-        self._shelves, self._sizes[:] = [], 0
 
     def add_shelf(self, parts: Sequence[Array]) -> None:
         """Take in what `Dealer.finish` returned."""

@@ -89,10 +89,8 @@ class TiledRows:
             for own, rows in zip(figures, (each.of(vectors) for each in weightings), strict=True):
                 weights = np.ones(1) if rows.weights is None else rows.weights
                 own[:2] += rows.total, rows.weighted_rows
-                own[2:] = (
-                    weights.min(where=weights > 0, initial=own[2]),
-                    weights.max(initial=own[3]),
-                )
+                own[2] = weights.min(where=weights > 0, initial=own[2])
+                own[3] = weights.max(initial=own[3])
         return [
             Weighting(each.fold, each.factors, total, int(count), *extremes)
             for each, (total, count, *extremes) in zip(weightings, figures.tolist(), strict=True)

@@ -171,10 +171,10 @@ class Store:
         for start in range(0, n_rows, length):
             size = min(length, n_rows - start)
             labels = self.ranked(read_rows(self.segments, "labels", start, np.empty(size)))
-            weights = self.is_weighted and read_rows(
-                self.segments, "weights", start, np.empty(size)
-            )
-            yield labels, None if weights is False else weights
+            weights = np.empty(size) if self.is_weighted else None
+            if weights is not None:
+                read_rows(self.segments, "weights", start, weights)
+            yield labels, weights
 
     def total_weight(self) -> float:
         """Return the sum of the rows' weights."""

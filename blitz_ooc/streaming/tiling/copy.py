@@ -54,7 +54,8 @@ class Copier:
     centres: bool  # Whether to move columns that are far from 0, as `rows.centres` explains.
     threads: int
     memory: int
-    known_centres: dict[int, float] = field(default_factory=dict)  # By id. They have the last word.
+    _known_centres: dict[int, float] = field(default_factory=dict, init=False)
+    _shelves: list[tuple[Array, Array]] = field(default_factory=list, init=False)
 
     def add_shelf(self, choose: Choice | None) -> None:
         """Copy the chosen columns, if any."""
@@ -65,7 +66,21 @@ class Copier:
             numbers.append(self.catalogue.n_columns)
             entries.append(entries[-1] + int(lengths.sum()))
         self.catalogue.end_shelf()
-        self._deal(np.array(numbers), np.array(entries))
+        self._shelves.append((np.array(numbers), np.array(entries)))
+        self._deal(*self._shelves[-1])
+
+    def recut(self, tile_rows: int) -> None:
+        """Copy the same columns again, into tiles of another size."""
+        self.tiles.clear(tile_rows)
+        for shelf in self._shelves:
+            self._deal(*shelf)
+
+    def start_afresh(self, centres: dict[int, float]) -> None:
+        """Forget the copy. The next is to take these centres off some columns, by id."""
+        self.tiles.clear(self.tiles.tile_rows)
+        self.catalogue.clear()
+        self._shelves.clear()
+        self._known_centres.update(centres)
 
     def _surveyor(
         self, choose: Choice
@@ -78,7 +93,7 @@ class Copier:
                 centres = np.where(
                     is_far(means, moments.centred_squares[chosen], 1.0), means, centres
                 )
-            for feature, centre in self.known_centres.items():
+            for feature, centre in self._known_centres.items():
                 centres[ids[chosen] == feature] = self.tiles.dtype.type(centre)
             return ids[chosen], lengths[chosen], centres
 
