@@ -66,6 +66,8 @@ def run_ordinary_jobs():
             ridge = {"l1_ratio": 0, "lambda_": 1e3} if loss in ("hinge", "quantile") else {}
             model = blitz_ooc.fit("store.zarr", loss=loss, max_seconds=1, **ridge).model
             blitz_ooc.predict(model, "store.zarr")
+            if not ridge:
+                blitz_ooc.cross_validate("store.zarr", loss=loss, plan="tall", n_lambdas=2, folds=2)
 
 
 def main():
@@ -76,11 +78,14 @@ def main():
     on_workers = {file.name.partition("-")[0] for file in cache.glob("distributed.*")}
     called = {kernel for kernel in kernels if kernel.signatures or name_of(kernel) in on_workers}
     known = {kernel: set(kernel.signatures) for kernel in kernels}
+    of_tiles = {k for k in kernels if name_of(k).startswith("rows.tiled.")}  # Always of 16 bits.
     run_ordinary_jobs()
     missed = {
         "kernels": sorted(map(name_of, kernels - with_callees(called))),
         "types": [f"{name_of(k)}{types}" for k in kernels for types in {*k.signatures} - known[k]],
-        "tall": [name_of(k) for k in kernels - FEW_COLUMNS if not has_tall_twins(known[k])],
+        "tall": [
+            name_of(k) for k in kernels - FEW_COLUMNS - of_tiles if not has_tall_twins(known[k])
+        ],
         "slow": [f.name for f in cache.glob("*.nbc") if SLOW_MODULES.search(f.read_bytes())],
     }
     Path("missed.json").write_text(json.dumps(missed))

@@ -21,7 +21,7 @@ _LEAST_ENTRANTS, _LEAST_OTHERS = 2000, 30
 _MARGIN_ENTRIES, _LEAST_MARGIN_ENTRIES = 0.1, 10**6
 _FIRST_CROWDING = 2.0  # As `Room` has it, until it has been measured. Text has 1 to 2.
 _CANDIDATE_BYTES = 250  # A scan's record of a column, as it is sorted and cut.
-_CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.8  # Of the memory.
+_CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.55  # Of the memory.
 
 
 class TallPlanner:
