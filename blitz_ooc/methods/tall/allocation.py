@@ -16,6 +16,7 @@ _LEAST_TILE, _MOST_TILE = 2**18, 2**22  # Entries. Larger tiles would gain littl
 _TILE_SHARE, _THREADS_SHARE = 0.3, 0.4  # For the worst case of one tile, and for all threads'.
 _SLICE_BYTES = 6 * MB  # A slice of the catalogue, and what a scan makes of it.
 _LEAST_FITS = 24 * MB
+_KERNEL_BYTES = 28 * MB  # A cold compile of this plan takes about 20 MB more than a budget allows.
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class TallAllocation:
 
     def for_passes(self, tiles: TileFile, threads: int) -> tuple[int, int]:
         """Return the threads of a pass, and the memory that they leave to the fits."""
-        each, size = _thread_bytes(tiles), self.size - tiles.held_bytes
+        each, size = thread_bytes(tiles), self.size - tiles.held_bytes
         if (short := _LEAST_FITS // 2 + each - size) > 0:
             raise self.refusal("the longest row", short)
         threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)
@@ -38,7 +39,7 @@ class TallAllocation:
 
     def smaller_tile(self, tiles: TileFile) -> int | None:
         """Return fewer rows for a tile, if some rows are so much longer than most that it must."""
-        excess = _thread_bytes(tiles) / max(self.size - _LEAST_FITS, self.size / 2)
+        excess = thread_bytes(tiles) / max(self.size - _LEAST_FITS, self.size / 2)
         if excess <= 1 or tiles.tile_rows == 1:
             return None
         return max(tiles.tile_rows >> int(2 * excess).bit_length(), 1)
@@ -58,7 +59,8 @@ def least_tall_bytes(store: Store, has_folds: bool = False) -> int:
     rows = _tile_rows(store, _LEAST_TILE)
     tile = int(rows * _row_length(store)) * _ENTRY_BYTES + rows * _TILE_ROW_BYTES
     dealing = ROW_BYTES * min(sum(store.segment_rows), BLOCK_ROWS) * has_folds
-    return store.held_bytes + _LEAST_FITS + max(tile + _SLICE_BYTES, _copy_bytes(store, 1), dealing)
+    held = store.held_bytes + _KERNEL_BYTES
+    return held + _LEAST_FITS + max(tile + _SLICE_BYTES, _copy_bytes(store, 1), dealing)
 
 
 def allocate_tall(
@@ -67,7 +69,7 @@ def allocate_tall(
     """Reserve the least that works, and take the rest. `tables` are the penalty's bytes."""
     least = least_tall_bytes(store, has_folds)
     budget.reserve(least + tables, "fit this data")
-    size = least - store.held_bytes + budget.share(1)
+    size = least - store.held_bytes - _KERNEL_BYTES + budget.share(1)
     entries = min(max(int(_TILE_SHARE * size) // _ENTRY_BYTES, _LEAST_TILE), _MOST_TILE)
     copying = size - _LEAST_FITS  # The models without weights are held meanwhile.
     while threads > 1 and _copy_bytes(store, threads) > copying:
@@ -79,7 +81,8 @@ def _copy_bytes(store: Store, threads: int) -> int:
     return max(threads * copy.thread_bytes(store), store.survey_bytes(threads))
 
 
-def _thread_bytes(tiles: TileFile) -> int:
+def thread_bytes(tiles: TileFile) -> int:
+    """Return what each thread of a pass takes, whatever the fits."""
     entries = tiles.tile_bytes + tiles.most_entries * tiles.matrix_entry_bytes
     return entries + _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows) + _SLICE_BYTES
 

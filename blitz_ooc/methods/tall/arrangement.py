@@ -12,7 +12,7 @@ from blitz_ooc.solvers.condensed.solver import PRECISE_HEAD
 
 COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
-_KEPT_ROW_BYTES = 150  # Its label and weight, its entry by columns, and a solve's vectors.
+_KEPT_ROW_BYTES, _SOLVED_ROW_BYTES = 50, 110  # Its vectors in a pass, and those that a solve adds.
 _KEPT_PRICE = 0.5  # The time that a byte of kept rows costs, over that of one of a Gram matrix.
 # The kept rows may have so many times the entries that were expected, and so many more.
 _SLACK, _SPARE = 1.5, 100_000
@@ -46,6 +46,7 @@ class Room:
     threads: int
     n_rows: int
     entry_bytes: int  # Of a kept row's entry, with its copy as the rows are joined.
+    spare: int  # Outside `size`: what a pass takes, and a solve may then use.
     stride: int = 1  # If only one tile in so many is condensed.
     crowding: float = 1.0  # The kept rows' entries, over what independent columns would give.
 
@@ -105,8 +106,9 @@ class Room:
         # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
         factors = 32 * heads.clip(0, PRECISE_HEAD) ** 2
         sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + kept
-        sizes += COLUMN_BYTES * n_columns
-        costs = 8 * heads.clip(_LEAST_HEAD) ** 2 + _KEPT_PRICE * kept
+        sizes += COLUMN_BYTES * n_columns + (_SOLVED_ROW_BYTES * rows - self.spare).clip(0)
+        costs = 8 * heads.clip(_LEAST_HEAD) ** 2 + _KEPT_PRICE * (kept + _SOLVED_ROW_BYTES * rows)
+        costs -= heads  # In a tie, the head is the more accurate.
         best = int(np.where(sizes <= self.size, costs, np.inf).argmin())
         best = best if sizes[best] <= self.size else int(sizes.argmin())
         return _Split(best, int(entries[best]), int(sizes[best]))

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from typing import TypeVar
 
 from blitz_ooc.fitting.job import Job
-from blitz_ooc.methods.tall.allocation import allocate_tall
+from blitz_ooc.methods.tall.allocation import allocate_tall, thread_bytes
 from blitz_ooc.methods.tall.arrangement import Room
 from blitz_ooc.methods.tall.sums import PassSums, Request, add_up
 from blitz_ooc.rows.base import RowVectors
@@ -84,8 +84,9 @@ class TallPasses:
 
     def room(self, less: int = 0) -> Room:
         """Return the room for a working set, if so much memory is taken."""
-        tiles = self.rows.tiles
-        return Room(self.size - less, self.rows.threads, tiles.n_rows, 2 * tiles.matrix_entry_bytes)
+        tiles, threads = self.rows.tiles, self.rows.threads
+        entry_bytes = 2 * tiles.matrix_entry_bytes
+        return Room(self.size - less, threads, tiles.n_rows, entry_bytes, thread_bytes(tiles))
 
     def scans(self, n_shelves: int, width: int = 1) -> list[range]:
         """Cut the first shelves' columns into runs whose sums, `width` each, fit in one pass."""

@@ -91,7 +91,9 @@ class TallPlanner:
             what, more = f"a model of {n_held:,} weights", 4 * (COLUMN_BYTES * n_held + taken)
             raise self._passes.allocation.refusal(what, more, ", or a larger λ")
         is_free = np.isin(columns["id"], self._chain.free_ids)
-        return replace(room, stride=self.stride, crowding=self._crowding).arrange(columns, is_free)
+        spare = room.spare + self._scan_bytes
+        room = replace(room, spare=spare, stride=self.stride, crowding=self._crowding)
+        return room.arrange(columns, is_free)
 
     def runners_up(self, descent: Descent, scan: ColumnScan | None) -> Array:
         """Return the ids of the columns that a fit which starts from this one should have."""

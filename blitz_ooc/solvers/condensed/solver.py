@@ -31,7 +31,9 @@ _HEAD_WORK = 30  # The allowance of one solve of the head, for each entry of its
 _TAIL_SWEEPS = 3
 _SUFFICIENT_DECREASE = 0.01
 _STALE = 0.1  # The matrix is formed again if the kept rows' curvatures move by this share.
-_SLOW = 0.5  # An iteration that leaves this share of the violation is followed by a joint step.
+# An iteration that moves this share as far as the one before is followed by a joint step, once
+# those since the last have cost as much as one can.
+_SLOW = 0.8
 _MOST_PRODUCTS, _RESIDUAL, _RIDGE = 30, 1e-3, 1e-6  # Of its conjugate gradients.
 _NEGLIGIBLE = 0.01  # Of the worst violation. Twins of a column with a weight then stay out.
 
@@ -106,27 +108,36 @@ class Condensed:
         """
         weights, matrix, tail = self._head[:-1], self._head_matrix(), self._tail
         terms = self._terms.take(slice(self._n_head)).within(weights - radii, weights + radii)
-        anderson = Anderson(np.append(self._terms.norms, math.sqrt(matrix.total)))
+        anderson = Anderson(norms := np.append(self._terms.norms, math.sqrt(matrix.total)))
         slopes, last = self._slopes + self._kept_slopes()[0], math.inf
+        price = _MOST_PRODUCTS * self._product_work
+        due = self.work + price
         while True:
             start, before = np.append(self.weights, self.intercept), tail.point
             self._step_head(matrix, terms, slopes)
             self._step_tail()
             if tail.point is before:
                 return
-            guess = anderson.extrapolate(start, np.append(self.weights, self.intercept))
+            end = np.append(self.weights, self.intercept)
+            guess, length = anderson.extrapolate(start, end), np.linalg.norm((end - start) * norms)
             if guess is not None and not self._leap(terms, guess):
                 anderson.forget()
             slopes, of_tail, worst = self._gradient(terms)
-            if worst > _SLOW * last and len(tail.weights):
+            if length > _SLOW * last and self.work >= due and len(tail.weights):
                 self._step_support(matrix, terms, slopes, of_tail)
+                due = self.work + price
                 anderson.forget()
                 slopes, _, worst = self._gradient(terms)
-            yield (last := worst)
+            last = float(length)
+            yield worst
             drift = np.abs(self._kept_curvatures() - matrix.curvatures).sum()
             if drift > _STALE * matrix.curvatures.sum():
                 del matrix
                 matrix = self._head_matrix()
+
+    @property
+    def _product_work(self) -> int:
+        return len(self._gram) + 2 * len(self._rows.slots)
 
     def _gradient(self, terms: SeparableTerms) -> tuple[Array, Array, float]:
         """Return it in the head and the intercept, and in the tail; and the worst violation."""
@@ -198,7 +209,7 @@ class Condensed:
             scores = curvatures * (self._rows.multiply(move) + shift)
             result = self._rows.correlate(scores, len(move))
             result[:size] += pushes[:-1]
-            self._workspace.work += len(self._gram) + 2 * len(self._rows.slots)
+            self._workspace.work += self._product_work
             return result, float(pushes[-1] + scores.sum())
 
         sums, total = product(np.zeros(len(weights)), 1.0)
