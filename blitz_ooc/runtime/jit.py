@@ -124,3 +124,8 @@ def inline_kernel(function: Function) -> Function:
     neither make an array nor return one.
     """
     return _compile(function, forceinline=True, _nrt=False)
+
+
+def ordered_kernel(function: Function) -> Function:
+    """Compile as `inline_kernel` does, and fuse products with sums, but never reorder them."""
+    return _compile(function, forceinline=True, _nrt=False, fastmath={"contract"})

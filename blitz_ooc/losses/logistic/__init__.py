@@ -18,20 +18,16 @@ class Logistic(Loss):
         from blitz_ooc.losses.logistic import kernels
 
         margins = self.targets * scores
-        odds = np.abs(margins)
-        np.exp(np.negative(odds, out=odds), out=odds)  # At most 1: no overflow.
-        slopes = np.empty(len(scores))
-        kernels.evaluate(self.targets, margins, slopes, odds)
-        return margins, slopes, odds
+        slopes, curvatures = np.empty(len(scores)), np.empty(len(scores))
+        kernels.evaluate(self.targets, margins, slopes, curvatures)
+        return margins, slopes, curvatures
 
     def conjugates(self, duals: Array) -> Array:
         from blitz_ooc.losses.logistic import kernels
 
-        shares = np.abs(duals)
-        np.minimum(shares, 1 - shares, out=shares).clip(1e-300, None, out=shares)
-        result: Array = np.log(shares)
-        kernels.negative_entropy(shares, result)
-        return result
+        shares: Array = np.abs(duals)
+        kernels.negative_entropy(shares)
+        return shares
 
     def is_separated(self, point: Point) -> bool:
         return not self.rows.sum(self.rows.weigh((self.targets * point.scores <= 0).astype(float)))
