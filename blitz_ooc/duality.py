@@ -14,6 +14,12 @@ from blitz_ooc.arrays import Array
 # penalty's conjugate at these steps, all at the same time.
 STEPS = np.array([1.0, 0.75, 0.5, 0.25, 0.1, 0.02, 0.0])
 
+# An equality of the dual holds if it is off by this share of x, or by the scores' rounding.
+_DUAL_ROUNDING = 1e-11
+SCORE_NOISE = 1e-14 / _DUAL_ROUNDING
+_SLACK = 0.02  # Of that, for a faint column.
+_FAINT = 1e-6  # Of the greatest correlation that x could have with a column.
+
 
 @dataclass(frozen=True)
 class Mix:
@@ -48,6 +54,11 @@ class Rounding:
     equality: float = 0.0  # For the intercept and the free columns.
     slack: float = 0.0
     faint: float = 0.0
+
+    @classmethod
+    def of(cls, noise: float, size: float) -> "Rounding":
+        """Take the length of |x| + `SCORE_NOISE`·|score|·curvature, and that of x."""
+        return cls(_DUAL_ROUNDING * noise, _SLACK * _DUAL_ROUNDING * noise, _FAINT * size)
 
 
 @dataclass(frozen=True)

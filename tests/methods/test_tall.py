@@ -115,6 +115,34 @@ def test_whole_categories_that_span_head_and_tail_take_few_passes():
     assert report.converged and report.passes <= 14
 
 
+def test_the_subproblems_dual_point_certifies_a_model_that_its_gradient_cannot():
+    """One Newton step leaves the square of the error, and the gradient's gap is of that size."""
+    (X, y), options = generate(0, n_rows=2000), {"plan": "tall", "tol": 1e-7}
+    start = blitz_ooc.fit((X, y), lambda_=20, **options).model
+    result = blitz_ooc.fit((X, y), lambda_=19.7, warm_start=start, **options)
+    assert result.report.converged and result.report.passes == 4  # Two are the copy and opening.
+    least = Objective(X, y, "logistic", 19.7).minimum()
+    assert result.report.objective - result.report.duality_gap <= least * (1 + 1e-12)
+    again = blitz_ooc.fit((X, y), lambda_=19.7, warm_start=result.model, max_passes=3, **options)
+    assert not again.report.converged
+
+
+@pytest.mark.parametrize(
+    ("options", "is_needed"),
+    [({}, False), ({"l1_ratio": 0.5}, True), ({"penalty": "capped"}, True)],
+)
+def test_a_columns_twin_joins_only_if_it_can_do_more(options, is_needed):
+    (X, y), options = generate(0, "squared"), options | {"loss": "squared", "tol": 1e-9}
+    with guide.added():
+        start = blitz_ooc.fit((X, y), lambda_=3, plan="tall", **options).model
+        options |= {"lambda_": 2.9, "warm_start": start}
+        wide = blitz_ooc.fit((np.c_[X, X], y), **options).report
+        tall = blitz_ooc.fit((np.c_[X, X], y), plan="tall", **options)
+    assert_same(tall.report, wide)
+    twins = start.outputs[0].features + np.uint64(X.shape[1])
+    assert np.isin(twins, tall.model.outputs[0].features).any() == is_needed
+
+
 def test_a_support_that_cannot_be_solved_at_once_takes_turns(monkeypatch):
     X, y = generate(0, n_rows=2000, n_columns=120)
     waiting, arrange = [], arrangement.Room.arrange
@@ -189,7 +217,7 @@ def test_values_of_lambda_and_folds_share_their_passes():
 
 
 def test_a_warm_start_at_the_optimum_is_certified_by_the_first_pass_that_sees_it():
-    first = blitz_ooc.fit(clicks(), lambda_ratio=0.2, **TALL)
+    first = blitz_ooc.fit(clicks(), lambda_ratio=0.2, tol=1e-12)
     again = blitz_ooc.fit(clicks(), lambda_ratio=0.2, warm_start=first.model, max_passes=1, **TALL)
     assert again.report.converged and again.report.passes == 3
 

@@ -72,10 +72,9 @@ def check_tile(tile, A, random):
 
     numbers, slots = np.sort(random.choice(A.shape[1], 12, replace=False)), random.permutation(12)
     selection, A, w = tile.select(numbers, slots), A[:, numbers[slots.argsort()]], random.random(12)
-    scores, sums = np.zeros(len(A)), np.zeros(12)
-    selection.accumulate(w, scores)
-    selection.correlate(x, sums)
-    np.testing.assert_allclose(scores, A @ w, atol=1e-10)
+    selection.correlate(x, sums := np.zeros(12))
+    np.testing.assert_allclose(selection.scores(w, 2, len(A)), A @ w + 2, atol=1e-10)
+    assert sorted(selection.rows_of(range(3, 8))) == A[:, 3:8].nonzero()[0].tolist()
     np.testing.assert_allclose(sums, x @ A, atol=1e-10)
     check_matrix(selection.by_rows(len(A), 10), A[:, :10], x)
 

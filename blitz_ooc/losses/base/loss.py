@@ -8,16 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.duality import Rounding
+from blitz_ooc.duality import SCORE_NOISE, Rounding
 
 if TYPE_CHECKING:
     from blitz_ooc.rows.base import Rows
 
-# An equality of the dual holds if it is off by this share of x, or by the scores' rounding.
-_DUAL_ROUNDING = 1e-11
-_SCORE_ROUNDING = 1e-14
-_SLACK = 0.02  # Of that, for a faint column.
-_FAINT = 1e-6  # Of the greatest correlation that x could have with a column.
 _LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
 
 
@@ -139,7 +134,6 @@ class Loss(ABC):
         """Return how far rounding may leave a unit column's correlation with x."""
         noise = np.abs(point.scores)
         noise *= point.curvatures
-        noise *= _SCORE_ROUNDING / _DUAL_ROUNDING
+        noise *= SCORE_NOISE
         noise += np.abs(point.dual)
-        error, size = self.rows.lengths(noise, point.dual)
-        return Rounding(_DUAL_ROUNDING * error, _SLACK * _DUAL_ROUNDING * error, _FAINT * size)
+        return Rounding.of(*self.rows.lengths(noise, point.dual))

@@ -1,6 +1,7 @@
 """Proximal Newton, with a pass for each step. A step is judged by the pass that follows it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,15 +9,18 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.methods.tall.arrangement import Arrangement
 from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.methods.tall.dual import NewtonStep
 from blitz_ooc.methods.tall.sums import Condensing, PassSums, Request
 from blitz_ooc.solvers.condensed.solver import Condensed
 from blitz_ooc.solvers.effort import RESOLUTION
 
 _FIRST_DAMPING = 1e-3  # Of the loss's greatest curvature. Each good step divides it by 10.
+_WARM_DAMPING = 1e-8  # The first from a good start, if the loss's `reach` already bounds a step.
 _REACHES = 2.0  # How many times the loss's `reach` a weight may move a score, but after a bad step.
 _GOOD, _POOR = 0.5, 0.1  # Shares of the fall that a step was to bring.
 _REDUCTION = 0.02  # A solve cuts the worst violation at least this far, unless it is cut short.
 _SOLVE_SHARE = 0.1  # Of a pass's work, for which it goes on past that.
+_LEFT_OVER = 10.0  # A step that gains a share g of the objective leaves about 10·g² at most.
 _LEAST_WORK = 2e7  # What a pass is taken to cost, however few the rows.
 _MOST_ITERATIONS = 30
 
@@ -35,15 +39,28 @@ class Descent:
         self._damping, self._reaches = _FIRST_DAMPING, _REACHES
         self.regroup(arrangement)
 
+    def trust(self) -> None:
+        """Take the first trial to be near the optimum, where damping would only cost passes."""
+        if self._loss.reach < math.inf:
+            self._damping = _WARM_DAMPING
+
     @property
     def columns(self) -> ColumnSet:
         return self.arrangement.columns
+
+    @property
+    def leaders(self) -> Array:
+        """The numbers of the columns whose weights can do all that a twin's could."""
+        weights = self.columns["weight"]
+        is_linear = self.terms.is_smooth(weights) & (self.terms.curvatures == 0)
+        return np.asarray(self.columns["number"][is_linear & (weights != 0)])
 
     def regroup(self, arrangement: Arrangement) -> None:
         """Take another working set, which has every column that is held."""
         self.arrangement = arrangement
         self.terms = arrangement.columns.terms(self.chain, self.lambda_)
         self.model: Condensed | None = None
+        self._step: NewtonStep | None = None  # That gave the trial.
 
     def request(self, n_shelves: int, scanned: range) -> Request:
         """Ask for the trial's figures, and for a model of the rows if there is none."""
@@ -59,6 +76,7 @@ class Descent:
             n_shelves=n_shelves,
             condensing=None if self.model else condensing,
             scanned=scanned,
+            step=self._step,
         )
 
     def objective_of(self, sums: PassSums) -> float:
@@ -90,29 +108,41 @@ class Descent:
         means = (self.columns["mean"] - self.columns["centre"]) * self.chain.problem.intercept
         return np.asarray(sums.slopes - means * sums.dual_sum)
 
-    def step(self, sums: PassSums, enough: float, pass_work: float) -> bool:
-        """Solve for the next trial, down to a violation that is `enough`.
+    def step(self, sums: PassSums, enough: float, pass_work: float, tol: float = 0.0) -> bool:
+        """Solve for the next trial, down to a violation that is `enough`, or until that is slow.
 
-        Return false if the kept rows did not fit, so that nothing could be solved.
+        Return whether the next pass is likely to certify it to `tol`.
         """
         arrangement, weights = self.arrangement, self.columns["weight"]
+        base = np.append(weights, self.intercept)
         if (how := sums.request.condensing) is not None:
-            if (kept := sums.take_kept()) is None:
+            self._step = None
+            if (kept := sums.take_kept()) is None:  # They did not fit, so there is no `model`.
                 return False
             terms = self.terms.take(slice(how.n_slots))
             self.model = Condensed(sums.gram, how.n_head, kept, terms, how.floor)
-        model = self.model
-        assert model is not None
+            self._step = NewtonStep(base, base, range(how.n_head, how.n_slots), how.floor)
+        model, is_near, violation = self.model, False, math.inf
+        assert model is not None and self._step is not None
+        self._step, certifiable = replace(self._step, base=base), self._certifiable(tol)
         model.start(weights[: arrangement.n_slots], self.intercept, sums.slopes, sums.dual_sum)
         before, began, pass_work = model.value, model.work, max(pass_work, _LEAST_WORK)
         for count, violation in enumerate(model.steps(self._radii()), 1):
+            is_near = _LEFT_OVER * (before - model.value) ** 2 < tol * self.objective**2
             spent = (model.work - began) / pass_work
             is_cut = violation <= _REDUCTION * self.violation and spent >= _SOLVE_SHARE
+            is_cut &= not is_near or violation <= certifiable  # A further pass would not help.
             if violation <= enough or is_cut or count == _MOST_ITERATIONS:
                 break
         weights[: arrangement.n_slots], self.intercept = model.weights, model.intercept
         self.columns["weight"], self._promised = weights, max(before - model.value, 0.0)
-        return True
+        return is_near and violation <= certifiable
+
+    def _certifiable(self, tol: float) -> float:
+        """Return the violation for which rescaling x would cost half of the tolerance."""
+        terms = self.terms
+        rate = terms.entry_ratio(-terms.norms) * terms.value(self.columns["weight"])
+        return tol * self.objective / 2 / rate if rate else math.inf
 
     def _radii(self) -> Array:
         """Return how far each of the head's weights may move. A flat model would invite a leap."""
@@ -130,7 +160,7 @@ class Descent:
         self.intercept = self._base_intercept + share * (self.intercept - self._base_intercept)
         self._promised *= share
         self._damp(sums)
-        self.model = None
+        self.model = self._step = None
 
     def _damp(self, sums: PassSums) -> None:
         mean = sums.curvature_sum / (self.chain.weighting.total * self._loss.smoothness)

@@ -1,9 +1,10 @@
 """A dual point that is known only by some sums over the rows, and the bound that it gives.
 
-The gradient x does not quite sum to 0, as an intercept demands. So the heavier of its two *sides*,
-the positive entries or the negative, is shrunk until it does. That keeps every entry in the
-conjugate's domain, and moves a column's correlation by no more than its norm times `drift`. The
-conjugate of a multiple of a side is bounded by its chords, from the values at three multiples.
+x is the gradient of the loss, or of the last subproblem. It does not quite sum to 0, as an
+intercept demands. So the heavier of its two *sides*, the positive entries or the negative, is
+shrunk until it does. That keeps every entry in the conjugate's domain, and moves a column's
+correlation by no more than its norm times `drift`. The conjugate of a multiple of a side is bounded
+by its chords, from the values at three multiples.
 """
 
 import math
@@ -13,38 +14,73 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.duality import Rounding
-from blitz_ooc.losses.base.loss import Loss, Point
-from blitz_ooc.runtime.jit import vector_kernel
+from blitz_ooc.duality import SCORE_NOISE, Rounding
+from blitz_ooc.losses.base.loss import Loss
+from blitz_ooc.rows.tiled.tile import Selection
+from blitz_ooc.runtime.jit import kernel, vector_kernel
 
 _NEARLY = 1 - 2**-7  # The middle multiple. Near the optimum, only the last chord is used.
-_SIZE, _SQUARES, _AT_NEARLY, _AT_ONE = range(4)
+_SIZE, _SQUARES, _AT_NEARLY, _AT_ONE, _NOISE = range(5)
+_FAR = 1000.0  # So many times as far as a step, a derivative has changed by more than it predicts.
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """How a model came about. Its vectors have a weight for each slot, and then the intercept.
+
+    The gradient at a model meets the constraints only as closely as the model is optimal, so its
+    gap is the square root of the true suboptimality. The subproblem's own dual point meets them
+    as closely as the subproblem was solved, and certifies a model a pass or two sooner.
+    """
+
+    base: Array  # Where the step began.
+    anchor: Array  # Where the Gram matrix was formed: the same array, unless that lags.
+    tail: range
+    floor: float  # The least curvature.
+
+    def slopes(self, loss: Loss, selection: Selection, scores: Array, exact: Array) -> Array:
+        """Return each row's derivative as the subproblem had it, given the `exact` one."""
+        before = selection.scores(self.base[:-1], self.base[-1], len(scores))
+        _, starts, curvatures = loss.evaluate(before)
+        if self.anchor is not self.base:
+            anchored = selection.scores(self.anchor[:-1], self.anchor[-1], len(scores))
+            curvatures = loss.evaluate(anchored)[2]
+        moves, slopes = scores - before, np.empty(len(scores))
+        limits = loss.evaluate(before + _FAR * moves)[1]
+        _linearise((starts, curvatures, moves, limits, exact), self.floor, slopes)
+        kept = selection.rows_of(self.tail)
+        slopes[kept] = exact[kept]
+        return slopes
 
 
 @dataclass
 class DualSums:
-    """For each side: Σ|x|, Σ x²/s, and its conjugate at two multiples. Also `Rounding`, squared."""
+    """For each side: Σ|x|, Σ x²/s, its conjugate at two multiples, and its noise, squared."""
 
-    sides: Array = field(default_factory=lambda: np.zeros((2, 4)))
-    errors: Array = field(default_factory=lambda: np.zeros(3))
+    sides: Array = field(default_factory=lambda: np.zeros((2, 5)))
 
-    def add(self, loss: Loss, point: Point, values: Array, slopes: Array) -> None:
-        """Take in some rows. `slopes` are not weighted. `values` are, and may be spoilt."""
-        conjugates = loss.conjugates(_NEARLY * slopes)
+    def add(
+        self, loss: Loss, slopes: Array, conjugates: Array, scores: Array, curvatures: Array
+    ) -> None:
+        """Take in some rows, none of whose vectors is weighted. `conjugates` may be spoilt."""
+        nearly = loss.conjugates(_NEARLY * slopes)
         if np.any(loss.lower_bound):
+            nearly += loss.lower_bound
             conjugates += loss.lower_bound
-            values -= loss.rows.weigh(loss.lower_bound + np.zeros(len(values)))
         weights = np.empty(0) if loss.rows.weights is None else loss.rows.weights
-        _add_sides((point.scores, values, slopes, conjugates), weights, self.sides)
-        self.errors += np.square(list(vars(loss.rounding(point)).values()))
+        _add_sides((slopes, nearly, conjugates, scores, curvatures), weights, self.sides)
 
     def merge(self, other: Self) -> None:
         self.sides += other.sides
-        self.errors += other.errors
+
+    @property
+    def total(self) -> float:
+        """Σ x."""
+        return float(self.sides[1, _SIZE] - self.sides[0, _SIZE])
 
     @property
     def rounding(self) -> Rounding:
-        return Rounding(*np.sqrt(self.errors).tolist())
+        return Rounding.of(*np.sqrt(self.sides[:, [_NOISE, _SQUARES]].sum(axis=0)).tolist())
 
     def balanced(self, total_weight: float | None) -> "ScaledDual":
         """Return x with its sides made equal, unless there is no intercept and so no weight."""
@@ -69,25 +105,38 @@ class ScaledDual:
     def value(self, scale: float) -> float:
         """Return a lower bound on minus the loss's conjugate, at a multiple from 0 to 1."""
         return -sum(
-            float(np.interp(scale * share, (0, _NEARLY, 1), (0, *side[_AT_NEARLY:])))
+            float(np.interp(scale * share, (0, _NEARLY, 1), (0, *side[_AT_NEARLY:_NOISE])))
             for share, side in zip(self.shares, self.sides, strict=True)
         )
 
 
+@kernel
+def _linearise(rows: tuple[Array, ...], floor: float, slopes: Array) -> None:
+    """What lies between two derivatives is in the conjugate's domain. Other rows stay exact."""
+    starts, curvatures, moves, limits, exact = rows
+    for i in range(len(slopes)):
+        start, limit = starts[i], limits[i]
+        slope = start + max(curvatures[i], floor) * moves[i]
+        is_between = ((start <= slope) & (slope <= limit)) | ((limit <= slope) & (slope <= start))
+        slopes[i] = slope if is_between else exact[i]
+
+
 @vector_kernel
 def _add_sides(rows: tuple[Array, ...], weights: Array, sides: Array) -> None:
-    """At x itself, the conjugate follows from the equality of Fenchel and Young."""
-    scores, values, slopes, conjugates = rows
+    slopes, nearly, conjugates, scores, curvatures = rows
     for side in range(2):
-        size = squares = at_nearly = at_one = 0.0
-        for i in range(len(scores)):
+        size = squares = at_nearly = at_one = noise = 0.0
+        for i in range(len(slopes)):
             share = 1.0 if (slopes[i] > 0) == side else 0.0
             weight = share * weights[i] if len(weights) else share
+            error = abs(slopes[i]) + SCORE_NOISE * abs(scores[i]) * curvatures[i]
             size += weight * abs(slopes[i])
             squares += weight * slopes[i] * slopes[i]
-            at_nearly += weight * conjugates[i]
-            at_one += weight * slopes[i] * scores[i] - share * values[i]
+            at_nearly += weight * nearly[i]
+            at_one += weight * conjugates[i]
+            noise += weight * error * error
         sides[side, _SIZE] += size
         sides[side, _SQUARES] += squares
         sides[side, _AT_NEARLY] += at_nearly
         sides[side, _AT_ONE] += at_one
+        sides[side, _NOISE] += noise

@@ -34,6 +34,7 @@ class TallFit:
 
     _descent: Descent
     _sums: PassSums  # Of the latest pass.
+    _enough: float  # The violation that the latest solve aimed at.
     _before: float  # The objective before it.
 
     def __init__(
@@ -87,6 +88,8 @@ class TallFit:
             columns["count"] >= self._least_count
         )
         self._restart(columns.take(is_in), intercept, taken)
+        if len(start.features) > len(self._chain.free_ids):
+            self._descent.trust()
 
     def request(self, number: int) -> Request | None:
         """Return its wish of a pass. Further ones are for correlations that had no room."""
@@ -173,15 +176,18 @@ class TallFit:
         return f"{reason}; for columns that are nearly dependent, --plan wide can factorise them"
 
     def _step(self, sums: PassSums, scan: ColumnScan, gap: float, taken: int) -> None:
-        descent, nearest = self._descent, scan.nearest()
+        descent, nearest = self._descent, scan.nearest(self._descent.leaders)
         share = _SAMPLE_REDUCTION if self.is_sampling else (gap < 0.5) * _ENOUGH * self._tol / gap
         enough = share * descent.violation
-        is_solved = descent.step(sums, enough, self._passes.work / self._stride)
+        if sums.request.step is not None:  # That gap says nothing of the gradient's violation.
+            enough = min(enough, self._enough)
+        self._enough = enough
+        is_whole = not self.planner.lacks(descent.arrangement, nearest, enough)
+        tol = self._tol * (is_whole and not self.is_sampling)
+        is_last = descent.step(sums, enough, self._passes.work / self._stride, tol)
         self.planner.learn(descent.arrangement, sums)
-        is_last = sums.request.condensing and gap * descent.contraction**2 <= self._tol
-        may_lag = is_solved and (is_last or descent.contraction <= _FAST)
-        if not may_lag or self.planner.lacks(descent.arrangement, nearest, enough):
-            descent.model = None
+        may_lag = is_last or (descent.model is not None and descent.contraction <= _FAST)
+        if not (may_lag and is_whole):
             descent.regroup(self.planner.choose(descent, nearest, scan.threshold, taken))
 
     def _leave_sample(self, taken: int) -> None:

@@ -119,7 +119,7 @@ class NullModel:
         if self.stall or is_level or descent.violation <= rounding / 100:
             return False
         descent.step(sums, rounding / 1000, passes.work)
-        descent.model = None
+        descent.regroup(descent.arrangement)
         return True
 
     def _note_first(self, ids: Array, entries: Array) -> None:

@@ -100,7 +100,7 @@ class TallPlanner:
         if scan is None:
             return np.sort(descent.columns["id"])
         count = int((1 + _MOST_MARGIN) * descent.columns.is_held.sum()) + _LEAST_OTHERS
-        return np.sort(scan.nearest()["id"][:count])
+        return np.sort(scan.nearest(descent.leaders)["id"][:count])
 
     def _scanning(self, columns: ColumnSet) -> int:
         return self._scan_bytes + _CANDIDATE_BYTES * self.most_candidates(columns)

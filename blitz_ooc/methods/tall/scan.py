@@ -49,10 +49,21 @@ class ColumnScan:
             if sum(map(len, self._parts)) > 1.5 * self._most:
                 self._parts = [self._nearest()]
 
-    def nearest(self) -> ColumnSet:
-        """Return the columns that were kept, nearest first."""
+    def nearest(self, leaders: Array) -> ColumnSet:
+        """Return the columns that were kept, nearest first, but for the twins of some numbers.
+
+        A twin has the same count and, to rounding, the same distance. Categories have many, such
+        as a word and its ending. Twins by chance part again as soon as x moves.
+        """
         columns = self._nearest()
-        return columns.take(columns["distance"].argsort(kind="stable"))
+        order = np.lexsort((columns["distance"], columns["count"]))
+        counts, distances = columns["count"][order], columns["distance"][order]
+        with np.errstate(invalid="ignore"):  # A free column's distance is infinite.
+            is_twin = (np.diff(counts) == 0) & (np.diff(distances) <= self._rounding.slack)
+        families = np.append(0, (~is_twin).cumsum())[: len(order)]
+        is_leader = np.isin(columns["number"][order], leaders)
+        order = order[is_leader | ~np.isin(families, families[is_leader])]
+        return columns.take(order[columns["distance"][order].argsort(kind="stable")])
 
     def _nearest(self) -> ColumnSet:
         columns = ColumnSet.join(self._parts)

@@ -12,7 +12,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.methods.tall.chain import Chain, TileLosses
-from blitz_ooc.methods.tall.dual import DualSums
+from blitz_ooc.methods.tall.dual import DualSums, NewtonStep
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.rows.tiled.matrix import RowMatrix, triangle_size
 from blitz_ooc.rows.tiled.rows import TiledRows, TileRows
@@ -42,6 +42,7 @@ class Request:
     stride: int = 1  # One tile in so many is taken.
     condensing: Condensing | None = None
     scanned: range | None = None  # The columns to correlate. With them come the dual's sums.
+    step: NewtonStep | None = None  # If x is to be its dual point, and not the gradient.
     describes: bool = False  # Whether those columns' statistics are wanted too.
     separates: bool = False  # Whether to ask if the scores separate the classes.
 
@@ -94,25 +95,28 @@ class PassSums:
         """Return the correlations of the columns less their means, if there is an intercept."""
         if not self.request.chain.problem.intercept:
             return np.ascontiguousarray(correlations)
-        return np.asarray(correlations - (columns.means - columns.centres) * self.dual_sum)
+        return np.asarray(correlations - (columns.means - columns.centres) * self.dual.total)
 
     def add(self, tile: TileRows, losses: TileLosses) -> None:
         request, loss = self.request, losses.loss
-        entries, scores = tile.shelves[request.n_shelves - 1], np.empty(loss.rows.n_rows)
+        entries = tile.shelves[request.n_shelves - 1]
         selection = entries.select(*request.by_number)
-        scores.fill(request.intercept)
-        selection.accumulate(request.weights, scores)
-        values, dual, curvatures = loss.evaluate(scores)
-        slopes = dual if loss.rows.weights is None or request.scanned is None else dual.copy()
-        point = loss.point_of(scores, *map(loss.rows.weigh, (values, dual, curvatures)))
+        scores = selection.scores(request.weights, request.intercept, loss.rows.n_rows)
+        values, slopes, curvatures = loss.evaluate(scores)
+        x = slopes
+        if request.step is not None:
+            x = request.step.slopes(loss, selection, scores, slopes)
+            self.dual.add(loss, x, loss.conjugates(x.copy()), scores, curvatures)
+            loss.rows.weigh(x)
+        elif request.scanned is not None:  # Fenchel and Young's equality gives the conjugates.
+            self.dual.add(loss, x, x * scores - values, scores, curvatures)
+        point = loss.point_of(scores, *map(loss.rows.weigh, (values, slopes, curvatures)))
         self._add_totals(point, loss.least, losses.validate(scores))
         selection.correlate(point.dual, self.slopes)
-        if (scanned := request.scanned) is not None:
-            self.dual.add(loss, point, values, slopes)
-            if request.describes:
-                entries.describe(loss.rows, point.dual, scanned.start, self._correlations)
-            elif scanned:
-                entries.correlate(point.dual, scanned.start, self._correlations)
+        if (scanned := request.scanned) is not None and request.describes:
+            entries.describe(loss.rows, x, scanned.start, self._correlations)
+        elif scanned:
+            entries.correlate(x, scanned.start, self._correlations)
         if request.condensing:
             self._condense(request.condensing, tile, losses, selection, scores, point.curvatures)
         self.is_separated &= request.separates and loss.is_separated(point)

@@ -96,7 +96,7 @@ class Dealer:
         self._tiles, self._cells, self._first_tile = tiles, list[list[int]](), 0
         capacity -= 32  # A power of 2 would put the ends of all bins in the same cache set.
         pieces, loose = int(_PIECES_SHARE * capacity), (n_tiles, int(_LOOSE_SHARE * capacity))
-        self._bins = (
+        self._bins: tuple[Array, ...] = (
             *_empty((n_tiles,), pieces, capacity, capacity, tiles.dtype),
             np.empty(loose, np.int32),
             np.empty(loose, np.uint16),

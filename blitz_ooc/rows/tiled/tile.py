@@ -71,9 +71,18 @@ class Selection(NamedTuple):
     rows: Array
     values: Array
 
-    def accumulate(self, weights: Array, scores: Array) -> None:
-        """Add Aw to `scores`."""
+    def scores(self, weights: Array, intercept: float, n_rows: int) -> Array:
+        """Return Aw + c."""
+        scores = np.full(n_rows, float(intercept))
         _accumulate(tuple(self), weights, scores)
+        return scores
+
+    def rows_of(self, slots: range) -> Array:
+        """Return the row of each entry in some slots."""
+        ends = self.pieces[slice(*self.pieces[:, 0].searchsorted([slots.start, slots.stop])), 1:3]
+        lengths = ends[:, 1] - ends[:, 0]
+        places = np.repeat(ends[:, 1] - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+        return np.asarray(self.rows[places])
 
     def correlate(self, vector: Array, sums: Array) -> None:
         """Add Aᵀv to `sums`."""
