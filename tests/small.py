@@ -8,6 +8,7 @@ from blitz_ooc.api import training
 from blitz_ooc.api.training import Training
 from blitz_ooc.methods.tall import allocation, arrangement
 from blitz_ooc.methods.tall.allocation import TallAllocation
+from blitz_ooc.rows.tiled import chunks
 from blitz_ooc.store.format import sizes
 from blitz_ooc.streaming.tiling import copy
 
@@ -39,7 +40,11 @@ def tiny_tiles(rows=16, fits_bytes=None):
     with (
         mock.patch.object(allocation, "MOST_ROWS", rows),
         mock.patch.object(TallAllocation, "for_passes", scarce),
-        mock.patch.multiple(arrangement, _LEAST_HEAD=8, _KEPT_PRICE=0.1, _SPARE=100),
+        mock.patch.multiple(
+            arrangement, _LEAST_HEAD=8, _ROW_PRICE=20, _ENTRY_PRICE=0.5, _SPARE=100
+        ),
+        mock.patch.object(chunks, "CHUNK", 200),
+        mock.patch.object(arrangement, "CHUNK", 200),
         mock.patch.multiple(copy, _LEAST_CELL=64, _MOST_CELL=64, _IDS_AT_ONCE=16, _LEAST_SHARE=64),
     ):
         yield

@@ -15,7 +15,7 @@ class ScratchFile:
     """A scratch file for any number of threads. It has no name, so no crash leaves it behind."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
         self._size = 0
@@ -32,7 +32,7 @@ class ScratchFile:
 
     def write(self, offset: int, *arrays: Array) -> None:
         """Write arrays one after another."""
-        with blaming(self._folder):
+        with blaming(self.folder):
             for content in (array.view(np.uint8).data for array in arrays):
                 while content:
                     written = os.pwrite(self._file.fileno(), content, offset)
@@ -41,9 +41,9 @@ class ScratchFile:
     def read(self, offset: int, *arrays: Array) -> None:
         """Fill arrays one after another."""
         parts = [array.view(np.uint8) for array in arrays]
-        with blaming(self._folder):
+        with blaming(self.folder):
             if read_fully(self._file.fileno(), offset, *parts) < sum(map(len, parts)):
-                raise OSError(f"a working file in {self._folder} was cut short")
+                raise OSError(f"a working file in {self.folder} was cut short")
 
 
 def read_fully(descriptor: int, offset: int, *outs: Array) -> int:

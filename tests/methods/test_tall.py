@@ -12,7 +12,9 @@ from scipy import sparse
 import blitz_ooc
 from blitz_ooc import BudgetError, OptionError
 from blitz_ooc.api import plan
-from blitz_ooc.methods.tall import arrangement, planner
+from blitz_ooc.methods.tall import arrangement, sums
+from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.rows.tiled import chunks
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 from tests import guide
@@ -169,10 +171,24 @@ def test_correlations_that_do_not_fit_take_further_passes():
 
 
 def test_kept_rows_that_overflow_are_gathered_again(monkeypatch):
-    monkeypatch.setattr(planner, "_FIRST_CROWDING", 0.01)
+    kept, take = [], PassSums.take_kept
+    monkeypatch.setattr(arrangement.Room, "spread", 0.01)
+    monkeypatch.setattr(PassSums, "take_kept", lambda own: kept.append(take(own)) or kept[-1])
     with tiny_tiles(512):
         tall = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).report
     assert_same(tall, blitz_ooc.fit(clicks(), lambda_ratio=0.1, tol=1e-8).report)
+    assert kept.count(None) == 1
+
+
+def test_kept_rows_on_the_disk_give_the_same_model(monkeypatch):
+    reads, file = [], chunks.Overflow.file.fget
+    monkeypatch.setattr(chunks.Overflow, "file", property(lambda o: reads.append(1) or file(o)))
+    with tiny_tiles(512):
+        resident = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).model.outputs[0]
+        assert not reads
+        monkeypatch.setattr(sums, "RowChunks", lambda _, overflow: chunks.RowChunks(500, overflow))
+        spilt = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).model.outputs[0]
+    assert reads and (spilt.weights == resident.weights).all()
 
 
 def test_a_stretch_of_long_rows_makes_the_tiles_smaller(monkeypatch):

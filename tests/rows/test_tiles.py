@@ -1,6 +1,9 @@
 """A store's copy in tiles has the store's entries, and its products are NumPy's."""
 
+import tempfile
 from contextlib import ExitStack, closing
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,8 +12,9 @@ from hypothesis import strategies as st
 
 import blitz_ooc
 from blitz_ooc.rows.resident import ResidentRows
+from blitz_ooc.rows.tiled import chunks
 from blitz_ooc.rows.tiled.file import TileFile
-from blitz_ooc.rows.tiled.matrix import RowMatrix, triangle_size
+from blitz_ooc.rows.tiled.matrix import triangle_size
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.solvers.condensed import triangle
 from blitz_ooc.streaming.tiling import copy
@@ -74,15 +78,20 @@ def check_tile(tile, A, random):
     selection, A, w = tile.select(numbers, slots), A[:, numbers[slots.argsort()]], random.random(12)
     selection.correlate(x, sums := np.zeros(12))
     np.testing.assert_allclose(selection.scores(w, 2, len(A)), A @ w + 2, atol=1e-10)
-    assert sorted(selection.rows_of(range(3, 8))) == A[:, 3:8].nonzero()[0].tolist()
+    assert (selection.row_lengths(range(3, 8), len(A)) == (A[:, 3:8] != 0).sum(axis=1)).all()
     np.testing.assert_allclose(sums, x @ A, atol=1e-10)
     check_matrix(selection.by_rows(len(A), 10), A[:, :10], x)
 
 
 def check_matrix(matrix, A, x):
-    assert (matrix.reaching(7) == A[:, 7:].any(axis=1)).all()
     halves = np.arange(0, len(A), 2), np.arange(1, len(A), 2)
-    matrix, A = RowMatrix.stacked(list(map(matrix.take, halves))), A[np.concatenate(halves)]
+    overflow = chunks.Overflow(Path(tempfile.gettempdir()))
+    first, second = chunks.RowChunks(30, overflow), chunks.RowChunks(0, overflow)
+    with mock.patch.object(chunks, "CHUNK", 16):
+        first.add(matrix, halves[0])
+        second.add(matrix, halves[1])
+    first.extend(second)
+    matrix, A = first, A[np.concatenate(halves)]
     w, gram, head = np.arange(8.0), np.zeros(triangle_size(7)), np.c_[A[:, :7], np.ones(len(A))]
     np.testing.assert_allclose(matrix.multiply(w), A[:, :8] @ w, atol=1e-10)
     np.testing.assert_allclose(matrix.correlate(x, 8), x @ A[:, :8], atol=1e-10)

@@ -8,16 +8,28 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.rows.tiled.chunks import CHUNK
+from blitz_ooc.rows.tiled.tile import MOST_ROWS
 from blitz_ooc.solvers.condensed.solver import PRECISE_HEAD
 
 COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES, _SOLVED_ROW_BYTES = 50, 110  # Its vectors in a pass, and those that a solve adds.
-_KEPT_PRICE = 0.5  # The time that a byte of kept rows costs, over that of one of a Gram matrix.
-# The kept rows may have so many times the entries that were expected, and so many more.
-_SLACK, _SPARE = 1.5, 100_000
+_TAIL_ENTRY_BYTES = 12
+# In a solve's time, and in bytes of a Gram matrix: a kept row, and a byte of its entries.
+_ROW_PRICE, _ENTRY_PRICE = 240, 5
+_SLACK, _SPARE = 1.2, 20_000  # So many times the kept rows that were expected may come, and more.
+_CROWDING = 2.0  # Kept rows have up to so many times the entries of other rows. Text has 1 to 2.
 _ALWAYS_IN = 0.3  # Of the memory, for the longest columns of a support that does not fit.
 _CROWDED = 0.85  # A support that takes this share of the memory leaves too little for others.
+
+
+class KeptRoom(NamedTuple):
+    """The most that the kept rows may have in memory. Further `entries` go to the disk."""
+
+    n_rows: int
+    tail_entries: int
+    entries: int
 
 
 @dataclass(frozen=True)
@@ -27,15 +39,20 @@ class Arrangement:
     columns: ColumnSet
     n_head: int
     n_slots: int
-    most_entries: int  # That the kept rows may have.
+    kept: KeptRoom
     size: int  # The memory of all this, in a pass or in a solve.
     threshold: float  # τ, the least distance of a column that there was no room for.
+
+    @property
+    def tail_entries(self) -> int:
+        return int(self.columns["count"][self.n_head : self.n_slots].sum())
 
 
 class _Split(NamedTuple):
     n_head: int
-    most_entries: int
+    kept: KeptRoom
     size: int
+    least: int  # The memory of the smallest split, with all entries on the disk.
 
 
 @dataclass(frozen=True)
@@ -45,16 +62,19 @@ class Room:
     size: int
     threads: int
     n_rows: int
-    entry_bytes: int  # Of a kept row's entry, with its copy as the rows are joined.
+    entry_bytes: int  # Of a kept row's entry.
     spare: int  # Outside `size`: what a pass takes, and a solve may then use.
     stride: int = 1  # If only one tile in so many is condensed.
-    crowding: float = 1.0  # The kept rows' entries, over what independent columns would give.
+    # The share of the tail's entries that such a sample has, times `stride`. It is well over 1,
+    # since the sample chose those columns.
+    bias: float = 3.0
+    spread: float = 1.0  # The share of the rows that the tail could touch, and does.
 
     def arrange(self, columns: ColumnSet, is_free: Array) -> Arrangement:
         """Lay out the columns with a weight, and the nearest others that there is room for.
 
         If those with a weight are themselves too many, the longest stay, since all others depend
-        on them. The worst violators of the rest get their turn.
+        on them. Of the rest, those that promise the most for their entries get their turn.
         """
         order = np.lexsort((-columns["count"], ~is_free))  # Free columns go in the head.
         columns, is_free = columns.take(order), is_free[order]
@@ -65,50 +85,46 @@ class Room:
             return self._split(counts[is_in], int(np.count_nonzero(is_in | is_held)))
 
         is_in = np.ones(len(columns), bool)
-        if split(is_in).size > self.size:
+        if split(is_in).least > self.size:
             is_first = is_held
-            if split(is_held).size > _CROWDED * self.size:
+            is_tight = split(is_held).least > _CROWDED * self.size
+            if is_tight and split(is_held | (distances < 0)).least > self.size:
                 is_first = is_free | (is_held & (is_held.cumsum() < self._longest(counts[is_held])))
-            ranks = np.lexsort((distances, ~is_first)).argsort()
+            merits = np.where(distances < 0, distances / np.sqrt(counts), distances)
+            ranks = np.lexsort((merits, ~is_first)).argsort()
             numbers = range(2, len(ranks))
-            is_in = ranks <= bisect.bisect(numbers, self.size, key=lambda k: split(ranks < k).size)
+            is_in = ranks <= bisect.bisect(numbers, self.size, key=lambda k: split(ranks < k).least)
         slots = np.append(np.flatnonzero(is_in), np.flatnonzero(is_held & ~is_in))
-        n_head, most_entries, size = split(is_in)
+        n_head, kept, size, _ = split(is_in)
         threshold = float(distances[~is_in].min(initial=np.inf))
-        return Arrangement(
-            columns.take(slots), n_head, int(is_in.sum()), most_entries, size, threshold
-        )
-
-    def expected_entries(self, arrangement: Arrangement) -> float:
-        """Return the entries that the kept rows would have if the columns were independent."""
-        counts = arrangement.columns["count"][: arrangement.n_slots]
-        return float(self._kept(counts.sum(), counts[arrangement.n_head :].sum())[1]) / self.stride
+        return Arrangement(columns.take(slots), n_head, int(is_in.sum()), kept, size, threshold)
 
     def _longest(self, counts: Array) -> int:
         """Return how many of a support that does not fit stay in for good."""
         numbers, size = range(len(counts)), _ALWAYS_IN * self.size
-        return bisect.bisect(numbers, size, key=lambda k: self._split(counts[:k], k).size)
-
-    def _kept(self, entries: int, tails: Array) -> tuple[Array, Array]:
-        """Return the kept rows and their entries, if so many of all `entries` are the tail's."""
-        rows = np.minimum(tails, self.n_rows)
-        return rows, tails + rows * ((entries - tails) / self.n_rows)
+        return bisect.bisect(numbers, size, key=lambda k: self._split(counts[:k], k).least)
 
     def _split(self, counts: Array, n_columns: int) -> _Split:
         """Return the fastest head that fits or, failing that, the smallest in memory."""
         heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
-        tails = counts.sum() - np.append(0, counts).cumsum()[heads]
-        rows, entries = self._kept(counts.sum(), tails)
-        share = min(_SLACK / self.stride, 1)
-        rows, entries = share * rows, share * _SLACK * self.crowding * entries + _SPARE * (rows > 0)
-        entries = np.minimum(entries, counts.sum())
-        kept = _KEPT_ROW_BYTES * rows + self.entry_bytes * entries
+        longs = np.append(0, counts).cumsum()[heads]
+        tails = counts.sum() - longs
+        tails = np.minimum(_SLACK * self.bias / self.stride * tails + _SPARE, tails)
+        most_rows = np.minimum(tails, min(self.n_rows // self.stride + MOST_ROWS, self.n_rows))
+        rows = np.minimum(_SLACK * self.spread * most_rows + _SPARE, most_rows)
+        entries = tails + longs * np.minimum(rows / self.n_rows, 1)
         # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
         factors = 32 * heads.clip(0, PRECISE_HEAD) ** 2
-        sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + kept
-        sizes += COLUMN_BYTES * n_columns + (_SOLVED_ROW_BYTES * rows - self.spare).clip(0)
-        costs = 8 * heads.clip(_LEAST_HEAD) ** 2 + _KEPT_PRICE * (kept + _SOLVED_ROW_BYTES * rows)
-        costs -= heads  # In a tie, the head is the more accurate.
+        sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + COLUMN_BYTES * n_columns
+        solving = (_SOLVED_ROW_BYTES * rows + _TAIL_ENTRY_BYTES * tails - self.spare).clip(0)
+        gathering = 2 * self.threads * self.entry_bytes * np.minimum(_CROWDING * entries, 2 * CHUNK)
+        sizes = sizes + _KEPT_ROW_BYTES * rows + np.maximum(solving, gathering)
+        resident = ((self.size - sizes) / self.entry_bytes).clip(0, _CROWDING * entries)
+        read = entries + (entries - resident).clip(0)  # One on the disk takes twice the time.
+        costs = 8 * heads.clip(_LEAST_HEAD) ** 2 - heads  # In a tie, the head is the more accurate.
+        costs = costs + _ROW_PRICE * rows + _ENTRY_PRICE * self.entry_bytes * read
         best = int(np.where(sizes <= self.size, costs, np.inf).argmin())
         best = best if sizes[best] <= self.size else int(sizes.argmin())
-        return _Split(best, int(entries[best]), int(sizes[best]))
+        kept = KeptRoom(int(rows[best]), int(tails[best]), int(resident[best]))
+        size = int(sizes[best]) + self.entry_bytes * kept.entries
+        return _Split(best, kept, size, int(sizes.min()))

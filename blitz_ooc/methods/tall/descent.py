@@ -65,9 +65,7 @@ class Descent:
     def request(self, n_shelves: int, scanned: range) -> Request:
         """Ask for the trial's figures, and for a model of the rows if there is none."""
         arrangement, floor = self.arrangement, self._damping * self._loss.smoothness
-        condensing = Condensing(
-            arrangement.n_head, arrangement.n_slots, floor, arrangement.most_entries
-        )
+        condensing = Condensing(arrangement.n_head, arrangement.n_slots, floor, arrangement.kept)
         return Request(
             chain=self.chain,
             by_number=self.columns.by_number,

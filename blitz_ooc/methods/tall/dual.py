@@ -48,8 +48,8 @@ class NewtonStep:
         moves, slopes = scores - before, np.empty(len(scores))
         limits = loss.evaluate(before + _FAR * moves)[1]
         _linearise((starts, curvatures, moves, limits, exact), self.floor, slopes)
-        kept = selection.rows_of(self.tail)
-        slopes[kept] = exact[kept]
+        if self.tail:
+            np.copyto(slopes, exact, where=selection.row_lengths(self.tail, len(scores)) > 0)
         return slopes
 
 

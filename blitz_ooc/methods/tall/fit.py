@@ -188,6 +188,7 @@ class TallFit:
         self.planner.learn(descent.arrangement, sums)
         may_lag = is_last or (descent.model is not None and descent.contraction <= _FAST)
         if not (may_lag and is_whole):
+            descent.model = None  # Its memory is needed first.
             descent.regroup(self.planner.choose(descent, nearest, scan.threshold, taken))
 
     def _leave_sample(self, taken: int) -> None:

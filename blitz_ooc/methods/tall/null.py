@@ -90,9 +90,7 @@ class NullModel:
         """Prepare to minimise over the intercept and the free columns. Return the memory."""
         chain, catalogue = self.chain, passes.catalogue
         free = ColumnSet.find(catalogue, chain, chain.free_ids, catalogue.n_columns)
-        arrangement = replace(passes.room(), crowding=len(free)).arrange(
-            free, np.ones(len(free), bool)
-        )
+        arrangement = passes.room().arrange(free, np.ones(len(free), bool))
         if arrangement.n_slots < len(free):
             what = f"the {len(free):,} unpenalised features"
             raise passes.allocation.refusal(what, 2 * passes.size, ", or penalise them a little")

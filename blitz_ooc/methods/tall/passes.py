@@ -85,7 +85,7 @@ class TallPasses:
     def room(self, less: int = 0) -> Room:
         """Return the room for a working set, if so much memory is taken."""
         tiles, threads = self.rows.tiles, self.rows.threads
-        entry_bytes = 2 * tiles.matrix_entry_bytes
+        entry_bytes = tiles.matrix_entry_bytes
         return Room(self.size - less, threads, tiles.n_rows, entry_bytes, thread_bytes(tiles))
 
     def scans(self, n_shelves: int, width: int = 1) -> list[range]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.methods.tall.arrangement import COLUMN_BYTES, Arrangement
+from blitz_ooc.methods.tall.arrangement import COLUMN_BYTES, Arrangement, Room
 from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.descent import Descent
@@ -19,8 +19,8 @@ _GROWTH, _LEAST_MARGIN, _MOST_MARGIN = 5, 0.05, 0.5
 _LEAST_ENTRANTS, _LEAST_OTHERS = 2000, 30
 # Past this share of the support's entries, the others must be short.
 _MARGIN_ENTRIES, _LEAST_MARGIN_ENTRIES = 0.1, 10**6
-_FIRST_CROWDING = 2.0  # As `Room` has it, until it has been measured. Text has 1 to 2.
-_CANDIDATE_BYTES = 250  # A scan's record of a column, as it is sorted and cut.
+# A scan's record of a column, as it is sorted and cut; and of that, what is free during a solve.
+_CANDIDATE_BYTES, _LENT_BYTES = 250, 170
 _CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.55  # Of the memory.
 
 
@@ -29,7 +29,7 @@ class TallPlanner:
 
     def __init__(self, passes: TallPasses, chain: Chain, scan_bytes: int) -> None:
         self._passes, self._chain, self._scan_bytes = passes, chain, scan_bytes
-        self._crowding = _FIRST_CROWDING
+        self._bias, self._spread = Room.bias, Room.spread
         self.stride = 1  # While the fit is on a sample, in how many tiles that takes one.
         self.threshold: float | None = None
 
@@ -48,10 +48,14 @@ class TallPlanner:
         return COLUMN_BYTES // 2 * n_columns
 
     def learn(self, arrangement: Arrangement, sums: PassSums) -> None:
-        """Note how many entries the kept rows had."""
-        room = replace(self._passes.room(), stride=sums.request.stride)
-        if sums.request.condensing and (expected := room.expected_entries(arrangement)):
-            self._crowding = max(sums.kept_entries / expected, 1.0)
+        """Note how much of the rows the tail touched."""
+        if not (sums.request.condensing and (entries := arrangement.tail_entries)):
+            return
+        kept_rows, seen = sums.touched
+        if (stride := sums.request.stride) > 1:
+            self._bias = max(self._bias, seen * stride / entries)
+        else:
+            self._spread = kept_rows / min(entries, self._passes.rows.tiles.n_rows)
 
     def lacks(self, arrangement: Arrangement, nearest: ColumnSet, negligible: float) -> bool:
         """Whether some violator is not being solved."""
@@ -91,8 +95,8 @@ class TallPlanner:
             what, more = f"a model of {n_held:,} weights", 4 * (COLUMN_BYTES * n_held + taken)
             raise self._passes.allocation.refusal(what, more, ", or a larger λ")
         is_free = np.isin(columns["id"], self._chain.free_ids)
-        spare = room.spare + self._scan_bytes
-        room = replace(room, spare=spare, stride=self.stride, crowding=self._crowding)
+        spare = room.spare + self._scan_bytes + _LENT_BYTES * self.most_candidates(columns)
+        room = replace(room, spare=spare, stride=self.stride, bias=self._bias, spread=self._spread)
         return room.arrange(columns, is_free)
 
     def runners_up(self, descent: Descent, scan: ColumnScan | None) -> Array:

@@ -50,12 +50,12 @@ class ColumnScan:
                 self._parts = [self._nearest()]
 
     def nearest(self, leaders: Array) -> ColumnSet:
-        """Return the columns that were kept, nearest first, but for the twins of some numbers.
+        """Give up the columns that were kept, nearest first, but for the twins of some numbers.
 
         A twin has the same count and, to rounding, the same distance. Categories have many, such
         as a word and its ending. Twins by chance part again as soon as x moves.
         """
-        columns = self._nearest()
+        columns, self._parts = self._nearest(), []
         order = np.lexsort((columns["distance"], columns["count"]))
         counts, distances = columns["count"][order], columns["distance"][order]
         with np.errstate(invalid="ignore"):  # A free column's distance is infinite.

@@ -11,14 +11,18 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.losses.base.loss import Point
+from blitz_ooc.methods.tall.arrangement import KeptRoom
 from blitz_ooc.methods.tall.chain import Chain, TileLosses
 from blitz_ooc.methods.tall.dual import DualSums, NewtonStep
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
-from blitz_ooc.rows.tiled.matrix import RowMatrix, triangle_size
+from blitz_ooc.rows.tiled.chunks import Overflow, RowChunks
+from blitz_ooc.rows.tiled.matrix import triangle_size
 from blitz_ooc.rows.tiled.rows import TiledRows, TileRows
 from blitz_ooc.rows.tiled.tile import FIGURES, Selection
 from blitz_ooc.solvers.condensed.solver import KeptRows, floored
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
+
+_NO_ROWS = (np.empty(0),) * 3  # Labels, weights if there are any, and scores.
 
 
 class Condensing(NamedTuple):
@@ -27,7 +31,7 @@ class Condensing(NamedTuple):
     n_head: int
     n_slots: int  # With the tail's. The weights of any later slots stay as they are.
     floor: float  # The least curvature.
-    most_entries: int  # Of the kept rows.
+    kept: KeptRoom
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,30 +51,26 @@ class Request:
     separates: bool = False  # Whether to ask if the scores separate the classes.
 
 
-class _Kept(NamedTuple):
-    tile: int
-    matrix: RowMatrix
-    labels: Array
-    weights: Array  # Empty if there are none.
-    scores: Array
+class _Shared:
+    """What the threads of a request have in common."""
 
+    def __init__(self, rows: TiledRows) -> None:
+        self.threads, self.overflow = rows.threads, Overflow(rows.tiles.file.folder)
+        self.kept_rows = self.tail_entries = 0
+        self._counting = threading.Lock()
 
-class _Count:
-    """One that all threads add to. Whether it ends above a limit does not depend on timing."""
-
-    def __init__(self) -> None:
-        self.value, self._lock = 0, threading.Lock()
-
-    def add(self, number: int) -> int:
-        with self._lock:
-            self.value += number
-            return self.value
+    def admits(self, n_rows: int, tail_entries: int, room: KeptRoom) -> bool:
+        """Count some kept rows. Whether all are admitted in the end does not depend on timing."""
+        with self._counting:
+            self.kept_rows += n_rows
+            self.tail_entries += tail_entries
+            return self.kept_rows <= room.n_rows and self.tail_entries <= room.tail_entries
 
 
 class PassSums:
     """The sums that a request asks for, over some tiles."""
 
-    def __init__(self, request: Request, kept_entries: _Count) -> None:
+    def __init__(self, request: Request, shared: _Shared) -> None:
         self.request, condensing = request, request.condensing
         self.loss = self.least_loss = self.dual_sum = self.curvature_sum = 0.0  # As in a `Point`.
         self._held_out = 0.0, 0.0  # As `TileLosses.validate` has them.
@@ -78,13 +78,14 @@ class PassSums:
         width = len(request.scanned or ())
         self._correlations = np.zeros((width, FIGURES) if request.describes else width)
         self.gram = np.zeros(triangle_size(condensing.n_head) if condensing else 0)
-        self._kept: list[_Kept] | None = []  # None once there is no room for them.
-        self._kept_entries = kept_entries
+        resident = condensing.kept.entries // shared.threads if condensing else 0
+        self._kept_matrix, self._shared = RowChunks(resident, shared.overflow), shared
+        self._kept: list[tuple[Array, Array, Array]] | None = []  # None once they do not fit.
 
     @property
-    def kept_entries(self) -> int:
-        """The entries of the rows that the tail touches, whether or not they fit."""
-        return self._kept_entries.value
+    def touched(self) -> tuple[int, int]:
+        """The rows that the tail touches, whether or not they fit, and its entries in them."""
+        return self._shared.kept_rows, self._shared.tail_entries
 
     @property
     def validation(self) -> float:
@@ -129,6 +130,7 @@ class PassSums:
         self.dual.merge(other.dual)
         self.is_separated &= other.is_separated
         self._kept = None if self._kept is None or other._kept is None else self._kept + other._kept
+        self._kept_matrix.extend(other._kept_matrix)
 
     def take_correlations(self, catalogue: Catalogue) -> Iterator[tuple[range, Array]]:
         """Give up the scanned columns' sums, a slice of the catalogue at a time."""
@@ -141,12 +143,11 @@ class PassSums:
         """Give up the rows that the tail touches, unless there was no room for them."""
         if self._kept is None:
             return None
-        parts, self._kept = sorted(self._kept, key=lambda part: part.tile), []
-        labels = np.concatenate([np.empty(0), *(part.labels for part in parts)])
-        scores = np.concatenate([np.empty(0), *(part.scores for part in parts)])
-        weights = np.concatenate([np.empty(0), *(part.weights for part in parts)])
+        labels, weights, scores = map(np.concatenate, zip(_NO_ROWS, *self._kept, strict=True))
         problem = self.request.chain.of_rows(labels, weights if len(weights) else None)
-        return KeptRows(problem, RowMatrix.stacked([part.matrix for part in parts]), scores)
+        matrix, self._kept = self._kept_matrix, None
+        del self._kept_matrix
+        return KeptRows(problem, matrix, scores)
 
     def _add_totals(self, some: Point | Self, least: float, held_out: tuple[float, float]) -> None:
         self.loss += some.loss
@@ -162,21 +163,21 @@ class PassSums:
         weights, matrix = losses.loss.rows.weights, selection.by_rows(len(scores), how.n_slots)
         curvatures = floored(curvatures, weights, how.floor)
         if how.n_slots > how.n_head:
-            rows = np.flatnonzero(matrix.reaching(how.n_head))
-            rows = rows if weights is None else rows[weights[rows] > 0]
-            curvatures[rows], kept = 0, matrix.take(rows)
-            if self._kept_entries.add(len(kept.slots)) > how.most_entries or self._kept is None:
+            lengths = selection.row_lengths(range(how.n_head, how.n_slots), len(scores))
+            rows = np.flatnonzero(lengths if weights is None else lengths * (weights > 0))
+            curvatures[rows], tail = 0, int(lengths[rows].sum())
+            if not self._shared.admits(len(rows), tail, how.kept) or self._kept is None:
                 self._kept = None
             else:
-                labels, scores = tile.vectors.labels[rows], scores[rows]
                 weights = np.empty(0) if weights is None else weights[rows]
-                self._kept.append(_Kept(tile.number, kept, labels, weights, scores))
+                self._kept.append((tile.vectors.labels[rows], weights, scores[rows]))
+                self._kept_matrix.add(matrix, rows)
         matrix.add_gram(curvatures, how.n_head, self.gram)
 
 
 class _AllSums:
-    def __init__(self, requests: Sequence[Request], counts: Sequence[_Count]) -> None:
-        self.each = list(map(PassSums, requests, counts))
+    def __init__(self, requests: Sequence[Request], shared: Sequence[_Shared]) -> None:
+        self.each = list(map(PassSums, requests, shared))
         self._by_chain = sorted(self.each, key=lambda sums: id(sums.request.chain))
 
     def add(self, tile: TileRows) -> None:
@@ -196,5 +197,5 @@ def add_up(rows: TiledRows, requests: Sequence[Request]) -> list[PassSums]:
     """Serve the requests in one pass."""
     n_shelves = max(request.n_shelves for request in requests)
     stride = math.gcd(*(request.stride for request in requests))
-    counts = [_Count() for _ in requests]
-    return rows.sum(lambda: _AllSums(requests, counts), n_shelves, stride).each
+    shared = [_Shared(rows) for _ in requests]
+    return rows.sum(lambda: _AllSums(requests, shared), n_shelves, stride).each

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import SparseBlock
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.lanes import prefetch
 
@@ -31,12 +30,6 @@ class RowMatrix(NamedTuple):
             values = np.concatenate(each)
         return cls(lengths.cumsum(), slots, values)
 
-    def reaching(self, slot: int) -> Array:
-        """Mark the rows that have an entry in this slot or a later one."""
-        marks = np.empty(len(self.indptr) - 1, bool)
-        _mark(self.indptr, self.slots, slot, marks)
-        return marks
-
     def take(self, rows: Array) -> "RowMatrix":
         """Return some rows."""
         indptr = np.append(0, (self.indptr[rows + 1] - self.indptr[rows]).cumsum())
@@ -45,41 +38,14 @@ class RowMatrix(NamedTuple):
         _take(tuple(self), rows, tuple(taken))
         return taken
 
-    def multiply(self, weights: Array) -> Array:
-        """Return Aw, for the first `len(weights)` slots."""
-        scores = np.empty(len(self.indptr) - 1)
-        _multiply(tuple(self), weights, scores)
-        return scores
-
-    def correlate(self, vector: Array, n_slots: int) -> Array:
-        """Return Aᵀv, for the first slots."""
-        sums = np.zeros(n_slots)
-        _correlate(tuple(self), vector, sums)
-        return sums
-
     def add_gram(self, row_weights: Array, n_slots: int, triangle: Array) -> None:
         """Add the Gram matrix of the first slots and a column of ones to its lower `triangle`."""
         _add_gram(tuple(self), row_weights, n_slots, triangle)
-
-    def columns(self, slots: range) -> SparseBlock:
-        """Return the last slots as columns, with their slots for ids. Some may be empty."""
-        counts = np.zeros(len(slots) + 2, np.int64)
-        _count(self.slots, slots.start, counts[2:])
-        indptr = counts.cumsum()
-        indices, data = np.empty(indptr[-1], np.uint32), np.ones(indptr[-1])
-        _fill_columns(tuple(self), slots.start, indptr[1:], indices, data)
-        ids = np.arange(slots.start, slots.stop, dtype=np.uint64)
-        return SparseBlock(ids, indptr[:-1], indices, data)
 
 
 def triangle_size(n_slots: int) -> int:
     """Return the length of the `triangle` that `add_gram` takes. It is laid out row by row."""
     return (n_slots + 1) * (n_slots + 2) // 2
-
-
-@inline_kernel
-def _value(values: Array, k: int) -> float:
-    return float(values[k]) if len(values) else 1.0
 
 
 @inline_kernel
@@ -93,13 +59,6 @@ def _foresee(slots: Array, k: np.uint64, triangle: Array) -> None:
 
 
 @kernel
-def _mark(indptr: Array, slots: Array, slot: int, marks: Array) -> None:
-    for row in range(len(marks)):
-        end = indptr[row + 1]
-        marks[row] = end > indptr[row] and slots[np.uint64(end - 1)] >= slot
-
-
-@kernel
 def _take(matrix: tuple[Array, ...], rows: Array, taken: tuple[Array, ...]) -> None:
     (indptr, slots, values), (_, new_slots, new_values), place = matrix, taken, np.uint64(0)
     for row in rows:
@@ -108,29 +67,6 @@ def _take(matrix: tuple[Array, ...], rows: Array, taken: tuple[Array, ...]) -> N
             if len(values):
                 new_values[place] = values[k]
             place += np.uint64(1)
-
-
-@kernel
-def _multiply(matrix: tuple[Array, ...], weights: Array, scores: Array) -> None:
-    indptr, slots, values = matrix
-    for row in range(len(scores)):
-        total = 0.0
-        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            if slots[k] >= len(weights):
-                break
-            total += weights[slots[k]] * _value(values, k)
-        scores[row] = total
-
-
-@kernel
-def _correlate(matrix: tuple[Array, ...], vector: Array, sums: Array) -> None:
-    indptr, slots, values = matrix
-    for row in range(len(vector)):
-        factor = vector[row]
-        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            if slots[k] >= len(sums):
-                break
-            sums[slots[k]] += factor * _value(values, k)
 
 
 @kernel
@@ -161,23 +97,3 @@ def _add_gram(matrix: tuple[Array, ...], row_weights: Array, n_slots: int, out: 
             for other in range(full, k + one):
                 out[base + slots[other]] += product * values[other]
     out[-1] += total
-
-
-@kernel
-def _count(slots: Array, first: int, counts: Array) -> None:
-    for slot in slots:
-        if slot >= first:
-            counts[slot - first] += 1
-
-
-@kernel
-def _fill_columns(
-    matrix: tuple[Array, ...], first: int, ends: Array, indices: Array, data: Array
-) -> None:
-    indptr, slots, values = matrix
-    for row in range(len(indptr) - 1):
-        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            if slots[k] >= first:
-                place = ends[slots[k] - first]
-                indices[place], data[place] = row, _value(values, k)
-                ends[slots[k] - first] = place + 1

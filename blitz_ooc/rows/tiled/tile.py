@@ -77,12 +77,12 @@ class Selection(NamedTuple):
         _accumulate(tuple(self), weights, scores)
         return scores
 
-    def rows_of(self, slots: range) -> Array:
-        """Return the row of each entry in some slots."""
-        ends = self.pieces[slice(*self.pieces[:, 0].searchsorted([slots.start, slots.stop])), 1:3]
-        lengths = ends[:, 1] - ends[:, 0]
-        places = np.repeat(ends[:, 1] - lengths.cumsum(), lengths) + np.arange(lengths.sum())
-        return np.asarray(self.rows[places])
+    def row_lengths(self, slots: range, n_rows: int) -> Array:
+        """Return each row's number of entries in some slots."""
+        lengths = np.zeros(n_rows, np.int64)
+        some = slice(*self.pieces[:, 0].searchsorted([slots.start, slots.stop]))
+        _count_rows(self.pieces[some], self.rows, lengths)
+        return lengths
 
     def correlate(self, vector: Array, sums: Array) -> None:
         """Add Aᵀv to `sums`."""
@@ -254,12 +254,17 @@ def _correlate_pieces(selection: tuple[Array, ...], vector: Array, sums: Array) 
 
 
 @kernel
-def _transpose(selection: tuple[Array, ...], indptr: Array, slots: Array, out: Array) -> None:
-    """`indptr` starts as zeros, and has one element too many."""
-    (pieces, rows, values), counts, ends = selection, indptr[2:], indptr[1:]
+def _count_rows(pieces: Array, rows: Array, counts: Array) -> None:
     for piece in range(len(pieces)):
         for k in range(np.uint64(pieces[piece, 1]), np.uint64(pieces[piece, 2])):
             counts[rows[k]] += 1
+
+
+@kernel
+def _transpose(selection: tuple[Array, ...], indptr: Array, slots: Array, out: Array) -> None:
+    """`indptr` starts as zeros, and has one element too many."""
+    (pieces, rows, values), counts, ends = selection, indptr[2:], indptr[1:]
+    _count_rows(pieces, rows, counts)
     for row in range(1, len(counts)):
         counts[row] += counts[row - 1]
     for piece in range(len(pieces)):

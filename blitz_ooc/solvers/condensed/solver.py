@@ -16,7 +16,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
-from blitz_ooc.rows.tiled.matrix import RowMatrix
+from blitz_ooc.rows.tiled.chunks import RowChunks
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.anderson import Anderson
 from blitz_ooc.solvers.condensed import triangle
@@ -43,7 +43,7 @@ class KeptRows:
     """The rows that the tail touches: their own problem, their entries and their scores."""
 
     problem: Problem
-    matrix: RowMatrix
+    matrix: RowChunks
     scores: Array
 
 
@@ -137,7 +137,7 @@ class Condensed:
 
     @property
     def _product_work(self) -> int:
-        return len(self._gram) + 2 * len(self._rows.slots)
+        return len(self._gram) + 2 * self._rows.nnz
 
     def _gradient(self, terms: SeparableTerms) -> tuple[Array, Array, float]:
         """Return it in the head and the intercept, and in the tail; and the worst violation."""
@@ -151,7 +151,7 @@ class Condensed:
         """Return the kept rows' gradient in the head and the intercept, and in the tail."""
         point, size = self._tail.point, self._n_head
         slopes = self._rows.correlate(point.dual, len(self._terms.norms))
-        self._workspace.work += len(self._rows.slots)
+        self._workspace.work += self._rows.nnz
         return np.append(slopes[:size], point.dual_sum), slopes[size:]
 
     def _kept_curvatures(self) -> Array:
@@ -165,7 +165,7 @@ class Condensed:
         storage = np.empty((size, size), np.float64 if size <= PRECISE_HEAD else np.float32)
         triangle.centred_square(gram, means, scales, storage)
         self._rows.add_gram(-curvatures, size, gram)  # A copy would take as much memory again.
-        self._workspace.work += size**2 + len(self._rows.slots)
+        self._workspace.work += size**2 + self._rows.nnz
         return _HeadMatrix(storage, means, scales, total, curvatures)
 
     def _step_head(self, matrix: _HeadMatrix, terms: SeparableTerms, slopes: Array) -> None:
@@ -248,7 +248,7 @@ class Condensed:
         move = head - self._head
         pushes, scores = triangle.multiply(self._gram, move), self._rows.multiply(new - old)
         scores += move[-1]
-        self._workspace.work += len(self._gram) + len(self._rows.slots)
+        self._workspace.work += len(self._gram) + self._rows.nnz
         for step in steps:
             weights = new if step == 1 else old + step * (new - old)
             trial = self._tail.loss.at(point.scores + step * scores)

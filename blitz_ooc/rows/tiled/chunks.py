@@ -1,0 +1,169 @@
+"""Rows that are gathered from many tiles. Those that do not fit in memory lie on the disk.
+
+Every product reads the rows once and in order, so a chunk on the disk costs only its reading.
+"""
+
+import threading
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.columns import SparseBlock
+from blitz_ooc.rows.tiled.matrix import RowMatrix
+from blitz_ooc.runtime.jit import inline_kernel, kernel
+from blitz_ooc.runtime.scratch import ScratchFile
+
+CHUNK = 2**16  # Entries, up to twice as many. A kernel's call costs a tenth as much as so many.
+
+
+class Overflow:
+    """A scratch file that is made only if it is needed, and lasts as long as this object."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._making = folder, threading.Lock()
+        self._file: ScratchFile | None = None
+
+    @property
+    def file(self) -> ScratchFile:
+        with self._making:
+            if self._file is None:
+                self._file = ScratchFile(self._folder)
+                weakref.finalize(self, self._file.close)
+            return self._file
+
+
+class _Spilt(NamedTuple):
+    indptr: Array
+    offset: int
+    n_values: int
+
+
+class RowChunks:
+    """A `RowMatrix` in parts, of which about `most_entries` stay in memory."""
+
+    def __init__(self, most_entries: int, overflow: Overflow) -> None:
+        self.n_rows = self.nnz = 0
+        self._most_entries, self._overflow = most_entries, overflow
+        self._chunks: list[RowMatrix | _Spilt] = []
+        self._waiting: list[RowMatrix] = []
+
+    def add(self, matrix: RowMatrix, rows: Array) -> None:
+        """Take some rows of a matrix."""
+        ends = (matrix.indptr[rows + 1] - matrix.indptr[rows]).cumsum()
+        for some in np.split(rows, np.flatnonzero(np.diff(ends // CHUNK)) + 1):
+            self._waiting.append(part := matrix.take(some))
+            self.n_rows, self.nnz = self.n_rows + len(some), self.nnz + len(part.slots)
+            if sum(len(each.slots) for each in self._waiting) >= CHUNK:
+                self._close_chunk()
+
+    def extend(self, other: Self) -> None:
+        """Take all the rows of another, which has the same overflow."""
+        self._close_chunk()
+        other._close_chunk()
+        self._chunks += other._chunks
+        self.n_rows, self.nnz = self.n_rows + other.n_rows, self.nnz + other.nnz
+
+    def multiply(self, weights: Array) -> Array:
+        """Return Aw, for the first `len(weights)` slots."""
+        scores = np.empty(self.n_rows)
+        for rows, chunk in self._each():
+            _multiply(tuple(chunk), weights, scores[rows])
+        return scores
+
+    def correlate(self, vector: Array, n_slots: int) -> Array:
+        """Return Aᵀv, for the first slots."""
+        sums = np.zeros(n_slots)
+        for rows, chunk in self._each():
+            _correlate(tuple(chunk), vector[rows], sums)
+        return sums
+
+    def add_gram(self, row_weights: Array, n_slots: int, triangle: Array) -> None:
+        """Do as `RowMatrix.add_gram` does."""
+        for rows, chunk in self._each():
+            chunk.add_gram(row_weights[rows], n_slots, triangle)
+
+    def columns(self, slots: range) -> SparseBlock:
+        """Return the last slots as columns, with their slots for ids. Some may be empty."""
+        counts = np.zeros(len(slots) + 2, np.int64)
+        for _, chunk in self._each():
+            _count(chunk.slots, slots.start, counts[2:])
+        indptr = counts.cumsum()
+        indices, data = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
+        for rows, chunk in self._each():
+            _fill_columns(tuple(chunk), rows.start, slots.start, (indptr[1:], indices, data))
+        ids = np.arange(slots.start, slots.stop, dtype=np.uint64)
+        return SparseBlock(ids, indptr[:-1], indices, data)
+
+    def _close_chunk(self) -> None:
+        if not self._waiting:
+            return
+        chunk, self._waiting = RowMatrix.stacked(self._waiting), []
+        if self.nnz <= self._most_entries:
+            self._chunks.append(chunk)
+            return
+        file = self._overflow.file
+        offset = file.allot(chunk.slots.nbytes + chunk.values.nbytes)
+        file.write(offset, chunk.slots, chunk.values)
+        self._chunks.append(_Spilt(chunk.indptr, offset, len(chunk.values)))
+
+    def _each(self) -> Iterator[tuple[slice, RowMatrix]]:
+        self._close_chunk()
+        first = 0
+        for chunk in self._chunks:
+            if isinstance(chunk, _Spilt):
+                entries = np.empty(chunk.indptr[-1], np.uint32), np.empty(chunk.n_values)
+                self._overflow.file.read(chunk.offset, *entries)
+                chunk = RowMatrix(chunk.indptr, *entries)
+            yield slice(first, first := first + len(chunk.indptr) - 1), chunk
+
+
+@inline_kernel
+def _value(values: Array, k: int) -> float:
+    return float(values[k]) if len(values) else 1.0
+
+
+@kernel
+def _multiply(matrix: tuple[Array, ...], weights: Array, scores: Array) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(scores)):
+        total = 0.0
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] >= len(weights):
+                break
+            total += weights[slots[k]] * _value(values, k)
+        scores[row] = total
+
+
+@kernel
+def _correlate(matrix: tuple[Array, ...], vector: Array, sums: Array) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(vector)):
+        factor = vector[row]
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] >= len(sums):
+                break
+            sums[slots[k]] += factor * _value(values, k)
+
+
+@kernel
+def _count(slots: Array, first: int, counts: Array) -> None:
+    for slot in slots:
+        if slot >= first:
+            counts[slot - first] += 1
+
+
+@kernel
+def _fill_columns(
+    matrix: tuple[Array, ...], first_row: int, first: int, columns: tuple[Array, ...]
+) -> None:
+    (indptr, slots, values), (ends, indices, data) = matrix, columns
+    for row in range(len(indptr) - 1):
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] >= first:
+                place = ends[slots[k] - first]
+                indices[place], data[place] = first_row + row, _value(values, k)
+                ends[slots[k] - first] = place + 1
