@@ -40,11 +40,9 @@ def tiny_tiles(rows=16, fits_bytes=None):
     with (
         mock.patch.object(allocation, "MOST_ROWS", rows),
         mock.patch.object(TallAllocation, "for_passes", scarce),
-        mock.patch.multiple(
-            arrangement, _LEAST_HEAD=8, _ROW_PRICE=20, _ENTRY_PRICE=0.5, _SPARE=100
-        ),
+        mock.patch.multiple(arrangement, _LEAST_HEAD=8, _ROW_PRICE=20, _ENTRY_PRICE=0.5),
         mock.patch.object(chunks, "CHUNK", 200),
-        mock.patch.object(arrangement, "CHUNK", 200),
+        mock.patch.multiple(arrangement, CHUNK=200, _SPARE=100),
         mock.patch.multiple(copy, _LEAST_CELL=64, _MOST_CELL=64, _IDS_AT_ONCE=16, _LEAST_SHARE=64),
     ):
         yield

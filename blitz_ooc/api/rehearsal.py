@@ -176,10 +176,12 @@ def _fit_streaming(store: Path, n_rows: int) -> None:
 
 
 def _fit_tall(folder: Path, dtype: type) -> None:
-    """Few rows make a tail, and many a head in single precision."""
+    """Few rows make a tail, and many a head in single precision. A slow head is factorised."""
     options: dict[str, Any] = _RESOURCES | {"plan": "tall", "scratch": folder, "max_passes": 6}
     fit(_rows(1000, dtype, n_columns=1000), lambda_ratio=0.01, **options)
     fit(_rows(300_000, dtype, n_columns=1100, n_entries=600_000), tol=1e-9, **options, **_RIDGE)
+    walks = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1).cumsum(axis=1)
+    fit((walks.astype(dtype), np.sin(np.arange(200))), lambda_ratio=1e-4, **options)
 
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:

@@ -68,6 +68,8 @@ def run_ordinary_jobs():
             blitz_ooc.predict(model, "store.zarr")
             if not ridge:
                 blitz_ooc.cross_validate("store.zarr", loss=loss, plan="tall", n_lambdas=2, folds=2)
+    alike = random.normal(size=(500, 1)) + 1e-3 * random.normal(size=(500, 60))
+    blitz_ooc.fit((alike, random.normal(size=500)), plan="tall", lambda_ratio=1e-5)
 
 
 def main():

@@ -11,7 +11,7 @@ from blitz_ooc.store import Store
 from blitz_ooc.streaming.tiling import copy
 
 _ENTRY_BYTES = 28  # The most that an entry of a tile takes, by columns and by rows.
-_TILE_ROW_BYTES = 160  # A tile's vectors over rows.
+_TILE_ROW_BYTES = 200  # A tile's vectors over rows.
 _LEAST_TILE, _MOST_TILE = 2**18, 2**22  # Entries. Larger tiles would gain little.
 _TILE_SHARE, _THREADS_SHARE = 0.3, 0.4  # For the worst case of one tile, and for all threads'.
 _SLICE_BYTES = 6 * MB  # A slice of the catalogue, and what a scan makes of it.
