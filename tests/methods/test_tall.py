@@ -273,6 +273,13 @@ def test_badly_scaled_columns_are_exact(kind):
     assert report.converged and report.objective == pytest.approx(exact_lasso(X, y, 1), rel=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-130, 1e130])
+def test_the_unit_of_the_labels_changes_only_the_scale(unit):
+    X, y = generate(0, "squared")
+    plain, scaled = (blitz_ooc.fit((X, y * each), **TALL).report for each in (1, unit))
+    assert scaled.converged and scaled.objective / unit**2 == pytest.approx(plain.objective, 2e-8)
+
+
 def test_a_column_that_is_far_from_0_only_in_the_rows_with_weight_is_centred():
     (X, y), weights = hard_table("dates"), np.arange(300) % 3
     X[weights == 0, 0] = 0

@@ -16,7 +16,8 @@ COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES, _SOLVED_ROW_BYTES = 50, 110  # Its vectors in a pass, and those that a solve adds.
 _TAIL_ENTRY_BYTES = 12
-# In a solve's time, and in bytes of a Gram matrix: a kept row, and a byte of its entries.
+# What a kept row and a byte of its entries cost in time, as bytes of a Gram matrix. On text and on
+# click logs, half of these prices chose small heads whose solves took three times as long.
 _ROW_PRICE, _ENTRY_PRICE = 240, 5
 _SLACK, _SPARE = 1.2, 20_000  # So many times the kept rows that were expected may come, and more.
 _CROWDING = 2.0  # Kept rows have up to so many times the entries of other rows. Text has 1 to 2.
@@ -104,15 +105,19 @@ class Room:
         numbers, size = range(len(counts)), _ALWAYS_IN * self.size
         return bisect.bisect(numbers, size, key=lambda k: self._split(counts[:k], k).least)
 
-    def _split(self, counts: Array, n_columns: int) -> _Split:
-        """Return the fastest head that fits or, failing that, the smallest in memory."""
-        heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
+    def _kept(self, counts: Array, heads: Array) -> tuple[Array, Array, Array]:
+        """Return, by head, the most kept rows, the most tail entries, and all likely entries."""
         longs = np.append(0, counts).cumsum()[heads]
         tails = counts.sum() - longs
         tails = np.minimum(_SLACK * self.bias / self.stride * tails + _SPARE, tails)
         most_rows = np.minimum(tails, min(self.n_rows // self.stride + MOST_ROWS, self.n_rows))
         rows = np.minimum(_SLACK * self.spread * most_rows + _SPARE, most_rows)
-        entries = tails + longs * np.minimum(rows / self.n_rows, 1)
+        return rows, tails, tails + longs * (rows / self.n_rows)
+
+    def _split(self, counts: Array, n_columns: int) -> _Split:
+        """Return the fastest head that fits or, failing that, the smallest in memory."""
+        heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
+        rows, tails, entries = self._kept(counts, heads)
         # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
         factors = 32 * heads.clip(0, PRECISE_HEAD) ** 2
         sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + COLUMN_BYTES * n_columns

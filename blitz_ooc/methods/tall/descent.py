@@ -126,7 +126,7 @@ class Descent:
         model.start(weights[: arrangement.n_slots], self.intercept, sums.slopes, sums.dual_sum)
         before, began, pass_work = model.value, model.work, max(pass_work, _LEAST_WORK)
         for count, violation in enumerate(model.steps(self._radii()), 1):
-            is_near = _LEFT_OVER * (before - model.value) ** 2 < tol * self.objective**2
+            is_near = abs(before - model.value) < math.sqrt(tol / _LEFT_OVER) * self.objective
             spent = (model.work - began) / pass_work
             is_cut = violation <= _REDUCTION * self.violation and spent >= _SOLVE_SHARE
             is_cut &= not is_near or violation <= certifiable  # A further pass would not help.

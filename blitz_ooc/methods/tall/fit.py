@@ -34,8 +34,8 @@ class TallFit:
 
     _descent: Descent
     _sums: PassSums  # Of the latest pass.
-    _enough: float  # The violation that the latest solve aimed at.
     _before: float  # The objective before it.
+    _enough: float  # The violation that the latest solve aimed at.
 
     def __init__(
         self, null: NullModel, lambda_: float, n_shelves: int, passes: TallPasses, tol: float

@@ -104,7 +104,7 @@ class PassSums:
         selection = entries.select(*request.by_number)
         scores = selection.scores(request.weights, request.intercept, loss.rows.n_rows)
         values, slopes, curvatures = loss.evaluate(scores)
-        x = slopes
+        x = slopes  # They are weighted below, in place.
         if request.step is not None:
             x = request.step.slopes(loss, selection, scores, slopes)
             self.dual.add(loss, x, loss.conjugates(x.copy()), scores, curvatures)

@@ -46,7 +46,7 @@ class RowChunks:
     """A `RowMatrix` in parts, of which about `most_entries` stay in memory."""
 
     def __init__(self, most_entries: int, overflow: Overflow) -> None:
-        self.n_rows = self.nnz = 0
+        self.n_rows = self.nnz = self._n_waiting = 0
         self._most_entries, self._overflow = most_entries, overflow
         self._chunks: list[RowMatrix | _Spilt] = []
         self._waiting: list[RowMatrix] = []
@@ -57,7 +57,8 @@ class RowChunks:
         for some in np.split(rows, np.flatnonzero(np.diff(ends // CHUNK)) + 1):
             self._waiting.append(part := matrix.take(some))
             self.n_rows, self.nnz = self.n_rows + len(some), self.nnz + len(part.slots)
-            if sum(len(each.slots) for each in self._waiting) >= CHUNK:
+            self._n_waiting += len(part.slots)
+            if self._n_waiting >= CHUNK:
                 self._close_chunk()
 
     def extend(self, other: Self) -> None:
@@ -101,7 +102,7 @@ class RowChunks:
     def _close_chunk(self) -> None:
         if not self._waiting:
             return
-        chunk, self._waiting = RowMatrix.stacked(self._waiting), []
+        chunk, self._waiting, self._n_waiting = RowMatrix.stacked(self._waiting), [], 0
         if self.nnz <= self._most_entries:
             self._chunks.append(chunk)
             return
