@@ -16,8 +16,8 @@ COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES, _SOLVED_ROW_BYTES = 50, 110  # Its vectors in a pass, and those that a solve adds.
 _TAIL_ENTRY_BYTES = 12
-# What a kept row and a byte of its entries cost in time, as bytes of a Gram matrix. On text and on
-# click logs, half of these prices chose small heads whose solves took three times as long.
+# What a kept row and a byte of its entries cost in time, as bytes of a Gram matrix. On a generated
+# click log, half of these prices chose small heads whose solves took over three times as long.
 _ROW_PRICE, _ENTRY_PRICE = 240, 5
 _SLACK, _SPARE = 1.2, 20_000  # So many times the kept rows that were expected may come, and more.
 _CROWDING = 2.0  # Kept rows have up to so many times the entries of other rows. Text has 1 to 2.
