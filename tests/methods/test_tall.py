@@ -103,6 +103,16 @@ def test_columns_that_cannot_enter_are_not_copied(options, monkeypatch):
     assert 0 < len(copied) < 0.7 * len(np.unique(X.indices))
 
 
+def test_segments_of_one_class_each_copy_no_more_columns(monkeypatch):
+    (X, y), copied, extend = clicks(), [], Catalogue.extend
+    monkeypatch.setattr(Catalogue, "extend", lambda c, i, s: copied.extend(i) or extend(c, i, s))
+    mixed, n_mixed = blitz_ooc.fit((X, y), lambda_ratio=0.3, **TALL).report, len(copied)
+    for label in (0, 1):
+        blitz_ooc.convert((X[y == label], y[y == label]), "store", append=True).close()
+    assert_same(blitz_ooc.fit("store", lambda_ratio=0.3, **TALL).report, mixed)
+    assert len(copied) == 2 * n_mixed
+
+
 def test_a_support_that_is_mostly_tail_reaches_the_optimum():
     with tiny_tiles(512):
         tall = blitz_ooc.fit(clicks(), lambda_ratio=0.03, **TALL).report

@@ -114,6 +114,7 @@ def _parser() -> argparse.ArgumentParser:
     for flag, default, text in (
         ("--shared", HERE.parents[2] / "shared", "the folder with data/ and tools/"),
         ("--against", "HEAD", "the commit that the suite commit compares with"),
+        ("--rounds", Workspace.rounds, "runs of each side in the suite commit"),
         ("--rows", FULL_ROWS, "rows of the generated data"),
         ("--threads", len(os.sched_getaffinity(0)), "for us and for each peer"),
         ("--cap", 300.0, "seconds after which a rival is stopped"),

@@ -12,7 +12,6 @@ from tools.benchmark.tables import Row, megabytes
 from tools.benchmark.workspace import HERE, Workspace
 
 _CHECKOUT = HERE.parents[1]
-_ROUNDS = 51  # Runs vary by a tenth, so it takes this many to tell medians apart by 1 or 2 %.
 
 
 def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
@@ -25,7 +24,7 @@ def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
         once()
     if space.prepare:
         return
-    runs = alternately(space, fits, _ROUNDS)
+    runs = alternately(space, fits, space.rounds)
     before = median(each.seconds for each in runs[space.against])
     for name, own in runs.items():
         seconds = sorted(each.seconds for each in own)

@@ -45,6 +45,7 @@ class Workspace:
     prepare: bool
     no_search: bool = False
     against: str = "HEAD"
+    rounds: int = 51  # Runs vary by a tenth, so it takes this many to tell medians apart by 2 %.
 
     @property
     def folder(self) -> Path:

@@ -65,7 +65,9 @@ def lambda_max(nulls: Sequence[NullModel]) -> float:
 def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]) -> Shelves:
     penalty = job.problems[0].penalty
     screens = job.problems[0].loss().steepest < math.inf and penalty.has_lambda_max
-    probes = np.union1d(penalty.free_ids, most_correlated(store.segments, _PROBES * screens))
+    probes = penalty.free_ids
+    if screens:
+        probes = np.union1d(probes, _probes(store, passes.allocation.copy_threads))
     passes.add_shelf((lambda ids, *_: positions_of(ids, probes)[0]) if len(probes) else None, False)
     if len(penalty.free_ids):
         _describe(nulls, passes, counts=False)
@@ -79,6 +81,27 @@ def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]
         passes.add_shelf(partial(_entering, chains, probes, ends, passes.rows.tiles.n_rows))
     _describe(nulls, passes, counts=True)
     return Shelves([math.inf, *floors])
+
+
+def _probes(store: Store, threads: int) -> Array:
+    """Return the ids of columns that predict the labels about as well as any.
+
+    One segment can tell, unless its labels are unlike the others', as when rows are sorted by them.
+    """
+    ids, explained = most_correlated(store.segments, _PROBES)
+    means, rows = np.array([each.label_mean for each in store.segments]), store.segment_rows
+    if rows @ (means - np.average(means, weights=rows)) ** 2 <= explained or len(rows) == 1:
+        return ids
+
+    def best(ids: Array, _: Array, moments: ColumnMoments) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            merits = moments.label_products**2 / moments.centred_squares
+        places = np.argsort(-merits, kind="stable")[:_PROBES]
+        return ids[places], merits[places]
+
+    found = zip((ids[:0], means[:0]), *store.survey(best, threads), strict=True)
+    ids, merits = map(np.concatenate, found)
+    return np.sort(ids[np.argsort(-merits, kind="stable")[:_PROBES]])
 
 
 def _entering(

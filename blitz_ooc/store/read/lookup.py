@@ -70,10 +70,13 @@ def deviations(segments: Sequence[Segment], ids: Array) -> Array:
     return np.sqrt(squares / n_rows)
 
 
-def most_correlated(segments: Sequence[Segment], count: int) -> Array:
-    """Return, ascending, the ids of the columns that best predict the labels of some segment."""
+def most_correlated(segments: Sequence[Segment], count: int) -> tuple[Array, float]:
+    """Return, ascending, the ids of the columns that best predict the largest segment's labels.
+
+    Also return how much of those labels' centred squares the best one explains.
+    """
     segment, places, sizes = max(segments, key=lambda s: s.n_rows), np.empty(0, int), np.empty(0)
-    for start in range(0, segment.n_columns if count else 0, _STRETCH):
+    for start in range(0, segment.n_columns, _STRETCH):
         products, squares = (
             segment.read(name, start, np.empty(min(_STRETCH, segment.n_columns - start)))
             for name in ("label_products", "centred_squares")
@@ -85,7 +88,7 @@ def most_correlated(segments: Sequence[Segment], count: int) -> Array:
         best = np.argsort(-sizes, kind="stable")[:count]
         places, sizes = places[best], sizes[best]
     ids = [segment.read("feature_ids", at, np.empty(1, np.uint64))[0] for at in sorted(places)]
-    return np.array(ids, np.uint64)
+    return np.array(ids, np.uint64), float(sizes.max(initial=0))
 
 
 def elements_at(segment: Segment, array: str, places: Array, dtype: type) -> Array:
