@@ -23,7 +23,7 @@ from blitz_ooc.penalties.base.penalty import ColumnOutline
 from blitz_ooc.rows.tiled.tile import FIGURES
 from blitz_ooc.solvers.settle import best_intercept
 from blitz_ooc.store import Store
-from blitz_ooc.store.read.lookup import most_correlated
+from blitz_ooc.store.read.ranking import most_correlated
 
 _PROBES = 4
 _SAFETY = 1 + 1e-5  # Stored moments may be of values that were rounded to float32.
@@ -67,7 +67,8 @@ def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]
     screens = job.problems[0].loss().steepest < math.inf and penalty.has_lambda_max
     probes = penalty.free_ids
     if screens:
-        probes = np.union1d(probes, _probes(store, passes.allocation.copy_threads))
+        threads = passes.allocation.copy_threads
+        probes = np.union1d(probes, most_correlated(store, _PROBES, threads))
     passes.add_shelf((lambda ids, *_: positions_of(ids, probes)[0]) if len(probes) else None, False)
     if len(penalty.free_ids):
         _describe(nulls, passes, counts=False)
@@ -81,27 +82,6 @@ def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]
         passes.add_shelf(partial(_entering, chains, probes, ends, passes.rows.tiles.n_rows))
     _describe(nulls, passes, counts=True)
     return Shelves([math.inf, *floors])
-
-
-def _probes(store: Store, threads: int) -> Array:
-    """Return the ids of columns that predict the labels about as well as any.
-
-    One segment can tell, unless its labels are unlike the others', as when rows are sorted by them.
-    """
-    ids, explained = most_correlated(store.segments, _PROBES)
-    means, rows = np.array([each.label_mean for each in store.segments]), store.segment_rows
-    if rows @ (means - np.average(means, weights=rows)) ** 2 <= explained or len(rows) == 1:
-        return ids
-
-    def best(ids: Array, _: Array, moments: ColumnMoments) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            merits = moments.label_products**2 / moments.centred_squares
-        places = np.argsort(-merits, kind="stable")[:_PROBES]
-        return ids[places], merits[places]
-
-    found = zip((ids[:0], means[:0]), *store.survey(best, threads), strict=True)
-    ids, merits = map(np.concatenate, found)
-    return np.sort(ids[np.argsort(-merits, kind="stable")[:_PROBES]])
 
 
 def _entering(

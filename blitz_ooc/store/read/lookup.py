@@ -8,7 +8,7 @@ import numpy as np
 from blitz_ooc.arrays import Array, positions_of
 from blitz_ooc.store.format.segment import Segment
 
-_WINDOW, _STRETCH = 2**14, 2**17
+_WINDOW = 2**14
 
 
 def find(
@@ -68,27 +68,6 @@ def deviations(segments: Sequence[Segment], ids: Array) -> Array:
             squares += own + shifts**2 * segment.n_rows * (1 - share)
             means += shifts * share
     return np.sqrt(squares / n_rows)
-
-
-def most_correlated(segments: Sequence[Segment], count: int) -> tuple[Array, float]:
-    """Return, ascending, the ids of the columns that best predict the largest segment's labels.
-
-    Also return how much of those labels' centred squares the best one explains.
-    """
-    segment, places, sizes = max(segments, key=lambda s: s.n_rows), np.empty(0, int), np.empty(0)
-    for start in range(0, segment.n_columns, _STRETCH):
-        products, squares = (
-            segment.read(name, start, np.empty(min(_STRETCH, segment.n_columns - start)))
-            for name in ("label_products", "centred_squares")
-        )
-        with np.errstate(all="ignore"):
-            own = products * products / squares
-        better = np.flatnonzero(own > (sizes.min() if len(sizes) == count else 0))
-        places, sizes = np.append(places, start + better), np.append(sizes, own[better])
-        best = np.argsort(-sizes, kind="stable")[:count]
-        places, sizes = places[best], sizes[best]
-    ids = [segment.read("feature_ids", at, np.empty(1, np.uint64))[0] for at in sorted(places)]
-    return np.array(ids, np.uint64), float(sizes.max(initial=0))
 
 
 def elements_at(segment: Segment, array: str, places: Array, dtype: type) -> Array:
