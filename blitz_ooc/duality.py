@@ -5,6 +5,7 @@ The dual value of a point is minus the losses' conjugates, minus the penalty's.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ STEPS = np.array([1.0, 0.75, 0.5, 0.25, 0.1, 0.02, 0.0])
 
 # An equality of the dual holds if it is off by this share of x, or by the scores' rounding.
 _DUAL_ROUNDING = 1e-11
-SCORE_NOISE = 1e-14 / _DUAL_ROUNDING
+_SCORE_NOISE = 1e-14 / _DUAL_ROUNDING
 _SLACK = 0.02  # Of that, for a faint column.
 _FAINT = 1e-6  # Of the greatest correlation that x could have with a column.
 
@@ -57,8 +58,13 @@ class Rounding:
 
     @classmethod
     def of(cls, noise: float, size: float) -> "Rounding":
-        """Take the length of |x| + `SCORE_NOISE`·|score|·curvature, and that of x."""
+        """Take the length of the rows' `slope_noise`, and that of x."""
         return cls(_DUAL_ROUNDING * noise, _SLACK * _DUAL_ROUNDING * noise, _FAINT * size)
+
+
+def slope_noise(slope: Any, score: Any, curvature: Any) -> Any:
+    """Return what the rounding error of a derivative scales with, for a row or for a vector."""
+    return abs(score) * curvature * _SCORE_NOISE + abs(slope)
 
 
 @dataclass(frozen=True)

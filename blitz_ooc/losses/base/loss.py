@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.duality import SCORE_NOISE, Rounding
+from blitz_ooc.duality import Rounding, slope_noise
 
 if TYPE_CHECKING:
     from blitz_ooc.rows.base import Rows
@@ -130,10 +130,8 @@ class Loss(ABC):
         """Return the distance of two dual points, in that metric."""
         return self.rows.length(first - second) / self.unit
 
+    @final
     def rounding(self, point: Point) -> Rounding:
         """Return how far rounding may leave a unit column's correlation with x."""
-        noise = np.abs(point.scores)
-        noise *= point.curvatures
-        noise *= SCORE_NOISE
-        noise += np.abs(point.dual)
+        noise = slope_noise(point.dual, point.scores, point.curvatures)
         return Rounding.of(*self.rows.lengths(noise, point.dual))

@@ -14,14 +14,15 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.duality import SCORE_NOISE, Rounding
+from blitz_ooc.duality import Rounding, slope_noise
 from blitz_ooc.losses.base.loss import Loss
 from blitz_ooc.rows.tiled.tile import Selection
-from blitz_ooc.runtime.jit import kernel, vector_kernel
+from blitz_ooc.runtime.jit import inline_kernel, kernel, vector_kernel
 
 _NEARLY = 1 - 2**-7  # The middle multiple. Near the optimum, only the last chord is used.
 _SIZE, _SQUARES, _AT_NEARLY, _AT_ONE, _NOISE = range(5)
 _FAR = 1000.0  # So many times as far as a step, a derivative has changed by more than it predicts.
+_slope_noise = inline_kernel(slope_noise)
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def _add_sides(rows: tuple[Array, ...], weights: Array, sides: Array) -> None:
         for i in range(len(slopes)):
             share = 1.0 if (slopes[i] > 0) == side else 0.0
             weight = share * weights[i] if len(weights) else share
-            error = abs(slopes[i]) + SCORE_NOISE * abs(scores[i]) * curvatures[i]
+            error = _slope_noise(slopes[i], scores[i], curvatures[i])
             size += weight * abs(slopes[i])
             squares += weight * slopes[i] * slopes[i]
             at_nearly += weight * nearly[i]
