@@ -125,14 +125,8 @@ class Rows(ABC):
     def unweigh(self, vector: Array) -> Array:
         """Divide `vector`, which is 0 where the weight is, by the weights, in place."""
         if self.weights is not None:
-            vector /= self._divisors
+            vector /= self.weights + (self.weights == 0)  # A mask takes several times as long.
         return vector
-
-    @property
-    def _divisors(self) -> Array:
-        """The weights, with 1 for 0. Dividing under a mask takes several times as long."""
-        assert self.weights is not None
-        return np.asarray(self.weights + (self.weights == 0))
 
 
 def balanced(

@@ -17,7 +17,7 @@ from blitz_ooc.rows.tiled.matrix import RowMatrix
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 
-CHUNK = 2**16  # Entries, up to twice as many. A kernel's call costs a tenth as much as so many.
+CHUNK = 2**16  # Entries, up to twice as many. It trades calls of a kernel against memory.
 
 
 class Overflow:

@@ -198,6 +198,20 @@ class Condensed:
 
         Taking turns is slow where the two can make up for each other, as a category's levels do.
         """
+        weights, gradient = self.weights, np.append(slopes[:-1], of_tail)
+        if (way := self._support_direction(matrix, terms, gradient, slopes[-1])) is None:
+            return
+        (move, means, own_shift), pieces = way, self._terms.pieces(weights)
+        for step in STEP_LENGTHS[:10:2]:
+            new = (weights + step * move).clip(*pieces)
+            shift = own_shift - means @ (new - weights)
+            if self._leap(terms, np.append(new, self.intercept + shift)):
+                return
+
+    def _support_direction(
+        self, matrix: _HeadMatrix, terms: SeparableTerms, slopes: Array, dual_sum: float
+    ) -> tuple[Array, Array, float] | None:
+        """Return the weights' move, the columns' means, and the intercept's move by itself."""
         weights, size, tail = self.weights, self._n_head, self._tail
         curvatures = self._kept_curvatures()
         is_moving = np.append(
@@ -217,9 +231,7 @@ class Condensed:
         own = measure_columns(tail.block.as_sparse().entries, tail.columns, tail.newton_model())[1]
         diagonal = np.append(matrix.storage.diagonal() / matrix.scales**2, own).clip(1e-300)
         ridge = self._terms.curvatures + _RIDGE * diagonal
-        gradient = (
-            np.append(slopes[:-1], of_tail) - means * slopes[-1] + self._terms.slopes(weights)
-        )
+        gradient = slopes - means * dual_sum + self._terms.slopes(weights)
         move, sizes = np.zeros(len(weights)), []
         for residual, _ in conjugate_gradients(
             lambda way: (product(way, -float(means @ way))[0] + ridge * way) * is_moving,
@@ -230,12 +242,7 @@ class Condensed:
             sizes.append(residual)
             if len(sizes) == _MOST_PRODUCTS or residual < _RESIDUAL * sizes[0]:
                 break
-        pieces = self._terms.pieces(weights)
-        for step in STEP_LENGTHS[:10:2] if sizes else ():
-            new = (weights + step * move).clip(*pieces)
-            shift = -(means @ (new - weights) + slopes[-1] / total * self._has_intercept)
-            if self._leap(terms, np.append(new, self.intercept + shift)):
-                return
+        return (move, means, -dual_sum / total * self._has_intercept) if sizes else None
 
     def _leap(self, terms: SeparableTerms, guess: Array) -> bool:
         """Move to some weights and an intercept, if they are better."""
