@@ -1,6 +1,7 @@
 """The benchmark's own logic, on made-up peers whose times are known."""
 
 import json
+import math
 import sys
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import pytest
 
 from tools.benchmark import peers, tall
 from tools.benchmark.processes import BenchmarkError, Run, run
-from tools.benchmark.tables import Table, figure
+from tools.benchmark.tables import AtLeast, Table, figure
 from tools.benchmark.workspace import Workspace
 
 TARGET = peers.Target("made-up", "", "squared", "l1", [1.0], 2.0, [100.0], 1e-6)
@@ -65,12 +66,14 @@ def test_without_a_search_an_untried_peer_is_listed_as_not_run(space, solves):
 def commands(tmp_path, monkeypatch):
     """Ours take 1, 2, 3 ... seconds, and the release's ten times as long."""
 
-    def blitz(self, command, *words, tree=None):
+    def blitz(self, command, *words, tree=None, kill_after=math.inf):
         if command == "convert":
             words[1].mkdir()
         calls.append((command, tree is not None, " ".join(map(str, words))))
+        if (seconds := len(calls) * (10 if tree else 1)) > kill_after:
+            return Run(kill_after, 10**8, -9, "")
         report = {"passes": 3, "relative_gap": 1e-7, "objective": 5.0}
-        return Run(len(calls) * (10 if tree else 1), 10**8, 0, json.dumps(report))
+        return Run(seconds, 10**8, 0, json.dumps(report))
 
     calls = []
     monkeypatch.setattr(Workspace, "blitz", blitz)
@@ -88,6 +91,13 @@ def test_tall_fits_alternate_after_a_warm_up_on_a_slice(space, commands):
     assert all(("12GB" if is_release else "512MB") in words for is_release, words in fits)
     # Calls 7, 10 and 11 are ours, and 8, 9 and 12 the release's.
     assert (ours["seconds"], release["seconds"], release["times the first"]) == (10, 90, 9)
+
+
+def test_the_cap_stops_the_release_alone_and_makes_its_figures_bounds(space, commands):
+    ours, release = tall.large_support(replace(space, cap=5))
+    assert (ours["seconds"], ours["passes"]) == (10, 3)
+    assert (release["seconds"], release["times the first"]) == (AtLeast(5), AtLeast(0.5))
+    assert list(release) == list(ours)
 
 
 def test_preparing_the_tall_suite_only_converts(space, commands):

@@ -28,6 +28,7 @@ memory is read from outside. "> x" marks a run that had not arrived by x.
 
 In the suite table, a peer too is timed as whole processes, from the file on the disk to a saved
 model, at settings fixed in raw_tables.py. Only --cap stops it. Times are medians of three.
+In the suite tall, --cap likewise stops the earlier commit.
 
 The first run installs the peers, writes the data and searches for the peers' tolerances, which
 takes hours and up to 40 GB. --prepare does only that, and needs no quiet machine. DIR keeps it

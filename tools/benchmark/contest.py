@@ -25,19 +25,27 @@ def alternately(space: Workspace, contenders: Contenders, rounds: int) -> dict[s
 def side_by_side(space: Workspace, contenders: Contenders) -> Iterator[Row]:
     """Yield a row for each command that trains: the median of three, and its ratio to the first.
 
-    Of a path, the gap is the largest, and the objective is the last.
+    Of a path, the gap is the largest, and the objective is the last. A command that was killed
+    has no report, and its time is a bound.
     """
     runs = alternately(space, contenders, 3)
     medians = {name: median(each.seconds for each in own) for name, own in runs.items()}
     for name, own in runs.items():
-        report = own[0].report
-        fits = report.get("path", [report])
+        has_arrived = all(each.status == 0 for each in own)
         yield {
             "run": name,
-            "seconds": figure(medians[name], all(each.status == 0 for each in own)),
-            "times the first": medians[name] / next(iter(medians.values())),
+            "seconds": figure(medians[name], has_arrived),
+            "times the first": figure(medians[name] / next(iter(medians.values())), has_arrived),
             "peak MB": megabytes(max(each.peak_rss for each in own)),
-            "passes": report["passes"],
-            "gap": max(fit["relative_gap"] for fit in fits),
-            "objective": f"{fits[-1]['objective']:.10g}",
-        }
+        } | _results(own[0])
+
+
+def _results(run: Run) -> Row:
+    if run.status < 0:
+        return dict.fromkeys(("passes", "gap", "objective"))
+    fits = run.report.get("path", [run.report])
+    return {
+        "passes": run.report["passes"],
+        "gap": max(fit["relative_gap"] for fit in fits),
+        "objective": f"{fits[-1]['objective']:.10g}",
+    }

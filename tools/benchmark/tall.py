@@ -84,7 +84,8 @@ def _beside_release(
     fits = {}
     for name, (mem, tree) in sides.items():
         store, own = _store(space, stop, mem, tree), (*flags, "--mem", mem)
-        fits[f"{name}, {mem}"] = partial(space.cold, "fit", store, *own, tree=tree)
+        rival = {"tree": tree, "kill_after": space.cap} if tree else {}
+        fits[f"{name}, {mem}"] = partial(space.cold, "fit", store, *own, **rival)
         if not space.prepare:
             _compile(space, "fit", own, tree)
     if not space.prepare:
