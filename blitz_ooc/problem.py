@@ -1,25 +1,29 @@
 """One objective, but for λ."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import cast
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Rounding, StepLimit
 from blitz_ooc.losses.base.loss import Loss, Point
 from blitz_ooc.penalties.base.penalty import Penalty
-from blitz_ooc.rows.base import Rows
+from blitz_ooc.rows.base import Rows, RowVectors
 from blitz_ooc.rows.resident import ResidentRows
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Σ s_i·loss(target_i, a_i·w + c) + penalty(w). Problems share `labels`."""
+    """Σ s_i·loss(target_i, a_i·w + c + o_i) + penalty(w).
 
-    bind_loss: Callable[[Array, Rows], Loss]
+    Problems share `vectors`, but each takes its weights from its `rows`.
+    """
+
+    bind_loss: partial[Loss]
     penalty: Penalty
     rows: Rows
-    labels: Array
+    vectors: RowVectors
     positive_class: float | None = None  # The label whose target is +1; None for regression.
     label_centre: float = 0.0  # Taken off the labels of a regression, and added to its intercept.
     fold_of: Rows | None = None  # All rows, if `rows` hold some out.
@@ -27,6 +31,11 @@ class Problem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "least_loss", self.loss().least)
+
+    @property
+    def kind(self) -> type[Loss]:
+        """The class of the loss."""
+        return cast(type[Loss], self.bind_loss.func)
 
     @property
     def intercept(self) -> bool:
@@ -40,22 +49,27 @@ class Problem:
 
     def loss(self) -> Loss:
         """Return the loss of these rows. It holds a vector over them, so it is not kept."""
-        return self.loss_of(self.labels, self.rows)
+        return self.loss_of(self.vectors, self.rows)
 
-    def loss_of(self, labels: Array, rows: Rows) -> Loss:
+    def loss_of(self, vectors: RowVectors, rows: Rows) -> Loss:
         """Return the same loss of other rows."""
-        if self.positive_class is None:
-            return self.bind_loss(labels - self.label_centre, rows)
-        return self.bind_loss(2.0 * (labels == self.positive_class) - 1, rows)
+        targets, offsets = vectors.labels, vectors.offsets
+        if self.positive_class is not None:
+            targets = 2.0 * (targets == self.positive_class) - 1
+        elif self.kind.centres_labels:  # Offsets come off the labels, where they cost no digits.
+            targets = (targets if offsets is None else targets - offsets) - self.label_centre
+            offsets = None
+        return self.bind_loss(targets, rows, offsets=offsets, events=vectors.events)
 
     def validate(self, scores: Array) -> float:
         """Return a fold's score on its held-out rows, as they are weighted among all."""
         if self.fold_of is None:
             return 0.0
-        held_out, weights = self.rows.held_out, self.fold_of.weights
-        labels = self.labels[held_out]
-        rows = ResidentRows(len(labels), None if weights is None else weights[held_out])
-        return self.loss_of(labels, rows).score(scores[held_out])
+        held_out = self.rows.held_out
+        assert held_out is not None
+        some = self.vectors._replace(weights=self.fold_of.weights).take(held_out)
+        rows = ResidentRows(len(some.labels), some.weights)
+        return self.loss_of(some, rows).score(scores[held_out])
 
     def step_limit(self, point: Point, rounding: Rounding) -> StepLimit:
         """Return what the intercept says of x, which is feasible only if it sums to zero."""

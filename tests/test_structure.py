@@ -39,7 +39,7 @@ def test_a_package_imports_only_from_the_rows_below_its_own():
     bottom = max(row_of.values()) + 1
     for path, tree in TREES.items():
         own = path.parts[0].removesuffix(".py")
-        assert own in (*row_of, "runtime") or len(path.parts) == 1, f"{own}/ has no row"
+        assert own in (*row_of, "options", "runtime") or len(path.parts) == 1, f"{own}/ has no row"
         for other in {name.partition(".")[0] for name in imports_of(tree)}:
             is_below = other not in row_of or row_of[other] > row_of.get(own, bottom)
             if not (is_below or other == own or own.startswith("__")):
@@ -61,7 +61,7 @@ def test_few_files_name_a_loss():
         names = {name.rpartition(".")[2] for name in imports_of(tree)}
         if set(LOSSES) & {*texts, *flags} or classes & names:
             naming.add(path.as_posix())
-    assert naming == {"options.py", "api/objective.py", "api/rehearsal.py"}
+    assert naming == {"options/fitting.py", "api/objective/__init__.py", "api/rehearsal.py"}
 
 
 def test_few_files_read_a_penaltys_terms():
@@ -77,6 +77,7 @@ def test_few_files_read_a_penaltys_terms():
 def test_a_fits_options_stay_at_the_top():
     for path, tree in outside("api", "cli", "sklearn").items():
         assert not {"options.FitOptions", "options.PathOptions"} & set(imports_of(tree)), path
+        assert path.parts[0] == "options" or "options.fitting" not in " ".join(imports_of(tree))
 
 
 def test_no_class_overrides_another_modules_private_method():

@@ -1,10 +1,10 @@
 """Which method fits what the options ask for. Each is imported only when it is chosen."""
 
-import math
 from dataclasses import fields
 from importlib.util import find_spec
 from typing import Any
 
+from blitz_ooc.api.objective import Objective
 from blitz_ooc.errors import OptionError, import_extra
 from blitz_ooc.fitting.method import Method, Need
 from blitz_ooc.methods.blitz.loop import Blitz
@@ -12,10 +12,13 @@ from blitz_ooc.options import BASELINES, LOSSES, CvOptions, FitOptions, PathOpti
 
 
 def method_for(
-    options: FitOptions, client: Any = None, has_free_columns: bool = False, tall: bool = False
+    options: FitOptions, client: Any = None, objective: Objective | None = None, tall: bool = False
 ) -> Method:
-    """Return the method, or refuse by name what it does not declare that it supports."""
-    needs = _needs(options, client, has_free_columns)
+    """Return the method, or refuse by name what it does not declare that it supports.
+
+    Without the `objective`, only what the options themselves ask for is known.
+    """
+    needs = _needs(options, client, objective)
     if tall or options.plan == "tall":
         _refuse("--plan tall", _tall_lacks(options, needs))
         return _filled(_tall(), options)
@@ -34,7 +37,7 @@ def method_for(
 
 def may_be_tall(options: FitOptions, client: Any) -> bool:
     """Return whether the tall plan can stand in for the method that the options call for."""
-    needs = _needs(options, client, has_free_columns=False)
+    needs = _needs(options, client, None)
     return _choose(options, needs)[1] is Blitz and not _tall_lacks(options, needs)
 
 
@@ -53,19 +56,23 @@ def on_cluster(options: FitOptions, client: Any) -> bool:
     return client is not None or options.workers is not None or options.scheduler is not None
 
 
-def _needs(options: FitOptions, client: Any, has_free_columns: bool) -> dict[Need, str]:
+def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dict[Need, str]:
     """Return what the options ask of a method, each with the name that the user knows it by."""
-    loss, subsolver = LOSSES.get(options.loss or ""), options.subsolver
-    is_kinked = loss is not None and loss.smoothness == math.inf
+    name, subsolver = objective.loss if objective else options.loss, options.subsolver
+    loss, of_loss = LOSSES.get(name or ""), f"--loss {name}"
+    is_kinked = loss is not None and loss.is_kinked
     cluster = "--workers" if options.workers else "--scheduler"
     asks = [
-        (Need.KINKED_LOSS if is_kinked else Need.SMOOTH_LOSS, f"--loss {options.loss}", True),
-        (Need.NO_ROW_SLOPE, f"--loss {options.loss}", loss and not (is_kinked or loss.row_slope)),
+        (Need.KINKED_LOSS if is_kinked else Need.SMOOTH_LOSS, of_loss, True),
+        (Need.NO_ROW_SLOPE, of_loss, loss and not (is_kinked or loss.row_slope)),
+        (Need.COUPLED_ROWS, of_loss, loss and loss.couples_rows),
+        (Need.COUPLED_CLASSES, of_loss, loss and loss.couples_classes),
+        (Need.OFFSETS, "offsets", objective and objective.vectors.offsets is not None),
         (Need.L2_TERM, f"--l1-ratio {options.l1_ratio:g}", options.l1_ratio < 1),
         (Need.NO_L1_TERM, "--l1-ratio 0", options.l1_ratio == 0),
         (Need.POSITIVE, "--positive", options.positive),
         (Need.FACTORS, "--penalty-factors", options.penalty_factors is not None),
-        (Need.FREE_COLUMNS, "a penalty factor of 0", has_free_columns),
+        (Need.FREE_COLUMNS, "a penalty factor of 0", objective and len(objective.penalty.free_ids)),
         (Need.OTHER_PENALTY, f"--penalty {options.penalty}", options.penalty != FitOptions.penalty),
         (Need.BASELINE, f"--solver {options.solver}", options.solver != FitOptions.solver),
         (Need.NEWTON, "--subsolver prox-newton", subsolver == "prox-newton"),

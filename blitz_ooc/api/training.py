@@ -3,8 +3,6 @@
 import hashlib
 import json
 import math
-import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -14,10 +12,11 @@ from typing import Any
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
 from blitz_ooc.api.plan import FitPlan, choose_plan
+from blitz_ooc.api.sources import as_store, open_source
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
-from blitz_ooc.errors import BudgetError, DataError, OptionError
+from blitz_ooc.errors import BudgetError, OptionError
 from blitz_ooc.fitting.allocation import can_read_rows
 from blitz_ooc.fitting.checkpoint import Checkpoint
 from blitz_ooc.fitting.folds import Folds
@@ -25,12 +24,11 @@ from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.fitting.job import Job, Stopping
 from blitz_ooc.fitting.method import Method, drive
 from blitz_ooc.fitting.state import State
-from blitz_ooc.frames import Frame, may_hold_text
 from blitz_ooc.model import Model, Report
 from blitz_ooc.model.linear import as_model
 from blitz_ooc.model.naming import named
 from blitz_ooc.model.renumber import renumbered
-from blitz_ooc.options import FitOptions, Resources
+from blitz_ooc.options import FitOptions
 from blitz_ooc.problem import Problem
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.rows.resident import ResidentRows
@@ -38,10 +36,10 @@ from blitz_ooc.runtime.files import blaming
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget, peak_rss
 from blitz_ooc.runtime.threads import default_threads
-from blitz_ooc.store import Store, open_store
+from blitz_ooc.store import Store
 from blitz_ooc.version import __version__
 
-_CHECKPOINT_VERSION = 3
+_CHECKPOINT_VERSION = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,7 @@ class Training:
         if not isinstance(deal, tuple) and len(deal) != n_rows:
             raise OptionError(f"fold_of_row must hold a fold's number for each of {n_rows} rows")
         rows = (self.tiled or objective).row_blocks
-        return replace(self, folds=Folds(rows, objective.classes, objective.texts, deal))
+        return replace(self, folds=Folds(rows, objective.strata, deal))
 
     def with_rows(self, n_weightings: int) -> "Training":
         """Read the rows, unless the method would refuse the budget for so many weightings of them.
@@ -92,7 +90,7 @@ class Training:
         """
         objective = self.objective
         problems = objective.problems(objective.rows())
-        weightings = [ResidentRows(len(objective.labels)) for _ in range(n_weightings)]
+        weightings = [ResidentRows(len(objective.vectors.labels)) for _ in range(n_weightings)]
         job = self._job([replace(one, rows=each) for each in weightings for one in problems])
         try:
             next(self.method.states(replace(job, budget=Budget(0))))
@@ -102,7 +100,7 @@ class Training:
 
     def _widened(self) -> "Training":
         objective = self.objective.with_rows(self.source)
-        method = method_for(objective.options, None, len(objective.penalty.free_ids) > 0)
+        method = method_for(objective.options, None, objective)
         return replace(self, objective=objective, method=method, tiled=None, may_widen=False)
 
     def _job(self, problems: Sequence[Problem]) -> Job:
@@ -127,7 +125,7 @@ class Training:
     def _model(self, state: State, status: str, row: int) -> Model:
         source, objective, options = self.source, self.objective, self.objective.options
         outcomes = state.outcomes[row][: len(objective.positive_classes)]
-        outputs = [outcome.output for outcome in outcomes]
+        outputs = [output for outcome in outcomes for output in outcome.outputs]
         certificate = sum((outcome.certificate for outcome in outcomes), Certificate(0.0))
         # A λ is only as converged as its folds are.
         gaps = [outcome.certificate.relative_gap for outcome in state.outcomes[row]]
@@ -202,76 +200,18 @@ def training(
         plan, tiled = choose_plan(source, options, client, n_weightings, scratch), None
         if plan is not FitPlan.WIDE:
             tiled = stack.enter_context(
-                _as_store(source, replace(options, scratch=scratch), n_folds > 0)
+                as_store(source, replace(options, scratch=scratch), n_folds > 0)
             )
         stands_in = is_spread or tiled is not None
         has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
         objective = Objective.of(source, options, has_rows=has_room and not stands_in)
-        method = method_for(options, client, len(objective.penalty.free_ids) > 0, bool(tiled))
+        method = method_for(options, client, objective, bool(tiled))
         listener = stack.enter_context(tracing(options.trace, progress))
         run = Training(
             source, objective, method, grid, listener, scratch, stop, start, tiled,
             may_widen=plan is FitPlan.TALL_FIRST,
         )  # fmt: skip
         yield run if has_room or stands_in else run.with_rows(n_weightings)
-
-
-@contextmanager
-def _as_store(source: ColumnSource, options: Resources, has_folds: bool) -> Iterator[Store]:
-    """Give the tall plan a store, unless the budget has no room for that plan."""
-    from blitz_ooc.methods.tall.allocation import least_tall_bytes
-
-    with ExitStack() as stack:
-        if hasattr(source, "as_rows"):
-            dtype = source.shape.value_dtype.name
-            source = stack.enter_context(encoded(source.as_rows(), options, dtype=dtype))
-        if not isinstance(source, Store):
-            raise OptionError("--plan tall takes a store or a matrix, and no other source")
-        Budget(options.mem).reserve(least_tall_bytes(source, has_folds), "fit this data")
-        yield source
-
-
-@contextmanager
-def open_source(data: Any, options: Resources) -> Iterator[ColumnSource]:
-    """Open a store, by path or as it is, or wrap `(X, y)` or `(X, y, weights)`."""
-    if isinstance(data, str | os.PathLike | Store):
-        with open_store(data) as store:
-            yield store
-    elif isinstance(data, tuple | list) and len(data) in (2, 3) and _is_raw(*data[:2]):
-        with encoded(tuple(data), options) as store:
-            yield store
-    elif isinstance(data, tuple | list) and len(data) in (2, 3):
-        from blitz_ooc.readers.matrices.source import MatrixSource
-
-        yield MatrixSource(*data)
-    elif hasattr(data, "scan_cost"):
-        yield data
-    else:
-        raise DataError(
-            f"cannot fit a {type(data).__name__}; give a store, its path, (X, y) or (X, y, weights)"
-        )
-
-
-def _is_raw(X: Any, y: Any) -> bool:
-    """Return whether X is a frame that, with its labels, is more than numbers."""
-    if (frame := Frame.of(X)) is None:
-        return False
-    has_text_labels = y is not None and may_hold_text(y)
-    is_named = frame.names is not None
-    return (has_text_labels and is_named) or frame.without(frame.index_labels).needs_encoding
-
-
-@contextmanager
-def encoded(rows: Any, options: Resources, **keywords: Any) -> Iterator[Store]:
-    """Convert rows into a store that lasts as long as the fit."""
-    from blitz_ooc.api.store import convert
-
-    if options.scratch:
-        options.scratch.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="blitz-ooc-", dir=options.scratch) as folder:
-        resources: dict[str, Any] = {"mem": options.mem, "threads": options.threads}
-        with convert(rows, Path(folder, "store"), **resources, **keywords) as store:
-            yield store
 
 
 @contextmanager

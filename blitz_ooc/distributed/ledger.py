@@ -46,7 +46,7 @@ class Ledger:
             row for row in outcomes
             if any(outcome.certificate.relative_gap > self._tol for outcome in row)
         )  # fmt: skip
-        self.starts = [outcome.output for outcome in next(unfinished, outcomes[-1])]
+        self.starts = [outcome.outputs for outcome in next(unfinished, outcomes[-1])]
 
 
 def _after(earlier: State, state: State) -> State:

@@ -11,10 +11,9 @@ from blitz_ooc.distributed.rows import SharedSource, WorkerRows
 from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.fitting.job import Job, Stopping
 from blitz_ooc.fitting.method import Method
-from blitz_ooc.fitting.state import State
-from blitz_ooc.model import Output
+from blitz_ooc.fitting.state import Outputs, State
 from blitz_ooc.problem import Problem
-from blitz_ooc.rows.base import balanced
+from blitz_ooc.rows.base import RowVectors, balanced
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.memory import MB, Budget, peak_rss, whole_process
 from blitz_ooc.store.read.share import Layout
@@ -33,7 +32,7 @@ class Assignment:
     most_rows: int
     problems: Sequence[Problem]  # Over the distinct labels, in place of the rows.
     grid: Grid
-    starts: Sequence[Output | None]
+    starts: Sequence[Outputs]
     method: Method
     balances_classes: bool
     tol: float
@@ -69,12 +68,12 @@ def replies(assignment: Assignment, links: Links, folder: Path) -> Generator[Rep
             starts=assignment.starts, resident_cap=assignment.resident_cap,
         )  # fmt: skip
         allocation_for(replace(job, budget=Budget(assignment.mem)))  # Refuse before reading rows.
-        labels, weights = source.labels(), source.row_weights()
+        labels, weights, *_ = vectors = RowVectors.of(source)
         if assignment.balances_classes:
-            weights = balanced(job.problems[0].labels, labels, weights, peers.reduce)
+            weights = balanced(job.problems[0].vectors.labels, labels, weights, peers.reduce)
         own = ResidentRows(len(labels), weights)
         rows = stack.enter_context(closing(WorkerRows(own, peers, layout.widths, job.scratch)))
-        problems = [replace(each, rows=rows, labels=labels) for each in job.problems]
+        problems = [replace(each, rows=rows, vectors=vectors) for each in job.problems]
         for state in assignment.method.states(replace(job, problems=problems)):
             yield Reply(
                 None if peers.rank else replace(state, extras=dict), _digest(state),
@@ -86,6 +85,7 @@ def _digest(state: State) -> bytes:
     digest = hashlib.sha256()
     for row in state.outcomes:
         for outcome in row:
-            digest.update(repr((outcome.output.intercept, outcome.certificate)).encode())
-            digest.update(outcome.output.features.tobytes() + outcome.output.weights.tobytes())
+            for output in outcome.outputs:
+                digest.update(repr((output.intercept, outcome.certificate)).encode())
+                digest.update(output.features.tobytes() + output.weights.tobytes())
     return digest.digest()

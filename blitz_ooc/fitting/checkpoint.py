@@ -5,6 +5,7 @@ Its layout is the same for every method: λ_max, the outcomes, and the method's 
 
 import itertools
 import zipfile
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from blitz_ooc.fitting.state import Outcome, State
 from blitz_ooc.model import Output
 from blitz_ooc.runtime.files import blaming, check_writable, write_atomically
 from blitz_ooc.runtime.log import log
+
+_OUTPUT_PARTS = "intercept", "features", "weights"
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,12 @@ class Checkpoint:
         outcomes = [outcome for row in state.outcomes for outcome in row]
         arrays: dict[str, Any] = {"lambda_max": state.lambda_max or 0.0, **state.extras()}
         figures = [
-            (each.output.intercept, *astuple(each.certificate), each.validation, each.least_loss)
+            (len(each.outputs), *astuple(each.certificate), each.validation, each.least_loss)
             for each in outcomes
         ]
         arrays["outcomes"] = np.reshape(figures, (len(state.outcomes), -1, len(figures[0])))
-        for k, each in enumerate(outcomes):
-            arrays |= {f"features-{k}": each.output.features, f"weights-{k}": each.output.weights}
+        for k, output in enumerate(output for each in outcomes for output in each.outputs):
+            arrays |= {f"{part}-{k}": getattr(output, part) for part in _OUTPUT_PARTS}
         with write_atomically(self._path) as file:
             np.savez(file, key=self._key, count=len(arrays), **arrays)
 
@@ -71,10 +74,11 @@ class Checkpoint:
         log.info("resuming from %s", self._path)
         outcomes, numbers = [], itertools.count()
         for figures in arrays.pop("outcomes").tolist():
-            outcomes.append([_outcome(arrays, next(numbers), *each) for each in figures])
+            outcomes.append([_outcome(arrays, numbers, *each) for each in figures])
         return Saved(float(arrays.pop("lambda_max")), outcomes, arrays)
 
 
-def _outcome(arrays: dict[str, Array], k: int, intercept: float, *figures: float) -> Outcome:
-    output = Output(intercept, arrays.pop(f"features-{k}"), arrays.pop(f"weights-{k}"))
-    return Outcome(output, Certificate(*figures[:2]), *figures[2:])
+def _outcome(arrays: dict[str, Any], numbers: Iterator[int], *figures: float) -> Outcome:
+    own = itertools.islice(numbers, int(figures[0]))
+    outputs = tuple(Output(*(arrays.pop(f"{part}-{k}") for part in _OUTPUT_PARTS)) for k in own)
+    return Outcome(outputs, Certificate(*figures[1:3]), *figures[3:])

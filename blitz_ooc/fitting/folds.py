@@ -9,68 +9,69 @@ from numpy.typing import ArrayLike
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.rows.base import RowVectors, class_places
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.runtime.log import log
 
 BLOCK_ROWS = 2**20  # Rows are shuffled within blocks of so many.
 ROW_BYTES = 64  # To deal a row of a block.
 
-# The labels and the weights of all rows, in blocks of a given length.
-RowBlocks = Callable[[int], Iterable[tuple[Array, Array | None]]]
+RowBlocks = Callable[[int], Iterable[RowVectors]]  # All rows, in blocks of a given length.
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The kinds of row that are dealt out evenly. A fit needs some of each that has a name."""
+
+    names: Sequence[str | None] = (None,)
+    of: Callable[[RowVectors], Array | int] = lambda vectors: 0
 
 
 class Folds:
     """The fold that holds each row out, made again whenever it is asked for, a block at a time.
 
-    A fit needs every class, so a class whose rows all lie in one fold is never held out. A fold
-    that has no other rows is left out, and the `count` others are numbered from 0.
+    A stratum that a fit needs, and whose rows all lie in one fold, is never held out. A fold that
+    has no other rows is left out, and the `count` others are numbered from 0.
     """
 
-    def __init__(
-        self, rows: RowBlocks, classes: Array | None, texts: Sequence[str] | None,
-        deal: "Array | tuple[int, int]",
-    ) -> None:  # fmt: skip
-        """`deal` is each row's fold, or their number and a seed. `texts` name the classes."""
-        self._rows, self._classes, self._deal = rows, classes, deal
+    def __init__(self, rows: RowBlocks, strata: Strata, deal: "Array | tuple[int, int]") -> None:
+        """`deal` is each row's fold, or their number and a seed."""
+        self._rows, self._strata, self._deal = rows, strata, deal
         n_folds = deal[0] if isinstance(deal, tuple) else int(deal.max()) + 1
-        self._n_strata, digest = 1 if classes is None else len(classes), hashlib.sha256()
+        self._n_strata, digest = len(strata.names), hashlib.sha256()
         cells, n_rows = np.empty(0, np.int64), 0  # Pairs of a fold and a stratum.
-        for _, weights, folds, strata in self._dealt():
+        for vectors, folds, places in self._dealt():
             digest.update(folds.data)
-            own = (folds + np.int64(1)) * self._n_strata + strata
-            own = own if weights is None else own[weights > 0]
+            own = (folds + np.int64(1)) * self._n_strata + places
+            own = own if vectors.weights is None else own[vectors.weights > 0]
             cells, n_rows = np.union1d(cells, own), n_rows + len(own)
         if isinstance(deal, tuple) and n_folds > n_rows:
             raise DataError(f"--folds {n_folds} is more than the {n_rows} rows; lower it")
         self.digest = digest.digest()
-        self._settle(n_folds, cells // self._n_strata - 1, cells % self._n_strata, texts)
+        self._settle(n_folds, cells // self._n_strata - 1, cells % self._n_strata)
 
     def blocks(self) -> Iterator[RowVectors]:
         """Yield the rows with their folds, as int32. That of a row that none holds out is −1."""
-        for labels, weights, dealt, strata in self._dealt():
+        for vectors, dealt, strata in self._dealt():
             folds = self._numbers[dealt]
             folds[self._is_rare[strata]] = -1
-            yield RowVectors(labels, weights, folds)
+            yield vectors._replace(folds=folds)
 
-    def _dealt(self) -> Iterator[tuple[Array, Array | None, Array, Array]]:
-        """Yield blocks of labels, weights, folds as they were dealt, and strata."""
+    def _dealt(self) -> Iterator[tuple[RowVectors, Array, Array]]:
+        """Yield blocks of rows, with their folds as they were dealt, and their strata."""
         deal, start = self._deal, 0
         dealer = _Dealer(*deal, self._n_strata) if isinstance(deal, tuple) else None
-        for labels, weights in self._rows(BLOCK_ROWS):
-            strata = np.zeros(len(labels), np.int16)
-            if self._classes is not None:
-                strata[:] = class_places(self._classes, labels)
+        for vectors in self._rows(BLOCK_ROWS):
+            labels, weights = vectors.labels, vectors.weights
+            strata = np.full(len(labels), self._strata.of(vectors), np.int16)
             folds = np.full(len(labels), -1, np.int32)
             if dealer is None:
                 folds[:] = deal[start : (start := start + len(labels))]
             else:
                 counted = slice(None) if weights is None else weights > 0
                 folds[counted] = dealer.deal(strata[counted])
-            yield labels, weights, folds, strata
+            yield vectors, folds, strata
 
-    def _settle(
-        self, n_folds: int, folds: Array, strata: Array, texts: Sequence[str] | None
-    ) -> None:
+    def _settle(self, n_folds: int, folds: Array, strata: Array) -> None:
         """`folds` and `strata` are the pairs that some row with weight has."""
         present = np.unique(folds)
         lacking = np.setdiff1d(np.arange(min(n_folds, len(present) + 1)), present)
@@ -78,13 +79,13 @@ class Folds:
             fold = lacking[0] if len(present) > 1 else 0
             raise DataError(f"fold {fold} needs rows with weight both to train and to test on")
         self._is_rare = np.bincount(strata, minlength=self._n_strata) == 1
+        self._is_rare &= [name is not None for name in self._strata.names]
         for fold, stratum in zip(folds.tolist(), strata.tolist(), strict=True):
-            if fold >= 0 and self._is_rare[stratum] and self._classes is not None:
-                label = self._classes[stratum]
+            if fold >= 0 and self._is_rare[stratum]:
                 log.warning(
-                    "fold %d has every row of class %s, so those rows are always trained on, "
-                    "and the validation scores say nothing of that class",
-                    fold, f"{texts[int(label)]!r:.80}" if texts else f"{label:g}",
+                    "fold %d has every row %s, so those rows are always trained on, "
+                    "and the validation scores say nothing of them",
+                    fold, self._strata.names[stratum],
                 )  # fmt: skip
         kept = np.unique(folds[(folds >= 0) & ~self._is_rare[strata]])
         if not len(kept):

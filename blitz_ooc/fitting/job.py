@@ -12,8 +12,7 @@ from blitz_ooc.fitting.allocation import held_bytes
 from blitz_ooc.fitting.checkpoint import Checkpoint
 from blitz_ooc.fitting.folds import Folds
 from blitz_ooc.fitting.grid import Grid
-from blitz_ooc.fitting.state import State
-from blitz_ooc.model import Output
+from blitz_ooc.fitting.state import Outputs, State
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.memory import Budget
 
@@ -57,7 +56,7 @@ class Job:
     budget: Budget  # Nothing is reserved yet: the method reserves all, `held_bytes` too.
     threads: int
     scratch: Path  # A folder for working files.
-    starts: Sequence[Output | None]  # A warm start for each problem.
+    starts: Sequence[Outputs]  # A warm start for each problem. It may be empty.
     keeps_scratch: bool = False  # Whether the user named that folder, so files may stay in it.
     runners_up: Array | None = None  # Ascending ids that came near to a weight in the start.
     folds: Folds | None = None  # If the problems have no rows, those of all but the first ones.

@@ -24,6 +24,9 @@ class Need(Flag):
     SMOOTH_LOSS = auto()
     KINKED_LOSS = auto()
     NO_ROW_SLOPE = auto()  # A loss without `row_slope`.
+    COUPLED_ROWS = auto()
+    COUPLED_CLASSES = auto()
+    OFFSETS = auto()
     L2_TERM = auto()
     NO_L1_TERM = auto()
     POSITIVE = auto()
@@ -40,7 +43,7 @@ class Need(Flag):
     CHECKPOINT = auto()
     CLUSTER = auto()
 
-    ANY_SMOOTH_LOSS = SMOOTH_LOSS | NO_ROW_SLOPE
+    ANY_SMOOTH_LOSS = SMOOTH_LOSS | NO_ROW_SLOPE | OFFSETS  # That is a sum of each score's own.
     ELASTIC_NET = L2_TERM | NO_L1_TERM | POSITIVE | FACTORS
     ANY_PENALTY = ELASTIC_NET | FREE_COLUMNS | OTHER_PENALTY
     ANY_SUBSOLVER = NEWTON | FARSA | COORDINATE_DESCENT
@@ -78,7 +81,7 @@ def _progress(job: Job, name: str, state: State) -> Progress:
     """Describe the model of all rows at the last λ, but with the worst gap of any fit."""
     pairs = zip(job.problems, state.outcomes[-1], strict=True)
     outcomes = [outcome for problem, outcome in pairs if problem.fold_of is None]
-    supports = [outcome.output.features for outcome in outcomes]
+    supports = [output.features for outcome in outcomes for output in outcome.outputs]
     return Progress(
         solver=name,
         passes=state.passes,

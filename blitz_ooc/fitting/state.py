@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -11,28 +11,34 @@ from blitz_ooc.duality import Certificate
 from blitz_ooc.model import Output
 from blitz_ooc.problem import Problem
 
+Outputs: TypeAlias = tuple[Output, ...]  # A problem's: one, or one for each of its coupled classes.
+
 
 @dataclass(frozen=True)
 class Outcome:
     """The best that is known of one problem at one λ."""
 
-    output: Output
+    outputs: Outputs
     certificate: Certificate
     validation: float = 0.0
     least_loss: float = 0.0  # What the certificate's figures are counted from.
 
     @classmethod
     def of(
-        cls, problem: Problem, output: Output, certificate: Certificate, validation: float = 0.0
+        cls, problem: Problem, outputs: Outputs, certificate: Certificate, validation: float = 0.0
     ) -> Self:
         """Return the outcome of a model of the problem's centred labels."""
-        output = Output(output.intercept + problem.label_centre, output.features, output.weights)
-        return cls(output, certificate, validation, problem.least_loss)
+        outputs = tuple(replace(o, intercept=o.intercept + problem.label_centre) for o in outputs)
+        return cls(outputs, certificate, validation, problem.least_loss)
 
     @property
     def objective(self) -> float:
         """The objective, as users have it."""
         return self.certificate.objective + self.least_loss
+
+    @property
+    def n_weights(self) -> int:
+        return sum(len(output.features) for output in self.outputs)
 
     def best_with(self, other: Self) -> Self:
         """Return the better model, which is this one in a tie, with the better bound."""

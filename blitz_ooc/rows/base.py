@@ -45,11 +45,31 @@ class ScannedBlock(NamedTuple):
 
 
 class RowVectors(NamedTuple):
-    """Some consecutive rows' labels, their weights if any, and the folds that hold them out."""
+    """What is known of some rows besides their features. All but the labels may be absent."""
 
     labels: Array
-    weights: Array | None
-    folds: Array | None = None
+    weights: Array | None = None
+    offsets: Array | None = None  # Added to the scores.
+    events: Array | None = None  # 1 where a time ended in an event, and 0 where it was censored.
+    folds: Array | None = None  # Those that hold the rows out.
+
+    @classmethod
+    def of(cls, source: ColumnSource) -> "RowVectors":
+        """Read all rows. A source need not have `row_offsets` or `row_events`."""
+        others = (getattr(source, name, lambda: None)() for name in ("row_offsets", "row_events"))
+        return cls(source.labels(), source.row_weights(), *others)
+
+    @classmethod
+    def joined(cls, parts: Sequence["RowVectors"]) -> "RowVectors":
+        """Return the rows of all parts, which have the same vectors."""
+        labels, *others = zip(*parts or [cls(np.empty(0))], strict=True)
+        joined = (None if each[0] is None else np.concatenate(each) for each in others)
+        return cls(np.concatenate(labels), *joined)
+
+    def take(self, rows: Array | slice) -> "RowVectors":
+        """Return some of the rows."""
+        others = (None if vector is None else vector[rows] for vector in self[1:])
+        return RowVectors(self.labels[rows], *others)
 
 
 class Rows(ABC):

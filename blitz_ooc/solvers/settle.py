@@ -22,6 +22,7 @@ def settle(subproblem: Subproblem, intercept_only: bool = False) -> None:
     free = np.empty(0, np.intp) if intercept_only else np.flatnonzero(subproblem.terms.free)
     if not (len(free) or subproblem.problem.intercept):
         return
+    _shift_into_reach(subproblem)
     rounding, last_error = subproblem.loss.rounding(subproblem.point).equality, math.inf
     for _ in range(_MOST_STEPS):
         moving, slopes, error = _unsettled(subproblem, free)
@@ -43,6 +44,14 @@ def best_intercept(problem: Problem, intercept: float, scores: Array) -> tuple[f
     alone = Subproblem(problem, block, none, SeparableTerms.of(0), start, workspace)
     settle(alone)
     return alone.intercept, alone.point
+
+
+def _shift_into_reach(subproblem: Subproblem) -> None:
+    for _ in range(_MOST_STEPS * subproblem.problem.intercept):
+        loss, point = subproblem.loss, subproblem.point
+        if not (shift := loss.far_shift(point.dual_sum, point.curvature_sum)):
+            return
+        subproblem.move_to(loss.at(point.scores + shift), subproblem.intercept + shift)
 
 
 def _unsettled(subproblem: Subproblem, free: Array) -> tuple[Array, Array, float]:

@@ -155,13 +155,13 @@ class Subproblem:
         The rows' part is replaced by its lower bound, which is far too low if the loss is flat.
         """
         mix, support = self.step_limit().rescaled, self.weights != 0
-        of_rows = ((1 - mix.x) * self.rows.length(self.point.dual) / self.loss.unit) ** 2
+        of_rows = ((1 - mix.x) * self.rows.length(self.point.dual) / self.point.unit) ** 2
         coupling = mix.x * float(self.weights[support] @ self.correlations[support])
         return max(of_rows / 2 + self.terms.value(self.weights) + mix.cost + coupling, 0.0)
 
     def model_curvatures(self) -> Array:
         """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
-        floor = max(self.workspace.damping, self._least_damping) * self.loss.smoothness
+        floor = max(self.workspace.damping, self._least_damping) * self.point.smoothness
         weights = self.rows.weights
         return np.asarray(self.point.curvatures + (floor if weights is None else floor * weights))
 

@@ -20,7 +20,7 @@ class Workspace:
     gram_bytes: int
     out_of_time: Callable[[], bool] = lambda: False
     work: float = 0.0
-    damping: float = 0.0  # The share of the loss's greatest curvature added to every row's.
+    damping: float = 0.0  # The share of the point's `smoothness` that is added to each curvature.
     heartbeat: Heartbeat = field(default_factory=Heartbeat)
     gram: GramCache = field(init=False)
 

@@ -25,17 +25,18 @@ class DualUpdate:
         feasible = np.zeros(len(point.dual)) if fit.feasible is None else fit.feasible.vector
         if self._y_slot is not None:
             panel[self._y_slot][:] = feasible
-        self._rounding, self._unit = loss.rounding(point), loss.unit
+        self._rounding, self._unit = loss.rounding(point), point.unit
         self._limit = fit.problem.step_limit(point, self._rounding)
         self._shrink = 1.0 if fit.feasible is None else fit.shrink
         self._support = fit.solution.support.ids
 
         gap = max(certificate.objective + loss.conjugate(feasible), certificate.gap)
-        separation = loss.separation(point.dual, feasible)
+        separation = loss.separation(point, feasible)
         self._safe = screening_ball(gap, separation, tol * certificate.objective)
         self.reach = self._unit * math.sqrt(2 * certificate.gap)  # The optimum is this near to y.
         # From y = 0 the safe ball is too wide to be of use, and it makes no room for a cost.
         self.screens = fit.feasible is not None and not fit.feasible.cost
+        self.screens &= loss.smoothness < math.inf
 
     @property
     def dual(self) -> Array:

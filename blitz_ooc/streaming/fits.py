@@ -163,7 +163,7 @@ class Fit:
         solution = self.solution
         support = solution.support.where(solution.support.weights != 0)
         output = Output(solution.intercept - support.shift, support.ids, support.weights)
-        return Outcome.of(self.problem, output, self.certificate, solution.validation)
+        return Outcome.of(self.problem, (output,), self.certificate, solution.validation)
 
     def count_round(self, rounds: str, patience: int, cut: float, tol: float) -> None:
         """Stall if `patience` such rounds lower neither gap by `cut` nor objective by `tol`."""

@@ -32,10 +32,10 @@ def open_fits(
     job: Job, passes: Passes, working: WorkingSet, rank: Ranking | None = None
 ) -> tuple[float, list[list[Fit]]]:
     """Return λ_max and each problem's chain of fits. The pool is ready for the first ones."""
-    working.make_room(sum(len(start.features) for start in job.starts if start))
+    working.make_room(sum(len(start.features) for starts in job.starts for start in starts))
     is_loaded = _gather_free_columns(job.problems[0], passes, working)
     openings = [
-        _Opening(working, problem, start, job.runners_up, rank)
+        _Opening(working, problem, start[0] if start else None, job.runners_up, rank)
         for problem, start in zip(job.problems, job.starts, strict=True)
     ]
     if is_loaded:

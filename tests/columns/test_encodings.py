@@ -1,6 +1,7 @@
 """Every encoding of columns, against NumPy."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from blitz_ooc.options import LOSSES, PENALTIES
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
 from blitz_ooc.readers.matrices.source import MatrixSource
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.newton.gram_cache import GramCache
@@ -96,7 +98,9 @@ def test_threads_change_no_bit_of_a_product(block):
 @pytest.mark.parametrize(("precise", "error"), [(True, 1e-13), (False, 1e-5)])
 def test_a_cached_gram_matrix_stays_right_as_columns_come_and_go(block, precise, error):
     cache, scales = GramCache(10**7, Team(2)), 1 / np.linalg.norm(X, axis=0)
-    problem = Problem(LOSSES["squared"], PENALTIES["l1"](), ResidentRows(3000), Y)
+    problem = Problem(
+        partial(LOSSES["squared"]), PENALTIES["l1"](), ResidentRows(3000), RowVectors(Y)
+    )
     cache.reset(problem, ROW_WEIGHTS, precise)
     cache.extend(block, COLUMNS[:200], scales[COLUMNS[:200]])
     cache.keep(np.arange(200) % 3 > 0)

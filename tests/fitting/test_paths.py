@@ -7,7 +7,8 @@ import blitz_ooc
 from blitz_ooc import DataError
 from blitz_ooc.fitting import allocation
 from blitz_ooc.fitting import folds as dealing
-from blitz_ooc.fitting.folds import Folds, ValidationCurve
+from blitz_ooc.fitting.folds import Folds, Strata
+from blitz_ooc.rows.base import RowVectors, ValidationCurve
 from tests.reference import Objective, generate, in_blocks, losses
 from tests.small import resident_cap
 
@@ -83,9 +84,11 @@ def test_fits_take_turns_when_their_row_vectors_do_not_fit_together(monkeypatch,
 
 def dealt(labels, seed):
     def rows(length):
-        return ((labels[start : start + length], None) for start in range(0, len(labels), length))
+        return (RowVectors(labels[at : at + length]) for at in range(0, len(labels), length))
 
-    folds = Folds(rows, np.unique(labels), None, (5, seed))
+    classes = np.unique(labels)
+    strata = Strata(list(map(str, classes)), lambda some: classes.searchsorted(some.labels))
+    folds = Folds(rows, strata, (5, seed))
     return np.concatenate([block.folds for block in folds.blocks()])
 
 

@@ -1,5 +1,7 @@
 """In-memory Blitz, iteration by iteration, against its theorems."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.special import xlogy
@@ -7,6 +9,7 @@ from scipy.special import xlogy
 from blitz_ooc.options import LOSSES, PENALTIES
 from blitz_ooc.problem import Problem
 from blitz_ooc.readers.matrices.source import MatrixSource
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.blitz import selection
@@ -37,7 +40,7 @@ class Run:
         ((block, _),) = MatrixSource(self.X, self.y).scan(lambda block: None, 1)
         penalty, rows = PENALTIES["l1"](standardize=False, centred=False), ResidentRows(80)
         whole = Subproblem(
-            Problem(LOSSES[loss], penalty, rows, self.y), block, np.arange(300),
+            Problem(partial(LOSSES[loss]), penalty, rows, RowVectors(self.y)), block, np.arange(300),
             penalty.on(rows.statistics(block), self.lambda_),
             (np.zeros(300), 0.0, np.zeros(80)), Workspace(Team(1), 10**7),
         )  # fmt: skip

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import numpy as np
@@ -11,9 +11,9 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Rounding, slope_noise
 
 if TYPE_CHECKING:
-    from blitz_ooc.rows.base import Rows
+    from blitz_ooc.rows.base import Rows, RowVectors
 
-_LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
+LARGEST_LABEL = 1e140  # Its square, summed over the rows, must not overflow.
 
 
 @dataclass(frozen=True)
@@ -26,20 +26,34 @@ class Point:
     loss: float  # Over its lower bound, so never negative.
     dual_sum: float
     curvature_sum: float
+    smoothness: float  # As `Loss.local_smoothness` has it.
+
+    @property
+    def unit(self) -> float:
+        """The length, as `Rows.length` has it, of one unit of the regions' metric: √L."""
+        return math.sqrt(self.smoothness)
 
 
 @dataclass(eq=False)
 class Loss(ABC):
     """A convex function of the rows' scores. A classifier's `targets` are ±1.
 
-    A field that a loss adds is filled from the option of that name.
+    A field that a loss adds is filled from the option of that name. Row weights and `offsets` are
+    applied here, so `evaluate` and `conjugates` need know of neither.
     """
 
     targets: Array
     rows: "Rows"
+    _: KW_ONLY
+    offsets: Array | None = None
+    events: Array | None = None
 
-    # L, the greatest second derivative. Regions and screening rest on it, so it has no default.
+    # L, the greatest second derivative. Screening rests on it, so it has no default. If it is
+    # infinite, nothing is screened.
     smoothness: ClassVar[float]
+    is_kinked: ClassVar[bool] = False  # Whether the first derivative jumps.
+    couples_rows: ClassVar[bool] = False  # Whether a row's derivative depends on others' scores.
+    couples_classes: ClassVar[bool] = False  # Whether a row has a score for each class.
     reach: ClassVar[float] = math.inf  # How far a score may move before Newton's model is far off.
     classifies: ClassVar[bool] = False
     # Whether labels may be moved to around 0, which keeps the dual value accurate. The loss must
@@ -83,9 +97,14 @@ class Loss(ABC):
     @classmethod
     def invalid_label(cls, labels: Array) -> tuple[int, str] | None:
         """Return the place of a label that this loss cannot take, and what is wrong with it."""
-        if cls.classifies or np.abs(labels).max() <= _LARGEST_LABEL:
+        if cls.classifies or np.abs(labels).max(initial=0) <= LARGEST_LABEL:
             return None
         return int(np.abs(labels).argmax()), "is too large to square"
+
+    @classmethod
+    def has_event(cls, vectors: "RowVectors") -> Array | None:
+        """Mark the rows with an event, if the loss has no optimum without one."""
+        return None
 
     @staticmethod
     def link(scores: Array) -> Array:
@@ -94,44 +113,73 @@ class Loss(ABC):
 
     def score(self, scores: Array) -> float:
         """Return the metric by which cross-validation chooses λ."""
-        return float(np.average(self.evaluate(scores)[0], weights=self.rows.weights))
+        return float(np.average(self.derivatives(scores)[0], weights=self.rows.weights))
 
     def is_separated(self, point: Point) -> bool:
         """Whether every greater multiple of these scores is better, so that none is the best."""
         return False
 
+    def far_shift(self, dual_sum: float, curvature_sum: float) -> float:
+        """Return the intercept's best move, if that is beyond Newton's model; else 0."""
+        return 0.0
+
     def slope_settings(self) -> tuple[float, ...]:
         """Return the last argument of `row_slope`."""
         return ()
 
+    @final
+    def derivatives(self, scores: Array) -> tuple[Array, Array, Array]:
+        """Return what `evaluate` does, once the offsets are added."""
+        return self.evaluate(self.with_offsets(scores))
+
+    @final
+    def with_offsets(self, scores: Array) -> Array:
+        return scores if self.offsets is None else scores + self.offsets
+
+    @final
+    def row_conjugates(self, duals: Array) -> Array:
+        """Return the conjugates of what `derivatives` evaluates. `duals` may be spoilt."""
+        if self.offsets is None:
+            return self.conjugates(duals)
+        products = duals * self.offsets
+        return np.asarray(self.conjugates(duals) - products)
+
     def at(self, scores: Array) -> Point:
         """Evaluate the weighted loss."""
         scores = np.require(scores, requirements=["C", "W"])  # A constant may be a broadcast.
-        return self.point_of(scores, *map(self.rows.weigh, self.evaluate(scores)))
+        return self.point_of(scores, *map(self.rows.weigh, self.derivatives(scores)))
 
     def point_of(self, scores: Array, values: Array, dual: Array, curvatures: Array) -> Point:
         """Add up what `evaluate` gave, once it is weighted."""
         sums = np.array([values.sum(), dual.sum(), curvatures.sum()])
         value, dual_sum, curvature_sum = self.rows.reduce(sums).tolist()
         excess = max(value - self.least, 0.0)
-        return Point(scores, dual, curvatures, excess, dual_sum, curvature_sum)
+        smoothness = self.local_smoothness(curvature_sum, self.rows.total)
+        return Point(scores, dual, curvatures, excess, dual_sum, curvature_sum, smoothness)
 
     def conjugate(self, dual: Array) -> float:
         """Return the convex conjugate of what `at` evaluates. It is 0 at 0."""
         rows = self.rows
-        return rows.sum(rows.weigh(self.conjugates(rows.unweigh(dual.copy())))) + self.least
+        return rows.sum(rows.weigh(self.row_conjugates(rows.unweigh(dual.copy())))) + self.least
 
-    @property
-    def unit(self) -> float:
-        """The length, as `Rows.length` has it, of one unit of the regions' metric: √L."""
-        return math.sqrt(self.smoothness)
+    @classmethod
+    def local_smoothness(cls, curvature_sum: float, total_weight: float) -> float:
+        """Return L or, for want of one, the mean curvature. That guides, but proves nothing."""
+        if cls.smoothness < math.inf:
+            return cls.smoothness
+        return max(curvature_sum / (total_weight or 1), 1e-300)
 
-    def separation(self, first: Array, second: Array) -> float:
-        """Return the distance of two dual points, in that metric."""
-        return self.rows.length(first - second) / self.unit
+    def separation(self, point: Point, feasible: Array) -> float:
+        """Return the distance of x from another dual point, in the regions' metric."""
+        return self.rows.length(point.dual - feasible) / point.unit
+
+    @final
+    def magnitudes(self, scores: Array) -> Array:
+        """Return the sizes that the scores' rounding errors scale with."""
+        return scores if self.offsets is None else np.abs(scores) + np.abs(self.offsets)
 
     @final
     def rounding(self, point: Point) -> Rounding:
         """Return how far rounding may leave a unit column's correlation with x."""
-        noise = slope_noise(point.dual, point.scores, point.curvatures)
+        noise = slope_noise(point.dual, self.magnitudes(point.scores), point.curvatures)
         return Rounding.of(*self.rows.lengths(noise, point.dual))

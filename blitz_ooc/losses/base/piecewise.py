@@ -52,7 +52,7 @@ class Rounded(PiecewiseLoss):
 
     def chords(self, scores: Array, duals: Array) -> Array:
         """Return the derivative's mean slope from each score to where it equals the dual."""
-        errors = scores - self.targets
+        errors = self.with_offsets(scores) - self.targets
         rises = self.nearest_duals(errors) - duals
         return np.asarray(np.divide(rises, errors - duals, out=rises, where=errors != duals))
 
@@ -69,7 +69,7 @@ class Rounded(PiecewiseLoss):
 class Kinked(PiecewiseLoss):
     """Linear on either side of z = y. Its first derivative is a subgradient."""
 
-    smoothness, reach, by_rows = math.inf, 0.0, True
+    smoothness, reach, is_kinked, by_rows = math.inf, 0.0, True, True
 
     def evaluate(self, scores: Array) -> tuple[Array, Array, Array]:
         errors = scores - self.targets

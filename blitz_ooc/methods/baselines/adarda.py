@@ -121,7 +121,7 @@ class _Learner:
         self._terms, self._at_x = SeparableTerms.of(n_columns), np.zeros(n_columns + 1)
         intercept, self._point = best_intercept(problem, 0.0, np.zeros(problem.rows.n_rows))
         output = Output(intercept, np.empty(0, np.uint64), np.empty(0))
-        self.best = Outcome.of(problem, output, Certificate(self._point.loss))
+        self.best = Outcome.of(problem, (output,), Certificate(self._point.loss))
 
     def meet(self, block: SparseBlock, columns: slice, terms: SeparableTerms) -> None:
         """Take in some columns, with their penalty at λ = 1."""
@@ -180,7 +180,9 @@ class _Learner:
         if objective < certificate.objective:
             used = np.flatnonzero(weights)
             output = Output(intercept, self._copy.ids[used], weights[used])
-            self.best = Outcome.of(self._problem, output, replace(certificate, objective=objective))
+            self.best = Outcome.of(
+                self._problem, (output,), replace(certificate, objective=objective)
+            )
         _all_weights(self._table, self._rest, self._seen, self._weights)
 
     def _improve_bound(self) -> None:

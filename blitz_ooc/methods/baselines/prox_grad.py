@@ -83,7 +83,7 @@ class _Fista:
         self._passes, self._working, self.fit, self._filter = passes, working, fit, filtered
         self._loss = fit.problem.loss()
         self._previous = self._current = fit.solution
-        self._step = 1 / self._loss.smoothness
+        self._step = 1 / self._loss.at(fit.solution.scores).smoothness
         self._streak = self._iterations = 0  # Since a restart, and in all.
 
     def iterate(self, other_weights: int) -> None:

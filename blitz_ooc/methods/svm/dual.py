@@ -34,7 +34,7 @@ def terms_of(problem: Problem, lengths: Array) -> Array:
     loss = problem.loss()
     assert isinstance(loss, PiecewiseLoss)
     terms, sizes = np.zeros((len(lengths), 5)), problem.rows.weigh(np.ones(len(lengths)))
-    terms[:, TARGET], terms[:, LENGTH] = loss.targets, lengths
+    terms[:, TARGET], terms[:, LENGTH] = loss.targets - loss.with_offsets(0 * sizes), lengths
     for column, end in ((LOWER, np.inf), (UPPER, -np.inf)):
         slopes = loss.nearest_duals(np.full(len(sizes), end))
         np.multiply(0 - slopes, sizes, out=terms[:, column], where=sizes > 0)

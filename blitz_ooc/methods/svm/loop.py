@@ -176,7 +176,7 @@ class _Run:
                 iterate.stretch * iterate.weights[-1] - weights @ self._features.centres[used]
             )
             output = Output(intercept, self._copy.ids[used], weights)
-            found = Outcome.of(self._job.problems[self._number], output, new)
+            found = Outcome.of(self._job.problems[self._number], (output,), new)
         else:
             found = replace(best, certificate=new)
         best = self._outcomes[self._number] = best.best_with(found)
@@ -215,4 +215,5 @@ class _Run:
 
 def _without_weights(problem: Problem) -> Outcome:
     loss = problem.loss().at(np.zeros(problem.rows.n_rows)).loss
-    return Outcome.of(problem, Output(0.0, np.empty(0, np.uint64), np.empty(0)), Certificate(loss))
+    output = Output(0.0, np.empty(0, np.uint64), np.empty(0))
+    return Outcome.of(problem, (output,), Certificate(loss))

@@ -39,10 +39,10 @@ class Chain:
         assert isinstance(terms, SeparableTerms)
         return terms
 
-    def of_rows(self, labels: Array, weights: Array | None) -> Problem:
-        """Return the problem of some rows alone."""
-        rows = ResidentRows(len(labels), weights)
-        return replace(self.problem, labels=labels, rows=rows, fold_of=None)
+    def of_rows(self, vectors: RowVectors) -> Problem:
+        """Return the problem of some rows alone, as they are weighted there."""
+        rows = ResidentRows(len(vectors.labels), vectors.weights)
+        return replace(self.problem, vectors=vectors, rows=rows, fold_of=None)
 
 
 class TileLosses:
@@ -50,7 +50,7 @@ class TileLosses:
 
     def __init__(self, chain: Chain, vectors: RowVectors) -> None:
         self.chain, self.vectors = chain, vectors
-        self.loss = chain.problem.loss_of(vectors.labels, chain.weighting.of(vectors))
+        self.loss = chain.problem.loss_of(vectors, chain.weighting.of(vectors))
 
     def validate(self, scores: Array) -> tuple[float, float]:
         """Return the score of the held-out rows times their weight, and that weight."""
@@ -61,7 +61,6 @@ class TileLosses:
 
     @cached_property
     def _held_out(self) -> tuple[Array, Loss]:
-        labels, weights, folds = self.vectors
-        places = np.flatnonzero(folds == self.chain.weighting.fold)
-        some = RowVectors(labels.take(places), None if weights is None else weights.take(places))
-        return places, self.chain.problem.loss_of(some.labels, self.chain.whole.of(some))
+        places = np.flatnonzero(self.vectors.folds == self.chain.weighting.fold)
+        some = self.vectors.take(places)
+        return places, self.chain.problem.loss_of(some, self.chain.whole.of(some))

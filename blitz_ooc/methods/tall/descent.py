@@ -14,7 +14,7 @@ from blitz_ooc.methods.tall.sums import Condensing, PassSums, Request
 from blitz_ooc.solvers.condensed.solver import Condensed
 from blitz_ooc.solvers.effort import RESOLUTION
 
-_FIRST_DAMPING = 1e-3  # Of the loss's greatest curvature. Each good step divides it by 10.
+_FIRST_DAMPING = 1e-3  # Of the loss's smoothness. Each good step divides it by 10.
 _WARM_DAMPING = 1e-8  # The first from a good start, if the loss's `reach` already bounds a step.
 _REACHES = 2.0  # How many times the loss's `reach` a weight may move a score, but after a bad step.
 _GOOD, _POOR = 0.5, 0.1  # Shares of the fall that a step was to bring.
@@ -36,6 +36,7 @@ class Descent:
         self.contraction = 1.0  # What the last step did to the violation.
         self._base_intercept, self._promised = intercept, 0.0
         self._loss = chain.problem.loss()
+        self._smoothness = self._loss.local_smoothness(0.0, 1.0)  # At the base.
         self._damping, self._reaches = _FIRST_DAMPING, _REACHES
         self.regroup(arrangement)
 
@@ -64,7 +65,7 @@ class Descent:
 
     def request(self, n_shelves: int, scanned: range) -> Request:
         """Ask for the trial's figures, and for a model of the rows if there is none."""
-        arrangement, floor = self.arrangement, self._damping * self._loss.smoothness
+        arrangement, floor = self.arrangement, self._damping * self._smoothness
         condensing = Condensing(arrangement.n_head, arrangement.n_slots, floor, arrangement.kept)
         return Request(
             chain=self.chain,
@@ -96,6 +97,9 @@ class Descent:
         self.columns["distance"], violation = -violations, float(violations.max(initial=0))
         if self.chain.problem.intercept:
             violation = max(violation, abs(sums.dual_sum) / math.sqrt(self.chain.weighting.total))
+        self._smoothness = self._loss.local_smoothness(
+            sums.curvature_sum, self.chain.weighting.total
+        )
         self.contraction = violation / self.violation if 0 < self.violation < math.inf else 1.0
         self.objective, self.violation, self._base_intercept = objective, violation, self.intercept
         self.columns["base"], self._promised = self.columns["weight"], 0.0
@@ -161,6 +165,6 @@ class Descent:
         self.model = self._step = None
 
     def _damp(self, sums: PassSums) -> None:
-        mean = sums.curvature_sum / (self.chain.weighting.total * self._loss.smoothness)
-        least = _FIRST_DAMPING * mean if mean > 0 else 0.0
+        mean = sums.curvature_sum / (self.chain.weighting.total * self._smoothness)
+        least = _FIRST_DAMPING * min(mean, 1.0) if mean > 0 else 0.0
         self._damping, self._reaches = min(max(10 * self._damping, least), 1.0), _REACHES / 2

@@ -42,12 +42,12 @@ class NewtonStep:
     def slopes(self, loss: Loss, selection: Selection, scores: Array, exact: Array) -> Array:
         """Return each row's derivative as the subproblem had it, given the `exact` one."""
         before = selection.scores(self.base[:-1], self.base[-1], len(scores))
-        _, starts, curvatures = loss.evaluate(before)
+        _, starts, curvatures = loss.derivatives(before)
         if self.anchor is not self.base:
             anchored = selection.scores(self.anchor[:-1], self.anchor[-1], len(scores))
-            curvatures = loss.evaluate(anchored)[2]
+            curvatures = loss.derivatives(anchored)[2]
         moves, slopes = scores - before, np.empty(len(scores))
-        limits = loss.evaluate(before + _FAR * moves)[1]
+        limits = loss.derivatives(before + _FAR * moves)[1]
         _linearise((starts, curvatures, moves, limits, exact), self.floor, slopes)
         if self.tail:
             np.copyto(slopes, exact, where=selection.row_lengths(self.tail, len(scores)) > 0)
@@ -64,12 +64,13 @@ class DualSums:
         self, loss: Loss, slopes: Array, conjugates: Array, scores: Array, curvatures: Array
     ) -> None:
         """Take in some rows, none of whose vectors is weighted. `conjugates` may be spoilt."""
-        nearly = loss.conjugates(_NEARLY * slopes)
+        nearly = loss.row_conjugates(_NEARLY * slopes)
         if np.any(loss.lower_bound):
             nearly += loss.lower_bound
             conjugates += loss.lower_bound
         weights = np.empty(0) if loss.rows.weights is None else loss.rows.weights
-        _add_sides((slopes, nearly, conjugates, scores, curvatures), weights, self.sides)
+        rows = slopes, nearly, conjugates, loss.magnitudes(scores), curvatures
+        _add_sides(rows, weights, self.sides)
 
     def merge(self, other: Self) -> None:
         self.sides += other.sides

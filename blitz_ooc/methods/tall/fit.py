@@ -71,7 +71,7 @@ class TallFit:
     @property
     def idle_size(self) -> int:
         """The memory that it holds while it waits, or once it is finished."""
-        own = 16 * len(self.outcome.output.features) + self.runners_up.nbytes
+        own = 16 * self.outcome.n_weights + self.runners_up.nbytes
         return own + self.planner.idle_size(self.n_columns)
 
     def begin(self, start: Output | None, likely: Array, taken: int) -> None:
@@ -159,7 +159,7 @@ class TallFit:
         if scan is not None:
             output = descent.columns.output(descent.intercept, self._chain)
             certificate = Certificate(descent.objective, max(scan.bound, 0.0))
-            outcome = Outcome(output, certificate, sums.validation, sums.least_loss)
+            outcome = Outcome((output,), certificate, sums.validation, sums.least_loss)
             self.outcome, gap = outcome.best_with(self.outcome), certificate.relative_gap
         best = self.outcome.certificate
         if self._plateau.is_reached(best.gap, best.objective):

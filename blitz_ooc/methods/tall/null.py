@@ -1,5 +1,6 @@
 """The model without penalised weights, from which λ_max and the first working set follow."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -62,7 +63,9 @@ class NullModel:
             terms = self._columns.terms(self.chain, 1.0)
             cost = terms.step_limit(sums.slopes, 0 * sums.slopes, sums.dual.rounding).rescaled.cost
             bound = max(sums.dual.balanced(None).value(scale) - scale * cost, 0.0)
-        return Outcome(self.output, Certificate(sums.loss, bound), sums.validation, sums.least_loss)
+        return Outcome(
+            (self.output,), Certificate(sums.loss, bound), sums.validation, sums.least_loss
+        )
 
     def request(self, n_shelves: int, numbers: range) -> Request:
         """Ask for some columns' statistics, and their correlations with x."""
@@ -102,7 +105,11 @@ class NullModel:
 
     def settles_further(self, sums: PassSums, passes: TallPasses, source: ColumnSource) -> bool:
         """Take a step, unless rounding is all that is left."""
-        descent = self._descent
+        descent, problem = self._descent, self.chain.problem
+        shift = problem.loss().far_shift(sums.dual_sum, sums.curvature_sum)
+        if shift and problem.intercept and descent.objective == math.inf:
+            descent.intercept += shift
+            return True
         if not descent.judge(sums):
             return True
         self._columns, self._intercept = (

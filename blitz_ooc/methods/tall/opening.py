@@ -20,6 +20,7 @@ from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.null import NullModel, settle
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.penalties.base.penalty import ColumnOutline
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.tiled.tile import FIGURES
 from blitz_ooc.solvers.settle import best_intercept
 from blitz_ooc.store import Store
@@ -117,9 +118,9 @@ def _floors(job: Job, lambda_max: float) -> list[float]:
 def _first_guesses(
     job: Job, passes: TallPasses, balances_classes: bool
 ) -> list[tuple[Chain, float]]:
-    """Weigh the rows. A classifier's best intercept follows from the weight of each class."""
+    """Weigh the rows. But for offsets, a classifier's intercept follows from the classes'."""
     first, rows = job.problems[0], passes.rows
-    classes = None if first.positive_class is None else first.labels
+    classes = None if first.positive_class is None else first.vectors.labels
     n_folds = job.folds.count if job.folds else 0
     weightings = rows.weightings(n_folds, classes if balances_classes else None)
     totals = None if classes is None else rows.class_totals(weightings, classes)
@@ -127,9 +128,9 @@ def _first_guesses(
     for number, problem in enumerate(job.problems):
         own = number * len(weightings) // len(job.problems)
         chain, intercept = Chain(problem, weightings[own], weightings[0]), 0.0
-        if totals is not None:
-            by_class = chain.of_rows(first.labels, totals[own])
-            intercept = best_intercept(by_class, 0.0, np.zeros(len(first.labels)))[0]
+        if classes is not None and totals is not None:
+            by_class = chain.of_rows(RowVectors(classes, totals[own]))
+            intercept = best_intercept(by_class, 0.0, np.zeros(len(classes)))[0]
         guesses.append((chain, intercept))
     return guesses
 

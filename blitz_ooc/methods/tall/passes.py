@@ -10,7 +10,6 @@ from blitz_ooc.fitting.job import Job
 from blitz_ooc.methods.tall.allocation import allocate_tall, thread_bytes
 from blitz_ooc.methods.tall.arrangement import Room
 from blitz_ooc.methods.tall.sums import PassSums, Request, add_up
-from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.rows.tiled.rows import TiledRows
 from blitz_ooc.runtime.memory import return_freed
@@ -39,8 +38,8 @@ class TallPasses:
         file, *others = (files.enter_context(closing(ScratchFile(job.scratch))) for _ in range(3))
         n_rows, allocation = sum(store.segment_rows), self.allocation
         tiles = TileFile(file, n_rows, allocation.tile_rows, store.manifest.dtype)
-        plain = (RowVectors(*block) for block in store.row_blocks(_LABELS_AT_ONCE))
-        self.rows = TiledRows(tiles, job.folds.blocks() if job.folds else plain, Team(1))
+        blocks = job.folds.blocks() if job.folds else store.row_blocks(_LABELS_AT_ONCE)
+        self.rows = TiledRows(tiles, blocks, Team(1))
         self.catalogue = Catalogue(*others)
         resources = allocation.copy_threads, allocation.copy_bytes
         self.copier = Copier(store, tiles, self.catalogue, first.intercept, *resources)

@@ -15,14 +15,13 @@ from blitz_ooc.methods.tall.arrangement import KeptRoom
 from blitz_ooc.methods.tall.chain import Chain, TileLosses
 from blitz_ooc.methods.tall.dual import DualSums, NewtonStep
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.tiled.chunks import Overflow, RowChunks
 from blitz_ooc.rows.tiled.matrix import triangle_size
 from blitz_ooc.rows.tiled.rows import TiledRows, TileRows
 from blitz_ooc.rows.tiled.tile import FIGURES, Selection
 from blitz_ooc.solvers.condensed.solver import KeptRows, floored
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
-
-_NO_ROWS = (np.empty(0),) * 3  # Labels, weights if there are any, and scores.
 
 
 class Condensing(NamedTuple):
@@ -80,7 +79,7 @@ class PassSums:
         self.gram = np.zeros(triangle_size(condensing.n_head) if condensing else 0)
         resident = condensing.kept.entries // shared.threads if condensing else 0
         self._kept_matrix, self._shared = RowChunks(resident, shared.overflow), shared
-        self._kept: list[tuple[Array, Array, Array]] | None = []  # None once they do not fit.
+        self._kept: list[tuple[RowVectors, Array]] | None = []  # None once they do not fit.
 
     @property
     def touched(self) -> tuple[int, int]:
@@ -103,11 +102,11 @@ class PassSums:
         entries = tile.shelves[request.n_shelves - 1]
         selection = entries.select(*request.by_number)
         scores = selection.scores(request.weights, request.intercept, loss.rows.n_rows)
-        values, slopes, curvatures = loss.evaluate(scores)
+        values, slopes, curvatures = loss.derivatives(scores)
         x = slopes  # They are weighted below, in place.
         if request.step is not None:
             x = request.step.slopes(loss, selection, scores, slopes)
-            self.dual.add(loss, x, loss.conjugates(x.copy()), scores, curvatures)
+            self.dual.add(loss, x, loss.row_conjugates(x.copy()), scores, curvatures)
             loss.rows.weigh(x)
         elif request.scanned is not None:  # Fenchel and Young's equality gives the conjugates.
             self.dual.add(loss, x, x * scores - values, scores, curvatures)
@@ -143,8 +142,8 @@ class PassSums:
         """Give up the rows that the tail touches, unless there was no room for them."""
         if self._kept is None:
             return None
-        labels, weights, scores = map(np.concatenate, zip(_NO_ROWS, *self._kept, strict=True))
-        problem = self.request.chain.of_rows(labels, weights if len(weights) else None)
+        problem = self.request.chain.of_rows(RowVectors.joined([part[0] for part in self._kept]))
+        scores = np.concatenate([np.empty(0), *(part[1] for part in self._kept)])
         matrix, self._kept = self._kept_matrix, None
         del self._kept_matrix
         return KeptRows(problem, matrix, scores)
@@ -169,8 +168,8 @@ class PassSums:
             if not self._shared.admits(len(rows), tail, how.kept) or self._kept is None:
                 self._kept = None
             else:
-                weights = np.empty(0) if weights is None else weights[rows]
-                self._kept.append((tile.vectors.labels[rows], weights, scores[rows]))
+                vectors = RowVectors(tile.vectors.labels, weights, tile.vectors.offsets)
+                self._kept.append((vectors.take(rows), scores[rows]))
                 self._kept_matrix.add(matrix, rows)
         matrix.add_gram(curvatures, how.n_head, self.gram)
 

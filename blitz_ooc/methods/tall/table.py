@@ -43,7 +43,7 @@ class TallTable:
         for row, outcomes in zip(self._rows, saved.outcomes if saved else (), strict=False):
             for fit, outcome in zip(row, outcomes, strict=True):
                 if outcome.certificate.objective < fit.outcome.certificate.objective:
-                    self._starts[fit], self._parents[fit] = outcome.output, {}
+                    self._starts[fit], self._parents[fit] = outcome.outputs, {}
                 fit.outcome = outcome.best_with(fit.outcome)
         self._batch: list[TallFit] = []
 
@@ -116,9 +116,9 @@ class TallTable:
     def _start(self, fit: TallFit) -> tuple[Output | None, Array]:
         """Return a fit's first model, and the ids of its first working set."""
         if not (parents := self._parents[fit]):
-            start, likely = self._starts[fit], self._job.runners_up
+            start, likely = next(iter(self._starts[fit]), None), self._job.runners_up
             return start, np.empty(0, np.uint64) if start is None or likely is None else likely
-        outputs = {parent.outcome.output: share for parent, share in parents.items()}
+        outputs = {parent.outcome.outputs[0]: share for parent, share in parents.items()}
         ids = np.unique(np.concatenate([output.features for output in outputs]))
         weights = np.zeros(len(ids))
         for output, share in outputs.items():
@@ -128,5 +128,7 @@ class TallTable:
 
     def _runners_up(self) -> Array:
         """Return the nearest columns without a weight: most of tomorrow's newcomers are there."""
-        each = (np.setdiff1d(fit.runners_up, fit.outcome.output.features) for fit in self._rows[0])
+        each = (
+            np.setdiff1d(fit.runners_up, fit.outcome.outputs[0].features) for fit in self._rows[0]
+        )
         return np.unique(np.concatenate(list(each)))

@@ -133,4 +133,4 @@ class TiledRows:
         for field, (offset, dtype) in self._places.items():
             vectors[field] = np.empty(length, dtype)
             self.tiles.file.read(offset + first * dtype.itemsize, vectors[field])
-        return RowVectors(vectors[0], vectors.get(1), vectors.get(2))
+        return RowVectors._make(map(vectors.get, range(len(RowVectors._fields))))

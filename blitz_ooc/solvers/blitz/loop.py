@@ -47,7 +47,7 @@ class InMemoryBlitz:
                 return
             if plateau.is_reached(y.own_gap, live.objective):
                 break
-            separation = live.loss.separation(live.point.dual, y.feasible.vector)
+            separation = live.loss.separation(live.point, y.feasible.vector)
             if not len(kept := screen(live, y, separation, target)):
                 return
             live, y = live.restricted(kept), y.restricted(kept)

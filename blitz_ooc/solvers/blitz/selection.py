@@ -41,7 +41,7 @@ class Selector:
         least = max(_LEAST_COLUMNS, int(_GROWTH * support.sum()))
         counts = np.geomspace(least, _WIDEST * least, _CHOICES).astype(int).clip(max=len(at_x))
         regions = [self._region(progress, y.gap, separation) for progress in _PROGRESS]
-        radii = np.maximum.accumulate([region.radius * live.loss.unit for region in regions])
+        radii = np.maximum.accumulate([region.radius * live.point.unit for region in regions])
 
         def distances_from(region: Capsule) -> Array:
             distances = terms.distances(at_x, y.correlations, region.near, region.far)
@@ -70,9 +70,11 @@ class Selector:
 
 def screen(live: Subproblem, y: DualIterate, separation: float, target: float) -> Array:
     """Return the places that BlitzScreen cannot eliminate."""
+    if live.loss.smoothness == math.inf:  # No ball is known to hold the optimum.
+        return np.arange(len(live.weights))
     ball = screening_ball(y.gap, separation, target)
     distances = live.terms.distances(live.correlations, y.correlations, ball.near, ball.far)
-    kept = (distances <= ball.radius * live.loss.unit) | (live.weights != 0)
+    kept = (distances <= ball.radius * live.point.unit) | (live.weights != 0)
     return np.flatnonzero(live.terms.whole(kept))
 
 

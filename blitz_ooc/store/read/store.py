@@ -14,6 +14,7 @@ import numpy as np
 from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import ColumnMoments, FeatureNotes, ScanCost, Shape, SparseBlock
 from blitz_ooc.encoding import COLUMN_BYTES, FIRST_HASHED_ID, Kind
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store.backends.locate import Location, load_manifest, open_storage
 from blitz_ooc.store.backends.storage import Storage
@@ -165,8 +166,8 @@ class Store:
             return None
         return read_rows(self.segments, "weights", 0, np.empty(sum(self.segment_rows)))
 
-    def row_blocks(self, length: int) -> Iterator[tuple[Array, Array | None]]:
-        """Yield `labels` and `row_weights`, so many rows at a time."""
+    def row_blocks(self, length: int) -> Iterator[RowVectors]:
+        """Yield what is known of the rows, so many at a time."""
         n_rows = sum(self.segment_rows)
         for start in range(0, n_rows, length):
             size = min(length, n_rows - start)
@@ -174,12 +175,12 @@ class Store:
             weights = np.empty(size) if self.is_weighted else None
             if weights is not None:
                 read_rows(self.segments, "weights", start, weights)
-            yield labels, weights
+            yield RowVectors(labels, weights)
 
     def total_weight(self) -> float:
         """Return the sum of the rows' weights."""
         blocks = self.row_blocks(_SLICE_ROWS)
-        return math.fsum(len(y) if weights is None else weights.sum() for y, weights in blocks)
+        return math.fsum(len(y) if weights is None else weights.sum() for y, weights, *_ in blocks)
 
     def distinct_labels(self, most: int) -> Array:
         """Return the distinct labels of the rows with weight, without holding all rows.
@@ -190,7 +191,7 @@ class Store:
         if is_whole and not self.is_weighted and 0 < len(self.class_counts or ()) <= most:
             return np.array(list(self.class_counts or ()), np.float64)
         found = np.empty(0)
-        for labels, weights in self.row_blocks(_SLICE_ROWS):
+        for labels, weights, *_ in self.row_blocks(_SLICE_ROWS):
             found = np.union1d(found, labels if weights is None else labels[weights > 0])
             if len(found) > most:
                 found = found[np.arange(most) * (len(found) - 1) // (most - 1)]

@@ -7,21 +7,22 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from blitz_ooc.api.objective.labels import MOST_CLASSES, check_rows, stand_ins, with_weight
+from blitz_ooc.api.objective.penalty import penalty_of
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.fitting.folds import Folds
-from blitz_ooc.model import Model, Output
-from blitz_ooc.options import LOSSES, PENALTIES, FitOptions
-from blitz_ooc.penalties.base.groups import Groups
+from blitz_ooc.fitting.folds import Folds, Strata
+from blitz_ooc.fitting.state import Outputs
+from blitz_ooc.model import Model
+from blitz_ooc.options import LOSSES, FitOptions
 from blitz_ooc.penalties.base.penalty import Penalty
 from blitz_ooc.problem import Problem
-from blitz_ooc.rows.base import Rows, balanced
+from blitz_ooc.rows.base import Rows, RowVectors, balanced, class_places
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.log import log
-from blitz_ooc.runtime.memory import Budget
 
-_MOST_CLASSES, _MOST_FRACTIONAL_CLASSES = 10_000, 20
+_MOST_FRACTIONAL_CLASSES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,28 +36,16 @@ class Objective:
     options: FitOptions
     loss: str
     penalty: Penalty
-    labels: Array
-    row_weights: Array | None
+    vectors: RowVectors
     classes: Array | None
     has_rows: bool
     texts: Sequence[str] | None = None  # If labels are text, each is a place among these.
 
-    def __post_init__(self) -> None:
-        if (invalid := LOSSES[self.loss].invalid_label(self.labels)) is not None:
-            row, fault = invalid
-            which = f"of row {row + 1}" if self.has_rows else f"{self.labels[row]:g}"
-            raise DataError(f"the label {which} {fault}")
-
     @classmethod
     def of(cls, source: ColumnSource, options: FitOptions, has_rows: bool) -> "Objective":
         """Read the labels, and choose the loss if the options leave it open."""
-        labels, weights = (
-            (source.labels(), source.row_weights())
-            if has_rows
-            else (_distinct_labels(source), None)
-        )
-        distinct = np.unique(labels if weights is None else labels[weights > 0])
-        if not len(distinct):
+        vectors = RowVectors.of(source) if has_rows else stand_ins(source)
+        if not len(distinct := np.unique(with_weight(vectors).labels)):
             raise DataError("every row has weight zero, so there is nothing to fit")
         loss = options.loss or ("logistic" if len(distinct) <= 2 else "squared")
         is_classifier, texts = LOSSES[loss].classifies, getattr(source, "classes", None)
@@ -71,13 +60,14 @@ class Objective:
             hint = "; if they are classes, give --loss logistic" if may_be_classes else ""
             count = _count(distinct)
             log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
+        check_rows(source, vectors, loss)
         classes = distinct if is_classifier else None
-        return cls(options, loss, _penalty(options), labels, weights, classes, has_rows, texts)
+        return cls(options, loss, penalty_of(options, source), vectors, classes, has_rows, texts)
 
     def with_rows(self, source: ColumnSource) -> "Objective":
         """Read the rows that the distinct labels stood in for."""
-        labels, weights = source.labels(), source.row_weights()
-        return replace(self, labels=labels, row_weights=weights, has_rows=True)
+        check_rows(source, vectors := RowVectors.of(source), self.loss)
+        return replace(self, vectors=vectors, has_rows=True)
 
     @property
     def positive_classes(self) -> list[float | None]:
@@ -96,26 +86,36 @@ class Objective:
         """The name of what cross-validation measures."""
         return str(LOSSES[self.loss].metric or self.loss.replace("-", "_") + "_loss")
 
+    @property
+    def strata(self) -> Strata:
+        """What the folds are to share out evenly: the classes, or the events."""
+        if (classes := self.classes) is not None:
+            names = [f"of class {_shown(each, self.texts)}" for each in classes]
+            return Strata(names, lambda vectors: class_places(classes, vectors.labels))
+        has_event = LOSSES[self.loss].has_event
+        if has_event(self.vectors) is None:
+            return Strata()
+        return Strata((None, "with an event"), has_event)
+
     def rows(self, held_out: Array | None = None) -> Rows:
         """Return the weighted rows, with the classes balanced over those that take part."""
-        weights = self.row_weights
+        labels, weights, *_ = self.vectors
         if held_out is not None:
             weights = np.where(held_out, 0.0, 1.0 if weights is None else weights)
         if self.options.class_weight and self.classes is not None:
-            weights = balanced(self.classes, self.labels, weights)
-        return ResidentRows(len(self.labels), weights, held_out)
+            weights = balanced(self.classes, labels, weights)
+        return ResidentRows(len(labels), weights, held_out)
 
-    def row_blocks(self, length: int) -> Iterator[tuple[Array, Array | None]]:
-        """Yield the labels and the weights, so many rows at a time."""
-        weights = self.row_weights
-        for some in (slice(at, at + length) for at in range(0, len(self.labels), length)):
-            yield self.labels[some], None if weights is None else weights[some]
+    def row_blocks(self, length: int) -> Iterator[RowVectors]:
+        """Yield the rows' vectors, so many rows at a time."""
+        for first in range(0, len(self.vectors.labels), length):
+            yield self.vectors.take(slice(first, first + length))
 
     def all_problems(self, folds: Folds | None = None) -> list[Problem]:
         """Return a problem for each output on all rows, and then the same without each fold."""
         problems = self.problems(whole := self.rows())
         if folds is not None:
-            fold_of_row = np.full(len(self.labels), -1)
+            fold_of_row = np.full(whole.n_rows, -1)
             if self.has_rows:
                 fold_of_row = np.concatenate([block.folds for block in folds.blocks()])
             for fold in range(folds.count):
@@ -126,23 +126,23 @@ class Objective:
         """Return a problem for each output."""
         loss, centre = LOSSES[self.loss], 0.0
         if loss.centres_labels and self.options.intercept:
-            centre = _typical(self.labels, rows.weights)
+            centre = _typical(self.vectors._replace(weights=rows.weights))
         bind = partial(loss, **self.options.parameters_of(self.loss))
         return [
-            Problem(bind, self.penalty, rows, self.labels, positive, centre, fold_of)
+            Problem(bind, self.penalty, rows, self.vectors, positive, centre, fold_of)
             for positive in self.positive_classes
         ]
 
-    def starts(self, model: Model | None) -> list[Output | None]:
-        """Return the part of a warm start that goes with each output."""
+    def starts(self, model: Model | None) -> list[Outputs]:
+        """Return the part of a warm start that goes with each problem. It may be empty."""
         if model is None:
-            return [None for _ in self.positive_classes]
+            return [() for _ in self.positive_classes]
         classes, own = model.classes or [None], self.class_names or [None]
         outputs = dict(zip(classes[-len(model.outputs) :], model.outputs, strict=True))
         starts = [outputs.get(positive) for positive in own[-len(self.positive_classes) :]]
         if not any(starts):
             log.warning("the warm start is a model of other labels; starting cold")
-        return starts
+        return [(start,) if start else () for start in starts]
 
     def describe(self, lambda_: float) -> dict[str, Any]:
         """Return the `problem` of a model file."""
@@ -162,24 +162,22 @@ class Objective:
         return problem | self.options.parameters_of(self.loss)
 
 
-def _typical(labels: Array, weights: Array | None) -> float:
-    """Return the median label: unlike the mean, it is exact if all are equal."""
-    return float(np.median(labels if weights is None else labels[weights > 0]))
-
-
-def _distinct_labels(source: ColumnSource) -> Array:
-    if hasattr(source, "distinct_labels"):  # A store, or something that wraps one.
-        return np.asarray(source.distinct_labels(_MOST_CLASSES + 1))
-    labels, weights = source.labels(), source.row_weights()  # The caller holds these anyway.
-    return np.unique(labels if weights is None else labels[weights > 0])
+def _typical(vectors: RowVectors) -> float:
+    """Return the median label, less its offset: unlike the mean, it is exact if all are equal."""
+    labels, _, offsets, *_ = with_weight(vectors)
+    return float(np.median(labels if offsets is None else labels - offsets))
 
 
 def _count(labels: Array) -> str:
-    return f"{len(labels):,}" if len(labels) <= _MOST_CLASSES else f"over {_MOST_CLASSES:,}"
+    return f"{len(labels):,}" if len(labels) <= MOST_CLASSES else f"over {MOST_CLASSES:,}"
 
 
 def _named(label: float, texts: Sequence[str] | None) -> float | str:
     return texts[int(label)] if texts else float(label)
+
+
+def _shown(label: float, texts: Sequence[str] | None) -> str:
+    return f"{texts[int(label)]!r:.80}" if texts else f"{label:g}"
 
 
 def _refuse_regression(texts: list[str], loss: str | None) -> NoReturn:
@@ -192,36 +190,14 @@ def _refuse_regression(texts: list[str], loss: str | None) -> NoReturn:
 
 def _check_classes(classes: Array, loss: str, texts: Sequence[str] | None) -> None:
     if len(classes) == 1:
-        label = f"{_named(classes[0], texts)!r:.80}" if texts else f"{classes[0]:g}"
+        label = _shown(classes[0], texts)
         raise DataError(
             f"every row has the label {label}: a single class cannot be fitted; "
             "add rows of another class"
         )
-    most = _MOST_CLASSES if (classes % 1 == 0).all() else _MOST_FRACTIONAL_CLASSES
+    most = MOST_CLASSES if (classes % 1 == 0).all() else _MOST_FRACTIONAL_CLASSES
     if len(classes) > most:
         raise DataError(
             f"{loss} loss needs classes, but there are {_count(classes)} distinct labels; "
             "for regression, give --loss squared"
         )
-
-
-def _penalty(options: FitOptions) -> Penalty:
-    factors = groups = None
-    if options.groups is not None:
-        from blitz_ooc.readers.side_files.groups import read_groups
-
-        groups = Groups(*read_groups(options.groups, Budget(options.mem)))
-    if options.penalty_factors is not None:
-        from blitz_ooc.readers.side_files.pairs import read_pairs
-
-        ids, values = factors = read_pairs(options.penalty_factors, Budget(options.mem))
-        if (values < 0).any():
-            raise DataError(
-                f"{options.penalty_factors}: the factor of feature {ids[values.argmin()]} is "
-                "negative; give 0 or more"
-            )
-    kind: type[Penalty] = PENALTIES[options.penalty]
-    return kind(
-        options.l1_ratio, options.standardize, options.intercept, options.positive,
-        options.min_count, factors, groups,
-    )  # fmt: skip
