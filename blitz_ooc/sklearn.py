@@ -39,7 +39,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from blitz_ooc.api.fit import CvResult, cross_validate, fit
 from blitz_ooc.api.predict import predict
-from blitz_ooc.api.training import encoded
+from blitz_ooc.api.sources import encoded
 from blitz_ooc.arrays import Array
 from blitz_ooc.fitting.allocation import can_read_rows, plain_fit_bytes
 from blitz_ooc.frames import Frame

@@ -9,7 +9,8 @@ import numpy as np
 
 from blitz_ooc.api.fit import fit
 from blitz_ooc.api.methods import on_cluster
-from blitz_ooc.api.training import open_source, tracing
+from blitz_ooc.api.sources import open_source
+from blitz_ooc.api.training import tracing
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.source import WrappedSource
 from blitz_ooc.errors import BudgetError, OptionError

@@ -40,7 +40,8 @@ class Run:
         ((block, _),) = MatrixSource(self.X, self.y).scan(lambda block: None, 1)
         penalty, rows = PENALTIES["l1"](standardize=False, centred=False), ResidentRows(80)
         whole = Subproblem(
-            Problem(partial(LOSSES[loss]), penalty, rows, RowVectors(self.y)), block, np.arange(300),
+            Problem(partial(LOSSES[loss]), penalty, rows, RowVectors(self.y)), block,
+            np.arange(300),
             penalty.on(rows.statistics(block), self.lambda_),
             (np.zeros(300), 0.0, np.zeros(80)), Workspace(Team(1), 10**7),
         )  # fmt: skip
