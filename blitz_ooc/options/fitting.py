@@ -37,7 +37,8 @@ class FitOptions(Resources):
         1.0, "The L1 share of the penalty; the rest is L2.", at_least=0, at_most=1
     )
     positive: bool = option(False, "Allow no negative weight.")
-    penalty_factors: Path | None = option(None, "Lines of 'feature-id factor'; 0 is no penalty.")
+    bounds: Path | None = option(None, "Lines of 'feature lower upper', to bound the weights.")
+    penalty_factors: Path | None = option(None, "Lines of 'feature factor'; 0 is no penalty.")
     groups: Path | None = option(None, "Lines of 'feature-id group', for the group lasso.")
     class_weight: str | None = option(
         None, "Give each class the same weight.", choices=("balanced",)

@@ -42,6 +42,12 @@ class SeparableTerms(Terms):
         lower, upper = (b if len(b) == 1 else b[columns] for b in (self.lower, self.upper))
         return type(self)(self.l1[columns], self.l2[columns], self.norms[columns], lower, upper)
 
+    def tiled(self, count: int) -> Self:
+        """Return the terms `count` times, end to end."""
+        l1, l2, norms = (np.tile(each, count) for each in (self.l1, self.l2, self.norms))
+        lower, upper = (b if len(b) == 1 else np.tile(b, count) for b in (self.lower, self.upper))
+        return type(self)(l1, l2, norms, lower, upper)
+
     def in_units(self, scales: Array, factor: float = 1.0) -> Self:
         """Return the terms over `factor`, as a function of the weights over `scales`."""
         l1, l2 = self.l1 * (scales / factor), self.l2 * scales * (scales / factor)
