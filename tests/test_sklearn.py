@@ -12,12 +12,33 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_estimator
 
 import blitz_ooc
-from blitz_ooc.sklearn import ElasticNet, Lasso, LassoCV, LogisticRegression, LogisticRegressionCV
+from blitz_ooc.sklearn import (
+    ElasticNet,
+    GammaRegressor,
+    Lasso,
+    LassoCV,
+    LogisticRegression,
+    LogisticRegressionCV,
+    PoissonRegressor,
+    TweedieRegressor,
+)
 from tests.models import labelled_rows
 
 X, LABELS = labelled_rows()
 VALUES = X[:, 1:4] @ [1, -2, 0.5] + 7 + np.random.default_rng(1).normal(size=len(X))
 WEIGHTS = np.arange(len(X)) % 4 / 2
+MEANS = np.exp(X[:, 1:4] @ [0.4, -0.6, 0.2])
+COUNTS = np.random.default_rng(2).poisson(MEANS).astype(float)
+COSTS = np.random.default_rng(3).gamma(2, MEANS)
+# Each with its own parameters, its power and labels that suit it.
+DEVIANCES = [
+    (PoissonRegressor, {}, 1, COUNTS),
+    (GammaRegressor, {}, 2, COSTS),
+    (TweedieRegressor, {}, 0, VALUES - 7),
+    (TweedieRegressor, {"power": 1}, 1, COUNTS),
+    (TweedieRegressor, {"power": 1.3, "link": "log"}, 1.3, COUNTS * COSTS),
+    (TweedieRegressor, {"power": 2.0, "fit_intercept": False}, 2, COSTS),
+]
 
 
 @pytest.mark.parametrize(
@@ -28,8 +49,12 @@ WEIGHTS = np.arange(len(X)) % 4 / 2
         LogisticRegression(),
         LassoCV(alphas=3, eps=0.01, cv=2),
         LogisticRegressionCV(Cs=[0.1, 1], cv=2),
+        PoissonRegressor(),
+        GammaRegressor(),
+        TweedieRegressor(),
+        TweedieRegressor(power=1.5),
     ],
-    ids=lambda estimator: type(estimator).__name__,
+    ids=repr,
 )
 def test_scikit_learns_own_checks_pass(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
@@ -74,6 +99,36 @@ def test_two_classes_reach_scikit_learns_objective(l1_ratio, class_weight):
     saga = {"solver": "saga", "tol": 1e-9, "max_iter": 10**4, "random_state": 0}
     theirs = objective(linear_model.LogisticRegression, **saga)
     assert objective(LogisticRegression) == pytest.approx(theirs, rel=1e-7)
+
+
+@pytest.mark.parametrize(("ours", "parameters", "power", "y"), DEVIANCES)
+def test_a_ridge_glm_is_scikit_learns_with_its_score(ours, parameters, power, y):
+    theirs = getattr(linear_model, ours.__name__)(alpha=0.05, solver="newton-cholesky", tol=1e-12)
+    theirs.set_params(**parameters).fit(X, y, WEIGHTS)
+    fitted = ours(alpha=0.05, l1_ratio=0, tol=1e-13, **parameters).fit(X, y, WEIGHTS)
+    np.testing.assert_allclose(fitted.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(fitted.predict(X), theirs.predict(X), rtol=1e-5, atol=1e-6)
+    for weights in (None, WEIGHTS[::-1]):
+        assert fitted.score(X, y, weights) == pytest.approx(theirs.score(X, y, weights), rel=1e-6)
+
+
+@pytest.mark.parametrize(("ours", "parameters", "power", "y"), DEVIANCES)
+def test_a_glm_is_stationary_under_an_l1_penalty_by_default(ours, parameters, power, y):
+    fitted = ours(alpha=0.05, tol=1e-13, **parameters).fit(sparse.csr_array(X), y)
+    scores = X @ fitted.coef_ + fitted.intercept_
+    slopes = (np.exp(scores) - y) * np.exp((1 - power) * scores) if power else scores - y
+    gradient, is_used = slopes @ X / len(y), fitted.coef_ != 0
+    assert 0 < is_used.sum() < len(is_used)
+    np.testing.assert_allclose(gradient[is_used], -0.05 * np.sign(fitted.coef_[is_used]), atol=1e-6)
+    assert np.abs(gradient[~is_used]).max() <= 0.05
+
+
+def test_a_glm_on_a_store_predicts_means(tmp_path):
+    blitz_ooc.convert((X, COUNTS, WEIGHTS), tmp_path / "store.zarr").close()
+    stored = PoissonRegressor(0.05, tol=1e-12).fit(tmp_path / "store.zarr")
+    held = PoissonRegressor(0.05, tol=1e-12).fit(X, COUNTS, WEIGHTS)
+    means = np.exp(X @ held.coef_ + held.intercept_)
+    np.testing.assert_allclose(stored.predict(tmp_path / "store.zarr"), means, rtol=1e-5)
 
 
 def test_lasso_cv_has_scikit_learns_grid_errors_and_choice():
@@ -124,8 +179,19 @@ def test_hashed_ids_need_no_dense_weights(tmp_path):
         (Lasso(alpha=0), "alpha must be above 0"),
         (LogisticRegression(C=np.inf), "C must be above 0 and finite"),
         (LassoCV(cv=ShuffleSplit(random_state=0)), "hold each row out exactly once"),
+        (LogisticRegression(multi_class="softmax"), "multi_class must be 'ovr', 'multinomial'"),
+        (PoissonRegressor(alpha=0), "alpha must be above 0"),
+        *((TweedieRegressor(power=q), "power must be 0 .* or from 1") for q in (-1, 0.5, 3, "1")),
+        (TweedieRegressor(link="log"), "with power=0.0, link must be 'auto' or 'identity'"),
+        (TweedieRegressor(power=1, link="identity"), "link must be 'auto' or 'log'"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(estimator, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(X, LABELS)
+
+
+@pytest.mark.parametrize(("kind", "label"), [(PoissonRegressor, -1), (GammaRegressor, 0)])
+def test_a_label_out_of_range_is_refused_by_its_row(kind, label):
+    with pytest.raises(ValueError, match="label of row 5 "):
+        kind().fit(X, np.where(np.arange(len(X)) == 4, label, COSTS))
