@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 from blitz_ooc.names import canonical
 from blitz_ooc.options import MISSING_RULES
+from blitz_ooc.traits import TRAITS
 
 # A column's own id is below this. The id of a level, a word or a cross is a hash, and is not.
 FIRST_HASHED_ID = 2**32
@@ -60,6 +61,9 @@ class Encoding:
     width: int | None = None  # The cells in a labelled row, if the table has no header.
     separator: str | None = None
     quotes: bool | None = None
+    offset: str | None = None  # With `weight`, these are the columns of the `TRAITS`.
+    exposure: str | None = None
+    event: str | None = None
 
     @classmethod
     def of_numbers(cls, ids: Mapping[str, int]) -> Self:
@@ -101,6 +105,7 @@ class Encoding:
     def from_dict(cls, found: Any) -> Self:
         """Undo `as_dict`, or raise `ValueError`."""
         try:
+            found = dict.fromkeys(trait.noun for trait in TRAITS) | found
             parts = {each.name: found[each.name] for each in fields(cls)}
             parts["columns"] = _from_lists(parts["columns"])
             parts["crosses"] = tuple((first, second) for first, second in parts["crosses"])
@@ -114,7 +119,9 @@ class Encoding:
 
     def _check(self) -> None:
         names = {column.name for column in self.columns}
-        texts = (self.label or "", self.weight or "", *(self.classes or ()), *self.ignored)
+        _require(self.offset is None or self.exposure is None)
+        roles = (getattr(self, trait.noun) or "" for trait in TRAITS)
+        texts = (self.label or "", *roles, *(self.classes or ()), *self.ignored)
         _require(len(names) == len({column.id for column in self.columns}) == len(self.columns))
         _require(all(names.issuperset(pair) for pair in self.crosses))
         _require(all(isinstance(text, str) for text in texts))

@@ -1,9 +1,29 @@
-"""The checks of the options that describe a table. Each raises a `TypeError` of what it wants."""
+"""The checks of the options that describe rows. Each raises a `TypeError` of what it wants."""
 
 import csv
 import numbers
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sized
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+from blitz_ooc.declaration import as_path
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """An array that stands in place of a file. Unlike the array, it has a truth value."""
+
+    values: Any
+
+
+def as_row_values(value: Any) -> Path | InMemory:
+    if isinstance(value, str | os.PathLike):
+        return as_path(value)
+    if isinstance(value, bytes) or not isinstance(value, Sized | InMemory):
+        raise TypeError("a path, or an array with a value for each row")
+    return value if isinstance(value, InMemory) else InMemory(value)
 
 
 def as_name(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Fitting: at one λ, along a path, or with λ chosen by cross-validation.
 
-`data` is a store, its path, `(X, y)` or `(X, y, weights)`. Keywords are the flags' names.
+`data` is a store, its path, `(X, y)` or `(X, y, weights)`. The last two may come with `offsets`
+and `events`, a value for each row. Other keywords are the flags' names.
 `progress` is called after each pass, `client` is a Dask client to fit on, and working files go
 beside the path `beside` unless `scratch` is given.
 """
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blitz_ooc.api.sources import with_traits
 from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import OptionError
@@ -57,6 +59,8 @@ class CvResult:
 def fit(
     data: Any,
     *,
+    offsets: ArrayLike | None = None,
+    events: ArrayLike | None = None,
     progress: Listener | None = None,
     client: Any = None,
     beside: Any = None,
@@ -65,6 +69,7 @@ def fit(
     """Fit one model. If the fit stops short of `tol`, the report's `status` says so."""
     options = FitOptions.from_keywords(**keywords)
     grid = Grid.single(options.lambda_, options.lambda_ratio)
+    data = with_traits(data, offsets, events)
     with training(data, options, grid, progress, client, beside) as run:
         _, (model,) = run.run()
     return FitResult(model, model.report)
@@ -74,6 +79,8 @@ def fit_path(
     data: Any,
     *,
     lambdas: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
+    events: ArrayLike | None = None,
     progress: Listener | None = None,
     client: Any = None,
     beside: Any = None,
@@ -82,6 +89,7 @@ def fit_path(
     """Fit a model at each of `lambdas`, or at `n_lambdas` values from λ_max down."""
     options = PathOptions.from_keywords(**keywords)
     grid = _path_grid(options, lambdas)
+    data = with_traits(data, offsets, events)
     with training(data, options, grid, progress, client, beside) as run:
         state, models = run.run()
     return PathResult(models, [model.report for model in models], state.passes)
@@ -92,6 +100,8 @@ def cross_validate(
     *,
     lambdas: ArrayLike | None = None,
     fold_of_row: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
+    events: ArrayLike | None = None,
     progress: Listener | None = None,
     client: Any = None,
     beside: Any = None,
@@ -105,6 +115,7 @@ def cross_validate(
     grid = _path_grid(options, lambdas)
     given = None if fold_of_row is None else checked_folds(fold_of_row)
     n_folds = options.folds if given is None else int(given.max()) + 1
+    data = with_traits(data, offsets, events)
     with training(data, options, grid, progress, client, beside, n_folds) as run:
         objective, n_outputs = run.objective, len(run.objective.positive_classes)
         state, models = run.with_folds((n_folds, options.seed) if given is None else given).run()

@@ -84,7 +84,7 @@ class Scoring(ExitStack):
                 if not (number and rows.has_tables):
                     self._check_fit(rows.has_tables, rows.width)
                 kept = {name: np.array(cells, object) for name, cells in batch.kept.items()}
-                yield ScoredRows(scores, batch.block.labels, batch.weights, kept)
+                yield ScoredRows(scores, batch.block.labels, batch.traits.get("weights"), kept)
 
         return blocks()
 

@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,26 @@ from blitz_ooc.columns import ColumnSource
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.frames import Frame, may_hold_text
 from blitz_ooc.options import Resources
+from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.store import Store, open_store
+
+
+@dataclass(frozen=True)
+class _RowsWithTraits:
+    rows: Any
+    traits: dict[str, Any]  # As `convert` takes them.
+
+
+def with_traits(data: Any, offsets: Any, events: Any) -> Any:
+    """Return data for `open_source` whose rows have these, where they are not None."""
+    given = {"offsets": offsets, "events": events}
+    if not (traits := {name: each for name, each in given.items() if each is not None}):
+        return data
+    if not isinstance(data, tuple | list):
+        name = next(iter(traits))
+        raise OptionError(f"{name}= goes with (X, y); a store holds those that convert was given")
+    return _RowsWithTraits(data, traits)
 
 
 @contextmanager
@@ -22,8 +41,9 @@ def as_store(source: ColumnSource, options: Resources, has_folds: bool) -> Itera
 
     with ExitStack() as stack:
         if hasattr(source, "as_rows"):
-            dtype = source.shape.value_dtype.name
-            source = stack.enter_context(encoded(source.as_rows(), options, dtype=dtype))
+            dtype, vectors = source.shape.value_dtype.name, RowVectors.of(source)
+            traits = {"offsets": vectors.offsets, "events": vectors.events}
+            source = stack.enter_context(encoded(source.as_rows(), options, dtype=dtype, **traits))
         if not isinstance(source, Store):
             raise OptionError("--plan tall takes a store or a matrix, and no other source")
         Budget(options.mem).reserve(least_tall_bytes(source, has_folds), "fit this data")
@@ -33,16 +53,17 @@ def as_store(source: ColumnSource, options: Resources, has_folds: bool) -> Itera
 @contextmanager
 def open_source(data: Any, options: Resources) -> Iterator[ColumnSource]:
     """Open a store, by path or as it is, or wrap `(X, y)` or `(X, y, weights)`."""
+    data, traits = (data.rows, data.traits) if isinstance(data, _RowsWithTraits) else (data, {})
     if isinstance(data, str | os.PathLike | Store):
         with open_store(data) as store:
             yield store
     elif isinstance(data, tuple | list) and len(data) in (2, 3) and _is_raw(*data[:2]):
-        with encoded(tuple(data), options) as store:
+        with encoded(tuple(data), options, **traits) as store:
             yield store
     elif isinstance(data, tuple | list) and len(data) in (2, 3):
         from blitz_ooc.readers.matrices.source import MatrixSource
 
-        yield MatrixSource(*data)
+        yield MatrixSource(*data, **traits)
     elif hasattr(data, "scan_cost"):
         yield data
     else:

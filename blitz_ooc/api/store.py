@@ -15,6 +15,7 @@ from blitz_ooc.store.verify import Verification, verify_store
 from blitz_ooc.store.write.compact import compact_store
 from blitz_ooc.store.write.convert import convert_rows
 from blitz_ooc.store.write.transaction import WriteReport
+from blitz_ooc.traits import EventValue, event_rule
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class StoreInfo:
     fingerprint: str
     format_version: int
     columns: dict[str, str] | None = None  # The kind of each, if the rows came from tables.
+    offsets: bool = False
+    events: dict[str, str] | None = None  # What each value means, if the rows have events.
 
     def as_dict(self) -> dict[str, Any]:
         """Return the description as JSON can hold it."""
@@ -114,7 +117,17 @@ def info(store: Location | Store, **options: Any) -> StoreInfo:
         fingerprint=manifest.fingerprint,
         format_version=manifest.version,
         columns=None if names is None else kinds,
+        offsets=manifest.has_offsets,
+        events=_meanings(manifest.event_values),
     )
+
+
+def _meanings(values: tuple[EventValue, ...]) -> dict[str, str] | None:
+    meanings = dict(zip(event_rule(values) or (), ("censored", "event"), strict=False))
+    return {
+        each if isinstance(each, str) else label_text(each): meanings.get(each, "undecided")
+        for each in sorted(values)
+    } or None
 
 
 def _location(store: Location | Store) -> Location:

@@ -11,10 +11,10 @@ from blitz_ooc.options import (
     CompactOptions,
     ConvertOptions,
     CvOptions,
+    EvaluateOptions,
     FitOptions,
     PathOptions,
     PredictOptions,
-    ReadOptions,
     Resources,
 )
 
@@ -113,7 +113,7 @@ COMMANDS = {command.name: command for command in (
             f"Train a model, certified by its duality gap.\n\nSTORE defaults to {DEFAULT_STORE}."),
     Command("predict", "MODEL DATA", "predict", PredictOptions, TextView,
             "Print one prediction a row.\n\nDATA is a store, or anything that convert reads."),
-    Command("evaluate", "MODEL DATA", "predict", ReadOptions, ReportView,
+    Command("evaluate", "MODEL DATA", "predict", EvaluateOptions, ReportView,
             "Score a model on labelled rows.\n\nDATA is a store, or anything that convert reads."),
     Command("show", "MODEL", "show", Options, ShowView,
             "Print a model's problem, certificate and strongest features."),

@@ -1,12 +1,20 @@
 """The options of the commands that read rows, or rewrite a store."""
 
 from dataclasses import dataclass, fields
+from itertools import combinations
 from pathlib import Path
 from typing import Any, ClassVar
 
 from blitz_ooc.declaration import Pairs, flag_of, option
 from blitz_ooc.options.resources import Resources
-from blitz_ooc.table_flags import as_crosses, as_name, as_names, as_separator
+from blitz_ooc.table_flags import (
+    InMemory,
+    as_crosses,
+    as_name,
+    as_names,
+    as_row_values,
+    as_separator,
+)
 
 MISSING_RULES = ("mean", "zero", "error")
 EXPORT_FORMATS = ("liblinear", "csv")
@@ -24,11 +32,21 @@ _COLUMNS: dict[str, Any] = {
 class ReadOptions(Resources):
     """How rows are read, by `convert`, `predict` and `evaluate`."""
 
-    exclusive: ClassVar[Pairs] = (("labels", "label_column"),)
+    exclusive: ClassVar[Pairs] = (
+        ("labels", "label_column"),
+        *combinations(("offsets", "offset_column", "exposure_column"), 2),
+    )
 
     labels: Path | None = option(None, "The labels of a .npz matrix, one a row.")
     label_column: str | None = option(
         None, "The column of a table that holds the labels.", **_COLUMN
+    )
+    offsets: Path | InMemory | None = option(
+        None, "A term that is added to each row's score, one number a row.", check=as_row_values
+    )
+    offset_column: str | None = option(None, "The column that holds the offsets.", **_COLUMN)
+    exposure_column: str | None = option(
+        None, "The column whose logarithms are the offsets.", **_COLUMN
     )
     skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
     sum_duplicates: bool = option(False, "Add up the values of an id that a LIBSVM row repeats.")
@@ -79,7 +97,21 @@ class PredictOptions(ReadOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableOptions(ReadOptions):
+class EvaluateOptions(ReadOptions):
+    """How labelled rows are read, by `evaluate` and `convert`."""
+
+    exclusive: ClassVar[Pairs] = (*ReadOptions.exclusive, ("events", "event_column"))
+
+    events: Path | InMemory | None = option(
+        None, "Whether each row's time ended in an event, one value a row.", check=as_row_values
+    )
+    event_column: str | None = option(
+        None, "The column of events: of its two values, the greater is one.", **_COLUMN
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(EvaluateOptions):
     """How the columns of a table become features. A store and its models remember these."""
 
     ignore: tuple[str, ...] | None = option(None, "Leave these out, as in Id,C1..C21.", **_COLUMNS)
@@ -103,7 +135,7 @@ class TableOptions(ReadOptions):
 class ConvertOptions(TableOptions):
     """The options of `convert`."""
 
-    exclusive = (*ReadOptions.exclusive, ("overwrite", "append"), ("weights", "weight_column"))
+    exclusive = (*TableOptions.exclusive, ("overwrite", "append"), ("weights", "weight_column"))
 
     codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"))
     dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))
@@ -111,12 +143,14 @@ class ConvertOptions(TableOptions):
     append: bool = option(False, "Add the rows to an existing store.")
     merge: bool = option(True, "Let an append merge the newest segments, once there are many.")
     segment_rows: int | None = option(None, "Start a new segment after this many rows.", at_least=1)
-    weights: Path | None = option(None, "Row weights, one number a row.")
+    weights: Path | InMemory | None = option(
+        None, "Row weights, one number a row.", check=as_row_values
+    )
     format_version: int | None = option(
         None,
         "The store's format; by default the oldest that holds the rows.",
         at_least=1,
-        at_most=2,
+        at_most=3,
     )
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
-from blitz_ooc.arrays import Array, RowBlock
+from blitz_ooc.arrays import RowBlock
 from blitz_ooc.errors import DataError
 from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
+from blitz_ooc.traits import Traits
 
 REPORTED_ROWS = 10  # Skipped rows beyond these are only counted.
 
@@ -29,10 +30,10 @@ class BadRows:
 
 @dataclass(frozen=True)
 class Batch:
-    """A block of rows with its weights, if it has any."""
+    """A block of rows with such weights, offsets and events as it has."""
 
     block: RowBlock
-    weights: Array | None
+    traits: Traits
     fits_float32: bool  # Each value is a float32, or is what its float32 prints as.
     bad: BadRows  # Those that were skipped.
     kept: dict[str, list[str]] = field(default_factory=dict)  # The cells that `--keep` names.

@@ -2,8 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
@@ -23,11 +23,11 @@ from blitz_ooc.readers.encoding.levels import NameSink
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.formats import FileReader
 from blitz_ooc.readers.matrices.objects import ObjectReader, not_data
-from blitz_ooc.readers.side_files.vectors import RowNumbers
-from blitz_ooc.readers.text.streams import Source
+from blitz_ooc.readers.side_files.traits import SideTraits
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads
+from blitz_ooc.traits import EventValue
 
 
 @contextmanager
@@ -36,25 +36,24 @@ def open_rows(
     options: ReadOptions,
     budget: Budget,
     *,
-    weights: str | os.PathLike[str] | None = None,
     need_labels: bool = True,
     known: Encoding | None = None,
     is_frozen: bool = False,
+    events: Sequence[EventValue] = (),
 ) -> Iterator["RowReader"]:
     """Open paths, `(X, y)`, `(X, y, weights)` or an iterable of such blocks, to be read once.
 
     Only the first bytes of each file are looked at, and nothing is taken from `budget` yet.
-    `weights` names a file of row weights, and `known` matches a table's columns by name. If that
-    `is_frozen`, as a model's is, then no other column is read.
+    `known` matches a table's columns by name. If that `is_frozen`, as a model's is, then no other
+    column is read. A row's event comes as the place of its value, which is among `events` or new.
     """
     with ExitStack() as open_files:
-        schema = Schema(options, known, is_frozen, need_labels)
-        reader, numbers = _reader_of(inputs, options, schema, budget, open_files), None
+        schema = Schema(options, known, is_frozen, need_labels, events)
+        reader = _reader_of(inputs, options, schema, budget, open_files)
         if reader.has_tables and schema.is_open:
             schema.check_flags()
-        if weights is not None:
-            numbers = RowNumbers(open_files.enter_context(closing(Source(weights))), "weight", 0)
-        yield RowReader(reader, numbers, schema, options, budget, open_files)
+        beside = SideTraits(options, schema.events, open_files)
+        yield RowReader(reader, beside, schema, options, budget, open_files)
 
 
 def _reader_of(
@@ -101,7 +100,7 @@ class RowReader:
     def __init__(
         self,
         reader: FileReader | ObjectReader,
-        weights: RowNumbers | None,
+        beside: SideTraits,
         schema: Schema,
         options: ReadOptions,
         budget: Budget,
@@ -109,7 +108,7 @@ class RowReader:
     ) -> None:
         self._reader, self._budget, self._open_files = reader, budget, open_files
         self._sources = reader.sources if isinstance(reader, FileReader) else []
-        self._weights, self._schema, self._options = weights, schema, options
+        self._beside, self._schema, self._options = beside, schema, options
         sizes = [source.size for source in self._sources if source.size is not None]
         # What `bytes_read` will come to, if that is known.
         self.total_bytes = sum(sizes) if sizes and len(sizes) == len(self._sources) else None
@@ -131,6 +130,16 @@ class RowReader:
         return self._schema.encoding if self._reader.has_tables else None
 
     @property
+    def trait_vectors(self) -> set[str]:
+        """The vectors that the options or the encoding give the rows, such as `offsets`."""
+        return self._beside.vectors | (self._schema.trait_vectors if self.has_tables else set())
+
+    @property
+    def event_values(self) -> tuple[EventValue, ...]:
+        """What the places of the events so far stand for."""
+        return tuple(self._schema.events.values)
+
+    @property
     def width(self) -> int | None:
         """The most columns seen, if the input is matrices or data frames."""
         return self._reader.width
@@ -140,7 +149,7 @@ class RowReader:
 
         `row_bytes` is what the work of `scan` takes for each row of a block.
         """
-        also += self._weights.buffer_bytes if self._weights else 0
+        also += self._beside.buffer_bytes
         threads = self._options.threads or default_threads()
         self._sizing = Sizing(self._reader.needs, row_bytes, threads, self._budget)
         self._limits = self._sizing.reserve(also, purpose)
@@ -166,8 +175,7 @@ class RowReader:
         self._open_files.callback(outcomes.close)
         try:
             for batch, results in outcomes:
-                if self._weights is not None:
-                    batch = self._weighted(batch, self._weights)
+                batch = self._with_side_traits(batch)
                 self._count(batch)
                 for result in results:
                     yield batch, result
@@ -183,13 +191,12 @@ class RowReader:
         except (BlitzError, RowTooLongError) as error:
             yield partial(_fail, error)
 
-    def _weighted(self, batch: Batch, weights: RowNumbers) -> Batch:
-        if batch.weights is not None:
-            raise OptionError("give weights as a file, a column or (X, y, weights), not both ways")
-        count = len(batch.block.labels) + len(batch.bad.positions)
-        if len(taken := weights.take(count)) < count:
-            raise _miscounted(weights, "more")
-        return replace(batch, weights=np.delete(taken, batch.bad.positions))
+    def _with_side_traits(self, batch: Batch) -> Batch:
+        for vector in self._beside.vectors & batch.traits.keys():
+            raise OptionError(f"give the {vector} with the rows or by --{vector}, not both ways")
+        skipped = batch.bad.positions
+        traits = self._beside.take(len(batch.block.labels) + len(skipped), skipped)
+        return replace(batch, traits=batch.traits | traits)
 
     def _count(self, batch: Batch) -> None:
         for message in batch.bad.messages[: max(REPORTED_ROWS - self.n_skipped, 0)]:
@@ -206,18 +213,10 @@ class RowReader:
             if self.n_skipped:
                 raise DataError(f"no rows are left, as all {seen} are bad: {self._first_skipped}")
             raise DataError(f"{names}: there are no rows; check the step that wrote the input")
-        if self._weights is not None and self._weights.length() > seen:
-            raise _miscounted(self._weights, seen)
+        self._beside.finish(seen)
         if self.n_skipped:
             plural = "s" if self.n_skipped > 1 else ""
             log.warning("skipped %d bad row%s of %d", self.n_skipped, plural, seen)
-
-
-def _miscounted(weights: RowNumbers, rows: int | str) -> DataError:
-    return DataError(
-        f"{weights.name}: it has {weights.taken} weights, but the input has {rows} rows; "
-        "give one weight a row, skipped rows included"
-    )
 
 
 def _fail(error: Exception) -> NoReturn:

@@ -34,7 +34,7 @@ class _Stored:
 
 
 class Spool:
-    """Holds the arrays of dataclasses and tuples. All else in them stays in memory, as it is."""
+    """Holds the arrays of dataclasses, tuples and dicts. All else stays in memory, as it is."""
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder or Path(tempfile.gettempdir())
@@ -89,6 +89,8 @@ def _mapped(block: Any, kind: type, change: Callable[[Any], Any]) -> Any:
         return change(block)
     if isinstance(block, tuple):
         return tuple(_mapped(each, kind, change) for each in block)
+    if isinstance(block, dict):
+        return {key: _mapped(each, kind, change) for key, each in block.items()}
     if is_dataclass(block) and not isinstance(block, type):
         parts = {each.name: getattr(block, each.name) for each in fields(block)}
         return replace(block, **{key: _mapped(part, kind, change) for key, part in parts.items()})

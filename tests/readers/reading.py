@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blitz_ooc.encoding import Encoding
-from blitz_ooc.options import TableOptions
+from blitz_ooc.options import ConvertOptions
 from blitz_ooc.readers.reader import RowReader, open_rows
 from blitz_ooc.runtime.memory import MB, RUNTIME_BYTES, Budget
 
@@ -15,11 +15,15 @@ MODEST = RUNTIME_BYTES + 70 * MB
 @dataclass(frozen=True)
 class Read:
     rows: list  # Of (label, {id: value}); a missing label is None.
-    weights: list
+    traits: dict
     fits_float32: bool
     n_blocks: int
     reader: RowReader
     hashed_names: dict
+
+    @property
+    def weights(self):
+        return self.traits.get("weights", [])
 
     @property
     def column_names(self):
@@ -42,17 +46,16 @@ class NameDict:
         self.found.update(zip(ids.tolist(), names.decoded(), strict=True))
 
 
-def read(inputs, *, weights=None, need_labels=True, known=None, frozen=None, mem=MODEST, **options):
+def read(inputs, *, need_labels=True, known=None, frozen=None, mem=MODEST, **options):
     """`known` are a store's columns, and `frozen` a model's: an encoding, or ids by name."""
     is_frozen, known = frozen is not None, known if frozen is None else frozen
     known = Encoding.of_numbers(known) if isinstance(known, dict) else known
-    options = TableOptions(**{"threads": 1} | options)
-    found, found_weights, fits, names = [], [], [], NameDict()
+    options = ConvertOptions(**{"threads": 1} | options)
+    found, traits, fits, names = [], {}, [], NameDict()
     with open_rows(
         inputs,
         options,
         Budget(mem),
-        weights=weights,
         need_labels=need_labels,
         known=known,
         is_frozen=is_frozen,
@@ -65,9 +68,10 @@ def read(inputs, *, weights=None, need_labels=True, known=None, frozen=None, mem
                 row = dict(zip(ids[start:stop], values[start:stop], strict=True))
                 assert len(row) == stop - start
                 found.append((None if np.isnan(label) else label, row))
-            found_weights += [] if batch.weights is None else batch.weights.tolist()
+            for name, vector in batch.traits.items():
+                traits.setdefault(name, []).extend(vector.tolist())
             fits.append(batch.fits_float32)
-    return Read(found, found_weights, all(fits), len(fits), reader, names.found)
+    return Read(found, traits, all(fits), len(fits), reader, names.found)
 
 
 def read_table(inputs, **keywords):

@@ -49,7 +49,11 @@ class FeatureNotes:
 
 
 class ColumnSource(Protocol):
-    """A matrix with labels that can be read column by column, any number of times."""
+    """A matrix with labels that can be read column by column, any number of times.
+
+    One whose rows have offsets or events also has `row_offsets` and `row_events`, which are like
+    `row_weights`, and for its models `has_offsets` and `event_values`.
+    """
 
     @property
     def shape(self) -> Shape: ...

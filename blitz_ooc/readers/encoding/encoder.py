@@ -32,6 +32,7 @@ from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.spool import Spool
 from blitz_ooc.readers.tokens import listed
 from blitz_ooc.runtime.threads import ordered_map
+from blitz_ooc.traits import EVENT
 
 MOST_TEXT_LABELS = 10_000
 
@@ -64,7 +65,7 @@ class Encoder(Generic[Result]):
     def outcomes(self, jobs: _Jobs, on_wait: Callable[[], None]) -> Generator[Result, None, None]:
         """Yield the result of `work` for each block, in order. Other jobs need no encoding."""
         with closing(self._spool):
-            steps = (self._step(job) if job else None for job in self._surveyed(jobs, on_wait))
+            steps = self._steps(self._surveyed(jobs, on_wait))
             with closing(_in_order(steps, self._limits)) as outcomes:
                 for table, results in outcomes:
                     if table:
@@ -101,6 +102,16 @@ class Encoder(Generic[Result]):
             yield job
         survey.close()
         yield from waiting
+
+    def _steps(
+        self, jobs: _Jobs
+    ) -> Iterator[Callable[[], tuple[_Table | None, list[Result]]] | None]:
+        """A third value of an event is a bad row, so blocks go singly until two have come."""
+        for job in jobs:
+            yield self._step(job) if job else None
+            has_events = isinstance(job, CellsJob) and EVENT in job.layout.traits
+            if has_events and not self._schema.events.is_settled:
+                yield None
 
     def _step(self, job: CellsJob | BatchJob) -> Callable[[], tuple[_Table | None, list[Result]]]:
         if isinstance(job, CellsJob):

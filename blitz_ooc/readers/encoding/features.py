@@ -38,7 +38,7 @@ def encode(parsed: Parsed, plan: Plan, sightings: Sightings, limits: BatchLimits
     block = bags.together(found, parsed.labels)
     is_short = parsed.is_short and not layout.crosses
     kept = {layout.fields[k].name: spell(cells.column(k)).decoded() for k in layout.kept}
-    return Batch(block, parsed.weights, is_short or fits_float32(block.values), parsed.bad, kept)
+    return Batch(block, parsed.traits, is_short or fits_float32(block.values), parsed.bad, kept)
 
 
 def _levels(cells: Cells, columns: Array, names: Texts, plan: Plan) -> Bag:

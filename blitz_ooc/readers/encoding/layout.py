@@ -1,6 +1,6 @@
 """Which columns of one table are read, and as what."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +13,7 @@ from blitz_ooc.readers.cells.block import Cells
 from blitz_ooc.readers.cells.decimals import DecimalMark
 from blitz_ooc.readers.cells.texts import repeated
 from blitz_ooc.readers.tokens import shown
+from blitz_ooc.traits import Trait
 
 NO_ID = -1
 BYTES_PER_COLUMN = 700  # Its name, its role and its mean, in Python objects.
@@ -65,7 +66,7 @@ class Roles:
     """What becomes of a table's columns, besides their own features."""
 
     label: Field
-    weight: Field
+    traits: Mapping[Trait, Field]
     kept: Sequence[int]
     crosses: Sequence[tuple[str, str]]
     ngrams: int
@@ -87,9 +88,10 @@ class TableLayout:
         roles: Roles,
     ) -> None:
         self.fields, self.positions, self._keys, self.origin = fields, positions, keys, origin
-        self.label, self.weight = (
-            fields.index(each) if each in fields else None for each in (roles.label, roles.weight)
-        )
+        self.label = fields.index(roles.label) if roles.label in fields else None
+        self.traits = {
+            trait: fields.index(field) for trait, field in roles.traits.items() if field in fields
+        }
         # By id, so that a score is the same to the last bit in any order of the columns.
         self.features = [k for k, field in enumerate(fields) if field.id != NO_ID]
         self.features.sort(key=lambda k: fields[k].id)

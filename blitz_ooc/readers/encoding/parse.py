@@ -18,10 +18,12 @@ from blitz_ooc.readers.encoding.layout import NO_ID, Field
 from blitz_ooc.readers.encoding.plan import Plan
 from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.tokens import LineError, is_missing, listed, shown
+from blitz_ooc.traits import EVENT, EventCodes, Traits
 
 _OR_SKIP = ", or give --skip-bad-rows"
 
 _Fault: TypeAlias = tuple[int, Callable[[], str]]  # A row, and what is wrong with it.
+_Faults: TypeAlias = dict[int, Callable[[], str]]
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Parsed:
     has_missing: Array  # For each column of `values`.
     labels: Array  # For text, places in `label_texts`.
     label_texts: list[str]
-    weights: Array | None
+    traits: Traits
     bad: BadRows
 
 
@@ -42,33 +44,58 @@ def parse(cells: Cells, plan: Plan, schema: Schema, skip_bad_rows: bool) -> Pars
     layout = plan.layout
     values, holds, is_short = read_values(cells, plan.valued, layout.origin.mark.for_kernel)
     is_odd = holds != plan.holds
-    faults: dict[int, Callable[[], str]] = dict(_undecodable(cells, plan))
+    faults: _Faults = dict(_undecodable(cells, plan))
     if is_odd.any():
         is_odd &= (holds != MISSING) | (np.isnan(plan.fills) & ~plan.is_awaited)
         is_short &= not is_odd.any()
         faults = dict(_odd_cells(cells, plan, schema, values, holds, is_odd)) | faults
     labels, texts = np.full(len(values), np.nan), list[str]()
-    if plan.has_text_label:
-        labels, texts = _text_labels(cells, plan)
-        faults = dict(_wrong_labels(labels, texts, schema)) | faults
+    if layout.label in plan.places:
+        labels = values[:, plan.places[layout.label]] + 0.0  # −0 and 0 are one label.
     elif layout.label is not None:
-        labels = values[:, len(plan.numeric)] + 0.0  # −0 and 0 are one label.
-    weights = None if layout.weight is None else values[:, -1].copy()
-    for row in [] if weights is None else np.flatnonzero(weights < 0).tolist():
-        faults.setdefault(row, partial("the weight, {:g}, is negative".format, values[row, -1]))
+        labels, texts = _distinct_texts(cells, layout.label, plan)
+        faults = dict(_wrong_labels(labels, texts, schema)) | faults
+    found = {}
+    for trait, k in layout.traits.items():
+        if trait is not EVENT:
+            found[trait] = numbers = values[:, plan.places[k]]
+            why = f"the {trait.noun}, {{:g}}, {trait.fault}; correct it{_OR_SKIP}"
+            for row in np.flatnonzero(numbers < trait.least).tolist():
+                faults.setdefault(row, partial(why.format, numbers[row]))
+    if EVENT in layout.traits:  # Last, so that no bad row brings one of the two values.
+        found[EVENT] = _events(cells, plan, values, schema.events, faults)
     bad = _bad_rows(cells, faults, plan, skip_bad_rows)
     if faults:
         good = np.delete(np.arange(len(values)), list(faults))
         cells, values, labels = cells.take(good), values[good], labels[good]
-        weights = None if weights is None else weights[good]
+        found = {trait: numbers[good] for trait, numbers in found.items()}
+    traits = {trait.vector: trait.stored(numbers) for trait, numbers in found.items()}
     is_whole = holds.min(initial=TEXT) != MISSING
     has_missing = np.asarray(np.isnan(values[: 0 if is_whole else None]).any(axis=0))
-    return Parsed(cells, values, is_short and is_whole, has_missing, labels, texts, weights, bad)
+    return Parsed(cells, values, is_short and is_whole, has_missing, labels, texts, traits, bad)
 
 
-def _bad_rows(
-    cells: Cells, faults: dict[int, Callable[[], str]], plan: Plan, skip: bool
-) -> BadRows:
+def _events(cells: Cells, plan: Plan, values: Array, events: EventCodes, faults: _Faults) -> Array:
+    """Return the code of each row's event, and add to `faults` the rows that have none."""
+
+    def why(row: int) -> str:
+        return f"{events.why_not(found.item(row))}; correct it{_OR_SKIP}"
+
+    if (k := plan.layout.traits[EVENT]) in plan.places:
+        found = values[:, plan.places[k]]
+    else:
+        numbers, texts = _distinct_texts(cells, k, plan)
+        found = np.array(texts, object)[places := numbers.astype(np.intp)]
+        missing = f"{plan.layout.fields[k].cell} is missing; fill it in{_OR_SKIP}"
+        for row in np.flatnonzero(np.array(list(map(is_missing, texts)), bool)[places]).tolist():
+            faults.setdefault(row, missing.__str__)
+    codes, good = np.zeros(len(found)), np.delete(np.arange(len(found)), list(faults))
+    codes[good] = events.coded(found[good])
+    faults.update((row, partial(why, row)) for row in np.flatnonzero(np.isnan(codes)).tolist())
+    return codes
+
+
+def _bad_rows(cells: Cells, faults: _Faults, plan: Plan, skip: bool) -> BadRows:
     """Put the faults in order with those of the rows that were not even cut into cells."""
     bad, broken = BadRows(skip), cells.broken_lines.tolist()
     causes = {line: cause.__str__ for line, cause in zip(broken, cells.causes, strict=False)}
@@ -117,7 +144,8 @@ def _why_unfit(field: Field, cell: bytes, holds: int, schema: Schema) -> str:
 
 
 def _other_remedies(field: Field, schema: Schema) -> str:
-    if not (schema.is_open and field.name) or field is schema.weight:
+    may_be_text = field.id != NO_ID or field in (schema.label, schema.traits[EVENT])
+    if not (schema.is_open and field.name and may_be_text):
         return _OR_SKIP
     if not (field.is_new or (field.id == NO_ID and not schema.is_known)):
         return f"{_OR_SKIP}; the store has the column as a {field.kind}"
@@ -125,9 +153,9 @@ def _other_remedies(field: Field, schema: Schema) -> str:
     return f"{_OR_SKIP}; if the column is no {field.kind}, name it in {flags}"
 
 
-def _text_labels(cells: Cells, plan: Plan) -> tuple[Array, list[str]]:
-    assert plan.layout.label is not None
-    texts = spell(cells.column(plan.layout.label))
+def _distinct_texts(cells: Cells, k: int, plan: Plan) -> tuple[Array, list[str]]:
+    """Return each cell's place among the distinct texts of a column, and those."""
+    texts = spell(cells.column(k))
     ids = text_ids(texts, plan.seeds[:1])
     _, firsts, places = np.unique(ids, return_index=True, return_inverse=True)
     return places.astype(np.float64), texts.take(firsts).decoded()
@@ -151,8 +179,7 @@ def _wrong_labels(places: Array, texts: list[str], schema: Schema) -> Iterator[_
 def _undecodable(cells: Cells, plan: Plan) -> Iterator[_Fault]:
     """Yield the rows in which text that is read is not UTF-8."""
     layout = plan.layout
-    label = [layout.label] if plan.has_text_label and layout.label is not None else []
-    columns = [*plan.levelled, *plan.worded, *layout.kept, *label]
+    columns = [*plan.levelled, *plan.worded, *layout.kept, *plan.text_roles]
     if not columns or cells.text.max(initial=0) < 128 or _is_utf8(cells.text):
         return
     why = "{}, {}, is not UTF-8; save the table as UTF-8, or "

@@ -29,8 +29,12 @@ class Plan:
         self.level_names = Texts.of(fields[k].name for k in self.levelled)
         self.owners = np.array([field.id for field in fields], np.int64)
         self.has_text_label = layout.label is not None and schema.label.kind == Kind.CATEGORY
-        others = [None if self.has_text_label else layout.label, layout.weight]
-        self.valued = np.array([*self.numeric, *(k for k in others if k is not None)], np.int64)
+        roles = [k for k in (layout.label, *layout.traits.values()) if k is not None]
+        self.text_roles = [k for k in roles if fields[k].kind == Kind.CATEGORY]
+        others = [k for k in roles if k not in self.text_roles]
+        self.valued = np.array([*self.numeric, *others], np.int64)
+        # The column of the values, for the label and each trait that is a number.
+        self.places = {k: len(self.numeric) + place for place, k in enumerate(others)}
         self.holds = np.array([_HOLDS[fields[k].kind] for k in self.valued], np.uint8)
         self.ids = self.owners[self.numeric].astype(np.uint64)
         self.missing_ids = missing_ids([fields[k] for k in self.numeric])

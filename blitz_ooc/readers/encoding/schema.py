@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from blitz_ooc.encoding import Encoding, Kind
 from blitz_ooc.errors import DataError, OptionError
@@ -11,17 +12,23 @@ from blitz_ooc.readers.encoding.flags import ColumnFlags, columns_in, nearest, n
 from blitz_ooc.readers.encoding.layout import Field, Origin, Roles, TableLayout
 from blitz_ooc.readers.tokens import listed, shown
 from blitz_ooc.runtime.log import log
+from blitz_ooc.traits import EVENT, OFFSET, TRAITS, WEIGHT, EventCodes, EventValue, Trait
 
 
 class Schema:
     """Gives each table its `TableLayout`, and grows into the `Encoding` of all of them.
 
     `known` is a store's encoding or, if `is_frozen`, a model's. Then no other column is read, and
-    each of the model's must be present.
+    each of the model's must be present. `events` are the values of an event that either knows.
     """
 
     def __init__(
-        self, options: ReadOptions, known: Encoding | None, is_frozen: bool, need_labels: bool
+        self,
+        options: ReadOptions,
+        known: Encoding | None,
+        is_frozen: bool,
+        need_labels: bool,
+        events: Sequence[EventValue] = (),
     ) -> None:
         flags = options if isinstance(options, TableOptions) else TableOptions()
         self.is_known, self.is_open = known is not None, not is_frozen
@@ -31,11 +38,17 @@ class Schema:
         self._next_id = max((each.id for each in known.columns), default=-1) + 1
         self._flags = ColumnFlags(flags)
         self._kept = options.keep or () if isinstance(options, PredictOptions) else ()
-        self._is_weight_given = flags.weight_column is not None
         label_kind = Kind.NUMBER if known.classes is None else Kind.CATEGORY
         label_name = canonical(options.label_column or known.label or "")
         self.label = Field(label_name, label_kind if self.is_known else Kind.UNDECIDED)
-        self.weight = Field(canonical(flags.weight_column or known.weight or ""), Kind.NUMBER)
+        self._given = {
+            t: name for t in TRAITS if (name := getattr(options, f"{t.noun}_column", ""))
+        }
+        self._beside = {t.vector for t in TRAITS if getattr(options, t.vector, None) is not None}
+        self.traits = {trait: Field(self._column_of(trait), Kind.NUMBER) for trait in TRAITS}
+        self.events = EventCodes(events)
+        if not events or isinstance(events[0], str):
+            self.traits[EVENT].kind = Kind.CATEGORY if events else Kind.UNDECIDED
         self.classes = list(known.classes or ())
         self.has_header = known.width is None if options.header is None else options.header
         self.quotes = known.quotes if options.quotes is None else options.quotes
@@ -56,19 +69,24 @@ class Schema:
     @property
     def encoding(self) -> Encoding:
         """All that is known, once every row has been read."""
+        columns: dict[str, Any] = {t.noun: field.name or None for t, field in self.traits.items()}
         return replace(
-            self.known,
+            replace(self.known, **columns),
             columns=tuple(field.column for field in self.fields.values()),
             crosses=tuple(self.crosses),
             missing=self.kept_missing,
             label=self.label.name or None,
             classes=tuple(self.classes) if self.label.kind == Kind.CATEGORY else None,
-            weight=self.weight.name or None,
             ignored=tuple(dict.fromkeys([*self.known.ignored, *self._flags.ignored])),
             width=self.width,
             separator=self.separator,
             quotes=self.quotes,
         )
+
+    @property
+    def trait_vectors(self) -> set[str]:
+        """The vectors that have a column."""
+        return {trait.vector for trait, field in self.traits.items() if field.name}
 
     def is_wanted(self, name: str) -> bool:
         """Return whether this is the name of the label, in any case, or of a known feature."""
@@ -79,7 +97,7 @@ class Schema:
 
     def leave_out_index(self, names: Sequence[str], place: str) -> set[str]:
         """Return the columns of a data frame's index, but for the label and known features."""
-        used = [*self._kept, self.weight.name]
+        used = [*self._kept, *self._trait_names]
         index = [name for name in names if not (self.is_wanted(canonical(name)) or name in used)]
         if self.is_open and index:
             remedy = "to train on it, save the frame after reset_index()"
@@ -128,21 +146,25 @@ class Schema:
     ) -> TableLayout:
         """Return what to read of a table, which has the `keys` of its folders as columns too.
 
-        `outside` has `label` or `weight`, if they come beside the table.
+        `outside` has the fields of the label or the weight, if they come beside the table.
         """
         constants = {key: value for key, value in (keys or {}).items() if key not in names}
         width, names = len(names), [*names, *constants]
         self._names |= dict.fromkeys(names)
         self._flags.resolve(names)
         roles = {} if self.label in outside else self._find_label(names, place)
-        roles |= {} if self.weight in outside else self._find_weight(names, place)
+        for trait, field in self.traits.items():
+            if field.name and field not in outside and self._has_trait(trait, names, place):
+                roles[field.name] = field
         kept = [name for item in self._kept for name in self._kept_columns(item, names)]
-        ignored = {"", *self.known.ignored, *self._flags.ignored, self.weight.name, *roles}
+        ignored = {"", *self.known.ignored, *self._flags.ignored, *self._trait_names, *roles}
         if self.is_open:
             for name in names:
                 if name not in ignored and name not in self.fields:
                     self._add_field(name)
-        roles = {name: field for name, field in roles.items() if self.need_labels}
+        roles = {
+            n: field for n, field in roles.items() if self.need_labels or field is not self.label
+        }
         read = self.fields.keys() | roles.keys() | set(kept)
         if (twice := repeated(name for name in names if name in read)) is not None:
             raise DataError(f"{place}: two columns are named {shown(twice)}; rename one")
@@ -153,7 +175,7 @@ class Schema:
         values = [constants[names[at]] for at in positions if at >= width]
         positions = [at for at in positions if at < width]
         kept_slots = [slots[name] for name in kept]
-        others = Roles(self.label, self.weight, kept_slots, self.crosses, self.known.ngrams)
+        others = Roles(self.label, self.traits, kept_slots, self.crosses, self.known.ngrams)
         return TableLayout([*fields, *outside], positions, values, origin, others)
 
     def check_flags(self) -> None:
@@ -197,22 +219,68 @@ class Schema:
             )
         if self.label.kind == Kind.UNDECIDED:
             self.label.name = label
-            kind = self._flags.named_kinds.get(label, Kind.UNDECIDED)  # A range is for features.
-            self.label.kind = Kind.CATEGORY if kind == Kind.TEXT else kind
+            self._overrule(self.label)
         return {label: self.label} if label else {}
 
-    def _find_weight(self, names: Sequence[str], place: str) -> dict[str, Field]:
-        name = self.weight.name
-        if self._is_weight_given and (name in self.fields or name == self.label.name):
-            role = "the label" if name == self.label.name else "a feature of the store"
-            raise OptionError(f"--weight-column: {shown(name)} is {role}; name another column")
-        if name and name not in names and self.is_open:
-            raise DataError(
-                f"{place}: the table has no column {shown(name)} of weights; {nearest(name, names)}"
-            )
-        if name and name not in names and self.need_labels:
+    def _overrule(self, field: Field) -> None:
+        """Give the label or the event the kind that a flag names. A range is for features."""
+        kind = self._flags.named_kinds.get(field.name, Kind.UNDECIDED)
+        field.kind = Kind.CATEGORY if kind == Kind.TEXT else kind
+
+    @property
+    def _trait_names(self) -> list[str]:
+        """The columns that are traits, or were until a flag named another."""
+        known = (getattr(self.known, trait.noun) for trait in TRAITS)
+        return list(filter(None, (*known, *(field.name for field in self.traits.values()))))
+
+    def _column_of(self, trait: Trait) -> str:
+        """Return the name of a trait's column. A flag overrules all that is known of its vector."""
+        known = getattr(self.known, trait.noun) or ""
+        for other in self._given:
+            if other.vector == trait.vector and other is not trait and known and self.is_open:
+                raise OptionError(
+                    f"{other.flag}: the store has {trait.flag} {shown(known)}; leave the flag out, "
+                    "or convert all the rows again with --overwrite"
+                )
+        is_overruled = any(other.vector == trait.vector for other in self._given)
+        return canonical(self._given.get(trait, "") if is_overruled else known)
+
+    def _has_trait(self, trait: Trait, names: Sequence[str], place: str) -> bool:
+        """Return whether a trait's column is to be read, or refuse a table that must have it."""
+        field, name = self.traits[trait], self.traits[trait].name
+        if trait in self._given and (role := self._other_role(field)):
+            raise OptionError(f"{trait.flag}: {shown(name)} is {role}; name another column")
+        if not self.need_labels and trait.vector != OFFSET.vector:
+            return False
+        if trait.vector in self._beside and not (self.is_open and name in names):
+            return False
+        if name in names:
+            if field.kind == Kind.UNDECIDED:
+                self._overrule(field)
+            return True
+        if trait is WEIGHT and not self.is_open:
             self.warn_once(place, f"there is no column {shown(name)}, so each row weighs 1")
-        return {name: self.weight} if name else {}
+            return False
+        remedy = nearest(name, names)
+        if not (self.is_open or trait in self._given):
+            remedy = (
+                f"the model was fitted with them, so add it, name another with {trait.flag}, "
+                f"or give --{trait.vector} FILE"
+            )
+        raise DataError(
+            f"{place}: the table has no column {shown(name)} of {trait.noun}s; {remedy}"
+        )
+
+    def _other_role(self, field: Field) -> str | None:
+        """Return what else a trait's column is, if anything."""
+        if field.name == self.label.name:
+            return "the label"
+        if field.name in self.fields:
+            return f"a feature of the {'store' if self.is_open else 'model'}"
+        others = (
+            t for t, each in self.traits.items() if each is not field and each.name == field.name
+        )
+        return next((f"the column of {trait.noun}s" for trait in others), None)
 
     def _kept_columns(self, item: str, names: Sequence[str]) -> list[str]:
         if not (found := columns_in(item, names)):

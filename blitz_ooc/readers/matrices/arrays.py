@@ -16,6 +16,7 @@ from blitz_ooc.readers.batch import BadRows, Batch, BatchJob
 from blitz_ooc.readers.buffers import BatchLimits, Needs, RowTooLongError
 from blitz_ooc.readers.precision import fits_float32
 from blitz_ooc.readers.side_files.vectors import Vector
+from blitz_ooc.traits import WEIGHT
 
 _USUAL_ENTRIES = 2**18  # In a block, unless one row has more.
 _RECORD = np.dtype([("row", np.uint32), ("id", np.uint64), ("value", np.float64)])
@@ -208,7 +209,8 @@ def _finish(slab: Slab, vectors: Vectors, first_row: int, place: Place, bad: Bad
         ends = np.flatnonzero(is_kept).searchsorted(indptr[1:][is_good])
         indptr, ids, values = np.concatenate([[0], ends]), ids[is_kept], values[is_kept]
     block = RowBlock(labels[is_good], indptr, ids, values)
-    return Batch(block, None if weights is None else weights[is_good], fits_float32(values), bad)
+    traits = {} if weights is None else {WEIGHT.vector: weights[is_good]}
+    return Batch(block, traits, fits_float32(values), bad)
 
 
 def _summed(indptr: Array, ids: Array, values: Array) -> Slab:

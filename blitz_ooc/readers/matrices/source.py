@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +13,10 @@ from blitz_ooc.columns import FeatureNotes, ScanCost, Shape, SparseBlock
 from blitz_ooc.encoding import Column, Encoding
 from blitz_ooc.errors import DataError
 from blitz_ooc.frames import Frame
+from blitz_ooc.options import EvaluateOptions
 from blitz_ooc.readers.tokens import shown
 from blitz_ooc.runtime.threads import ordered_map
+from blitz_ooc.traits import EVENT, OFFSET, EventCodes, EventValue, Traits, are_events
 
 _BLOCK_ENTRIES = 2**19
 _BLOCK_COLUMNS = 2**16
@@ -35,6 +38,8 @@ class MatrixSource:
         y: Any,
         weights: Any = None,
         *,
+        offsets: Any = None,
+        events: Any = None,
         names: list[str] | None = None,
         block_entries: int = 0,
     ) -> None:
@@ -45,6 +50,8 @@ class MatrixSource:
         self._weights = None if weights is None else _checked_vector(weights, n_rows, "weight")
         if self._weights is not None and self._weights.min() < 0:
             raise DataError(f"the weight of row {self._weights.argmin()} is negative")
+        self._traits, self.event_values = _checked_traits(offsets, events, n_rows)
+        self.has_offsets = offsets is not None
         self._names = self._matrix.names if isinstance(self._matrix, Frame) else names
 
         self._ids, counts = _column_counts(self._matrix)
@@ -59,9 +66,11 @@ class MatrixSource:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the labels, the weights and the non-zeros."""
+        """A digest of the labels, the traits and the non-zeros."""
         digest = hashlib.sha256(self._labels.tobytes())
         digest.update(b"" if self._weights is None else self._weights.tobytes())
+        for name, vector in self._traits.items():
+            digest.update(name.encode() + vector.tobytes())
         for block in map(self._block, range(len(self._cuts) - 1)):
             for part in (block.ids, block.indptr, block.indices, block.data):
                 digest.update(part.data)
@@ -75,8 +84,19 @@ class MatrixSource:
         """Return each row's weight, if there are any."""
         return self._weights
 
+    def row_offsets(self) -> Array | None:
+        """Return each row's offset, if there are any."""
+        return self._traits.get(OFFSET.vector)
+
+    def row_events(self) -> Array | None:
+        """Return 1 for each row with an event and 0 for each other, if the rows say."""
+        return self._traits.get(EVENT.vector)
+
     def as_rows(self) -> Iterator[tuple[Any, ...]]:
-        """Yield the rows as `convert` takes them, with column j as feature id j."""
+        """Yield the rows as `convert` takes them, with column j as feature id j.
+
+        Their offsets and events go beside them, as options.
+        """
         matrix = self._matrix
         vectors = [each for each in (self._labels, self._weights) if each is not None]
         if not isinstance(matrix, Frame):
@@ -190,6 +210,24 @@ def _checked_vector(values: Any, n_rows: int, noun: str) -> Array:
     if not (finite := np.isfinite(vector)).all():
         raise DataError(f"the {noun} of row {finite.argmin()} is not a finite number")
     return vector.reshape(-1)
+
+
+def _checked_traits(
+    offsets: Any, events: Any, n_rows: int
+) -> tuple[Traits, tuple[EventValue, ...]]:
+    """Read arrays or files as `convert` does. Also return the values that the events had."""
+    if offsets is None and events is None:
+        return {}, ()
+    from blitz_ooc.readers.side_files.traits import SideTraits
+
+    with ExitStack() as open_files:
+        codes = EventCodes()
+        beside = SideTraits(EvaluateOptions(offsets=offsets, events=events), codes, open_files)
+        traits = beside.take(n_rows)
+        beside.finish(n_rows)
+    if events is not None:
+        traits[EVENT.vector] = are_events(codes.values)[traits[EVENT.vector].astype(np.intp)]
+    return traits, tuple(codes.values)
 
 
 def _column_counts(matrix: Any) -> tuple[Array, Array]:

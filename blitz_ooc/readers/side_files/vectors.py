@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import IO, Any
 
@@ -99,45 +99,58 @@ class RowNumbers(Vector):
     """A file of one finite number a row, text or .npy. Each is a `what`, at least `least`."""
 
     def __init__(self, source: Source, what: str, least: float = -math.inf) -> None:
-        self.name, self._what, self._least = source.name, what, least
-        is_npy = source.text.peek(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
-        super().__init__(self._from_npy(source) if is_npy else self._from_text(source))
+        super().__init__((npy_numbers if is_npy(source) else _text_numbers)(source, what, least))
         self.buffer_bytes = 2 * source.buffer_bytes
 
-    def _from_npy(self, source: Source) -> Iterator[Array]:
-        row = 0
-        try:
-            for piece in npy_pieces(source.text):  # type: ignore[arg-type]
-                for wrong in np.flatnonzero(~self._are_sound(piece))[:1]:
-                    self._checked(str(piece[wrong]).encode(), f"row {row + wrong}")
-                yield piece.astype(np.float64)
-                row += len(piece)
-        except DataError:
-            raise
-        except (ValueError, StreamError) as error:
-            raise DataError(f"{self.name}: cannot read the {self._what}s: {error}") from None
 
-    def _from_text(self, source: Source) -> Iterator[Array]:
-        for first, text in text_pieces(source):
-            numbers = _plain_numbers(text)
-            if numbers is None or not self._are_sound(numbers).all():
-                tokens = enumerate(map(content_of, text.splitlines()), first)
-                numbers = np.array([self._checked(each, f"line {n}") for n, each in tokens if each])
-            yield numbers
+def is_npy(source: Source) -> bool:
+    return source.text.peek(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
 
-    def _are_sound(self, numbers: Array) -> Array:
-        return np.logical_and(np.isfinite(numbers), numbers >= self._least)
 
-    def _checked(self, token: bytes, place: str) -> float:
-        place, what, least = f"{self.name}, {place}", self._what, self._least
-        try:
-            number = to_number(token, f"the {what}")
-        except LineError as error:
-            raise DataError(f"{place}: {error}; the file must hold one {what} a row") from None
-        if number < least:
-            cause = f"the {what} {number:g} is negative; it must be {least:g} or more"
-            raise DataError(f"{place}: {cause}")
-        return number
+def npy_numbers(source: Source, what: str, least: float = -math.inf) -> Iterator[Array]:
+    """Yield the `checked_numbers` of a .npy file."""
+    try:
+        pieces = npy_pieces(source.text)  # type: ignore[arg-type]
+        yield from checked_numbers(pieces, source.name, what, least)
+    except DataError:
+        raise
+    except (ValueError, StreamError) as error:
+        raise DataError(f"{source.name}: cannot read the {what}s: {error}") from None
+
+
+def checked_numbers(pieces: Iterable[Array], name: str, what: str, least: float) -> Iterator[Array]:
+    """Yield the pieces as float64. An error counts their rows from 0."""
+    row = 0
+    for piece in pieces:
+        for wrong in np.flatnonzero(~_are_sound(piece, least))[:1]:
+            _checked(str(piece[wrong]).encode(), f"{name}, row {row + wrong}", what, least)
+        yield piece.astype(np.float64)
+        row += len(piece)
+
+
+def _text_numbers(source: Source, what: str, least: float) -> Iterator[Array]:
+    for first, text in text_pieces(source):
+        numbers = _plain_numbers(text)
+        if numbers is None or not _are_sound(numbers, least).all():
+            tokens = enumerate(map(content_of, text.splitlines()), first)
+            places = ((each, f"{source.name}, line {n}") for n, each in tokens if each)
+            numbers = np.array([_checked(*pair, what, least) for pair in places])
+        yield numbers
+
+
+def _are_sound(numbers: Array, least: float) -> Array:
+    return np.logical_and(np.isfinite(numbers), numbers >= least)
+
+
+def _checked(token: bytes, place: str, what: str, least: float) -> float:
+    try:
+        number = to_number(token, f"the {what}")
+    except LineError as error:
+        raise DataError(f"{place}: {error}; there must be one {what} a row") from None
+    if number < least:
+        cause = f"the {what} {number:g} is negative; it must be {least:g} or more"
+        raise DataError(f"{place}: {cause}")
+    return number
 
 
 def _plain_numbers(text: bytes) -> Array | None:

@@ -17,6 +17,7 @@ from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.readers.tables.arrow import arrow_cells, check_type
 from blitz_ooc.readers.tables.objects import array_cells
 from blitz_ooc.readers.tokens import shown
+from blitz_ooc.traits import WEIGHT
 
 _FIRST_ROWS, _GROWTH = 64, 8  # The size of a row is learnt from the block before.
 
@@ -32,7 +33,7 @@ class FrameTable:
         schema: Schema,
         options: ReadOptions,
     ) -> None:
-        given = zip((schema.label, schema.weight), vectors, strict=True)
+        given = zip((schema.label, schema.traits[WEIGHT]), vectors, strict=True)
         outside = {field: vector for field, vector in given if vector is not None}
         origin = Origin.typed("X", options.decimal_mark)
         self._layout = layout = schema.layout(names, "X", origin, outside=list(outside))

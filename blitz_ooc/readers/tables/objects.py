@@ -39,10 +39,11 @@ def object_cells(cells: Sequence[Any]) -> ColumnCells:
         return _vectors(cells)
     if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
         raise ValueError("it holds complex numbers")
-    return Texts.of(cells if kinds <= {str} else map(_as_text, cells))
+    return Texts.of(cells if kinds <= {str} else map(as_cell, cells))
 
 
-def _as_text(cell: Any) -> str | bytes:
+def as_cell(cell: Any) -> str | bytes:
+    """Return an object as a text table would have it."""
     if isinstance(cell, str | bytes):
         return cell
     if type(cell).__name__ in _NULLS:
@@ -57,7 +58,7 @@ def _as_text(cell: Any) -> str | bytes:
 
 
 def _vectors(cells: Sequence[Any]) -> Vectors:
-    is_null = np.array([not hasattr(cell, "__len__") and not _as_text(cell) for cell in cells])
+    is_null = np.array([not hasattr(cell, "__len__") and not as_cell(cell) for cell in cells])
     values, indices = [], []
     try:
         for cell, is_absent in zip(cells, is_null, strict=True):

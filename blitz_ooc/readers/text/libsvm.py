@@ -76,7 +76,7 @@ class LibsvmReader:
         block = RowBlock(
             into.labels[:rows], into.indptr[: rows + 1], into.ids[:entries], into.values[:entries]
         )
-        return Batch(block, None, all_short or fits_float32(block.values), bad)
+        return Batch(block, {}, all_short or fits_float32(block.values), bad)
 
     def _read_line(self, line: bytes) -> _Row | None:
         label, ids, values = math.nan, array("Q"), array("d")

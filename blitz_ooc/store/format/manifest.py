@@ -13,9 +13,10 @@ import numpy as np
 from blitz_ooc.encoding import Encoding
 from blitz_ooc.errors import StoreError
 from blitz_ooc.store.backends.storage import METADATA
+from blitz_ooc.traits import EVENT, OFFSET, EventValue, are_event_values
 
 FORMAT = "blitz-ooc-store"
-VERSION = 2  # The newest. A store has the oldest that holds its rows.
+VERSION = 3  # The newest. A store has the oldest that holds its rows.
 MAX_ROWS = 2**32 - 1
 MAX_SEGMENTS = 4096
 MAX_CLASSES = 1000
@@ -98,6 +99,8 @@ class Manifest:
     version: int = 1
     keeps_version: bool = False
     cut_rows: int = 0  # The segments of so many first rows were cut on purpose, and stay apart.
+    has_offsets: bool = False
+    event_values: tuple[EventValue, ...] = ()  # A row holds its event's place here, if any has one.
 
     @property
     def n_rows(self) -> int:
@@ -127,11 +130,17 @@ class Manifest:
         return self.encoding.classes if self.encoding else None
 
     @property
+    def trait_vectors(self) -> list[str]:
+        """The vectors that every segment has besides its labels. Only some may have weights."""
+        return [OFFSET.vector] * self.has_offsets + [EVENT.vector] * bool(self.event_values)
+
+    @property
     def fingerprint(self) -> str:
         """A digest of the rows, which does not depend on how they are laid out."""
         hashes = [append.content_hash for append in self.appends]
         classes = [self.text_labels] if self.text_labels else []
-        return digest(canonical([hashes, self.dtype.name, self.names_checksum, *classes]))
+        traits = [self.trait_vectors, self.event_values] if self.trait_vectors else []
+        return digest(canonical([hashes, self.dtype.name, self.names_checksum, *classes, *traits]))
 
     def serialise(self) -> bytes:
         counts = self.class_counts
@@ -154,7 +163,9 @@ class Manifest:
                 raise ValueError("not a store's root")
             if found.pop("checksum") != digest(canonical(found)):
                 raise ValueError("wrong checksum")
-            counts = found["class_counts"]
+            counts, events = found["class_counts"], found.get("event_values", [])
+            if not are_event_values(events):
+                raise ValueError("not the values of an event")
             manifest = cls(
                 found["generation"],
                 tuple(SegmentEntry(**segment) for segment in found["segments"]),
@@ -166,6 +177,8 @@ class Manifest:
                 Encoding.from_dict(found["encoding"]) if found.get("encoding") else None,
                 found["version"],
                 found.get("keeps_version") is True,
+                has_offsets=found.get("has_offsets") is True,
+                event_values=tuple(events),
             )
             manifest._check_paths()
             cut_rows = found["cut_rows"] if "cut_rows" in found else manifest._evident_cut_rows()

@@ -70,7 +70,7 @@ def read_names(storage: Storage, manifest: Manifest) -> list[str] | None:
 
 
 def read_rows(segments: Sequence[Segment], name: str, start: int, out: Array) -> Array:
-    """Fill and return `out` with labels or weights, from row `start` of these segments on."""
+    """Fill and return `out` with labels or a trait, from row `start` of these segments on."""
     done = 0
     for segment in segments:
         count = min(segment.n_rows - start, len(out) - done)

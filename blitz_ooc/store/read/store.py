@@ -25,6 +25,7 @@ from blitz_ooc.store.read import lookup, stretches
 from blitz_ooc.store.read.cut import Cut, outline, windows_of
 from blitz_ooc.store.read.merge import Merger, blocks_in_flight
 from blitz_ooc.store.read.moments import MERGING_BYTES, StoredMoments
+from blitz_ooc.traits import EVENT, OFFSET, WEIGHT, are_events
 
 _MANY_SEGMENTS = 16  # Beyond this, the calls for each segment weigh more than its bytes.
 _KEPT_CUTS_BYTES = 8 * 10**6
@@ -94,6 +95,8 @@ class Store:
             places = self.ranked(np.array(list(self.class_counts))).tolist()
             self.class_counts = dict(sorted(zip(places, self.class_counts.values(), strict=True)))
         self.is_weighted = any(entry.weighted for entry in manifest.segments)
+        self.has_offsets, self.event_values = manifest.has_offsets, manifest.event_values
+        self.trait_vectors = [WEIGHT.vector] * self.is_weighted + manifest.trait_vectors
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
         usual = sizes.BLOCK * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else sizes.BLOCK
         self.block_entries = cutting.block_entries if cutting else usual
@@ -162,24 +165,38 @@ class Store:
 
     def row_weights(self) -> Array | None:
         """Return each row's weight, if any segment of the whole store has weights."""
-        if not self.is_weighted:
-            return None
-        return read_rows(self.segments, "weights", 0, np.empty(sum(self.segment_rows)))
+        return self._trait(WEIGHT.vector, 0, sum(self.segment_rows))
+
+    def row_offsets(self) -> Array | None:
+        """Return each row's offset, if the rows have any."""
+        return self._trait(OFFSET.vector, 0, sum(self.segment_rows))
+
+    def row_events(self) -> Array | None:
+        """Return 1 for each row with an event and 0 for each other, if the rows say."""
+        return self._trait(EVENT.vector, 0, sum(self.segment_rows))
 
     def row_blocks(self, length: int) -> Iterator[RowVectors]:
         """Yield what is known of the rows, so many at a time."""
+        return self._blocks(length, self.trait_vectors)
+
+    def _blocks(self, length: int, vectors: Sequence[str]) -> Iterator[RowVectors]:
         n_rows = sum(self.segment_rows)
         for start in range(0, n_rows, length):
             size = min(length, n_rows - start)
             labels = self.ranked(read_rows(self.segments, "labels", start, np.empty(size)))
-            weights = np.empty(size) if self.is_weighted else None
-            if weights is not None:
-                read_rows(self.segments, "weights", start, weights)
-            yield RowVectors(labels, weights)
+            yield RowVectors(labels, **{name: self._trait(name, start, size) for name in vectors})
+
+    def _trait(self, vector: str, start: int, size: int) -> Array | None:
+        if vector not in self.trait_vectors:
+            return None
+        stored = read_rows(self.segments, vector, start, np.empty(size))
+        if vector == EVENT.vector and are_events(self.event_values)[0]:
+            np.subtract(1.0, stored, out=stored)  # The value that came first is the event.
+        return stored
 
     def total_weight(self) -> float:
         """Return the sum of the rows' weights."""
-        blocks = self.row_blocks(_SLICE_ROWS)
+        blocks = self._blocks(_SLICE_ROWS, [WEIGHT.vector])
         return math.fsum(len(y) if weights is None else weights.sum() for y, weights, *_ in blocks)
 
     def distinct_labels(self, most: int) -> Array:
@@ -191,7 +208,7 @@ class Store:
         if is_whole and not self.is_weighted and 0 < len(self.class_counts or ()) <= most:
             return np.array(list(self.class_counts or ()), np.float64)
         found = np.empty(0)
-        for labels, weights, *_ in self.row_blocks(_SLICE_ROWS):
+        for labels, weights, *_ in self._blocks(_SLICE_ROWS, [WEIGHT.vector]):
             found = np.union1d(found, labels if weights is None else labels[weights > 0])
             if len(found) > most:
                 found = found[np.arange(most) * (len(found) - 1) // (most - 1)]

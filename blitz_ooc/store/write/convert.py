@@ -2,7 +2,7 @@
 
 import time
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -42,8 +42,10 @@ from blitz_ooc.store.write.runs import SortedRun
 from blitz_ooc.store.write.segment import MergePlan, NewNames, SegmentRows, write_segments
 from blitz_ooc.store.write.transaction import Transaction, WriteReport, clear_leftovers
 from blitz_ooc.store.write.transpose import Transposer
+from blitz_ooc.traits import EVENT, OFFSET, EventValue, event_rule, event_text, lone_event
 
 _NAMES_SHARE = 0.25  # Of the memory for sorting. More repeats fewer names, but makes more runs.
+_TRAITS_VERSION = 3  # The first format with offsets and events.
 
 
 def convert_rows(
@@ -69,8 +71,25 @@ def convert_rows(
             kept.class_counts, manifest.class_counts, manifest.text_labels
         ):
             log.warning("%s: %s", storage.location, news)
+        _log_events(kept.event_values, manifest.event_values)
     status = "created" if not is_occupied else "appended" if options.append else "replaced"
     return WriteReport.of(status, manifest, start, taken.n_rows, taken.n_skipped, dropped=0)
+
+
+def _log_events(before: Sequence[EventValue], after: Sequence[EventValue]) -> None:
+    """Say what the values of the events mean, if that is news."""
+    if len(before) == len(after):
+        return
+    if (rule := event_rule(after)) is None:
+        log.warning("%s", lone_event(after[0]))
+        return
+    censored, event = map(event_text, rule)
+    if before and event_rule(before) not in (None, rule):
+        log.warning(
+            "from now on %s is an event and %s is not, in earlier rows too", event, censored
+        )
+    else:
+        log.info("events: %s is an event, and %s is not", event, censored)
 
 
 def _existing(storage: Storage, options: ConvertOptions) -> tuple[Manifest | None, bool]:
@@ -123,6 +142,7 @@ class _Conversion:
         self._intake = Intake(scratch, files, LabelCounter(kept.class_counts), options.dtype)
         self._old_names = read_names(storage, kept) or []
         self._encoding: Encoding | None = None
+        self._event_values: tuple[EventValue, ...] = ()
         self._name_runs: Sequence[names.NamePart] = ()
         self._memory = self._budget.free - storage.client_bytes  # For writing, once all is read.
         affordable = (self._memory - segment.LEAST_BYTES) // segment.ROW_BYTES
@@ -135,10 +155,11 @@ class _Conversion:
         least = segment.LEAST_BYTES + segment.ROW_BYTES * segment.LEAST_ROWS
         most_rows = (MAX_SEGMENTS - len(kept.segments)) * self._segment_rows
         most_rows = min(most_rows, MAX_ROWS - kept.n_rows)
-        with open_rows(inputs, options, budget, weights=options.weights, known=known) as rows:
+        with open_rows(inputs, options, budget, known=known, events=kept.event_values) as rows:
             also = self._storage.client_bytes + max(least, transpose.LEAST_BYTES)
             rows.reserve("convert this input", also=also, row_bytes=intake.ROW_BYTES)
             self._check_names(rows.has_tables)
+            self._check_traits(rows.trait_vectors)
             memory = least + budget.share(1)
             for_names = min(int(_NAMES_SHARE * memory), names.MOST_BYTES) * rows.has_tables
             name_log = names.NameLog(self._intake.spill, for_names)
@@ -150,6 +171,7 @@ class _Conversion:
                     rows, transposer, name_log, self._segment_rows, most_rows, self._progress
                 )
             self._encoding, self._name_runs = rows.encoding, name_log.finish()
+            self._event_values = rows.event_values
         return self._intake
 
     def write(self, change: Transaction) -> Manifest:
@@ -176,6 +198,8 @@ class _Conversion:
             version=version,
             keeps_version=kept.is_fixed or self._options.format_version is not None,
             cut_rows=kept.n_rows + taken.n_rows if self._options.segment_rows else kept.cut_rows,
+            has_offsets=OFFSET.vector in taken.traits,
+            event_values=self._event_values,
         )
         if not (kept.segments and self._options.merge):
             return manifest
@@ -190,8 +214,12 @@ class _Conversion:
         """Return the format to write. A store that a program may depend on keeps its own."""
         kept, asked = self._kept, self._options.format_version
         need = self._encoding.beyond_version_1 if self._encoding else None
-        if asked == 1 and kept.version > 1:
-            raise OptionError(f"--format-version 1: the store has format {kept.version} already")
+        if asked and asked < kept.version:
+            raise OptionError(
+                f"--format-version {asked}: the store has format {kept.version} already"
+            )
+        if {OFFSET.vector, EVENT.vector} & set(self._intake.traits):
+            return _TRAITS_VERSION
         if need and (asked == 1 or (asked is None and kept.is_fixed and kept.version == 1)):
             raise DataError(
                 f"store format 1 holds only numbers, but {need}; give --format-version 2, which "
@@ -209,6 +237,27 @@ class _Conversion:
                 f"the features of {self._storage.location} are {store}, but those of the input "
                 f"are {rows}; append rows in the format that the store was made from"
             )
+
+    def _check_traits(self, vectors: Collection[str]) -> None:
+        """No offset or event can stand in for one that was forgotten, so all rows have them."""
+        kept, asked = self._kept, self._options.format_version or _TRAITS_VERSION
+        for vector in (OFFSET.vector, EVENT.vector):
+            is_given = vector in vectors
+            if is_given and asked < _TRAITS_VERSION:
+                raise OptionError(
+                    f"--format-version {asked}: that format has no {vector}, and a program that "
+                    f"reads it would fit without them; give --format-version {_TRAITS_VERSION}"
+                )
+            if kept.segments and is_given and vector not in kept.trait_vectors:
+                raise DataError(
+                    f"the input has {vector}, but the rows of {self._storage.location} have none; "
+                    "leave them out, or convert all the rows again with --overwrite"
+                )
+            if vector in kept.trait_vectors and not is_given:
+                raise DataError(
+                    f"the rows of {self._storage.location} have {vector}, but the input has none; "
+                    f"give --{vector} FILE, or name a table's column of them"
+                )
 
     def _write_segments(self, change: Transaction, dtype: type) -> tuple[SegmentEntry, ...]:
         taken, plans = self._intake, []
@@ -230,7 +279,7 @@ class _Conversion:
         taken, first_rows = self._intake, [run.rows.start - span.start for run in runs]
         read, count = partial(taken.read_vector, span.start), len(span)
         rows = SegmentRows(
-            runs, first_rows, count, range(count), read, taken.weighted, self._kept.nnz
+            runs, first_rows, count, range(count), read, taken.traits, self._kept.nnz
         )
         return rows.plan(dtype, self._memory, self._threads, self._storage)
 

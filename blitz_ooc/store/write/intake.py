@@ -20,6 +20,7 @@ from blitz_ooc.store.format.manifest import MAX_ROWS, MAX_SEGMENTS
 from blitz_ooc.store.format.precision import Fidelity, fidelity_of
 from blitz_ooc.store.write.runs import SortedRun
 from blitz_ooc.store.write.transpose import Transposer
+from blitz_ooc.traits import WEIGHT
 
 ROW_BYTES = 64  # For each row of a block: its record, and the counting of its label.
 
@@ -28,17 +29,20 @@ _FLOAT32_UNDERFLOW = 2.0**-150
 
 
 class Intake:
-    """The input as runs, labels and weights in scratch files, with a hash of its content."""
+    """The input as runs, labels and traits in scratch files, with a hash of its content."""
 
     def __init__(self, folder: Path, files: ExitStack, labels: LabelCounter, dtype: str) -> None:
-        self.spill, self._labels, self._weights = (
-            files.enter_context(closing(ScratchFile(folder))) for _ in range(3)
-        )
+        self._folder, self._files = folder, files
+        self.spill, self._vectors = self._new_file(), {"labels": self._new_file()}
         self.counter, self._dtype = labels, dtype
         self._hash = hashlib.sha256()
         self.runs: list[SortedRun] = []
         self.n_rows = self.n_skipped = 0
-        self.weighted = False
+
+    @property
+    def traits(self) -> list[str]:
+        """The vectors that the rows have besides their labels."""
+        return list(self._vectors)[1:]
 
     @property
     def content_hash(self) -> str:
@@ -78,17 +82,22 @@ class Intake:
         self.runs, self.n_skipped = transposer.finish(), rows.n_skipped
 
     def read_vector(self, first_row: int, name: str, out: Array) -> None:
-        """Fill `out` with `labels` or `weights`."""
-        (self._labels if name == "labels" else self._weights).read(8 * first_row, out)
+        """Fill `out` with `labels`, or one of the `traits`."""
+        self._vectors[name].read(8 * first_row, out)
+
+    def _new_file(self) -> ScratchFile:
+        return self._files.enter_context(closing(ScratchFile(self._folder)))
 
     def _keep_vectors(self, batch: Batch, hashes: Array) -> None:
-        labels = batch.block.labels + 0.0  # −0 is the label 0.
-        weights = np.ones(len(labels)) if batch.weights is None else batch.weights + 0.0
-        self._labels.write(8 * self.n_rows, labels)
-        if batch.weights is not None:  # Then every batch has them.
-            self._weights.write(8 * self.n_rows, weights)
-            self.weighted = True
-        self._hash.update(np.column_stack([labels, weights, hashes.view(np.float64)]).data)
+        labels = batch.block.labels + 0.0  # −0 is 0.
+        traits = {name: batch.traits[name] + 0.0 for name in sorted(batch.traits)}
+        for name, vector in ({"labels": labels} | traits).items():  # Every batch has the same.
+            if name not in self._vectors:
+                self._vectors[name] = self._new_file()
+            self._vectors[name].write(8 * self.n_rows, vector)
+        weights = traits.pop(WEIGHT.vector, np.ones(len(labels)))
+        records = [labels, weights, hashes.view(np.float64), *traits.values()]
+        self._hash.update(np.column_stack(records).data)
         self.counter.add(labels)
         self.n_rows += len(labels)
 

@@ -16,6 +16,7 @@ from blitz_ooc.store.read.lookup import find
 from blitz_ooc.store.write import names
 from blitz_ooc.store.write.segment import MergePlan, NewNames, SegmentRows, write_segments
 from blitz_ooc.store.write.transaction import Transaction
+from blitz_ooc.traits import WEIGHT
 
 
 class Rewriter:
@@ -71,12 +72,13 @@ class Rewriter:
         stop = int(self.edges.searchsorted(span.stop))
         *first_rows, n_rows = (self.edges[first : stop + 1] - self.edges[first]).tolist()
         parts, start = self.segments[first:stop], span.start - self.edges.item(first)
+        is_weighted = any(entry.weighted for entry in self._old.segments[first:stop])
         return SegmentRows(
             parts,
             first_rows,
             n_rows,
             kept=range(start, start + len(span)),
             read_vector=lambda name, out: read_rows(parts, name, start, out),
-            weighted=any(entry.weighted for entry in self._old.segments[first:stop]),
+            traits=[WEIGHT.vector] * is_weighted + self._old.trait_vectors,
             beside=self._beside,
         ).plan(self._dtype, memory, threads, self._storage)

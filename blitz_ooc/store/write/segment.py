@@ -23,6 +23,7 @@ from blitz_ooc.store.read.merge import Merger
 from blitz_ooc.store.read.moments import measure_moments
 from blitz_ooc.store.write.names import Names
 from blitz_ooc.store.write.transaction import Transaction
+from blitz_ooc.traits import WEIGHT
 
 _FILLING_BYTES = 20 * MB  # One shard of each array.
 _SHARD_BYTES = 18 * MB  # A shard on its way out, plain and compressed.
@@ -43,8 +44,8 @@ class SegmentRows:
     first_rows: Sequence[int]
     n_rows: int
     kept: range
-    read_vector: Callable[[str, Array], object]  # Fills `labels` or `weights` of those kept.
-    weighted: bool
+    read_vector: Callable[[str, Array], object]  # Fills `labels` or a trait of those kept.
+    traits: Sequence[str]  # The vectors besides the labels.
     beside: int  # The non-zeros of the segments that the store keeps as they are.
 
     def plan(self, dtype: DTypeLike, memory: int, threads: int, storage: Storage) -> "MergePlan":
@@ -191,10 +192,11 @@ class _SegmentWriter:
         rows, merger, n_rows = self._plan.rows, self._plan.merger, len(self._plan.rows.kept)
         self._write_names(new_names)
         vector, chunk = np.empty(n_rows), min(sizes.round_up(n_rows), sizes.CHUNK)
-        for name in ("weights", "labels") if rows.weighted else ("labels",):
+        for name in (*rows.traits, "labels"):
             rows.read_vector(name, vector)
             self._open(name, vector.dtype, chunk, max(sizes.SHARD // 8, chunk), n_rows)
             self._arrays[name].extend(vector)
+            self._arrays[name].flush()
         attributes = {"label_mean": _centre(vector), "feature_names": list(new_names.columns)}
 
         def measure(cut: Cut, block: SparseBlock) -> tuple[Cut, SparseBlock, ColumnMoments]:
@@ -218,7 +220,7 @@ class _SegmentWriter:
             exact=merger.fidelity.exact,
             decimal=merger.fidelity.decimal,
             codec=self._codec,
-            weighted=rows.weighted,
+            weighted=WEIGHT.vector in rows.traits,
             n_names=len(new_names.columns),
             size_bytes=self._size_bytes,
         )
