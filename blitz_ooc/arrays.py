@@ -7,12 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+PerOutput: TypeAlias = Any  # A number or, where there are several outputs, a column of them.
 Result = TypeVar("Result")
 
 
 def index_dtype(n_rows: int) -> np.dtype[Any]:
     """Return the type of row indices in memory. Unsigned ones need no wraparound test."""
     return np.dtype(np.uint16 if n_rows <= 2**16 else np.uint32)
+
+
+def in_any(table: Array) -> Array:
+    """Mark the columns that are not 0 in some row."""
+    return np.asarray(table.any(axis=0))
 
 
 def positions_of(ids: Array, wanted: Array) -> tuple[Array, Array]:

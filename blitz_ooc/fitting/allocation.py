@@ -10,6 +10,7 @@ _SOLVER_VECTORS = 20  # Over rows: the points, directions and temporaries of one
 _FIT_VECTORS = 4  # Over rows, for each fit in a pass: its scores, y, and x and y in the panel.
 _SETUP_VECTORS = 12  # Over rows, to sort the labels and deal the folds.
 _COLUMN_BYTES = 240  # For each resident column: the pool's record of it, and the solver's.
+_OUTPUT_BYTES = 160  # The solver's, for each further output.
 _SCANNED_COLUMN_BYTES = 160  # For each column of a block in flight, besides its correlations.
 _THREAD_BYTES = 2 * MB
 _SUPPORT_BYTES = 200  # For each weight of each fit, with the copies that a step makes.
@@ -29,6 +30,11 @@ class Demand:
     held_bytes: int
     n_fits: int = 1
     n_weightings: int = 1
+    n_outputs: int = 1  # Of each fit.
+
+    @property
+    def column_bytes(self) -> int:
+        return _COLUMN_BYTES + _OUTPUT_BYTES * (self.n_outputs - 1)
 
 
 @dataclass(frozen=True)
@@ -42,17 +48,18 @@ class Allocation:
     pool_bytes: int
     support_bytes: int
     total_bytes: int
+    column_bytes: int
     resident_cap: int | None = None
 
     def pool_size(self) -> tuple[int, int]:
         """Return the most non-zeros and columns that may be resident."""
         shape, cap = self.shape, self.resident_cap
         entries, columns = shape.nnz, shape.n_columns
-        if self.pool_bytes < _whole_bytes(shape):
-            share = min(max(_COLUMN_BYTES * columns / _whole_bytes(shape), 0.04), 0.85)
-            columns = min(columns, int(self.pool_bytes * share / _COLUMN_BYTES))
+        if self.pool_bytes < (whole := _whole_bytes(shape, self.column_bytes)):
+            share = min(max(self.column_bytes * columns / whole, 0.04), 0.85)
+            columns = min(columns, int(self.pool_bytes * share / self.column_bytes))
             columns = max(columns, shape.widest_group)
-            entries = (self.pool_bytes - columns * _COLUMN_BYTES) // shape.entry_bytes
+            entries = (self.pool_bytes - columns * self.column_bytes) // shape.entry_bytes
             entries = max(entries, shape.longest_column)
         return (entries if cap is None else min(entries, max(cap, shape.longest_column))), columns
 
@@ -61,7 +68,7 @@ class Allocation:
         short = n_weights * _SUPPORT_BYTES - self.support_bytes
         if short <= 0:
             return self
-        spare = self.pool_bytes - _least_pool(self.shape) // 2
+        spare = self.pool_bytes - _least_pool(self.shape, self.column_bytes) // 2
         if short > spare:
             least = self.total_bytes + 4 * n_weights * _SUPPORT_BYTES
             raise BudgetError(
@@ -88,23 +95,26 @@ def allocate_memory(
     while threads > 1 and scanning(threads) > max(_SCAN_SHARE * budget.free, 0):
         threads -= 1
     budget.share(1, scanning(threads))
-    per_fit = _fit_bytes(source, threads)
+    per_fit = demand.n_outputs * _fit_bytes(source, threads)
     window = 1 + budget.share(_WINDOW_SHARE, (demand.n_fits - 1) * per_fit) // per_fit
     support = _least_support(shape, demand) + budget.share(_SUPPORT_SHARE)
-    pool = _least_pool(shape)
-    missing = _whole_bytes(shape) - pool
+    pool = _least_pool(shape, demand.column_bytes)
+    missing = _whole_bytes(shape, demand.column_bytes) - pool
     share = max(_GRAM_SHARE, 1 - missing / max(budget.free, 1))
     largest = min(_LARGEST_GRAM, 32 * shape.n_columns**2)
     if budget.free < _SCARCE * missing:
         largest = min(largest, max(_MODEST_GRAM, int(budget.free * _GRAM_SHARE / 3)))
     gram = _LEAST_GRAM + budget.share(share, largest)
-    return Allocation(shape, threads, window, gram, pool + budget.share(1), support, budget.total)
+    pool += budget.share(1)
+    return Allocation(
+        shape, threads, window, gram, pool, support, budget.total, demand.column_bytes
+    )
 
 
-def plain_fit_bytes(source: ColumnSource, n_weightings: int = 1) -> int:
+def plain_fit_bytes(source: ColumnSource, n_weightings: int = 1, n_outputs: int = 1) -> int:
     """Return the least that one plain model of `source`, and its folds, take of a budget."""
     held = held_bytes(source.shape.n_rows, n_weightings)
-    return _least_bytes(source, Demand(held, n_weightings=n_weightings))
+    return _least_bytes(source, Demand(held, 1, n_weightings, n_outputs))
 
 
 def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
@@ -119,16 +129,19 @@ def held_bytes(n_rows: int, n_weightings: int) -> int:
 
 def _least_bytes(source: ColumnSource, demand: Demand) -> int:
     shape = source.shape
-    rows = demand.held_bytes + 8 * _SOLVER_VECTORS * shape.n_rows
+    rows = demand.held_bytes + 8 * _SOLVER_VECTORS * shape.n_rows * demand.n_outputs
     scan = _scan_bytes(source, 1, demand) + shape.n_columns // 8  # One bit a column, to screen.
-    return rows + scan + _least_pool(shape) + _LEAST_GRAM + _least_support(shape, demand)
+    pool = _least_pool(shape, demand.column_bytes)
+    return rows + scan + pool + _LEAST_GRAM + _least_support(shape, demand)
 
 
 def _scan_bytes(source: ColumnSource, threads: int, demand: Demand) -> int:
     cost = source.scan_cost(threads)
     per_column = _SCANNED_COLUMN_BYTES + 32 * demand.n_weightings
     columns = cost.blocks_in_flight * cost.block_columns * per_column
-    return cost.buffer_bytes + columns + threads * _THREAD_BYTES + _fit_bytes(source, threads)
+    fit = demand.n_outputs * _fit_bytes(source, threads)
+    fit += (demand.column_bytes - _COLUMN_BYTES) * cost.block_columns  # Its terms, for one block.
+    return cost.buffer_bytes + columns + threads * _THREAD_BYTES + fit
 
 
 def _fit_bytes(source: ColumnSource, threads: int) -> int:
@@ -136,13 +149,13 @@ def _fit_bytes(source: ColumnSource, threads: int) -> int:
     return 8 * _FIT_VECTORS * source.shape.n_rows + 16 * cost.blocks_in_flight * cost.block_columns
 
 
-def _whole_bytes(shape: Shape) -> int:
-    return shape.nnz * shape.entry_bytes + shape.n_columns * _COLUMN_BYTES
+def _whole_bytes(shape: Shape, column_bytes: int) -> int:
+    return shape.nnz * shape.entry_bytes + shape.n_columns * column_bytes
 
 
-def _least_pool(shape: Shape) -> int:
-    largest = shape.longest_column * shape.entry_bytes + shape.widest_group * _COLUMN_BYTES
-    return min(_whole_bytes(shape), max(_LEAST_POOL, 8 * largest))
+def _least_pool(shape: Shape, column_bytes: int) -> int:
+    largest = shape.longest_column * shape.entry_bytes + shape.widest_group * column_bytes
+    return min(_whole_bytes(shape, column_bytes), max(_LEAST_POOL, 8 * largest))
 
 
 def _least_support(shape: Shape, demand: Demand) -> int:

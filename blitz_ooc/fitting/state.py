@@ -27,8 +27,14 @@ class Outcome:
     def of(
         cls, problem: Problem, outputs: Outputs, certificate: Certificate, validation: float = 0.0
     ) -> Self:
-        """Return the outcome of a model of the problem's centred labels."""
-        outputs = tuple(replace(o, intercept=o.intercept + problem.label_centre) for o in outputs)
+        """Return the outcome of a model of the problem's centred labels.
+
+        If a shift of all intercepts would change nothing, they are made to sum to 0.
+        """
+        shift = problem.label_centre
+        if problem.kind.is_coupled():
+            shift = -float(np.mean([output.intercept for output in outputs]))
+        outputs = tuple(replace(output, intercept=output.intercept + shift) for output in outputs)
         return cls(outputs, certificate, validation, problem.least_loss)
 
     @property

@@ -75,6 +75,8 @@ class RowVectors(NamedTuple):
 class Rows(ABC):
     """This process's `n_rows` rows. A vector over rows has only those, and a sum is over all.
 
+    Where a row has a score for each class, a "vector" has a row of its own for each class.
+
     `weights`, the s of the objective, are None if all are 1. A held-out row has weight 0 and,
     unlike other such rows, is not counted by `min_count`.
     """
@@ -118,11 +120,11 @@ class Rows(ABC):
 
     def sum(self, vector: Array) -> float:
         """Return the sum of a vector over rows."""
-        return float(self.reduce(vector.sum(keepdims=True))[0])
+        return float(self.reduce(np.array([vector.sum()]))[0])
 
     def dot(self, first: Array, second: Array) -> float:
         """Return the inner product of two vectors over rows."""
-        return float(self.reduce(np.array([np.einsum("i,i", first, second)]))[0])
+        return float(self.reduce(np.array([_dot(first, second)]))[0])
 
     def length(self, dual: Array) -> float:
         """Return √Σ x²/s, the norm that bounds correlations: |A_jᵀx| ≤ ‖A_j‖·‖x‖."""
@@ -131,7 +133,7 @@ class Rows(ABC):
     def lengths(self, *duals: Array) -> list[float]:
         """Return the `length` of each vector, in one round of a cluster's messages."""
         squares = [
-            np.einsum("i,i", dual, dual if self.weights is None else self.unweigh(dual.copy()))
+            _dot(dual, dual if self.weights is None else self.unweigh(dual.copy()))
             for dual in duals
         ]
         return [math.sqrt(square) for square in self.reduce(np.array(squares))]
@@ -147,6 +149,10 @@ class Rows(ABC):
         if self.weights is not None:
             vector /= self.weights + (self.weights == 0)  # A mask takes several times as long.
         return vector
+
+
+def _dot(first: Array, second: Array) -> float:
+    return float(np.einsum("i,i", first.reshape(-1), second.reshape(-1)))
 
 
 def balanced(

@@ -73,3 +73,9 @@ class Team:
         """Return `work` of each part. There are at most as many as the team's size."""
         others = [self._executor.submit(work, part) for part in parts[1:]]
         return [work(parts[0]), *(other.result() for other in others)]
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Return `work` of any number of items, which the threads take in turn."""
+        firsts = range(max(min(self.size, len(items)), 1))
+        shares = self.run(lambda first: [work(item) for item in items[first :: self.size]], firsts)
+        return [shares[k % self.size][k // self.size] for k in range(len(items))]

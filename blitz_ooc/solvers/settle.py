@@ -11,10 +11,13 @@ from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.newton.gram import fill_gram
+from blitz_ooc.solvers.newton.smooth import smooth_step
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
 
 _MOST_STEPS = 60
+_MOST_FACTORISED = 500  # Free columns. Their matrix and its factors take 10 MB.
+_REDUCTION = 1e-3  # Of the slopes, by a step that is not exact.
 
 
 def settle(subproblem: Subproblem, intercept_only: bool = False) -> None:
@@ -27,7 +30,9 @@ def settle(subproblem: Subproblem, intercept_only: bool = False) -> None:
     for _ in range(_MOST_STEPS):
         moving, slopes, error = _unsettled(subproblem, free)
         if subproblem.problem.intercept:
-            error = max(error, abs(subproblem.point.dual_sum) / math.sqrt(subproblem.rows.total))
+            error = max(
+                error, np.abs(subproblem.point.dual_sum).max() / math.sqrt(subproblem.rows.total)
+            )
         if error <= rounding / 100 or last_error / 2 < error <= rounding:
             return
         last_error = error
@@ -67,6 +72,8 @@ def _unsettled(subproblem: Subproblem, free: Array) -> tuple[Array, Array, float
 
 def _newton_weights(subproblem: Subproblem, places: Array, slopes: Array) -> Array:
     """Return free weights after a Newton step, which ends where one meets a bound."""
+    if subproblem.rows.local and (subproblem.loss.is_coupled() or len(places) > _MOST_FACTORISED):
+        return smooth_step(subproblem, places, slopes, _REDUCTION)
     terms, weights = subproblem.separable.take(places), subproblem.weights[places]
     gram, scales = np.empty((len(places), len(places))), 1 / terms.norms
     rows = subproblem.problem, subproblem.model_curvatures(), subproblem.workspace.team

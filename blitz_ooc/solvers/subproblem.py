@@ -1,13 +1,16 @@
 """The objective over some resident columns, with every other weight held as it is."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.columns.base.block import COLUMN_WORK, ColumnBlock, NewtonModel
+from blitz_ooc.columns.base.outputs import accumulate_outputs, correlate_outputs, places_by_output
 from blitz_ooc.duality import Mix, StepLimit
 from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.penalties.base.separable import SeparableTerms
@@ -31,14 +34,15 @@ class Direction:
 
     places: Array
     weights: Array
-    intercept: float
+    intercept: PerOutput
     scores: Array
 
 
 class Subproblem:
     """A point that a solver moves, in `weights`, `intercept` and `point`.
 
-    Place k is column `columns[k]` of `block`; ids ascend with places. The scores of `point`
+    Place k is column `columns[k]` of `block`; ids ascend with places. If the problem has several
+    outputs, the columns come once for each, and `outputs[k]` is place k's. The scores of `point`
     include those of any column that is not here.
     """
 
@@ -48,12 +52,13 @@ class Subproblem:
         block: ColumnBlock,
         columns: Array,
         terms: Terms,
-        start: tuple[Array, float, Array],
+        start: tuple[Array, PerOutput, Array],
         workspace: Workspace,
+        outputs: Array | None = None,
     ) -> None:
         self.problem, self.rows, self.loss = problem, problem.rows, problem.loss()
         self.block, self.columns, self.terms, self.workspace = block, columns, terms, workspace
-        self.weights, self.intercept, scores = start
+        self.outputs, (self.weights, self.intercept, scores) = outputs, start
         self.known_correlations: Array | None = None
         self._lengths: Array | None = None
         self.point = self.loss.at(scores)
@@ -94,6 +99,7 @@ class Subproblem:
         part = copy.copy(self)
         part.columns, part.terms = self.columns[places], self.terms.take(places)
         part.weights, part._lengths = self.weights[places], self.lengths[places]
+        part.outputs = None if self.outputs is None else self.outputs[places]
         if self.known_correlations is not None:
             part.known_correlations = self.known_correlations[places]
         return part
@@ -111,14 +117,23 @@ class Subproblem:
     def correlate(self, vector: Array, places: Array | slice = slice(None)) -> Array:
         """Return the product of a vector over rows with the columns at `places`."""
         self.workspace.work += float(self.lengths[places].sum())
-        sums = self.block.correlate(self.columns[places], vector, self.workspace.team)
-        return self.rows.reduce(sums)
+        columns, team = self.columns[places], self.workspace.team
+        if self.outputs is not None:
+            return correlate_outputs(self.block, columns, self.outputs[places], vector, team)
+        return self.rows.reduce(self.block.correlate(columns, vector, team))
 
     def combine(self, places: Array, weights: Array) -> Array:
         """Return the sum of the columns at `places`, times `weights`."""
         self.workspace.work += float(self.lengths[places].sum())
-        total = np.zeros(len(self.point.scores))
-        self.block.accumulate(self.columns[places], weights, total, self.workspace.team)
+        total, columns, team = (
+            np.zeros(self.problem.shape),
+            self.columns[places],
+            self.workspace.team,
+        )
+        if self.outputs is None:
+            self.block.accumulate(columns, weights, total, team)
+        else:
+            accumulate_outputs(self.block, columns, self.outputs[places], weights, total, team)
         return total
 
     def step_limit(self, at_y: Array | None = None, shrink: float = 1.0) -> StepLimit:
@@ -138,7 +153,7 @@ class Subproblem:
         It is summed as Fenchel–Young gaps, in which the columns that are not here cancel.
         """
         dual = mix.of(self.point.dual, feasible)
-        self.workspace.work += ROW_WORK * self.rows.all_rows
+        self.workspace.work += self._row_work
         of_rows = self.loss.conjugate(dual) - self.rows.dot(dual, self.point.scores)
         support = np.flatnonzero(self.weights)
         coupling = self.weights[support] @ mix.of(self.correlations[support], at_y[support])
@@ -161,30 +176,77 @@ class Subproblem:
 
     def model_curvatures(self) -> Array:
         """Return the rows' curvatures for a Newton model: never zero, and more after a bad step."""
-        floor = max(self.workspace.damping, self._least_damping) * self.point.smoothness
-        weights = self.rows.weights
-        return np.asarray(self.point.curvatures + (floor if weights is None else floor * weights))
+        return np.asarray(self.point.curvatures + self._floors())
 
-    def newton_model(self) -> NewtonModel:
-        """Return the loss's quadratic model around this point."""
-        curvatures = self.model_curvatures()
+    def newton_model(self, output: int = 0) -> NewtonModel:
+        """Return the loss's quadratic model in one output's scores, with a diagonal Hessian."""
+        point = self.point
+        curvatures = np.atleast_2d(point.curvatures)[output] + self._floors()
         total = float(curvatures.sum()) if self.problem.intercept else np.inf
-        rows = np.column_stack((self.point.dual, curvatures))
-        return NewtonModel(rows, np.array([self.point.dual_sum, total]), self.loss.reach)
+        rows = np.column_stack((np.atleast_2d(point.dual)[output], curvatures))
+        return NewtonModel(
+            rows, np.array([np.ravel(point.dual_sum)[output], total]), self.loss.reach
+        )
+
+    def by_output(self, places: Array) -> list[tuple[int, Array | slice]]:
+        """Return the outputs of some places, each with where it stands among them."""
+        return (
+            [(0, slice(None))]
+            if self.outputs is None
+            else [*places_by_output(self.outputs[places])]
+        )
 
     def hessian(self, places: Array) -> Product:
-        """Return the product with that model's matrix, once the intercept is minimised out."""
-        curvatures = self.model_curvatures()
-        total = self.rows.sum(curvatures)
+        """Return the product with the Newton model's matrix, with the intercept minimised out."""
+        bend, answer = self._bend(), self._intercept_answer()
 
         def product(vector: Array) -> Array:
             used = np.flatnonzero(vector)
             scores = self.combine(places[used], vector[used])
             if self.problem.intercept:
-                scores -= self.rows.dot(curvatures, scores) / total
-            return self.correlate(curvatures * scores, places)
+                scores += answer(scores, 0.0)
+            return self.correlate(bend(scores), places)
 
         return product
+
+    def centred(self, slopes: Array, places: Array) -> Array:
+        """Return the slopes that some columns will have after the intercept's own Newton step."""
+        if not self.problem.intercept:
+            return slopes
+        scores = np.zeros(self.problem.shape)
+        scores += self._intercept_answer()(scores, self.point.dual_sum)
+        return np.asarray(slopes + self.correlate(self._bend()(scores), places))
+
+    def _bend(self) -> Product:
+        """Return the product of the model's Hessian with a move of the scores."""
+        if not self.loss.is_coupled():
+            return partial(np.multiply, self.model_curvatures())
+        of_loss, floors = self.loss.hessian(self.point), self._floors()
+        return lambda moves: of_loss(moves) + floors * moves
+
+    def _intercept_answer(self) -> Callable[[Array, PerOutput], PerOutput]:
+        """Return the intercept's Newton step, given a move of the scores and its own slope."""
+        if self.outputs is None:
+            curvatures = self.model_curvatures()
+
+            def of_one(scores: Array, slope: float) -> float:
+                sums = np.array([np.einsum("i,i", curvatures, scores), curvatures.sum()])
+                pushed, total = self.rows.reduce(sums).tolist()
+                return float(-(slope + pushed) / total)
+
+            return of_one
+        bend, matrix = self._bend(), self.loss.intercept_hessian(self.point)
+        matrix += np.eye(len(matrix)) * np.mean(self._floors()) * self.rows.n_rows
+        inverse = np.linalg.inv(matrix)
+        return lambda scores, slopes: -inverse @ (slopes + bend(scores).sum(axis=1, keepdims=True))
+
+    def _floors(self) -> Array | float:
+        floor = max(self.workspace.damping, self._least_damping) * self.point.smoothness
+        return floor if self.rows.weights is None else floor * self.rows.weights
+
+    @property
+    def _row_work(self) -> int:
+        return ROW_WORK * self.rows.all_rows * self.problem.n_outputs
 
     @property
     def _least_damping(self) -> float:
@@ -199,10 +261,7 @@ class Subproblem:
         places, weights = places[moved], weights[moved]
         scores, shift = self.combine(places, weights - self.weights[places]), 0.0
         if self.problem.intercept:
-            curvatures = self.model_curvatures()
-            sums = np.array([np.einsum("i,i", curvatures, scores), curvatures.sum()])
-            pushed, total = self.rows.reduce(sums).tolist()
-            shift = -(self.point.dual_sum + pushed) / total
+            shift = self._intercept_answer()(scores, self.point.dual_sum)
             scores += shift
         return Direction(places, weights, shift, scores)
 
@@ -226,7 +285,7 @@ class Subproblem:
         old = self.weights[direction.places]
         new = direction.weights if step == 1 else old + step * (direction.weights - old)
         trial = self.loss.at(self.point.scores + step * direction.scores)
-        self.workspace.work += 2 * ROW_WORK * self.rows.all_rows
+        self.workspace.work += 2 * self._row_work
         rise = loss_rise(self.rows, self.point, trial, direction.scores, step)
         if not rise + self.terms.take(direction.places).change(old, new) <= -decrease:
             return False
@@ -234,7 +293,7 @@ class Subproblem:
         self.move_to(trial, self.intercept + step * direction.intercept)
         return True
 
-    def move_to(self, point: Point, intercept: float) -> None:
+    def move_to(self, point: Point, intercept: PerOutput) -> None:
         """Take the point that goes with the current `weights`."""
         self.point, self.intercept, self.known_correlations = point, intercept, None
 

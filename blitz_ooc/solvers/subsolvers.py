@@ -10,6 +10,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.solvers.blitz.loop import Subsolver
 from blitz_ooc.solvers.conjugate_gradients import Product
 from blitz_ooc.solvers.farsa import SmoothFunction, farsa_on_terms
+from blitz_ooc.solvers.newton.coupled import coupled_steps
 from blitz_ooc.solvers.newton.head import GramUse
 from blitz_ooc.solvers.newton.quadratic import Quadratic
 from blitz_ooc.solvers.newton.steps import newton_steps
@@ -39,6 +40,9 @@ def _second_order_steps(use: GramUse, subproblem: Subproblem) -> Iterator[None]:
 
     Coordinate descent on the sparse columns would cost a round there for every coordinate.
     """
+    if subproblem.loss.is_coupled():
+        yield from coupled_steps(subproblem)
+        return
     gram, is_local = subproblem.workspace.gram, subproblem.rows.local
     steps = newton_steps(subproblem, use if is_local else GramUse.ALWAYS)
     while is_local or (subproblem.weights != 0).sum() < _FULL_GRAM * gram.capacity(gram.precise):

@@ -1,7 +1,8 @@
 """A fit's part of a pass: the step from y towards x, which certifies it, and BlitzScreen."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from blitz_ooc.streaming.fits import Fit
 class DualUpdate:
     """What one fit makes of the columns as they go by."""
 
-    def __init__(self, fit: Fit, tol: float, panel: Panel, slots: Iterator[int]) -> None:
-        self.fit, self._panel = fit, panel
-        self._x_slot, self._y_slot = next(slots), None if fit.feasible is None else next(slots)
+    def __init__(self, fit: Fit, tol: float, panel: Panel, first: int) -> None:
+        """x goes in the panel from slot `first` on, and y after it."""
+        self.fit, self._panel, self._by_output = fit, panel, fit.problem.by_output
+        middle = first + fit.problem.n_outputs
+        self._x_slots = slice(first, middle)
+        self._y_slots = None if fit.feasible is None else slice(middle, 2 * middle - first)
         loss, certificate = fit.problem.loss(), fit.certificate
         point = loss.at(fit.solution.scores)
-        self.dual[:] = point.dual
-        feasible = np.zeros(len(point.dual)) if fit.feasible is None else fit.feasible.vector
-        if self._y_slot is not None:
-            panel[self._y_slot][:] = feasible
+        panel.put(first, point.dual)
+        feasible = np.zeros(point.dual.shape) if fit.feasible is None else fit.feasible.vector
+        if fit.feasible is not None:
+            panel.put(middle, feasible)
         self._rounding, self._unit = loss.rounding(point), point.unit
         self._limit = fit.problem.step_limit(point, self._rounding)
         self._shrink = 1.0 if fit.feasible is None else fit.shrink
@@ -41,19 +45,21 @@ class DualUpdate:
     @property
     def dual(self) -> Array:
         """x, as the pass sees it."""
-        return self._panel[self._x_slot]
+        return self._panel.take(self._x_slots.start, self.fit.problem.shape)
 
     def see(self, scanned: ScannedBlock) -> None:
-        """Take in a block, of which the other methods then speak."""
+        """Take in a block, of which the other methods then speak.
+
+        `terms` and `at_x` are of every output. All else is of columns, each in its nearest output.
+        """
         problem, correlations = self.fit.problem, scanned.correlations
-        self.terms: Terms = problem.penalty.on(scanned.statistics[problem.rows], self.fit.strength)
-        self.at_x = correlations[self._x_slot]
-        self._at_y = (
-            np.zeros(len(scanned.ids)) if self._y_slot is None else correlations[self._y_slot]
-        )
+        self.terms: Terms = problem.terms(scanned.statistics[problem.rows], self.fit.strength)
+        self.at_x = correlations[self._x_slots].ravel()
+        has_y = self._y_slots is not None
+        self._at_y = correlations[self._y_slots].ravel() if has_y else np.zeros(len(self.at_x))
         self.held, _ = positions_of(scanned.ids, self._support)
         self._limit += self.terms.step_limit(self._shrink * self.at_x, self._at_y, self._rounding)
-        self.clearances = self.terms.distances(self.at_x, self.at_x, 0.0, 0.0)  # From x.
+        self.clearances = self._distances(self.at_x, self.at_x, 0.0, 0.0)  # From x.
 
     def distances(self, reaches_x: bool) -> Array:
         """Return the columns' distances from the new y, which goes by the running α.
@@ -61,14 +67,14 @@ class DualUpdate:
         The memory decides the radius, so ξ is not known in advance. A capsule therefore
         `reaches_x`: the whole segment from y to x holds its axis for every ξ.
         """
-        if reaches_x and self._y_slot is None:
+        if reaches_x and self._y_slots is None:
             return self.clearances
         step, at_x = self._limit.step, self._shrink * self.at_x
-        return self.terms.distances(at_x, self._at_y, step, 1.0 if reaches_x else step)
+        return self._distances(at_x, self._at_y, step, 1.0 if reaches_x else step)
 
     def needless(self) -> Array:
         """Mark the columns that BlitzScreen eliminates."""
-        distances = self.terms.distances(self.at_x, self._at_y, self._safe.near, self._safe.far)
+        distances = self._distances(self.at_x, self._at_y, self._safe.near, self._safe.far)
         needless: Array = distances > self._safe.radius * self._unit
         needless[self.held] = False
         return needless
@@ -82,9 +88,18 @@ class DualUpdate:
         mixes = self._limit.candidates(self._shrink)
         self.fit.improve_bound(self.fit.problem.loss(), self.dual, mixes)
 
+    def _distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
+        return least_of(self._by_output(self.terms.distances(at_x, at_y, near, far)))
+
+
+def least_of(distances: Array) -> Array:
+    """Return each column's least distance, given a row of them for each output."""
+    return np.asarray(distances[0] if len(distances) == 1 else distances.min(axis=0))
+
 
 def dual_updates(fits: Sequence[Fit], tol: float) -> tuple[Panel, list[DualUpdate]]:
     """Return a panel that holds the fits' dual points, and an update for each."""
-    count = sum(1 + (fit.feasible is not None) for fit in fits)
-    panel, slots = Panel(fits[0].problem.rows.n_rows, count), iter(range(count))
-    return panel, [DualUpdate(fit, tol, panel, slots) for fit in fits]
+    counts = (fit.problem.n_outputs * (1 + (fit.feasible is not None)) for fit in fits)
+    *firsts, count = accumulate(counts, initial=0)
+    panel = Panel(fits[0].problem.rows.n_rows, count)
+    return panel, [DualUpdate(fit, tol, panel, at) for fit, at in zip(fits, firsts, strict=True)]

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.anderson import mixing_weights
-from blitz_ooc.streaming.fits import Solution, Support
+from blitz_ooc.streaming.fits import Solution
+from blitz_ooc.streaming.support import Support
 
 MEMORY = 6
 _LONGEST_STEP, _SHORTEST_STEP = 1024.0, 1 / 8
@@ -27,7 +28,7 @@ class Extrapolator:
         self._starts: deque[Support] = deque(maxlen=MEMORY)
         self._ends: deque[Solution] = deque(maxlen=MEMORY)
 
-    def improve(self, start: Support, end: Solution) -> tuple[Support, float, Array] | None:
+    def improve(self, start: Support, end: Solution) -> tuple[Support, PerOutput, Array] | None:
         """Record a sweep. Return the support, intercept and scores of a better mix, if any."""
         self._starts.append(start)
         self._ends.append(end)
@@ -38,7 +39,9 @@ class Extrapolator:
             mix, objective = span.search(mix, direction, objective)
         if mix is last:
             return None
-        intercept = float(mix @ [solution.intercept for solution in self._ends])
+        intercept = self._problem.per_output(
+            mix @ [np.ravel(each.intercept) for each in self._ends]
+        )
         weights = span.terms.nearest(mix @ span.weights)
         return span.union.with_weights(weights), intercept, span.scores(mix)
 
@@ -63,7 +66,7 @@ class _Span:
         self.weights = np.array([each.support.weights_of(self.union.ids) for each in solutions])
 
     def scores(self, mix: Array) -> Array:
-        scores = np.zeros(self._loss.rows.n_rows)
+        scores = np.zeros(self._solutions[0].scores.shape)
         for share, solution in zip(mix, self._solutions, strict=True):
             if share:
                 scores += share * solution.scores

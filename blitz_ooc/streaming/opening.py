@@ -7,20 +7,23 @@ from typing import TypeAlias
 
 import numpy as np
 
-from blitz_ooc.arrays import Array, positions_of
+from blitz_ooc.arrays import Array, in_any, positions_of
 from blitz_ooc.columns import ColumnSource
+from blitz_ooc.columns.base.outputs import accumulate_table
 from blitz_ooc.columns.base.panel import Panel
 from blitz_ooc.errors import BudgetError
 from blitz_ooc.fitting.job import Job
-from blitz_ooc.model import Output
+from blitz_ooc.fitting.state import Outputs
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import ScannedBlock
 from blitz_ooc.runtime.memory import format_size
 from blitz_ooc.solvers.settle import settle
-from blitz_ooc.streaming.fits import Fit, Solution, Support
+from blitz_ooc.streaming.dual_update import least_of
+from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import PINNED, Pool
+from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.working_set import WorkingSet
 
 Ranking: TypeAlias = Callable[[Terms, Array], Array]  # Distances, from correlations with x.
@@ -35,13 +38,13 @@ def open_fits(
     working.make_room(sum(len(start.features) for starts in job.starts for start in starts))
     is_loaded = _gather_free_columns(job.problems[0], passes, working)
     openings = [
-        _Opening(working, problem, start[0] if start else None, job.runners_up, rank)
+        _Opening(working, problem, start, job.runners_up, rank)
         for problem, start in zip(job.problems, job.starts, strict=True)
     ]
     if is_loaded:
         for opening in openings:
             scanned = working.revisit(opening.dual(), opening.problem)
-            opening.see(scanned, scanned.correlations[0])
+            opening.see(scanned, scanned.correlations.ravel())
     else:
         window = working.allocation.window
         for first in reversed(range(0, len(openings), window)):
@@ -63,7 +66,7 @@ class _Opening:
         self,
         working: WorkingSet,
         problem: Problem,
-        start: Output | None,
+        start: Outputs,
         runners_up: Array | None,
         rank: Ranking | None,
     ) -> None:
@@ -74,11 +77,11 @@ class _Opening:
         self._limit = null.restricted(np.flatnonzero(null.terms.free)).step_limit()
         self.null = Solution.of(problem, working.support(null), null.intercept, null.point)
         if not len(self.null.support):
-            constant = np.broadcast_to(null.intercept, problem.rows.n_rows)
+            constant = np.broadcast_to(null.intercept, problem.shape)
             self.null = replace(self.null, scores=constant)
         self._is_separated = len(self.null.support) > 0 and null.loss.is_separated(null.point)
-        self._warm_parts: list[Support] = []
-        self._warm_scores = np.zeros(problem.rows.n_rows if start else 0)
+        self._warm_parts = [Support.empty(problem.n_outputs)]
+        self._warm_scores = np.zeros(problem.shape if start else 0)
 
     def dual(self) -> Array:
         """Return x at the null model."""
@@ -87,27 +90,28 @@ class _Opening:
     def see(self, scanned: ScannedBlock, at_x: Array) -> Array:
         """Return the columns' distances from x, rescaled as far as is known, over λ."""
         statistics = scanned.statistics[self.problem.rows]
-        terms = self.problem.penalty.on(statistics, self.problem.share)
+        terms = self.problem.terms(statistics, self.problem.share)
         self.entry = max(self.entry, terms.entry_ratio(at_x))
         self._are_kinked &= terms.are_kinked
         scaled = at_x / (self.entry or 1)
         distances = (
             self._rank(terms, at_x) if self._rank else terms.distances(scaled, scaled, 0.0, 0.0)
         )
-        if self._start is not None:
-            weights = np.zeros(len(scanned.ids))
-            here, listed = positions_of(scanned.ids, self._start.features)
-            weights[here] = self._start.weights[listed]
-            used = np.flatnonzero(weights := terms.nearest(weights))
-            columns = scanned.columns[used]
-            scanned.block.accumulate(columns, weights[used], self._warm_scores, self._team)
-            self._warm_parts.append(Support.of(statistics, scanned.lengths, weights, terms))
+        distances = least_of(self.problem.by_output(distances))
+        if self._start:
+            table = np.zeros((len(self._start), len(scanned.ids)))
+            for weights, output in zip(table, self._start, strict=True):
+                here, listed = positions_of(scanned.ids, output.features)
+                weights[here] = output.weights[listed]
+            table = self.problem.by_output(terms.nearest(table.ravel()))
+            accumulate_table(scanned.block, scanned.columns, table, self._warm_scores, self._team)
+            self._warm_parts.append(Support.of(statistics, scanned.lengths, table, terms))
             if self._runners_up is not None:
                 likely = np.zeros(len(scanned.ids), bool)
                 likely[positions_of(scanned.ids, self._runners_up)[0]] = True
                 likely = terms.whole(likely)
                 distances[likely] = np.minimum(distances[likely], 0)
-            held = terms.whole(weights != 0)
+            held = terms.whole(in_any(table))
             distances[held] = np.minimum(distances[held], PINNED)
         return distances
 
@@ -130,12 +134,13 @@ class _Opening:
         return fits
 
     def _warm_solution(self) -> Solution | None:
-        if self._start is None:
+        if not self._start:
             return None
         problem, support = self.problem, Support.join(self._warm_parts)
         with np.errstate(all="ignore"):  # A wild start is simply not chosen.
-            intercept = self._start.intercept + support.shift - problem.label_centre
-            intercept = intercept if problem.intercept else 0.0
+            intercepts = support.shifts + [output.intercept for output in self._start]
+            intercepts -= intercepts.mean() if problem.kind.is_coupled() else problem.label_centre
+            intercept = problem.per_output(intercepts if problem.intercept else 0.0)
             self._warm_scores += intercept
             point = problem.loss().at(self._warm_scores)
             return Solution.of(problem, support, intercept, point)
@@ -153,13 +158,15 @@ def separation(ids: Array, source: ColumnSource) -> str:
 
 
 def _scan(openings: Sequence[_Opening], passes: Passes, pool: Pool) -> None:
-    panel = Panel(openings[0].problem.rows.n_rows, len(openings))
-    for slot, opening in enumerate(openings):
-        panel[slot][:] = opening.dual()
+    first = openings[0].problem
+    panel = Panel(first.rows.n_rows, first.n_outputs * len(openings))
+    for number, opening in enumerate(openings):
+        panel.put(first.n_outputs * number, opening.dual())
     pool.clear()
     for scanned in passes.scan(panel, [opening.problem for opening in openings]):
         distances = np.full(len(scanned.ids), np.inf)
-        for opening, at_x in zip(openings, scanned.correlations, strict=True):
+        correlations = scanned.correlations.reshape(len(openings), -1)
+        for opening, at_x in zip(openings, correlations, strict=True):
             np.minimum(distances, opening.see(scanned, at_x), out=distances)
         # Without λ, nothing is known of a column's clearance, unless it can take no weight.
         clearances = np.where(distances == np.inf, np.inf, -np.inf)

@@ -13,7 +13,8 @@ from blitz_ooc.solvers.blitz.loop import MARGIN, InMemoryBlitz
 from blitz_ooc.solvers.effort import MOST_STEPS
 from blitz_ooc.solvers.exact.finish import can_finish
 from blitz_ooc.solvers.subproblem import Subproblem
-from blitz_ooc.streaming.fits import Fit, Support
+from blitz_ooc.streaming.fits import Fit
+from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.table import FitTable
 from blitz_ooc.streaming.working_set import WorkingSet
 
@@ -85,6 +86,8 @@ class PoolSolver:
 
     def _why_stuck(self, subproblem: Subproblem) -> str:
         """Say why a solve over every column that matters got no further, if it fell short."""
+        if subproblem.loss.is_coupled():
+            return "descent gains nothing more, as the weights' columns are too nearly dependent"
         if self.blitz.finishes and not can_finish(subproblem):
             return (
                 "descent gains nothing more, and --mem has no room to factorise the weights' "

@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, PerOutput, in_any
+from blitz_ooc.columns.base.outputs import accumulate_table
 from blitz_ooc.fitting.state import State
 from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.streaming.dual_update import dual_updates
 from blitz_ooc.streaming.extrapolation import Extrapolator
-from blitz_ooc.streaming.fits import Fit, Solution, Support
+from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.table import FitTable
 from blitz_ooc.streaming.working_set import WorkingSet
 
@@ -61,20 +63,22 @@ class Sweeper:
         trial = replace(fit, solution=start)
         panel, (update,) = dual_updates([trial], self._table.tol)
         finished: list[Support] = []
-        errors = start.intercept - start.scores
+        errors, by_output = start.intercept - start.scores, fit.problem.by_output
         self._keep_free_columns()
         for scanned in self._passes.scan(panel, [fit.problem]):
             if workspace.out_of_time():
                 return
             update.see(scanned)
-            weights = start.support.weights_of(scanned.ids[update.held])
-            scanned.block.accumulate(scanned.columns[update.held], weights, errors, workspace.team)
-            wanted = update.terms.pressures(update.at_x) >= _NEAR
+            table = by_output(start.support.weights_of(scanned.ids[update.held]))
+            accumulate_table(
+                scanned.block, scanned.columns[update.held], table, errors, workspace.team
+            )
+            wanted = in_any(by_output(update.terms.pressures(update.at_x) >= _NEAR))
             if may_screen and update.screens and (dropped := update.needless()).any():
                 self._passes.eliminate(scanned, dropped)
                 wanted &= ~dropped
             wanted[update.held] = True
-            free = np.flatnonzero(update.terms.free)
+            free = np.flatnonzero(in_any(by_output(update.terms.free)))
             wanted[free] = ~np.isin(scanned.ids[free], pool.block.ids)
             columns = scanned.columns[update.terms.whole(wanted)]
             while len(columns := pool.fill(scanned.block, columns)):
@@ -123,7 +127,7 @@ class Sweeper:
         pool = self._working.pool
         pool.keep(np.flatnonzero(np.isin(pool.block.ids, self._fit.problem.penalty.free_ids)))
 
-    def _settled(self, support: Support, intercept: float, scores: Array) -> Solution:
+    def _settled(self, support: Support, intercept: PerOutput, scores: Array) -> Solution:
         working, fit = self._working, self._fit
         mixed = replace(fit.solution, support=support, intercept=intercept, scores=scores)
         free = working.subproblem(fit.problem, fit.strength, mixed)

@@ -44,7 +44,7 @@ class FitTable:
     @property
     def n_weights(self) -> int:
         """The weights that are held. Fits may share a support."""
-        return sum({id(s := fit.solution.support): len(s) for fit in self.fits}.values())
+        return sum({id(s := fit.solution.support): s.table.size for fit in self.fits}.values())
 
     def unfinished(self) -> list[Fit]:
         """Return the fits that need more work, greatest λ first."""

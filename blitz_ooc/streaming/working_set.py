@@ -13,9 +13,10 @@ from blitz_ooc.rows.base import ScannedBlock
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
-from blitz_ooc.streaming.fits import Fit, Solution, Support
+from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import Pool
+from blitz_ooc.streaming.support import Support
 
 _CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
 
@@ -51,7 +52,7 @@ class WorkingSet:
     def batch(self, fits: Sequence[Fit]) -> list[Fit]:
         """Return the first fits whose supports fit in the pool together; none if one must sweep."""
         batch: list[Fit] = []
-        union = Support()
+        union = Support.empty(fits[0].problem.n_outputs)
         for fit in fits[: self.allocation.window]:
             joined = Support.join([union, fit.solution.support])
             fits_in = self.pool.load(joined.entries, len(joined)) <= _CROWDED
@@ -65,16 +66,21 @@ class WorkingSet:
     def revisit(self, vector: Array, problem: Problem) -> ScannedBlock:
         """Return the resident columns as one block of a pass would come, without reading any."""
         block, (columns, statistics) = self.pool.block, self.pool.statistics(problem.rows)
-        sums = problem.rows.reduce(block.correlate(columns, vector, self.workspace.team))
-        return ScannedBlock(block, columns, sums[None], {problem.rows: statistics})
+        sums = [block.correlate(columns, own, self.workspace.team) for own in np.atleast_2d(vector)]
+        return ScannedBlock(
+            block, columns, problem.rows.reduce(np.array(sums)), {problem.rows: statistics}
+        )
 
     def subproblem(self, problem: Problem, strength: float, start: Solution) -> Subproblem:
         """Return the problem over the resident columns."""
         columns, statistics = self.pool.statistics(problem.rows)
+        outputs = None
+        if (count := problem.n_outputs) > 1:
+            columns, outputs = np.tile(columns, count), np.arange(count).repeat(len(columns))
         subproblem = Subproblem(
-            problem, self.pool.block, columns, problem.penalty.on(statistics, strength),
+            problem, self.pool.block, columns, problem.terms(statistics, strength),
             (start.support.weights_of(statistics.ids), start.intercept, start.scores),
-            self.workspace,
+            self.workspace, outputs,
         )  # fmt: skip
         if (known := self.pool.correlations) and known[0] is start.scores:
             subproblem.known_correlations = known[1]
@@ -84,7 +90,9 @@ class WorkingSet:
         """Return the resident columns that have a weight."""
         columns, statistics = self.pool.statistics(solved.rows)
         lengths = self.pool.block.lengths(columns)
-        return Support.of(statistics, lengths, solved.weights, solved.terms)
+        return Support.of(
+            statistics, lengths, solved.problem.by_output(solved.weights), solved.terms
+        )
 
     def solution(self, solved: Subproblem) -> Solution:
         """Return a subproblem's model, and keep its correlations: the next λ starts from it."""
@@ -110,7 +118,10 @@ def allocation_for(job: Job) -> Allocation:
     # A problem that is waiting for its turn has scores of its own, unless they are constant.
     problems, n_lambdas = job.problems, len(job.grid.values)
     has_scores = n_lambdas > 1 or any(job.starts) or len(problems[0].penalty.free_ids)
-    waiting = 8 * job.source.shape.n_rows * len(problems) if has_scores else 0
-    demand = Demand(job.held_bytes + waiting, len(problems) * n_lambdas, job.n_weightings)
+    n_outputs = problems[0].n_outputs
+    waiting = 8 * job.source.shape.n_rows * len(problems) * n_outputs if has_scores else 0
+    demand = Demand(
+        job.held_bytes + waiting, len(problems) * n_lambdas, job.n_weightings, n_outputs
+    )
     allocation = allocate_memory(job.budget, job.source, job.threads, demand)
     return replace(allocation, resident_cap=job.resident_cap)

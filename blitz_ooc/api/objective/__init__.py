@@ -14,7 +14,7 @@ from blitz_ooc.columns import ColumnSource
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.fitting.folds import Folds, Strata
 from blitz_ooc.fitting.state import Outputs
-from blitz_ooc.model import Model
+from blitz_ooc.model import Model, Output
 from blitz_ooc.options import LOSSES, FitOptions
 from blitz_ooc.penalties.base.penalty import Penalty
 from blitz_ooc.problem import Problem
@@ -47,32 +47,37 @@ class Objective:
         vectors = RowVectors.of(source) if has_rows else stand_ins(source)
         if not len(distinct := np.unique(with_weight(vectors).labels)):
             raise DataError("every row has weight zero, so there is nothing to fit")
-        loss = options.loss or ("logistic" if len(distinct) <= 2 else "squared")
-        is_classifier, texts = LOSSES[loss].classifies, getattr(source, "classes", None)
-        if texts and not is_classifier:
-            _refuse_regression([texts[int(label)] for label in distinct], options.loss)
+        texts = getattr(source, "classes", None)
+        loss = options.loss or _default_loss(len(distinct), bool(texts))
+        if not (is_classifier := LOSSES[loss].classifies) and texts:
+            _refuse_regression([texts[int(label)] for label in distinct], loss)
         if is_classifier:
             _check_classes(distinct, loss, texts)
         elif options.class_weight:
             raise OptionError(f"--class-weight needs classes, and {loss} loss is for regression")
         if options.loss is None:
-            may_be_classes = 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
-            hint = "; if they are classes, give --loss logistic" if may_be_classes else ""
+            may_be_classes = (
+                not is_classifier and 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
+            )
+            hint = "; if they are classes, give --loss multinomial" if may_be_classes else ""
             count = _count(distinct)
             log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
         check_rows(source, vectors, loss)
         classes = distinct if is_classifier else None
-        return cls(options, loss, penalty_of(options, source), vectors, classes, has_rows, texts)
+        penalty, vectors = penalty_of(options, source), LOSSES[loss].prepared(vectors)
+        if LOSSES[loss].couples_rows:  # Any shift of a column is in vain, as with an intercept.
+            penalty = replace(penalty, centred=True)
+        return cls(options, loss, penalty, vectors, classes, has_rows, texts)
 
     def with_rows(self, source: ColumnSource) -> "Objective":
         """Read the rows that the distinct labels stood in for."""
         check_rows(source, vectors := RowVectors.of(source), self.loss)
-        return replace(self, vectors=vectors, has_rows=True)
+        return replace(self, vectors=LOSSES[self.loss].prepared(vectors), has_rows=True)
 
     @property
     def positive_classes(self) -> list[float | None]:
-        """For each output, the class that it tells from the rest."""
-        if self.classes is None:
+        """For each problem of a fit, the class that it tells from the rest, if any."""
+        if self.classes is None or LOSSES[self.loss].couples_classes:
             return [None]
         return list(self.classes[1:] if len(self.classes) == 2 else self.classes)
 
@@ -128,8 +133,9 @@ class Objective:
         if loss.centres_labels and self.options.intercept:
             centre = _typical(self.vectors._replace(weights=rows.weights))
         bind = partial(loss, **self.options.parameters_of(self.loss))
+        coupled = self.classes if loss.couples_classes else None
         return [
-            Problem(bind, self.penalty, rows, self.vectors, positive, centre, fold_of)
+            Problem(bind, self.penalty, rows, self.vectors, positive, centre, fold_of, coupled)
             for positive in self.positive_classes
         ]
 
@@ -139,9 +145,15 @@ class Objective:
             return [() for _ in self.positive_classes]
         classes, own = model.classes or [None], self.class_names or [None]
         outputs = dict(zip(classes[-len(model.outputs) :], model.outputs, strict=True))
-        starts = [outputs.get(positive) for positive in own[-len(self.positive_classes) :]]
+        is_coupled = LOSSES[self.loss].couples_classes
+        starts = [
+            outputs.get(each) for each in own[0 if is_coupled else -len(self.positive_classes) :]
+        ]
         if not any(starts):
             log.warning("the warm start is a model of other labels; starting cold")
+            return self.starts(None)
+        if is_coupled:
+            return [tuple(start or Output(0.0, np.empty(0), np.empty(0)) for start in starts)]
         return [(start,) if start else () for start in starts]
 
     def describe(self, lambda_: float) -> dict[str, Any]:
@@ -149,9 +161,11 @@ class Objective:
         options = self.options.as_dict()
         problem = {"loss": self.loss, "lambda": lambda_}
         problem |= {key: options[key] for key in ("l1_ratio", "standardize", "intercept")}
+        problem["intercept"] = self.options.intercept and not LOSSES[self.loss].couples_rows
         for key in (
             "penalty",
             "positive",
+            "bounds",
             "penalty_factors",
             "groups",
             "class_weight",
@@ -160,6 +174,10 @@ class Objective:
             if options[key] != getattr(FitOptions, key):
                 problem[key] = options[key]
         return problem | self.options.parameters_of(self.loss)
+
+
+def _default_loss(n_labels: int, are_texts: bool) -> str:
+    return "logistic" if n_labels <= 2 else "multinomial" if are_texts else "squared"
 
 
 def _typical(vectors: RowVectors) -> float:
@@ -180,11 +198,9 @@ def _shown(label: float, texts: Sequence[str] | None) -> str:
     return f"{texts[int(label)]!r:.80}" if texts else f"{label:g}"
 
 
-def _refuse_regression(texts: list[str], loss: str | None) -> NoReturn:
+def _refuse_regression(texts: list[str], loss: str) -> NoReturn:
     examples = ", ".join(f"{text!r:.40}" for text in texts[:3])
     labels = f"the labels are {len(texts):,} texts, such as {examples}"
-    if loss is None:
-        raise OptionError(f"{labels}; give --loss logistic to fit each against the rest")
     raise DataError(f"{loss} loss needs numbers, but {labels}; give --loss logistic")
 
 

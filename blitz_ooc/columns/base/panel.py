@@ -24,6 +24,17 @@ class Panel:
         """Return a writable view of one vector."""
         return self._groups[number // self._width, :, number % self._width]
 
+    def put(self, first: int, vectors: Array) -> None:
+        """Write a vector, or one for each row of `vectors`."""
+        for number, vector in enumerate(np.atleast_2d(vectors), first):
+            self[number][:] = vector
+
+    def take(self, first: int, shape: tuple[int, ...]) -> Array:
+        """Return what `put` was given."""
+        return (
+            self[first] if len(shape) == 1 else np.array([self[first + k] for k in range(shape[0])])
+        )
+
     def correlate(self, block: ColumnBlock, columns: Array) -> Array:
         """Return Aᵀv for the given columns, a row for each vector v."""
         result = np.empty((len(self._groups) * self._width, len(columns)))

@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.duality import Rounding, slope_noise
 
 if TYPE_CHECKING:
@@ -22,9 +23,9 @@ class Point:
 
     scores: Array
     dual: Array
-    curvatures: Array
+    curvatures: Array  # The Hessian's diagonal, or a bound on it.
     loss: float  # Over its lower bound, so never negative.
-    dual_sum: float
+    dual_sum: PerOutput
     curvature_sum: float
     smoothness: float  # As `Loss.local_smoothness` has it.
 
@@ -95,6 +96,11 @@ class Loss(ABC):
         """
 
     @classmethod
+    def prepared(cls, vectors: "RowVectors") -> "RowVectors":
+        """Return all rows' vectors in a form that is quicker to bind, and means the same."""
+        return vectors
+
+    @classmethod
     def invalid_label(cls, labels: Array) -> tuple[int, str] | None:
         """Return the place of a label that this loss cannot take, and what is wrong with it."""
         if cls.classifies or np.abs(labels).max(initial=0) <= LARGEST_LABEL:
@@ -118,6 +124,14 @@ class Loss(ABC):
     def is_separated(self, point: Point) -> bool:
         """Whether every greater multiple of these scores is better, so that none is the best."""
         return False
+
+    def hessian(self, point: Point) -> Callable[[Array], Array]:
+        """Return the product of the weighted loss's Hessian with a move of the scores."""
+        return lambda moves: point.curvatures * moves
+
+    def intercept_hessian(self, point: Point) -> Array:
+        """Return the Hessian in the intercepts, as a matrix."""
+        return np.array([[point.curvature_sum]])
 
     def far_shift(self, dual_sum: float, curvature_sum: float) -> float:
         """Return the intercept's best move, if that is beyond Newton's model; else 0."""
@@ -161,6 +175,11 @@ class Loss(ABC):
         """Return the convex conjugate of what `at` evaluates. It is 0 at 0."""
         rows = self.rows
         return rows.sum(rows.weigh(self.row_conjugates(rows.unweigh(dual.copy())))) + self.least
+
+    @classmethod
+    def is_coupled(cls) -> bool:
+        """Whether the Hessian is more than its diagonal. A shift of all scores is then in vain."""
+        return cls.couples_rows or cls.couples_classes
 
     @classmethod
     def local_smoothness(cls, curvature_sum: float, total_weight: float) -> float:

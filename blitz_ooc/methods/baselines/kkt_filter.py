@@ -9,8 +9,9 @@ from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, States
 from blitz_ooc.methods.baselines.prox_grad import ProxGrad, proximal_states
 from blitz_ooc.rows.base import ScannedBlock
-from blitz_ooc.streaming.fits import Fit, Support
+from blitz_ooc.streaming.fits import Fit
 from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.support import Support
 
 _MARGIN = 0.1  # δ, over λ.
 

@@ -22,9 +22,10 @@ from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.rows.base import ScannedBlock
 from blitz_ooc.solvers.settle import best_intercept
-from blitz_ooc.streaming.fits import Fit, Solution, Support
+from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.opening import none_near
 from blitz_ooc.streaming.passes import Passes
+from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.table import FitTable
 from blitz_ooc.streaming.working_set import WorkingSet, open_stream
 
@@ -96,7 +97,7 @@ class _Fista:
             reached_intercept, point = best_intercept(problem, intercept, scores)
             if (step := self._longest_step(movers, base, point)) >= self._step:
                 parts = [part.start.with_weights(part.after(self._step)) for part in movers]
-                support = Support.join([part.where(part.weights != 0) for part in parts])
+                support = Support.join([Support.empty(), *(p.where(p.weights != 0) for p in parts)])
                 self._accept(Solution.of(problem, support, reached_intercept, point), movers)
                 return
             self._step = min(step, self._step / 2)
@@ -131,7 +132,7 @@ class _Fista:
             moves = (weights != 0) | (terms.pressures(gradient) > 1)
             places = np.flatnonzero(moves)
             self._working.make_room(held := held + len(places))
-            columns = Support.of(statistics, scanned.lengths, moves, terms)
+            columns = Support.of(statistics, scanned.lengths, moves[None], terms)
             movers.append(
                 _Movers(columns.with_weights(weights[places]), gradient[places], terms.take(places))
             )

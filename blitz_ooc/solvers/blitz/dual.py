@@ -27,7 +27,7 @@ class DualIterate:
     def zero(cls, whole: Subproblem) -> Self:
         """Return the point 0, which is always feasible."""
         live = np.flatnonzero(whole.terms.usable)
-        return cls(DualPoint(np.zeros(whole.rows.n_rows)), live, np.zeros(len(live)))
+        return cls(DualPoint(np.zeros(whole.problem.shape)), live, np.zeros(len(live)))
 
     def restricted(self, kept: Array) -> Self:
         """Return the same point over some of the live columns."""

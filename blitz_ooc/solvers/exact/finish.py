@@ -36,6 +36,8 @@ _FLAT, _SEARCH_STEPS = 1e-3, 100  # A search ends at this share of its first slo
 
 def can_finish(subproblem: Subproblem) -> bool:
     """Whether there is memory to factorise the support and a column more."""
+    if subproblem.loss.is_coupled():  # Its Hessian is no product of the columns with themselves.
+        return False
     return _size(subproblem) >= min(_active(subproblem).sum() + 1, len(subproblem.columns))
 
 

@@ -34,7 +34,7 @@ def newton_steps(
     while True:
         work, before = subproblem.workspace.work, subproblem.point
         violations = subproblem.terms.violations(subproblem.weights, subproblem.correlations)
-        entrants = _entrants(subproblem.weights, violations)
+        entrants = entrants_of(subproblem.weights, violations)
         if head.update(entrants, spent):
             anderson.forget()
             start = subproblem.weights.copy()
@@ -60,12 +60,18 @@ def newton_steps(
 
 def descend(subproblem: Subproblem, places: Array, sweeps: float) -> None:
     """Take a Newton step in `places`, found by at most so many sweeps over their columns."""
-    terms, weights = subproblem.separable.take(places), subproblem.weights[places]
-    work = int((sweeps - 1) * subproblem.lengths[places].sum())
-    columns = subproblem.columns[places]
-    subproblem.workspace.work += _WORK_PER_ENTRY * subproblem.block.descend(
-        columns, subproblem.newton_model(), terms.table(), terms.norms, weights, work
-    )
+    weights, workspace = subproblem.weights[places], subproblem.workspace
+
+    def solve(part: tuple[int, Array | slice]) -> int:
+        """Each output is solved as if the others stood still."""
+        own, model = places[part[1]], subproblem.newton_model(part[0])
+        terms, moved = subproblem.separable.take(own), subproblem.weights[own]
+        work, columns = int((sweeps - 1) * subproblem.lengths[own].sum()), subproblem.columns[own]
+        done = subproblem.block.descend(columns, model, terms.table(), terms.norms, moved, work)
+        weights[part[1]] = moved
+        return done
+
+    workspace.work += _WORK_PER_ENTRY * sum(workspace.team.map(solve, subproblem.by_output(places)))
     subproblem.search(subproblem.direction(places, weights))
 
 
@@ -73,7 +79,7 @@ def _towards(subproblem: Subproblem, weights: Array) -> Direction:
     return subproblem.direction(np.arange(len(weights)), subproblem.terms.nearest(weights))
 
 
-def _entrants(weights: Array, violations: Array) -> Array:
+def entrants_of(weights: Array, violations: Array) -> Array:
     """Return the places of the worst violators among the zeros: at most enough to double."""
     entrants = np.flatnonzero((violations > 0) & (weights == 0))
     most = max(_LEAST_ENTRANTS, int(np.count_nonzero(weights)))

@@ -1,0 +1,78 @@
+"""The multinomial loss: a score for each class, under one softmax."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from blitz_ooc.arrays import Array
+from blitz_ooc.losses.base.loss import Loss, Point
+
+
+class Multinomial(Loss):
+    """log Σ_k e^(z_k) − z_y. `targets` are places among the classes, and scores have a row each.
+
+    A row's own class is worked out from the others, so that a row fitted well keeps its digits.
+    """
+
+    smoothness, reach, lower_bound, steepest = 0.5, 1.5, 0.0, 1.0
+    classifies, couples_classes, metric = True, True, "log_loss"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.offsets = None  # The same for every class, they cancel.
+        n_rows = len(self.targets)
+        self._own = self.targets * n_rows + np.arange(n_rows)  # Places in the flattened scores.
+
+    def evaluate(self, scores: Array) -> tuple[Array, Array, Array]:
+        slopes = scores - scores.max(axis=0)
+        shortfalls = slopes.take(self._own)
+        own = np.exp(slopes, out=slopes).take(self._own)
+        slopes.put(self._own, 0)
+        others = slopes.sum(axis=0)
+        slopes.put(self._own, -others)
+        slopes /= own + others
+        curvatures = np.abs(slopes)
+        curvatures *= 1 - curvatures
+        return np.log1p(own - 1 + others) - shortfalls, slopes, curvatures
+
+    def conjugates(self, duals: Array) -> Array:
+        own = np.maximum(duals.take(self._own), -1 + 1e-16)
+        duals.put(self._own, 0)
+        logs = np.log(np.maximum(duals, 1e-300))
+        return np.asarray(np.einsum("ki,ki->i", duals, logs) + (1 + own) * np.log1p(own))
+
+    def point_of(self, scores: Array, values: Array, dual: Array, curvatures: Array) -> Point:
+        sums, total = dual.sum(axis=1, keepdims=True), float(curvatures.sum()) / len(dual)
+        return Point(scores, dual, curvatures, float(values.sum()), sums, total, self.smoothness)
+
+    def hessian(self, point: Point) -> Callable[[Array], Array]:
+        shares = self.probabilities(point)
+
+        def product(moves: Array) -> Array:
+            moves = moves - moves.take(self._own)
+            moves -= np.einsum("ki,ki->i", shares, moves)
+            moves *= shares
+            return self.rows.weigh(moves)
+
+        return product
+
+    def intercept_hessian(self, point: Point) -> Array:
+        shares = self.probabilities(point)
+        matrix: Array = -self.rows.weigh(shares.copy()) @ shares.T
+        np.fill_diagonal(matrix, point.curvatures.sum(axis=1))
+        return matrix
+
+    def probabilities(self, point: Point) -> Array:
+        """Return each class's, for each row with weight."""
+        shares = self.rows.unweigh(point.dual.copy())
+        shares.put(self._own, shares.take(self._own) + 1)
+        return shares
+
+    def is_separated(self, point: Point) -> bool:
+        rivals = (point.scores >= point.scores.take(self._own)).sum(axis=0) - 1.0
+        return not self.rows.sum(self.rows.weigh(rivals))
+
+    @staticmethod
+    def log_probabilities(scores: Array) -> Array:
+        scores = scores - scores.max(axis=1, keepdims=True)
+        return np.asarray(scores - np.log(np.exp(scores).sum(axis=1, keepdims=True)))
