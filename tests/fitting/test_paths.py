@@ -7,8 +7,8 @@ import blitz_ooc
 from blitz_ooc import DataError
 from blitz_ooc.fitting import allocation
 from blitz_ooc.fitting import folds as dealing
-from blitz_ooc.fitting.folds import Folds, Strata
-from blitz_ooc.rows.base import RowVectors, ValidationCurve
+from blitz_ooc.fitting.folds import Folds, Strata, ValidationCurve
+from blitz_ooc.rows.base import RowVectors
 from tests.reference import Objective, generate, in_blocks, losses
 from tests.small import resident_cap
 
