@@ -44,10 +44,11 @@ class Objective:
 
     def __init__(
         self, X, y, loss, lambda_, *, weights=None, factors=1.0, l1_ratio=1.0, standardize=True,
-        intercept=True, positive=False, cap=np.inf,
+        intercept=True, positive=False, cap=np.inf, bounds=(-np.inf, np.inf),
     ):  # fmt: skip
         self.X, self.y, self.loss, self.intercept = X, y, loss, intercept
-        self.lower, self.upper = 0.0 if positive else -cap, cap
+        self.lower = np.maximum(0.0 if positive else -cap, bounds[0])
+        self.upper = np.minimum(cap, bounds[1])
         self.weights = np.ones(len(y)) if weights is None else weights
         means = np.average(X, axis=0, weights=weights) * intercept
         self.spread = np.sqrt(np.average((X - means) ** 2, axis=0, weights=weights))

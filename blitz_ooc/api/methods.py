@@ -71,6 +71,7 @@ def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dic
         (Need.L2_TERM, f"--l1-ratio {options.l1_ratio:g}", options.l1_ratio < 1),
         (Need.NO_L1_TERM, "--l1-ratio 0", options.l1_ratio == 0),
         (Need.POSITIVE, "--positive", options.positive),
+        (Need.BOUNDS, "--bounds", options.bounds is not None),
         (Need.FACTORS, "--penalty-factors", options.penalty_factors is not None),
         (Need.FREE_COLUMNS, "a penalty factor of 0", objective and len(objective.penalty.free_ids)),
         (Need.OTHER_PENALTY, f"--penalty {options.penalty}", options.penalty != FitOptions.penalty),

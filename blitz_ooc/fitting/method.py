@@ -30,6 +30,7 @@ class Need(Flag):
     L2_TERM = auto()
     NO_L1_TERM = auto()
     POSITIVE = auto()
+    BOUNDS = auto()
     FACTORS = auto()
     FREE_COLUMNS = auto()
     OTHER_PENALTY = auto()
@@ -45,7 +46,7 @@ class Need(Flag):
 
     ANY_SMOOTH_LOSS = SMOOTH_LOSS | NO_ROW_SLOPE | OFFSETS  # That is a sum of each score's own.
     ELASTIC_NET = L2_TERM | NO_L1_TERM | POSITIVE | FACTORS
-    ANY_PENALTY = ELASTIC_NET | FREE_COLUMNS | OTHER_PENALTY
+    ANY_PENALTY = ELASTIC_NET | BOUNDS | FREE_COLUMNS | OTHER_PENALTY
     ANY_SUBSOLVER = NEWTON | FARSA | COORDINATE_DESCENT
     RESTARTS = WARM_START | CHECKPOINT
 

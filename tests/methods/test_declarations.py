@@ -24,6 +24,7 @@ METHODS = {
 ASKS = {
     "--l1-ratio 0": (Need.NO_L1_TERM, RIDGE),
     "--positive": (Need.POSITIVE, {"positive": True}),
+    "--bounds": (Need.BOUNDS, {"bounds": "bounds.txt"}),
     "--penalty-factors": (Need.FACTORS, {"penalty_factors": "doubled.txt"}),
     "(a penalty factor of 0|--penalty-factors)": (
         Need.FREE_COLUMNS,
@@ -44,6 +45,7 @@ def _files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, text in {"groups": "0 1\n1 1\n", "doubled": "1 2\n", "free": "1 0\n"}.items():
         (tmp_path / f"{name}.txt").write_text(text)
+    (tmp_path / "bounds.txt").write_text("0 -0.01 0.01\n1 0 0\n2 -inf 0.1\n")
     blitz_ooc.fit(DATA, lambda_ratio=0.5).model.save("start.json")
 
 

@@ -56,11 +56,13 @@ class Penalty(ABC):
     min_count: int = 1
     factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
     groups: Groups | None = None  # For the group lasso, which has no factors and no L2 term.
+    bounds: tuple[Array, Array, Array] | None = None  # Ascending ids, and their lower and upper.
 
     @property
     def tables(self) -> tuple[Array, ...]:
         """All that was read from files."""
-        return (*(self.factors or ()), *(vars(self.groups).values() if self.groups else ()))
+        groups = vars(self.groups).values() if self.groups else ()
+        return (*(self.factors or ()), *groups, *(self.bounds or ()))
 
     @property
     def free_ids(self) -> Array:
@@ -90,6 +92,17 @@ class Penalty(ABC):
             factors[here] = self.factors[1][listed]
         return factors
 
+    def bounds_of(self, ids: Array) -> tuple[Array, Array]:
+        """Return the bounds of some ascending ids, as `SeparableTerms` holds them."""
+        lower, upper = np.array([0.0 if self.positive else -np.inf]), np.array([np.inf])
+        if self.bounds is not None:
+            here, listed = positions_of(ids, self.bounds[0])
+            if len(here):
+                lower, upper = lower.repeat(len(ids)), upper.repeat(len(ids))
+                lower[here] = np.maximum(lower[here], self.bounds[1][listed])
+                upper[here] = self.bounds[2][listed]
+        return lower, upper
+
     def elastic_net(self, columns: ColumnStatistics, strength: float) -> SeparableTerms:
         """Return the terms of docs/objective.md."""
         l1, (l2, norms) = self.factors_of(columns.ids), np.empty((2, len(columns.ids)))
@@ -101,7 +114,10 @@ class Penalty(ABC):
                 f"the values of feature {columns.ids[extreme]} are too large or too small to "
                 "square; rescale them"
             )
-        return SeparableTerms(l1, l2, norms, lower=np.array([0.0 if self.positive else -np.inf]))
+        lower, upper = self.bounds_of(columns.ids)
+        pinned = np.flatnonzero(lower == upper)
+        l1[pinned], l2[pinned] = np.inf, 0.0
+        return SeparableTerms(l1, l2, norms, lower, upper)
 
 
 @kernel

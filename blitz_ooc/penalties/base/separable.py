@@ -16,6 +16,9 @@ from blitz_ooc.runtime.jit import inline_kernel, kernel
 _Arrays: TypeAlias = tuple[Array, Array, tuple[Array, float], tuple[Array, float]]
 
 _AT_BOUND = 1 - 1e-12
+# A bound of 1e30 would put that price on every rounding error. So the dual ignores one that is
+# 1e4 times the scores' size, in units of `Rounding.equality`, unless a pull is so far past `l1`.
+_REMOTE, _PRESSED = 1e15, 1.01
 
 
 @dataclass(frozen=True)
@@ -177,6 +180,9 @@ def _step_limit(
             bound += (slack if bound + l2 > 0 else equality) * norms[j]
         if not max(pull, _pull(at_y[j], term)) > bound:
             continue
+        if pull <= _PRESSED * l1 and _pull(at_y[j], term) <= bound + slack * norms[j]:
+            lower = lower if -lower * norms[j] <= _REMOTE * equality else -np.inf
+            upper = upper if upper * norms[j] <= _REMOTE * equality else np.inf
         if l2 == 0 and pull > bound and (-lower if at_x[j] > 0 else upper) == np.inf:
             start = min(at_y[j] if at_x[j] > 0 else -at_y[j], l1)
             step, scale = min(step, (l1 - start) / (pull - start)), min(scale, l1 / pull)

@@ -1,4 +1,4 @@
-"""Files of one `feature-id group` pair a line, which may list millions of features."""
+"""Files of one `feature group` pair a line, which may list millions of features."""
 
 import os
 from array import array
@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers.side_files.pairs import pairs_in
+from blitz_ooc.readers.side_files.lines import FeatureLines, FindIds, Form
 from blitz_ooc.readers.side_files.vectors import text_pieces
 from blitz_ooc.readers.text.streams import Source
 from blitz_ooc.runtime.jit import kernel
@@ -22,20 +22,22 @@ _SMALL = 16 * MB  # This much is always read, and the fit's own plan then names 
 _ZERO, _NINE, _SPACE, _TAB, _COMMA, _RETURN, _NEWLINE = b"09 \t,\r\n"
 
 
-def read_groups(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Array, Array, Array]:
+def read_groups(
+    path: str | os.PathLike[str], budget: Budget, find: FindIds | None = None
+) -> tuple[Array, Array, Array, Array]:
     """Return runs of consecutive ids within one group, ascending, and each group's size.
 
     A run is its first id, its length and its group's number. Groups are told apart as text.
     """
-    firsts, lengths, keys = _runs(path, budget)
+    firsts, lengths, keys = _runs(path, budget, find)
     if not len(firsts):
-        raise DataError(f"{path} lists no feature; write each line as 'feature-id group'")
+        raise DataError(f"{path} lists no feature; write each line as 'feature group'")
     order = np.argsort(firsts, kind="stable")
     for column in (firsts, lengths, keys):
         column[:] = column[order]
     del order
     if (overlaps := np.diff(firsts) < lengths[:-1]).any():
-        raise _repeated(path, int(firsts[overlaps.argmax() + 1]))
+        raise _repeated(path, int(firsts[overlaps.argmax() + 1]), find)
     distinct = np.sort(keys)
     distinct = distinct[np.append(True, distinct[1:] != distinct[:-1])]
     numbers = distinct.searchsorted(keys).astype(np.int32)
@@ -43,11 +45,13 @@ def read_groups(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Ar
     return firsts, lengths, numbers, np.bincount(numbers, lengths)
 
 
-def _runs(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Array, Array]:
+def _runs(
+    path: str | os.PathLike[str], budget: Budget, find: FindIds | None
+) -> tuple[Array, Array, Array]:
     """Past the budget, the file is only measured, so that the refusal can name what it needs."""
     columns = array("Q"), array("I"), array("q")
     names, size, room = _Names(), 0, max(budget.free, _SMALL)
-    for _, ids, keys in _pieces(path, names):
+    for _, ids, keys in _pieces(path, names, find):
         follows = (ids[1:] > ids[:-1]) & (np.diff(ids) == 1) & (np.diff(keys) == 0)
         starts = np.flatnonzero(np.append(True, ~follows))
         size += _RUN_BYTES * len(starts)
@@ -80,23 +84,33 @@ class _Names(dict[bytes, int]):
         return key
 
 
-def _pieces(path: str | os.PathLike[str], names: _Names) -> Iterator[tuple[Array, Array, Array]]:
+def _pieces(
+    path: str | os.PathLike[str], names: _Names, find: FindIds | None
+) -> Iterator[tuple[Array, Array, Array]]:
     """Yield line numbers, ids and keys, some thousands at a time."""
     with closing(Source(path)) as source:
+        form = Form("feature group", lambda _, fields: names[fields[0]])
+        lines = FeatureLines(source.name, form, find)
         for first, text in text_pieces(source):
             numbers = np.empty(len(text) // 2, np.int64)
             if count := _parse_plain(np.frombuffer(text, np.uint8), numbers):
                 ids, keys = numbers[:count].reshape(-1, 2).T
                 yield first + np.arange(len(ids)), ids.astype(np.uint64), keys
-            elif found := list(pairs_in(text, first, source.name, lambda _, name: names[name])):
-                lines, features, groups = zip(*found, strict=True)
-                yield np.array(lines), np.array(features, np.uint64), np.array(groups, np.int64)
+            elif records := lines.parse(text, first):
+                yield _as_arrays(records)
+        if records := lines.finish():
+            yield _as_arrays(records)
 
 
-def _repeated(path: str | os.PathLike[str], feature: int) -> DataError:
+def _as_arrays(records: list[tuple[int, int, int]]) -> tuple[Array, Array, Array]:
+    lines, features, groups = zip(*records, strict=True)
+    return np.array(lines), np.array(features, np.uint64), np.array(groups, np.int64)
+
+
+def _repeated(path: str | os.PathLike[str], feature: int, find: FindIds | None) -> DataError:
     """Runs keep no line numbers, so look again, unless the file was a pipe."""
-    pieces = _pieces(path, _Names()) if os.path.isfile(path) else ()
-    lines = [line for numbers, ids, _ in pieces for line in numbers[ids == feature][:2]]
+    pieces = _pieces(path, _Names(), find) if os.path.isfile(path) else ()
+    lines = sorted(line for numbers, ids, _ in pieces for line in numbers[ids == feature][:2])
     place = f", lines {lines[0]} and {lines[1]}" if len(lines) > 1 else ""
     return DataError(
         f"{path}{place}: feature id {feature} comes twice; a feature can be in only one group"

@@ -1,49 +1,96 @@
-"""Files of one `feature-id value` pair a line."""
+"""Files that give some features a number each, or two."""
 
 import os
 import re
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 import numpy as np
 
-from blitz_ooc.arrays import Array, Result
+from blitz_ooc.arrays import Array
 from blitz_ooc.errors import BudgetError, DataError
-from blitz_ooc.readers.side_files.vectors import content_of, text_pieces
+from blitz_ooc.readers.side_files.lines import FeatureLines, FindIds, Form
+from blitz_ooc.readers.side_files.vectors import text_pieces
 from blitz_ooc.readers.text.streams import Source
-from blitz_ooc.readers.tokens import LineError, check_text, shown, to_id, to_number
+from blitz_ooc.readers.tokens import LineError, to_number
 from blitz_ooc.runtime.memory import Budget, format_size
 
-_PAIR_BYTES = 60  # At the height of sorting.
-_FORM = "write each line as 'feature-id value'"
-_PAIR = re.compile(rb"([^\s;]+)(?:\s*;\s*|\s+)([^\s;]+)|([^\s,]+),([^\s,]+)")
+_LINE_BYTES, _NUMBER_BYTES = 44, 16  # At the height of sorting.
+_ENDLESS = 1e200  # Such a bound, like the largest float, stands for none. It would overflow.
+_INFINITY = re.compile(rb"[+-]?inf(?:inity)?", re.IGNORECASE)
 
 
-def read_pairs(path: str | os.PathLike[str], budget: Budget) -> tuple[Array, Array]:
-    """Return the ids, uint64 and ascending, and their values, which are finite floats."""
-    ids, lines, numbers = array("Q"), array("Q"), array("d")
+def read_factors(
+    path: str | os.PathLike[str], budget: Budget, find: FindIds | None = None
+) -> tuple[Array, Array]:
+    """Return the ids, uint64 and ascending, and their penalty factors."""
+    ids, factors = _read(path, Form("feature factor", _factor), budget, find)
+    return ids, factors
+
+
+def read_bounds(
+    path: str | os.PathLike[str], budget: Budget, find: FindIds | None = None
+) -> tuple[Array, Array, Array]:
+    """Return the ids, uint64 and ascending, and their lower and upper bounds."""
+    ids, lower, upper = _read(path, Form("feature lower upper", _bounds), budget, find)
+    return ids, lower, upper
+
+
+def _factor(feature: str, fields: Sequence[bytes]) -> list[float]:
+    if (factor := to_number(fields[0], f"the factor of feature {feature}")) < 0:
+        raise LineError(f"the factor of feature {feature} is negative; give 0 or more")
+    return [factor]
+
+
+def _bounds(feature: str, fields: Sequence[bytes]) -> list[float]:
+    lower, upper = (
+        float(field)
+        if _INFINITY.fullmatch(field)
+        else to_number(field, f"the {side} bound of feature {feature}")
+        for side, field in zip(("lower", "upper"), fields, strict=True)
+    )
+    if not lower <= 0 <= upper:
+        raise LineError(
+            f"the bounds of feature {feature}, {lower:g} and {upper:g}, do not allow a weight of "
+            "0; the lower must be 0 or less, and the upper 0 or more"
+        )
+    return [bound if abs(bound) < _ENDLESS else bound * np.inf for bound in (lower, upper)]
+
+
+def _read(
+    path: str | os.PathLike[str], form: Form[list[float]], budget: Budget, find: FindIds | None
+) -> list[Array]:
+    """Return a vector for each of the form's fields."""
+    ids, lines, numbers, width = array("Q"), array("Q"), array("d"), form.fields.count(" ")
     with closing(Source(path)) as source:
-        for first, text in text_pieces(source):
-            for line, feature, number in pairs_in(text, first, source.name, _number):
+        for records in _batches(source, FeatureLines(source.name, form, find)):
+            for line, feature, values in records:
                 ids.append(feature)
                 lines.append(line)
-                numbers.append(number)
-            _check_room(source, len(ids), budget)
+                numbers.extend(values)
+            _check_room(source, _LINE_BYTES * len(ids) + _NUMBER_BYTES * len(numbers), budget)
     order = np.argsort(ids, kind="stable")
     ascending = np.asarray(ids)[order]
     if len(repeats := np.flatnonzero(ascending[1:] == ascending[:-1])):
-        earlier, later = order[repeats[0]], order[repeats[0] + 1]
+        earlier, later = sorted(lines[place] for place in order[repeats[0] :][:2])
         raise DataError(
-            f"{source.name}, line {lines[later]}: feature id {ids[later]} comes twice, "
-            f"first on line {lines[earlier]}; keep one of them"
+            f"{source.name}, line {later}: feature id {ascending[repeats[0]]} comes twice, "
+            f"first on line {earlier}; keep one of them"
         )
-    return ascending, np.asarray(numbers)[order]
+    return [ascending, *(np.asarray(numbers)[k::width][order] for k in range(width))]
 
 
-def _check_room(source: Source, n_pairs: int, budget: Budget) -> None:
-    """Refuse once the pairs outgrow the budget, or the part that is read shows that they will."""
-    size = n_pairs * _PAIR_BYTES
+def _batches(
+    source: Source, lines: FeatureLines[list[float]]
+) -> Iterator[list[tuple[int, int, list[float]]]]:
+    for first, text in text_pieces(source):
+        yield lines.parse(text, first)
+    yield lines.finish()
+
+
+def _check_room(source: Source, size: int, budget: Budget) -> None:
+    """Refuse once the lines outgrow the budget, or the part that is read shows that they will."""
     expected = size * max((source.size or 0) // max(source.bytes_read, 1), 1)
     if max(size, expected // 2) > budget.parsing_room:  # Later lines may be longer.
         enough = budget.used + 2 * expected
@@ -53,25 +100,3 @@ def _check_room(source: Source, n_pairs: int, budget: Budget) -> None:
             f"{format_size(enough)}",
             enough,
         )
-
-
-def pairs_in(
-    text: bytes, first_line: int, file: str, read: Callable[[int, bytes], Result]
-) -> Iterator[tuple[int, int, Result]]:
-    """Yield each pair's line, its feature id, and what `read` makes of the id and the value."""
-    for line, content in enumerate(map(content_of, text.splitlines()), first_line):
-        if not content:
-            continue
-        try:
-            check_text(content)
-            if (match := _PAIR.fullmatch(content)) is None:
-                raise LineError(f"{shown(content)} is not a pair; {_FORM}")
-            token, value = filter(None, match.groups())
-            feature = to_id(token.rstrip(b","))
-            yield line, feature, read(feature, value)
-        except LineError as error:
-            raise DataError(f"{file}, line {line}: {error}") from None
-
-
-def _number(feature: int, value: bytes) -> float:
-    return to_number(value, f"the value of feature {feature}")

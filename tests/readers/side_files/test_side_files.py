@@ -1,4 +1,4 @@
-"""Files of row weights, and of `feature-id value` pairs."""
+"""Files of row weights, and of features with their numbers."""
 
 import gzip
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from blitz_ooc.errors import DataError
-from blitz_ooc.readers.side_files.pairs import read_pairs
+from blitz_ooc.readers.side_files.pairs import read_bounds, read_factors
 from blitz_ooc.runtime.memory import Budget
 from tests.readers.reading import read
 
@@ -52,7 +52,7 @@ def test_weights_stay_with_their_rows_across_blocks_and_skipped_rows(write):
 
 def test_pairs_come_back_by_ascending_id(write):
     path = write(f"# id factor\r\n{2**64 - 1}\t0\r\n7 1e-1 # note\r\n\r\n0,2".encode("utf-16"))
-    ids, values = read_pairs(path, Budget())
+    ids, values = read_factors(path, Budget())
     assert ids.dtype == np.uint64
     assert (ids.tolist(), values.tolist()) == ([0, 7, 2**64 - 1], [2, 0.1, 0])
 
@@ -70,4 +70,35 @@ def test_pairs_come_back_by_ascending_id(write):
 )
 def test_bad_pairs_are_named(write, text, cause):
     with pytest.raises(DataError, match=cause):
-        read_pairs(write(text), Budget())
+        read_factors(write(text), Budget())
+
+
+def test_bounds_may_be_infinite_and_separated_in_any_way(write):
+    ids, lower, upper = read_bounds(write("3 -Inf 0\n1,-2,+inf\n2; 0 ;1e3\n4, -1, 1\n"), Budget())
+    assert ids.tolist() == [1, 2, 3, 4]
+    assert (lower.tolist(), upper.tolist()) == ([-2, 0, -np.inf, -1], [np.inf, 1000, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1 0 1\n2 1 3\n", "line 2: the bounds of feature 2, 1 and 3, do not allow a weight of 0"),
+        ("1 -inf -inf\n", "line 1: .*do not allow"),
+        ("1 nan 1\n", "line 1: the lower bound of feature 1, 'nan'"),
+        ("1 0\n", "line 1: .*'feature lower upper'"),
+        ("a b 0 1\n", "line 1: .*double quotes"),
+        ('"7" 0 1\n', "line 1: .*have no names"),
+    ],
+)
+def test_bad_bounds_are_named(write, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read_bounds(write(text), Budget())
+
+
+@pytest.mark.parametrize("waiting_bytes", [0, 10**6])
+def test_a_bare_whole_number_is_an_id_and_all_else_a_name(write, monkeypatch, waiting_bytes):
+    monkeypatch.setattr("blitz_ooc.readers.side_files.lines._WAITING_BYTES", waiting_bytes)
+    known = {"7": 1, 'a "b" # c;': 2, "1.5": 3, "süd=": 4, 'size=5"': 5}
+    text = '7 7\n"7",1\n "a ""b"" # c;" 2 # "note"\n1.5 3\nsüd= 4\nsize=5" 5\n# "x" 1\n'
+    ids, factors = read_factors(write(text), Budget(), lambda names: known)
+    assert ids.tolist() == factors.tolist() == [1, 2, 3, 4, 5, 7]
