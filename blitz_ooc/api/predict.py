@@ -1,5 +1,6 @@
 """Predicting and evaluating, a block of rows at a time, within the budget."""
 
+import math
 import os
 from collections.abc import Generator
 from pathlib import Path
@@ -9,12 +10,13 @@ import numpy as np
 
 from blitz_ooc.api.scoring import Scoring
 from blitz_ooc.arrays import Array
+from blitz_ooc.errors import BudgetError
 from blitz_ooc.model import auc
 from blitz_ooc.model.linear import Model, as_model
-from blitz_ooc.model.metrics import Metrics, measure
-from blitz_ooc.options import PredictOptions, ReadOptions
+from blitz_ooc.model.metrics import Metrics, TooManyRowsError, measure
+from blitz_ooc.options import EvaluateOptions, PredictOptions
 from blitz_ooc.progress import StageListener
-from blitz_ooc.runtime.memory import MB
+from blitz_ooc.runtime.memory import MB, Budget, format_size
 
 ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
 
@@ -24,8 +26,9 @@ _MOST_RANKING_BYTES = 2000 * MB
 def predict(model: ModelOrPath, data: Any, **options: Any) -> Any:
     """Return a prediction for each row of a store, a file, a matrix or a data frame.
 
-    With `scores=True` or `probability=True`, more than two classes have a column each; for two,
-    the probability is the second's. With `keep`, the result is a dict of arrays: those columns,
+    With `scores=True`, each output has a column. With `probability=True`, more than two classes
+    have one each, and of two it is the second's. A model that was fitted with offsets needs them:
+    in the data, or as `offsets`. With `keep`, the result is a dict of arrays: those columns,
     as text, and then the predictions. It is not counted in `mem`: see `predict_blocks`.
     """
     blocks = list(predict_blocks(model, data, **options))
@@ -49,7 +52,7 @@ def predict_blocks(
                 values = np.exp(model.log_probabilities_from(values))
             if not (settings.scores or settings.probability):
                 values = model.predictions_from(values)
-            elif len(model.outputs) == 1:
+            elif values.shape[1] == 1 + settings.probability:
                 values = values[:, -1]
             values = values.copy()  # The scores' room is reused.
             yield _beside(piece.kept, values, model, settings) if settings.keep else values
@@ -71,13 +74,30 @@ def evaluate(
     """Return `n_rows` with `accuracy`, `auc` and `log_loss`, or with `rmse`, `mae` and `r2`.
 
     `data` is a store, a file, `(X, y)` or `(X, y, weights)`. Rows count by their weights. The
-    AUC of more than two classes is the mean of each against the rest.
+    AUC of more than two classes is the mean of each against the rest. A loss with a log link adds
+    the mean `deviance`, and a survival model has only its `concordance`.
     """
-    settings = ReadOptions.from_keywords(**options)
+    settings = EvaluateOptions.from_keywords(**options)
     model = as_model(model, settings.mem)
     if settings.scratch:
         settings.scratch.mkdir(parents=True, exist_ok=True)
     with Scoring(model, settings, progress, need_labels=True) as scoring:
         pieces = scoring.start(data, also=auc.LEAST_BYTES)
-        memory = auc.LEAST_BYTES + scoring.budget.share(1, at_most=_MOST_RANKING_BYTES)
-        return measure(model, pieces, memory, settings.scratch or Path(), settings.skip_bad_rows)
+        most = None if model.loss.couples_rows else _MOST_RANKING_BYTES
+        memory = auc.LEAST_BYTES + scoring.budget.share(1, at_most=most)
+        try:
+            return measure(
+                model, pieces, memory, settings.scratch or Path(), settings.skip_bad_rows
+            )
+        except TooManyRowsError as error:
+            raise _refusal(error, scoring.budget) from None
+
+
+def _refusal(error: TooManyRowsError, budget: Budget) -> BudgetError:
+    """Of more memory, reading takes up to half, and a store's scores up to 8 bytes a row."""
+    enough = math.ceil((budget.total + 2 * error.shortfall + 8 * error.n_rows) / MB) * MB
+    return BudgetError(
+        f"--mem {format_size(budget.total)} is too small for the concordance of "
+        f"{error.n_rows:,} rows, which holds them all; give --mem {format_size(enough)}",
+        enough,
+    )

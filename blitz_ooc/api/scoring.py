@@ -1,7 +1,7 @@
 """A model's scores on rows or on a store, a block at a time, within the budget."""
 
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -10,18 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.declaration import flag_of
 from blitz_ooc.encoding import Encoding
 from blitz_ooc.errors import DataError, OptionError
-from blitz_ooc.model.linear import Model
+from blitz_ooc.model.linear import Model, no_offsets
 from blitz_ooc.model.metrics import ScoredRows, but_the_classes
-from blitz_ooc.model.scorer import Scorer
+from blitz_ooc.model.scorer import Scorer, add_offsets
 from blitz_ooc.names import positions_by_name
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.progress import StageListener
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.runtime.threads import default_threads
+from blitz_ooc.traits import EVENT, OFFSET, WEIGHT, EventCodes, Traits, are_events, event_text
 
 if TYPE_CHECKING:
+    from blitz_ooc.readers.side_files.traits import SideTraits
     from blitz_ooc.store import Store
 
 _PIECE_SCORES = 2**15
@@ -45,6 +49,14 @@ class Scoring(ExitStack):
         self._purpose = "evaluate this model" if need_labels else "predict with this model"
         names = model.feature_ids_by_name()
         self._known = None if names is None else model.encoding or Encoding.of_numbers(names)
+        self._uses_events = need_labels and model.loss.couples_rows
+        if self._known and not self._uses_events:
+            self._known = replace(self._known, event=None)
+        for name in () if self._uses_events else ("events", "event_column"):
+            if getattr(options, name, None):
+                raise OptionError(
+                    f"{flag_of(name)} has no effect on a model with {model.problem['loss']} loss"
+                )
 
     def start(self, data: Any, also: int = 0) -> Iterator[ScoredRows]:
         """Reserve memory now, with `also` for the caller, and return the scored rows to come."""
@@ -72,7 +84,9 @@ class Scoring(ExitStack):
         if model.provenance.get("sum_duplicates") is True:
             options = replace(options, sum_duplicates=True)
         reading = partial(open_rows, need_labels=self._need_labels, is_frozen=known is not None)
-        rows = self.enter_context(reading(inputs, options, self.budget, known=known))
+        rows = self.enter_context(
+            reading(inputs, options, self.budget, known=known, events=model.event_values)
+        )
         row_bytes = 8 * len(model.outputs) + _KEPT_BYTES * bool(getattr(options, "keep", None))
         rows.reserve(self._purpose, also=also, row_bytes=row_bytes)
 
@@ -83,8 +97,9 @@ class Scoring(ExitStack):
             for number, (batch, scores) in enumerate(rows.scan(Scorer(model).score_rows, on_read)):
                 if not (number and rows.has_tables):
                     self._check_fit(rows.has_tables, rows.width)
+                    self._check_traits(rows.trait_vectors)
                 kept = {name: np.array(cells, object) for name, cells in batch.kept.items()}
-                yield ScoredRows(scores, batch.block.labels, batch.traits.get("weights"), kept)
+                yield _scored(scores, batch.block.labels, batch.traits, kept)
 
         return blocks()
 
@@ -102,6 +117,16 @@ class Scoring(ExitStack):
         if self._need_labels and model.has_text_labels and not has_tables:
             raise DataError("the model's labels are text, which only a table has; give one")
 
+    def _check_traits(self, vectors: Collection[str]) -> None:
+        """Refuse rows that lack what the model's rows had."""
+        if self._model.has_offsets and OFFSET.vector not in vectors:
+            raise no_offsets()
+        if self._uses_events and "events" in self._model.problem and EVENT.vector not in vectors:
+            raise DataError(
+                "the model was fitted with events, and these rows have none; give --events FILE, "
+                "or a table's --event-column"
+            )
+
     def _from_store(self, store: "Store", also: int) -> Generator[ScoredRows, None, None]:
         """A column adds to every row of its segment, so the scores are held a slab at a time."""
         options, n_rows = self._options, max(store.segment_rows, default=1)
@@ -109,18 +134,63 @@ class Scoring(ExitStack):
             raise OptionError("a store holds its labels; leave out --labels and --label-column")
         if flag := options.table_flag:
             raise OptionError(f"{flag} is for tables, not for a store")
+        beside = self._side_traits()
+        given = beside.vectors if beside else set()
+        stored = self._stored_traits(store, given)
+        self._check_traits({*stored, *given})
         row_bytes = 8 * len(self._model.outputs)
         least_rows = min(n_rows, -(-_LEAST_SLAB_BYTES // row_bytes))
-        # Labels and weights, while the caller still holds the ones before.
-        also += least_rows * row_bytes + 32 * min(n_rows, _LABELS_AT_ONCE) * self._need_labels
+        # Labels and traits, while the caller still holds the ones before.
+        n_vectors = 2 * self._need_labels + len({*stored, *given} - {WEIGHT.vector})
+        also += least_rows * row_bytes + 16 * n_vectors * min(n_rows, _LABELS_AT_ONCE)
+        also += beside.buffer_bytes if beside else 0
         threads = options.threads or default_threads()
         while threads > 1 and store.chosen_columns_bytes(threads) > (self.budget.free - also) / 2:
             threads //= 2
         self.budget.reserve(also + store.chosen_columns_bytes(threads), self._purpose)
         more_rows = self.budget.share(0.8, (n_rows - least_rows) * row_bytes) // row_bytes
-        return self._slabs(store, least_rows + more_rows, threads)
+        return self._slabs(store, least_rows + more_rows, threads, stored, beside)
 
-    def _slabs(self, store: "Store", step: int, threads: int) -> Generator[ScoredRows, None, None]:
+    def _side_traits(self) -> "SideTraits | None":
+        options = self._options
+        if not (options.offsets or getattr(options, EVENT.vector, None)):
+            return None
+        from blitz_ooc.readers.side_files.traits import SideTraits
+
+        return SideTraits(options, EventCodes(self._model.event_values), self)
+
+    def _stored_traits(self, store: "Store", given: Collection[str]) -> list[str]:
+        """Return those of a store's vectors that count, and that no option takes the place of."""
+        counts = {
+            WEIGHT.vector: self._need_labels,
+            OFFSET.vector: self._model.has_offsets,
+            EVENT.vector: self._uses_events,
+        }
+        if store.has_offsets and not (self._model.has_offsets or OFFSET.vector in given):
+            log.warning("the store's offsets are left out, as the model was fitted without any")
+        return [name for name in store.trait_vectors if counts[name] and name not in given]
+
+    def _event_meanings(self, store: "Store") -> Array:
+        """Return whether each of a store's values is an event, by the rule of the training rows."""
+        values, rule = store.event_values, self._model.event_values
+        if "events" not in self._model.problem:
+            return are_events(values)
+        if foreign := [value for value in values if value not in rule]:
+            raise DataError(
+                f"the store has the event {event_text(foreign[0])}, but the model's are "
+                f"{' and '.join(map(event_text, rule))}; mark the rows as the training data was"
+            )
+        return np.array([rule.index(value) for value in values], np.float64)
+
+    def _slabs(
+        self,
+        store: "Store",
+        step: int,
+        threads: int,
+        stored: list[str],
+        beside: "SideTraits | None",
+    ) -> Generator[ScoredRows, None, None]:
+        meanings = self._event_meanings(store) if EVENT.vector in stored else None
         scorer = Scorer(self._fitted_to(store))
         ids, slots = self._stored_ids(store, scorer.features)
         numbers = self._class_numbers(store) if self._need_labels else None
@@ -138,15 +208,22 @@ class Scoring(ExitStack):
                         self._progress("score", done, total)
                 for start in range(0, len(scores), _LABELS_AT_ONCE):
                     some = scores[start : start + _LABELS_AT_ONCE]
-                    labels, weights = np.broadcast_to(np.nan, len(some)), None
+                    labels = np.broadcast_to(np.nan, len(some))
                     if self._need_labels:
                         labels = segment.read("labels", first + start, np.empty(len(some)))
                         labels = labels if numbers is None else numbers[labels.astype(np.intp)]
-                    if self._need_labels and store.is_weighted:
-                        weights = segment.read("weights", first + start, np.empty(len(some)))
-                    yield ScoredRows(some, labels, weights)
+                    traits = {
+                        name: segment.read(name, first + start, np.empty(len(some)))
+                        for name in stored
+                    }
+                    if meanings is not None:
+                        traits[EVENT.vector] = meanings[traits[EVENT.vector].astype(np.intp)]
+                    traits |= beside.take(len(some)) if beside else {}
+                    yield _scored(some, labels, traits, {})
                     done += len(some)
                     self._progress("score", done, total)
+        if beside:
+            beside.finish(total)
 
     def _fitted_to(self, store: "Store") -> Model:
         if self._model.encoding is None:
@@ -181,6 +258,11 @@ class Scoring(ExitStack):
             )
         order = ids.argsort()
         return ids[order], order
+
+
+def _scored(scores: Array, labels: Array, traits: Traits, kept: dict[str, Array]) -> ScoredRows:
+    weights, events = traits.get(WEIGHT.vector), traits.get(EVENT.vector)
+    return ScoredRows(add_offsets(scores, traits), labels, weights, kept, events)
 
 
 def _finite_pieces(blocks: Iterator[ScoredRows]) -> Iterator[ScoredRows]:

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from blitz_ooc.errors import ModelError, OptionError
 from blitz_ooc.model.linear import Model, as_model
-from blitz_ooc.options import EXPORT_FORMATS, LOSSES
+from blitz_ooc.options import EXPORT_FORMATS
 from blitz_ooc.runtime.files import write_atomically
 from blitz_ooc.runtime.log import log
 
@@ -40,6 +40,8 @@ def write_export(model: Model, format: str, file: BinaryIO, shift_ids: bool = Fa
     shift = 1 if shift_ids else 0
     for text in _liblinear(model, shift) if format == "liblinear" else _csv(model, shift):
         file.write(text.encode(errors="backslashreplace"))
+    if model.has_offsets:
+        log.warning("the model was fitted with offsets; add each row's to its score")
     if shift_ids:
         log.info("added 1 to every feature id; number the data for this export in the same way")
 
@@ -76,6 +78,8 @@ def _liblinear(model: Model, shift: int) -> Iterator[str]:
 
 
 def _require_liblinear_can_hold(model: Model, last_id: int) -> None:
+    if lack := _beyond_liblinear(model):
+        raise ModelError(f"LIBLINEAR cannot hold this model: {lack}; use --format csv")
     if model.has_hashed_features or model.has_text_labels:
         raise ModelError(
             "LIBLINEAR cannot hold this model: it has a table's levels or text labels, and "
@@ -96,12 +100,22 @@ def _require_liblinear_can_hold(model: Model, last_id: int) -> None:
     )
 
 
+def _beyond_liblinear(model: Model) -> str | None:
+    """Say why LIBLINEAR would predict something else from the same weights, if it would."""
+    loss = model.problem["loss"]
+    if model.loss.couples_classes:
+        return f"its {loss} loss joins the classes in a softmax, and LIBLINEAR has none"
+    if model.has_link:
+        return f"its {loss} loss predicts a function of the score, and LIBLINEAR only the score"
+    return "it was fitted with offsets, and LIBLINEAR has none" if model.has_offsets else None
+
+
 def _solver_type(model: Model) -> str:
     """Return the nearest solver. It decides only whether scores are log-odds, labels or values."""
     penalty = "L2R" if model.problem.get("l1_ratio") == 0 else "L1R"
     if model.classes is None:
         return "L2R_L2LOSS_SVR"
-    return str(LOSSES[model.problem["loss"]].liblinear_solver.format(penalty=penalty))
+    return str(model.loss.liblinear_solver.format(penalty=penalty))
 
 
 def _csv(model: Model, shift: int) -> Iterator[str]:

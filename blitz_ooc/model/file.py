@@ -15,8 +15,9 @@ from blitz_ooc.model.text import FORMAT, not_a_model, read_text
 from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.files import write_atomically
 from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.traits import are_event_values
 
-VERSION = 2  # The newest. A model has the oldest that can represent it.
+VERSION = 3  # The newest. A model has the oldest that can represent it.
 _LARGEST_ID = 2**64 - 1
 
 
@@ -104,15 +105,24 @@ def _check_parts(document: dict[str, Any]) -> None:
         classes = classes if are_texts or _is_list_of(classes, _is_number) else None
         is_valid = classes is not None and len(classes) >= 2 and _ascends(classes)
         _require(is_valid, "classes", "two or more ascending numbers or texts")
+    _check_traits(document["problem"])
     _require(_is_id(document.get("max_feature_id")), "max_feature_id", "a feature id")
     _require(isinstance(document.get("provenance", {}), dict), "provenance", "an object")
     near = document.get("runners_up", [])
     _require(_is_list_of(near, _is_id) and _ascends(near), "runners_up", "ascending ids")
-    count = len(classes) if classes and len(classes) > 2 else 1
+    count = len(classes) if classes and (len(classes) > 2 or LOSSES[loss].couples_classes) else 1
     is_valid = _is_list_of(outputs, lambda output: isinstance(output, dict))
     _require(is_valid and len(document["outputs"]) == count, "outputs", f"{count} object(s)")
     for index, output in enumerate(document["outputs"]):
         _check_output(output, f"outputs[{index}]", document["max_feature_id"])
+
+
+def _check_traits(problem: dict[str, Any]) -> None:
+    _require(type(problem.get("offsets", False)) is bool, "problem.offsets", "true or false")
+    events = problem.get("events", [0, 1])
+    is_valid = are_event_values(events) and len(events) == 2 and _ascends(events)
+    is_valid = is_valid and (_is_list_of(events, _is_text) or _is_list_of(events, _is_number))
+    _require(is_valid, "problem.events", "two ascending numbers or texts")
 
 
 def _check_output(output: dict[str, Any], key: str, max_feature_id: int) -> None:
@@ -145,13 +155,13 @@ def _check_output(output: dict[str, Any], key: str, max_feature_id: int) -> None
 
 
 def _read_encoding(document: dict[str, Any]) -> Encoding | None:
-    if document.get("encoding") is None and document["version"] == 1:
+    texts = tuple(filter(_is_text, document.get("classes") or ())) or None
+    if document.get("encoding") is None and document["version"] != 2 and not texts:
         return None
     try:
         encoding = Encoding.from_dict(document.get("encoding"))
     except ValueError:
         raise ModelError("'encoding' must describe the table's columns") from None
-    texts = tuple(filter(_is_text, document.get("classes") or ())) or None
     _require(encoding.classes == texts, "encoding.classes", "the model's classes, if they are text")
     columns = {column.id: column.name for column in encoding.columns}
     is_whole = all(

@@ -10,12 +10,14 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import FIRST_HASHED_ID, Encoding
 from blitz_ooc.errors import DataError, ModelError
-from blitz_ooc.frames import Frame
-from blitz_ooc.model.file import VERSION, read_document, write_document
+from blitz_ooc.frames import Frame, real_numbers
+from blitz_ooc.losses.base.loss import Loss
+from blitz_ooc.model.file import read_document, write_document
 from blitz_ooc.model.report import Report
 from blitz_ooc.names import canonical, positions_by_name, repeated
 from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.memory import Budget, available_memory
+from blitz_ooc.traits import PLAIN_EVENTS, EventValue
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A fitted model. More than two `classes` have one output each; all else has one in all.
+    """A fitted model. It has one output, or one for each class: if over two, or under a softmax.
 
     `classes` are the data's labels, numbers or texts, ascending, or None for regression.
     `problem` holds the options that define the objective, `provenance` says how the model was
@@ -64,13 +66,30 @@ class Model:
         object.__setattr__(self, "max_feature_id", int(self.max_feature_id))
 
     @property
-    def _loss(self) -> Any:
+    def loss(self) -> Any:
+        """The class of the loss."""
         return LOSSES[self.problem["loss"]]
 
     @property
     def has_probabilities(self) -> bool:
         """Whether scores are log-odds."""
-        return self._loss.log_probabilities is not None
+        return self.loss.log_probabilities is not None
+
+    @property
+    def has_link(self) -> bool:
+        """Whether a regression predicts a function of its score, and not the score itself."""
+        return self.loss.link is not Loss.link
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether the training rows had offsets, so that no row can be scored without one."""
+        return self.problem.get("offsets") is True
+
+    @property
+    def event_values(self) -> tuple[EventValue, ...]:
+        """What marked a censored row and an event in training; by default, 0 and 1."""
+        values = self.problem.get("events", PLAIN_EVENTS)
+        return tuple(each if isinstance(each, str) else float(each) for each in values)
 
     @property
     def has_text_labels(self) -> bool:
@@ -99,27 +118,28 @@ class Model:
         encoding = self.encoding and replace(self.encoding, classes=texts)
         return replace(self, classes=classes, encoding=encoding)
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Any, offsets: Any = None) -> Array:
         """Return the score of each row of a matrix, whose column j is feature id j.
 
-        A data frame's columns are matched by name, if the model has names. With more than two
-        classes there is a column of scores for each.
+        A data frame's columns are matched by name, if the model has names. With several outputs
+        there is a column of scores for each. `offsets`, one number for all rows or one for each,
+        are added. A model that `has_offsets` needs them, unless X has the column that held them.
         """
-        scores = self._scores(X)
+        scores = self._scores(X, offsets)
         return scores[:, 0] if len(self.outputs) == 1 else scores
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, offsets: Any = None) -> Array:
         """Return the label, or for regression the value, predicted for each row."""
-        return self.predictions_from(self._scores(X))
+        return self.predictions_from(self._scores(X, offsets))
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any, offsets: Any = None) -> Array:
         """Return the probability of each class, in the order of `classes`, for each row."""
-        return np.asarray(np.exp(self.log_probabilities_from(self._scores(X))))
+        return np.asarray(np.exp(self.log_probabilities_from(self._scores(X, offsets))))
 
     def predictions_from(self, scores: Array) -> Array:
         """Return the predictions for scores that have a column for each output."""
         if self.classes is None:
-            return np.asarray(self._loss.link(scores[:, 0]))
+            return np.asarray(self.loss.link(scores[:, 0]))
         classes = np.array(self.classes, object if self.has_text_labels else np.float64)
         return np.asarray(classes[self.chosen_from(scores)])
 
@@ -131,7 +151,7 @@ class Model:
     def log_probabilities_from(self, scores: Array) -> Array:
         """Return log-probabilities, a column a class."""
         self.require_probabilities()
-        return np.asarray(self._loss.log_probabilities(scores))
+        return np.asarray(self.loss.log_probabilities(scores))
 
     def feature_ids_by_name(self) -> dict[str, int] | None:
         """Return the id of each feature that has a weight, or None if features have no names."""
@@ -192,17 +212,29 @@ class Model:
         document = {
             key: part for key, part in document.items() if part is not None or key == "classes"
         }
-        is_plain = not (self.has_text_labels or self.has_hashed_features)
-        is_plain &= self.encoding is None or self.encoding.is_plain
-        write_document(path, document, 1 if is_plain else VERSION)
+        write_document(path, document, self._version)
 
-    def _scores(self, X: Any) -> Array:
-        if self._must_encode(Frame.of(X)):
+    @property
+    def _version(self) -> int:
+        """The oldest format whose readers all predict as this model does."""
+        if self.has_offsets or self.has_link or self.loss.couples_classes:
+            return 3
+        is_plain = not (self.has_text_labels or self.has_hashed_features)
+        return 1 if is_plain and (self.encoding is None or self.encoding.is_plain) else 2
+
+    def _scores(self, X: Any, offsets: Any) -> Array:
+        frame, encoding = Frame.of(X), self.encoding
+        lacks_offsets = self.has_offsets and offsets is None
+        if lacks_offsets and not (frame and encoding and (encoding.offset or encoding.exposure)):
+            raise no_offsets()
+        if lacks_offsets or self._must_encode(frame):
             from blitz_ooc.model.tables import frame_scores
 
-            scores = frame_scores(self, X)
+            scores = frame_scores(self, X, lacks_offsets)
         else:
             scores = self._products(*self._named_columns(X) or self._numbered_columns(X))
+        if offsets is not None:
+            scores += _checked_offsets(offsets, len(scores))
         if not (finite := np.isfinite(scores).all(axis=1)).all():
             raise DataError(f"row {finite.argmin()} of the matrix has a value that is not finite")
         return scores
@@ -279,6 +311,27 @@ def plain_label(label: float | str) -> float | str:
     if isinstance(label, str):
         return str(label)
     return int(label) if float(label).is_integer() and abs(label) <= 2**53 else float(label)
+
+
+def no_offsets() -> DataError:
+    """Return the error for rows that lack the offsets which their model was fitted with."""
+    return DataError(
+        "the model was fitted with offsets, and these rows have none; give --offsets FILE, or a "
+        "table's --offset-column or --exposure-column (in Python, offsets=). Offsets of 0 give "
+        "the prediction for an exposure of 1"
+    )
+
+
+def _checked_offsets(given: Any, n_rows: int) -> Array:
+    """Return a column of them, or of one for all rows."""
+    offsets = real_numbers(given, "offsets")
+    if offsets.shape not in ((), (n_rows,), (n_rows, 1)):
+        raise DataError(
+            f"offsets has shape {offsets.shape}, but X has {n_rows} rows; give one number a row"
+        )
+    if not (finite := np.isfinite(offsets)).all():
+        raise DataError(f"the offset of row {finite.argmin()} is not a finite number")
+    return offsets.reshape(-1, 1)
 
 
 def _as_matrix(X: Any) -> Any:

@@ -1,6 +1,7 @@
 """How well a model predicts, summed over blocks of rows. A row counts by its weight."""
 
 import math
+from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -26,11 +27,22 @@ class ScoredRows:
     labels: Array
     weights: Array | None = None
     kept: dict[str, Array] = field(default_factory=dict)  # Cells that go out with the predictions.
+    events: Array | None = None  # 1 for an event, and 0 for a censored row.
 
     def __getitem__(self, rows: slice | Array) -> "ScoredRows":
-        weights = None if self.weights is None else self.weights[rows]
+        weights, events = (
+            None if each is None else each[rows] for each in (self.weights, self.events)
+        )
         kept = {name: cells[rows] for name, cells in self.kept.items()}
-        return ScoredRows(self.scores[rows], self.labels[rows], weights, kept)
+        return ScoredRows(self.scores[rows], self.labels[rows], weights, kept, events)
+
+
+@dataclass(eq=False)
+class TooManyRowsError(Exception):
+    """A metric of so many rows needs so many more bytes."""
+
+    n_rows: int
+    shortfall: int
 
 
 def measure(
@@ -42,14 +54,17 @@ def measure(
 ) -> Metrics:
     """Return `n_rows` and the model's metrics; one that the data leaves undefined is None.
 
-    The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`.
+    The exact AUC needs every score. Those that `memory` cannot hold go to `scratch`. The
+    concordance needs every row in `memory`, or else raises `TooManyRowsError`.
     """
+    blocks = _with_valid_labels(blocks, model, skip_bad_rows)
+    if model.loss.couples_rows:
+        return _survival_metrics(blocks, memory)
     if model.classes is None:
         return _regression_metrics(model, blocks)
-    with closing(RocArea(len(model.outputs), memory, scratch)) as ranking:
-        return _classification_metrics(
-            model, _of_known_classes(blocks, model, skip_bad_rows), ranking
-        )
+    n_rankings = len(model.classes) if len(model.classes) > 2 else 1
+    with closing(RocArea(n_rankings, memory, scratch)) as ranking:
+        return _classification_metrics(model, blocks, ranking)
 
 
 def but_the_classes(model: Model) -> str:
@@ -60,17 +75,16 @@ def but_the_classes(model: Model) -> str:
     return f"but {what}; label the rows as the training data was"
 
 
-def _of_known_classes(
+def _with_valid_labels(
     pieces: Iterable[ScoredRows], model: Model, skip: bool
 ) -> Iterator[ScoredRows]:
-    """Refuse a row whose label is none of the model's classes, or skip and count it."""
-    n_rows, n_skipped, first, classes = 0, 0, "", model.class_numbers
+    """Refuse a row whose label the model's metrics cannot take, or skip and count it."""
+    n_rows, n_skipped, first = 0, 0, ""
     for piece in pieces:
-        is_known = np.isin(piece.labels, classes)
+        is_known = _are_valid(piece, model)
         if not (first or is_known.all()):
-            label = piece.labels[row := int(is_known.argmin())]
-            what = "another label" if np.isnan(label) else f"the label {plain_label(label)}"
-            first = f"row {n_rows + row + 1} has {what}, {but_the_classes(model)}"
+            row = int(is_known.argmin())
+            first = f"row {n_rows + row + 1} has {_why_invalid(piece.labels[row], model)}"
             if not skip:
                 raise DataError(f"{first}, or give --skip-bad-rows")
             log.warning("skipped %s", first)
@@ -81,6 +95,43 @@ def _of_known_classes(
         raise DataError(f"no rows are left, as all {n_rows} are bad: {first}")
     if n_skipped:
         log.warning("skipped %d bad row%s of %d", n_skipped, "s" * (n_skipped > 1), n_rows)
+
+
+def _are_valid(piece: ScoredRows, model: Model) -> Array:
+    if model.classes is not None:
+        return np.isin(piece.labels, model.class_numbers)
+    if not (_has_deviance(model) and model.loss.invalid_label(piece.labels)):
+        return np.ones(len(piece.labels), bool)
+    labels, places = np.unique(piece.labels, return_inverse=True)
+    is_valid = np.array([not model.loss.invalid_label(each) for each in labels[:, None]])
+    return np.asarray(is_valid[places] | (_weights(piece) == 0))
+
+
+def _why_invalid(label: float, model: Model) -> str:
+    what = "another label" if np.isnan(label) else f"the label {plain_label(label)}"
+    if model.classes is not None:
+        return f"{what}, {but_the_classes(model)}"
+    return f"{what}, which {model.problem['loss']} loss cannot take; correct it"
+
+
+def _has_deviance(model: Model) -> bool:
+    return bool(model.loss.metric == "deviance")
+
+
+def _survival_metrics(blocks: Iterable[ScoredRows], memory: int) -> Metrics:
+    from blitz_ooc.model.concordance import ROW_BYTES, concordance
+
+    n_rows, columns = 0, [array("d") for _ in range(4)]
+    for block in blocks:
+        n_rows += len(block.labels)
+        if n_rows * ROW_BYTES <= memory:  # Else the rest are only counted, for the refusal.
+            events = np.ones(len(block.labels)) if block.events is None else block.events
+            parts = block.labels, events, _weights(block), block.scores[:, 0]
+            for column, part in zip(columns, parts, strict=True):
+                column.frombytes(part.tobytes())
+    if n_rows * ROW_BYTES > memory:
+        raise TooManyRowsError(n_rows, n_rows * ROW_BYTES - memory)
+    return {"n_rows": n_rows, "concordance": concordance(*map(np.frombuffer, columns))}
 
 
 def _weights(block: ScoredRows) -> Array:
@@ -94,17 +145,22 @@ def _ratio(numerator: float, denominator: float) -> float | None:
 
 def _regression_metrics(model: Model, blocks: Iterable[ScoredRows]) -> Metrics:
     n_rows, total, squares, absolutes, mean, spread = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    deviance, has_deviance = 0.0, _has_deviance(model)
     origin = None  # Taken off the labels, so that equal ones have no spread at all.
     for block in blocks:
         weights, errors = _weights(block), model.predictions_from(block.scores) - block.labels
         n_rows += len(weights)
         if (weight := weights.sum()) == 0:
             continue
+        if has_deviance:
+            from blitz_ooc.model.deviance import total_deviance
+
+            deviance += total_deviance(model, block.scores[:, 0], block.labels, weights)
         origin = block.labels[weights.argmax()] if origin is None else origin
         labels = block.labels - origin
         block_mean = weights @ labels / weight
         shift = block_mean - mean
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             squares += weights @ errors**2
             absolutes += weights @ np.abs(errors)
             spread += weights @ (labels - block_mean) ** 2
@@ -116,7 +172,7 @@ def _regression_metrics(model: Model, blocks: Iterable[ScoredRows]) -> Metrics:
         "rmse": _ratio(math.sqrt(squares), math.sqrt(total)),
         "mae": _ratio(absolutes, total),
         "r2": _ratio(spread - squares, spread),
-    }
+    } | ({"deviance": _ratio(deviance, total)} if has_deviance else {})
 
 
 def _classification_metrics(
@@ -134,6 +190,8 @@ def _classification_metrics(
             logs = model.log_probabilities_from(scores)
             loss -= weights @ logs[np.arange(len(truth)), truth]
             scores = logs if len(classes) > 2 else scores
+        if len(classes) == len(model.outputs) == 2:
+            scores = np.diff(scores)
         ranking.add(scores, truth if len(classes) > 2 else truth - 1, weights)
     return {
         "n_rows": n_rows,

@@ -5,6 +5,7 @@ import numpy as np
 from blitz_ooc.arrays import Array, RowBlock
 from blitz_ooc.model.linear import Model
 from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.traits import OFFSET, Traits
 
 _Arrays = tuple[Array, ...]
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing spreads any pattern of ids.
@@ -37,6 +38,14 @@ class Scorer:
     def add_columns(self, entries: _Arrays, slots: Array, first_row: int, scores: Array) -> None:
         """Add columns, as starts, stops, rows and values. Column k is `features[slots[k]]`."""
         _add_columns(entries, slots, self._model, first_row, scores)
+
+
+def add_offsets(scores: Array, traits: Traits) -> Array:
+    """Add the rows' offsets, if they have any, to every output's scores, in place."""
+    if OFFSET.vector in traits:
+        with np.errstate(over="ignore"):
+            scores += traits[OFFSET.vector][:, None]
+    return scores
 
 
 @kernel

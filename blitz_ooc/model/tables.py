@@ -8,8 +8,8 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Encoding, Kind
 from blitz_ooc.errors import DataError
-from blitz_ooc.model.linear import Model, Output
-from blitz_ooc.model.scorer import Scorer
+from blitz_ooc.model.linear import Model, Output, no_offsets
+from blitz_ooc.model.scorer import Scorer, add_offsets
 from blitz_ooc.names import positions_by_name
 from blitz_ooc.options import ReadOptions
 from blitz_ooc.readers.encoding.levels import sampled_ids, warn_of_new_levels
@@ -17,20 +17,26 @@ from blitz_ooc.readers.encoding.plan import missing_ids
 from blitz_ooc.readers.reader import open_rows
 from blitz_ooc.readers.tokens import shown
 from blitz_ooc.runtime.memory import Budget, available_memory
+from blitz_ooc.traits import OFFSET
 
 _REMEDY = "give the table itself, or convert it with the flags of the model's store"
 
 
-def frame_scores(model: Model, X: Any) -> Array:
-    """Return a column of scores for each output."""
+def frame_scores(model: Model, X: Any, with_offsets: bool) -> Array:
+    """Return a column of scores for each output, with or without the offsets in X's column."""
     options, budget, known = ReadOptions(threads=1), Budget(available_memory()), model.encoding
     if not X.shape[0]:
         return np.empty((0, len(model.outputs)))
+    if known and not with_offsets:
+        known = replace(known, offset=None, exposure=None)
     with open_rows(
         (X, None), options, budget, need_labels=False, known=known, is_frozen=True
     ) as rows:
+        if with_offsets and OFFSET.vector not in rows.trait_vectors:
+            raise no_offsets()
         rows.reserve("predict with this model", row_bytes=8 * len(model.outputs))
-        return np.concatenate([scores for _, scores in rows.scan(Scorer(model).score_rows)])
+        scanned = rows.scan(Scorer(model).score_rows)
+        return np.concatenate([add_offsets(scores, batch.traits) for batch, scores in scanned])
 
 
 def fitted_to(model: Model, theirs: Encoding | None) -> Model:
@@ -74,6 +80,13 @@ def _check_alike(own: Encoding, theirs: Encoding) -> None:
             )
         if kind == Kind.TEXT and theirs.ngrams < own.ngrams:
             raise DataError(f"the model has --ngrams {own.ngrams}, and the store fewer; {_REMEDY}")
+    if (name := own.exposure or own.offset) and name == (
+        theirs.offset if own.exposure else theirs.exposure
+    ):
+        raise DataError(
+            f"column {shown(name)} is the offset of one of the model and the store, and the "
+            f"exposure of the other; {_REMEDY}"
+        )
     for pair in own.crosses:
         if pair not in theirs.crosses and pair[::-1] not in theirs.crosses:
             raise DataError(f"the store lacks the model's cross {shown(':'.join(pair))}; {_REMEDY}")

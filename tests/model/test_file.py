@@ -87,8 +87,8 @@ def test_a_model_that_is_not_finite_is_not_written(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "format version 3, and this blitz-ooc reads up to"),
-        ('"version": 1', '"version": true', "'version' must be from 1 to 2"),
+        ('"version": 1', '"version": 4', "format version 4, and this blitz-ooc reads up to"),
+        ('"version": 1', '"version": true', "'version' must be from 1 to 3"),
         ('"version": 1', '"version": 2', "'encoding' must describe"),
         ("blitz-ooc-model", "other", "is not a blitz-ooc model"),
         ('{\n  "format"', '1 3:1 "format"', "is not a blitz-ooc model"),

@@ -19,7 +19,8 @@ _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 
 
 def predict(model: str, data: str, keywords: dict[str, Any], view: TextView) -> None:
-    loaded, inputs = load_model(model, keywords.get("mem")), [model, data, keywords.get("labels")]
+    loaded = load_model(model, keywords.get("mem"))
+    inputs = [model, data, keywords.get("labels"), keywords.get("offsets")]
     are_labels = loaded.classes and not (keywords.get("scores") or keywords.get("probability"))
     spellings = {label: str(label) for label in loaded.classes or ()}
     spell = spellings.__getitem__ if are_labels else repr

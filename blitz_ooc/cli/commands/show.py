@@ -10,6 +10,7 @@ from blitz_ooc.cli.escapes import escaped
 from blitz_ooc.cli.output import print_figures, print_json, print_table, refuse_overlap
 from blitz_ooc.model import load_model
 from blitz_ooc.model.summary import ModelSummary, OutputSummary, summarise
+from blitz_ooc.options import LOSSES
 
 _RANKINGS = {
     "effect": "|effect|, the weight times the feature's standard deviation",
@@ -46,6 +47,8 @@ def _heading(summary: ModelSummary, output: OutputSummary) -> str:
     heading = f"intercept {output.intercept:.6g}, and {part}{count}"
     if summary.classes is None:
         return heading
+    if LOSSES[summary.problem["loss"]].couples_classes:
+        return f"class {output.label}: {heading}"
     other = summary.classes[0] if len(summary.outputs) == 1 else "the rest"
     return f"class {output.label} against {other}: {heading}"
 
