@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, special
 from sklearn import linear_model
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, StratifiedKFold
 from sklearn.pipeline import make_pipeline
@@ -30,6 +30,7 @@ WEIGHTS = np.arange(len(X)) % 4 / 2
 MEANS = np.exp(X[:, 1:4] @ [0.4, -0.6, 0.2])
 COUNTS = np.random.default_rng(2).poisson(MEANS).astype(float)
 COSTS = np.random.default_rng(3).gamma(2, MEANS)
+GRADES = np.digitize(VALUES, np.quantile(VALUES, [0.3, 0.7]))
 # Each with its own parameters, its power and labels that suit it.
 DEVIANCES = [
     (PoissonRegressor, {}, 1, COUNTS),
@@ -49,6 +50,8 @@ DEVIANCES = [
         LogisticRegression(),
         LassoCV(alphas=3, eps=0.01, cv=2),
         LogisticRegressionCV(Cs=[0.1, 1], cv=2),
+        LogisticRegression(multi_class="multinomial"),
+        LogisticRegressionCV(Cs=[0.1, 1], cv=2, multi_class="multinomial"),
         PoissonRegressor(),
         GammaRegressor(),
         TweedieRegressor(),
@@ -129,6 +132,45 @@ def test_a_glm_on_a_store_predicts_means(tmp_path):
     held = PoissonRegressor(0.05, tol=1e-12).fit(X, COUNTS, WEIGHTS)
     means = np.exp(X @ held.coef_ + held.intercept_)
     np.testing.assert_allclose(stored.predict(tmp_path / "store.zarr"), means, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("multi_class", "l1_ratio", "class_weight"),
+    [("multinomial", 1, None), ("auto", 0.5, "balanced")],
+)
+def test_a_softmax_is_scikit_learns(multi_class, l1_ratio, class_weight):
+    shared = {"C": 0.3, "l1_ratio": l1_ratio, "class_weight": class_weight}
+    saga = {"solver": "saga", "tol": 1e-9, "max_iter": 10**4, "random_state": 0}
+    theirs = linear_model.LogisticRegression(**shared, **saga).fit(X, GRADES)
+    ours = LogisticRegression(multi_class=multi_class, tol=1e-12, **shared).fit(X, GRADES)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
+    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-5)
+
+
+def test_by_default_each_class_is_fitted_against_the_rest():
+    alone = [LogisticRegression(tol=1e-12).fit(X, np.equal(GRADES, k)).coef_[0] for k in range(3)]
+    np.testing.assert_allclose(LogisticRegression(tol=1e-12).fit(X, GRADES).coef_, alone, atol=1e-5)
+
+
+def test_a_softmax_of_two_classes_gives_the_log_odds_of_a_logistic_fit():
+    """Splitting a weight w into ±w/2 keeps its L1 norm, and halves its squared L2 norm."""
+    ours = LogisticRegression(C=1, l1_ratio=0.5, multi_class="multinomial", tol=1e-12)
+    plain = LogisticRegression(C=4 / 3, l1_ratio=2 / 3, tol=1e-12).fit(X, LABELS)
+    np.testing.assert_allclose(ours.fit(X, LABELS).coef_, plain.coef_, atol=1e-5)
+    np.testing.assert_allclose(ours.intercept_, plain.intercept_, atol=1e-5)
+    odds = ours.decision_function(X)
+    np.testing.assert_allclose(ours.predict_proba(X)[:, 1], special.expit(odds))
+
+
+def test_a_softmax_is_cross_validated_as_a_grid_search_would():
+    folds, Cs = KFold(4, shuffle=True, random_state=0), np.array([0.03, 0.3])
+    ours = LogisticRegressionCV(Cs=Cs, cv=folds, multi_class="multinomial").fit(X, GRADES)
+    saga = linear_model.LogisticRegression(
+        l1_ratio=1, solver="saga", tol=1e-7, max_iter=10**4, random_state=0
+    )
+    search = GridSearchCV(saga, {"C": Cs / 0.75}, scoring="neg_log_loss", cv=folds)
+    expected = search.fit(X, GRADES).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(ours.scores_.mean(axis=0), expected, rtol=1e-3)
 
 
 def test_lasso_cv_has_scikit_learns_grid_errors_and_choice():
