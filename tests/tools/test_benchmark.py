@@ -5,9 +5,14 @@ import math
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+import blitz_ooc
+from tests.models import labelled_rows
 from tools.benchmark import peers, tall
+from tools.benchmark.beside_peers import FAMILIES, _saturated
+from tools.benchmark.peer_solve import Task
 from tools.benchmark.processes import BenchmarkError, Run, run
 from tools.benchmark.tables import AtLeast, Table, figure
 from tools.benchmark.workspace import Workspace
@@ -60,6 +65,53 @@ def test_without_a_search_an_untried_peer_is_listed_as_not_run(space, solves):
     trials = peers.search(replace(space, no_search=True), TARGET)
     assert not solves
     assert [each.note == "not run" for each in peers.race(space, TARGET, trials)] == [0, 1, 1]
+
+
+def test_a_peer_that_lacks_the_loss_or_the_memory_is_listed_with_that_reason(space, monkeypatch):
+    def solve(*job):
+        calls.append(job)
+        return Run(1, 1, 0, json.dumps({"cpu_seconds": 1, "failure": "no room"}))
+
+    calls = []
+    monkeypatch.setattr(peers, "_solve", solve)
+    target = replace(TARGET, loss="multinomial", lambda_max=10.0)
+    outcomes = peers.race(space, target, peers.search(space, target))
+    assert [(each.peer, each.seconds, each.note) for each in outcomes] == [
+        ("adelie", None, "failed: no room"),
+        ("skglm", None, "has no multinomial loss"),
+    ]
+    assert len(calls) == len(peers.PEERS["adelie"].variants["l1 multinomial"])
+
+
+def test_a_peer_below_the_certified_optimum_stops_the_race(space, solves):
+    with pytest.raises(BenchmarkError, match="below the optimum"):
+        peers.search(space, replace(TARGET, objectives=[101.0]))
+
+
+def test_an_excess_is_a_share_of_the_height_over_the_floor():
+    assert replace(TARGET, floor=90.0).suboptimality([101.0]) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("loss", FAMILIES)
+def test_a_peers_result_is_scored_by_our_objective(loss):
+    X, _ = labelled_rows()
+    y = np.digitize(X[:, 1] - X[:, 2], [-1, 0, 1]) + 1.0
+    result = blitz_ooc.fit((X, y), loss=loss, lambda_=3.0, standardize=False)
+    weights = np.zeros((X.shape[1], len(result.model.outputs)))
+    for column, output in zip(weights.T, result.model.outputs, strict=True):
+        column[output.features] = output.weights
+    intercepts = np.array([output.intercept for output in result.model.outputs])
+    task = Task(X, y, loss, "l1", [3.0], None, 1)
+    assert weights.any()
+    scored = task.objective(3.0, weights.squeeze(), intercepts)
+    assert scored == pytest.approx(result.report.objective, rel=1e-12)
+
+
+def test_coxs_floor_is_the_loss_of_scores_that_order_the_times(space):
+    times = np.array([1.0, 2, 2, 2, 5, 5])
+    (space.folder / "ratings.svm").write_text("".join(f"{time} 1:1\n" for time in times))
+    task = Task(np.eye(6), times, "cox", "l1", [0.0], None, 1)
+    assert _saturated(space, "ratings") == pytest.approx(task.objective(0, -50 * times, 0))
 
 
 @pytest.fixture

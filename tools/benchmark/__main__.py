@@ -14,6 +14,7 @@
   methods    each subsolver in each region
   svm        hinge and squared-hinge SVMs, beside LIBLINEAR
   groups     the group lasso, beside adelie and skglm
+  families   Poisson, multinomial and Cox losses, beside adelie, skglm and glum
   scale      Webspam's size through a pipe; 30 million columns
   tall       11.5 million rows beside commit 2952f1a; Criteo's size; a raw table; 5-fold cv
   cluster    1, 2 and 4 workers; bytes exchanged, beside proximal gradient
@@ -82,6 +83,7 @@ SUITES: dict[str, Cases] = {
     "methods": _each(solving.methods, solving.METHOD_PROBLEMS),
     "svm": _raced(beside_peers.SVMS),
     "groups": _raced(beside_peers.GROUPS),
+    "families": _raced(beside_peers.FAMILIES),
     "scale": {"webspam": growing.webspam_size, "wide": growing.wide},
     "tall": {
         "words": tall.words,

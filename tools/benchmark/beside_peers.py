@@ -1,6 +1,8 @@
 """The suites that run blitz-ooc beside other solvers."""
 
 import json
+import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,9 +41,10 @@ class Problem:
             f"optima/{name}", lambda: self._solve_closely(space)
         )
         lambdas, objectives = ([fit[key] for fit in optima] for key in ("lambda", "objective"))
+        floor = _saturated(space, self.data) if self.loss == "cox" else 0.0
         return Target(
             name, self.data, self.loss, self.penalty, lambdas, optima[0]["lambda_max"],
-            objectives, self.tol,
+            objectives, self.tol, floor,
         )  # fmt: skip
 
     def _published(self, space: Workspace) -> list[Row]:
@@ -80,6 +83,10 @@ SVMS = {
 GROUPS = {
     f"{data}-0.1": Problem(data, loss, "--lambda-ratio 0.1", penalty="groups")
     for data, loss in (("reviews", "logistic"), ("ratings", "squared"))
+}
+FAMILIES = {
+    loss: Problem("ratings", loss, "--lambda-ratio 0.1", mem="1GB")
+    for loss in ("poisson", "multinomial", "cox")
 }
 
 
@@ -153,6 +160,17 @@ def conversion(space: Workspace) -> Iterator[Row]:
 def _reports(result: Run) -> list[Row]:
     reports: list[Row] = result.report.get("path", [result.report])
     return reports
+
+
+def _saturated(space: Workspace, data: str) -> float:
+    """Return the least Cox loss of any scores, when every row is an event."""
+
+    def compute() -> float:
+        with space.text(data).open("rb") as lines:
+            ties = Counter(float(line.split(maxsplit=1)[0]) for line in lines)
+        return sum(count * math.log(count) for count in ties.values())
+
+    return float(space.remembered(f"optima/{data}-saturated", compute))
 
 
 def _write_groups(path: Path) -> None:

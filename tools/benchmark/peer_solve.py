@@ -1,7 +1,8 @@
 """One solve by one peer. It runs in the peer's environment, so it imports nothing of ours.
 
 The job is a JSON argument. The objectives reached, and the time of the solve alone, are printed
-as JSON. A solve that outlasts its cap is ended by a signal.
+as JSON. A solve that outlasts its cap is ended by a signal, and one that cannot have its
+memory says so.
 """
 
 import json
@@ -15,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-Fits = list[tuple[Any, float]]  # Weights and intercept, for each λ.
+Fits = list[tuple[Any, Any]]  # Weights and intercept, for each λ; of a softmax, one a class.
 Solve = Callable[[], Fits]
 
 
@@ -35,13 +36,21 @@ class Task:
     group_starts: Any = None
     group_weights: Any = None
 
-    def objective(self, lambda_: float, weights: Any, intercept: float) -> float:
+    @property
+    def indicators(self) -> Any:
+        """A column for each distinct label, ascending, which marks its rows."""
+        return (self.y[:, None] == np.unique(self.y)).astype(float)
+
+    def objective(self, lambda_: float, weights: Any, intercept: Any) -> float:
         scores = self.X @ weights + intercept
         loss = {
             "squared": lambda: (scores - self.y) ** 2 / 2,
             "logistic": lambda: np.logaddexp(0, -self.y * scores),
             "hinge": lambda: np.maximum(0, 1 - self.y * scores),
             "squared-hinge": lambda: np.maximum(0, 1 - self.y * scores) ** 2 / 2,
+            "poisson": lambda: special.kl_div(self.y, np.exp(scores)),
+            "multinomial": lambda: -self.indicators * special.log_softmax(scores, axis=1),
+            "cox": lambda: _log_risks(self.y, scores) - scores,
         }[self.loss]()
         penalty = {
             "l1": lambda: np.abs(weights).sum(),
@@ -53,29 +62,79 @@ class Task:
         return float(loss.sum() + lambda_ * penalty)
 
 
-def adelie(task: Task, tol: float, lead_in: int) -> Solve:
-    """`lead_in` warm starts come before the first λ, as its screening rule prefers."""
+def _log_risks(times: Any, scores: Any) -> Any:
+    """Return the logarithm of Σ e^z over each row's risk set, which holds its ties (Breslow)."""
+    order = np.argsort(-times)
+    sums = np.logaddexp.accumulate(scores[order])
+    return sums[np.searchsorted(-times[order], -times, side="right") - 1]
+
+
+def adelie(task: Task, tol: float, lead_in: int, irls_factor: float = 1, **own: Any) -> Solve:
+    """`lead_in` warm starts come before the first λ, as its screening rule prefers.
+
+    Its tolerance for reweighting is `irls_factor` times that for coordinate descent.
+    """
     import adelie as ad
 
     n_rows, n_columns = task.X.shape
     earlier = np.geomspace(task.lambda_max, task.lambdas[0], lead_in + 1)[:-1]
     matrix = ad.matrix.sparse(task.X, n_threads=task.threads)
-    glm = ad.glm.gaussian(task.y) if task.loss == "squared" else ad.glm.binomial((task.y + 1) / 2)
+    glm = {
+        "squared": lambda: ad.glm.gaussian(task.y),
+        "logistic": lambda: ad.glm.binomial((task.y + 1) / 2),
+        "poisson": lambda: ad.glm.poisson(task.y),
+        "multinomial": lambda: ad.glm.multinomial(task.indicators),
+        "cox": lambda: ad.glm.cox(
+            np.full(n_rows, task.y.min() - 1), task.y, np.ones(n_rows), tie_method="breslow"
+        ),
+    }[task.loss]()
+    own |= {"tol": tol, "irls_tol": tol * irls_factor, "n_threads": task.threads}
+    # Its loss is a mean over rows and classes.
+    own |= {"lmda_path": np.append(earlier, task.lambdas) / glm.y.size, "early_exit": False}
 
     def solve() -> Fits:
-        state = ad.grpnet(
-            matrix, glm, lmda_path=np.append(earlier, task.lambdas) / n_rows,
-            groups=task.group_starts,
-            penalty=np.ones(n_columns) if task.group_weights is None else task.group_weights,
-            tol=tol, irls_tol=tol, n_threads=task.threads, early_exit=False, progress_bar=False,
-        )  # fmt: skip
+        if glm.is_multi:
+            state = _ungrouped(matrix, glm, **own).solve(progress_bar=False)
+        else:
+            penalty = np.ones(n_columns) if task.group_weights is None else task.group_weights
+            state = ad.grpnet(
+                matrix, glm, groups=task.group_starts, penalty=penalty, progress_bar=False, **own
+            )
+        shape = (n_columns, *glm.y.shape[1:])
         fits = range(lead_in, lead_in + len(task.lambdas))
-        return [(state.betas[k].toarray().ravel(), state.intercepts[k]) for k in fits]
+        return [(state.betas[k].toarray().reshape(shape), state.intercepts[k]) for k in fits]
 
     return solve
 
 
-def skglm(task: Task, tol: float, solver: str) -> Solve:
+def _ungrouped(matrix: Any, glm: Any, **settings: Any) -> Any:
+    """Return adelie's state at 0, with a group for each weight.
+
+    Its `grpnet` always makes one group of a feature's weights in all classes, which is another
+    objective. The state's coefficients are the intercepts, then the classes of each feature.
+    """
+    import adelie as ad
+
+    n_classes, scores = glm.y.shape[1], np.zeros(glm.y.shape)
+    size = (1 + matrix.cols()) * n_classes
+    residuals, gradient = np.empty_like(scores), np.empty(size)
+    glm.gradient(scores, residuals)
+    gradient[:n_classes] = residuals.sum(axis=0)
+    expanded = ad.matrix.kronecker_eye(matrix, n_classes, n_threads=settings["n_threads"])
+    expanded.mul(residuals.ravel(), np.ones(residuals.size), gradient[n_classes:])
+    return ad.state.multiglm_naive(
+        X=matrix, glm=glm, constraints=None, alpha=1, offsets=scores, lmda=np.inf,
+        groups=np.arange(size), group_sizes=np.ones(size, int),
+        penalty=(np.arange(size) >= n_classes).astype(float),
+        screen_set=np.arange(n_classes), screen_beta=np.zeros(n_classes),
+        screen_is_active=np.ones(n_classes, bool),
+        active_set_size=n_classes, active_set=np.arange(size),
+        grad=gradient, eta=scores.ravel(), resid=residuals.ravel(), loss_full=glm.loss_full(),
+        **settings,
+    )  # fmt: skip
+
+
+def skglm(task: Task, tol: float, solver: str, **own: Any) -> Solve:
     from skglm import datafits, penalties, solvers
 
     alpha = task.lambdas[0] / len(task.y)
@@ -85,15 +144,24 @@ def skglm(task: Task, tol: float, solver: str) -> Solve:
         datafit = datafits.QuadraticGroup(starts, members)
         penalty = penalties.WeightedGroupL2(alpha, task.group_weights, starts, members)
     else:
-        datafit = datafits.Quadratic() if task.loss == "squared" else datafits.Logistic()
+        datafit = getattr(datafits, "Quadratic" if task.loss == "squared" else task.loss.title())()
         penalty = penalties.L1(alpha)
-    method = getattr(solvers, solver)(tol=tol, max_iter=1000, fit_intercept=True)
+    method = getattr(solvers, solver)(tol=tol, max_iter=1000, **{"fit_intercept": True} | own)
+    y = np.column_stack([task.y, np.ones_like(task.y)]) if task.loss == "cox" else task.y
 
     def solve() -> Fits:
-        weights = method.solve(task.X, task.y, datafit, penalty)[0]
-        return [(weights[:-1], weights[-1])]
+        weights = method.solve(task.X, y, datafit, penalty)[0]
+        return [(weights[:-1], weights[-1]) if method.fit_intercept else (weights, 0.0)]
 
     return solve
+
+
+def glum(task: Task, tol: float) -> Solve:
+    from glum import GeneralizedLinearRegressor
+
+    alpha = task.lambdas[0] / len(task.y)
+    model = GeneralizedLinearRegressor(family=task.loss, alpha=alpha, l1_ratio=1, gradient_tol=tol)
+    return _estimator(model, task.X, task.y)
 
 
 def celer(task: Task, tol: float) -> Solve:
@@ -139,6 +207,7 @@ def _estimator(estimator: Any, X: Any, y: Any) -> Solve:
 SOLVERS: dict[str, Callable[..., Solve]] = {
     "adelie": adelie,
     "skglm": skglm,
+    "glum": glum,
     "celer": celer,
     "liblinear": liblinear,
     "scikit-learn": scikit_learn,
@@ -165,7 +234,8 @@ def load(job: dict[str, Any]) -> Task:
 def miniature(task: Task) -> Task:
     """Return a tiny task of the same types, on which to compile."""
     X = sparse.random(40, 6, 0.5, format="csc", random_state=0)
-    small = replace(task, X=X, y=np.tile([1.0, -1.0], 20), lambdas=[0.1], lambda_max=1.0)
+    y = np.resize([task.y.max(), task.y.min()], 40)
+    small = replace(task, X=X, y=y, lambdas=[0.1], lambda_max=1.0)
     if task.penalty == "groups":
         return replace(small, group_starts=np.array([0, 3]), group_weights=np.ones(2))
     return small
@@ -180,7 +250,11 @@ def main() -> None:
     timer = signal.ITIMER_PROF if job["clock"] == "cpu_seconds" else signal.ITIMER_REAL
     signal.setitimer(timer, job["cap"])
     wall, cpu = time.perf_counter(), time.process_time()
-    fits = solve()
+    try:
+        fits = solve()
+    except MemoryError as error:
+        print(json.dumps({"cpu_seconds": time.process_time() - cpu, "failure": str(error)}))
+        return
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     signal.setitimer(timer, 0)
     objectives = [task.objective(lam, *fit) for lam, fit in zip(task.lambdas, fits, strict=True)]

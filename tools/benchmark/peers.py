@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from tools.benchmark.processes import Run, run, say
+from tools.benchmark.processes import BenchmarkError, Run, run, say
 from tools.benchmark.workspace import HERE, Workspace
 
 Settings = dict[str, Any]
@@ -22,7 +22,10 @@ _NEAR = 0.15  # Above this share of λ_max, fewer warm starts may be faster.
 
 @dataclass(frozen=True)
 class Target:
-    """A problem, and the objectives that a peer must come within `tol` of."""
+    """A problem, and the objectives that a peer must come within `tol` of.
+
+    As with our relative gap, an excess is a share of the objective's height over `floor`.
+    """
 
     name: str
     data: str
@@ -32,10 +35,12 @@ class Target:
     lambda_max: float | None
     objectives: Sequence[float]
     tol: float
+    floor: float = 0.0
 
     def suboptimality(self, objectives: Sequence[float]) -> float:
         """Return the worst relative excess of these objectives."""
-        excesses = [a / b - 1 for a, b in zip(objectives, self.objectives, strict=True)]
+        pairs = zip(objectives, self.objectives, strict=True)
+        excesses = [(a - b) / (b - self.floor) for a, b in pairs]
         return math.inf if any(map(math.isnan, excesses)) else max(excesses)
 
 
@@ -45,6 +50,7 @@ class Peer:
 
     environment: str
     variants: Mapping[str, Sequence[Settings]]
+    lacks: Sequence[str] = ()  # Losses of a race that it is entered for, but does not offer.
 
 
 _LEAD_IN = [{"lead_in": 6, "tol": 1e-7}]  # With none, adelie is much slower on `reviews`.
@@ -56,6 +62,9 @@ PEERS = {
             **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
             "l1 logistic, near λ_max": [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}],
             "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
+            "l1 poisson": _LEAD_IN,
+            "l1 multinomial": _LEAD_IN,
+            "l1 cox": _LEAD_IN,
         },
     ),
     "skglm": Peer(
@@ -64,7 +73,10 @@ PEERS = {
             "l1 logistic": [{"solver": "ProxNewton", "tol": 1e-5}],
             "l1 squared": [{"solver": "AndersonCD", "tol": 1e-4}],
             "groups squared": [{"solver": "GroupBCD", "tol": 1e-4}],
+            "l1 poisson": [{"solver": "ProxNewton", "tol": 1e-4}],
+            "l1 cox": [{"solver": "ProxNewton", "tol": 1e-4}],
         },
+        lacks=("multinomial",),
     ),
     "liblinear": Peer(
         "skglm",
@@ -76,8 +88,8 @@ PEERS = {
     ),
     "celer": Peer("skglm", {"l1 squared": [{"tol": 1e-4}]}),  # Its logistic loss has no intercept.
     "scikit-learn": Peer("skglm", dict.fromkeys(("l1 logistic", "l1 squared"), ({"tol": 1e-4},))),
-    "glum": Peer("tables", {}),  # These two run only on raw tables, at settings fixed there.
-    "vw": Peer("tables", {}),
+    "glum": Peer("tables", {"l1 poisson": [{"tol": 1e-4}]}, lacks=("multinomial", "cox")),
+    "vw": Peer("tables", {}),  # It runs only on raw tables, at settings fixed there.
 }
 
 
@@ -88,6 +100,7 @@ class Trial:
     settings: Settings
     cpu_seconds: float
     suboptimality: float
+    failure: str | None = None  # Why it could not solve at all.
 
 
 @dataclass(frozen=True)
@@ -140,11 +153,16 @@ def race(space: Workspace, target: Target, trials: Mapping[str, list[Trial]]) ->
         if not trials[peer]:
             yield Outcome(peer, False, None, None, "not run")
             continue
+        if all(trial.failure for trial in trials[peer]):
+            yield Outcome(peer, False, None, None, f"failed: {trials[peer][0].failure}")
+            continue
         closest = min(trial.suboptimality for trial in trials[peer])
         reached = f"came within {closest:.0e}" if closest < math.inf else "no solve ended"
         spent = max(trial.cpu_seconds for trial in trials[peer])
         note = f"{reached} in up to {spent:.0f} s of one core"
         yield Outcome(peer, False, spent / space.threads, None, note)
+    for peer in (peer for peer in space.peers if target.loss in PEERS[peer].lacks):
+        yield Outcome(peer, False, None, None, f"has no {target.loss} loss")
 
 
 def _best(target: Target, trials: Sequence[Trial]) -> Trial | None:
@@ -167,7 +185,7 @@ def _search(
     tol, capped = _rounded(first["tol"] * looser), False
     while _TIGHTEST <= tol <= 1 and tol not in trials and attempt(tol):
         excess = trials[tol].suboptimality
-        if capped and excess == math.inf:
+        if trials[tol].failure or (capped and excess == math.inf):
             break
         capped = excess == math.inf
         tol = _rounded(tol * (10 if capped or excess <= target.tol else 0.1))
@@ -203,7 +221,9 @@ def _trial(
         return None
     found = space.remembered(name, solve)
     excess = target.suboptimality(found["objectives"]) if "objectives" in found else math.inf
-    return Trial(settings, found["cpu_seconds"], excess)
+    if excess < -target.tol:
+        raise BenchmarkError(f"{name} is {-excess:.0e} below the optimum; the objectives differ")
+    return Trial(settings, found["cpu_seconds"], excess, found.get("failure"))
 
 
 def _solve(
