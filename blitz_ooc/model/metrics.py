@@ -100,7 +100,7 @@ def _with_valid_labels(
 def _are_valid(piece: ScoredRows, model: Model) -> Array:
     if model.classes is not None:
         return np.isin(piece.labels, model.class_numbers)
-    if not (_has_deviance(model) and model.loss.invalid_label(piece.labels)):
+    if not (model.has_link and model.loss.invalid_label(piece.labels)):
         return np.ones(len(piece.labels), bool)
     labels, places = np.unique(piece.labels, return_inverse=True)
     is_valid = np.array([not model.loss.invalid_label(each) for each in labels[:, None]])
@@ -112,10 +112,6 @@ def _why_invalid(label: float, model: Model) -> str:
     if model.classes is not None:
         return f"{what}, {but_the_classes(model)}"
     return f"{what}, which {model.problem['loss']} loss cannot take; correct it"
-
-
-def _has_deviance(model: Model) -> bool:
-    return bool(model.loss.metric == "deviance")
 
 
 def _survival_metrics(blocks: Iterable[ScoredRows], memory: int) -> Metrics:
@@ -145,7 +141,7 @@ def _ratio(numerator: float, denominator: float) -> float | None:
 
 def _regression_metrics(model: Model, blocks: Iterable[ScoredRows]) -> Metrics:
     n_rows, total, squares, absolutes, mean, spread = 0, 0.0, 0.0, 0.0, 0.0, 0.0
-    deviance, has_deviance = 0.0, _has_deviance(model)
+    deviance, has_deviance = 0.0, model.loss.metric == "deviance"
     origin = None  # Taken off the labels, so that equal ones have no spread at all.
     for block in blocks:
         weights, errors = _weights(block), model.predictions_from(block.scores) - block.labels

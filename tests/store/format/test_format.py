@@ -83,6 +83,22 @@ def test_the_appends_of_format_2_are_still_recognised(tmp_path, path):
     assert write_store(tmp_path / "rows.csv", path, append=True).status == "unchanged"
 
 
+TIMES = "t,a,years,end\n3,1,1,dead\n5,2,4,alive\n"
+FROZEN_TRAITS = Path(__file__).with_name("format-3.zarr")  # Of `TIMES`, with exposures and events.
+
+
+def test_a_store_of_format_3_still_reads_and_knows_its_rows(tmp_path, path):
+    shutil.copytree(FROZEN_TRAITS, path)
+    with open_store(path) as store:
+        assert store.row_offsets() == pytest.approx([0, np.log(4)]) and verify(store).ok
+        assert store.row_events().tolist() == [1, 0]
+    root = zarr.open_group(path, mode="r")
+    places = root[root.attrs["segments"][0]["path"]]["events"][:]
+    assert [root.attrs["event_values"][int(place)] for place in places] == ["dead", "alive"]
+    (tmp_path / "rows.csv").write_text(TIMES)
+    assert write_store(tmp_path / "rows.csv", path, append=True).status == "unchanged"
+
+
 def test_hashed_ids_and_their_names_are_as_the_format_page_says(path):
     columns = {
         "y": [0, 1],
