@@ -149,6 +149,7 @@ def test_a_multinomial_model_has_an_output_for_each_class(blitz, classes):
         np.arange(len(classes)) / 8,
     )
     model_of(weights, intercepts, classes, "multinomial").save("model.json")
+    X = np.random.default_rng(1).normal(size=(60, 3))  # Rounding would decide any ties.
     scores, y = X @ weights.T + intercepts, np.resize(classes, 60)
     chances, chosen = softmax(scores, axis=1), np.array(classes)[scores.argmax(axis=1)]
     shown = chances if len(classes) > 2 else chances[:, 1]
@@ -160,7 +161,7 @@ def test_a_multinomial_model_has_an_output_for_each_class(blitz, classes):
         {
             "n_rows": 60,
             "accuracy": np.mean(chosen == y),
-            "auc": metrics.roc_auc_score(y, shown.round(12), multi_class="ovr"),
+            "auc": metrics.roc_auc_score(y, shown, multi_class="ovr"),
             "log_loss": metrics.log_loss(y, chances),
         }
     )

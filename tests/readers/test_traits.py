@@ -67,6 +67,7 @@ def test_files_and_arrays_serve_every_format(write, tmp_path, form, side):
         (["-1", "0", "-0"], [0, 1, 1]),
         (["no", "yes", " no "], [0, 1, 0]),
         (['"dead"', "alive", "dead"], [1, 0, 1]),
+        (["d\u00e9c\u00e8s", "de\u0301ce\u0300s", "censure"], [1, 1, 0]),
         (["TRUE", "false", "1"], [1, 0, 1]),
         (["1", "1", "true"], [1, 1, 1]),
         (["0", "False", "0"], [0, 0, 0]),

@@ -10,6 +10,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.encoding import Kind
+from blitz_ooc.names import canonical
 from blitz_ooc.readers.batch import REPORTED_ROWS, BadRows
 from blitz_ooc.readers.cells.block import MISSING, NUMERAL, TEXT, TIME, VECTOR, Cells, spell
 from blitz_ooc.readers.cells.values import read_values
@@ -85,7 +86,7 @@ def _events(cells: Cells, plan: Plan, values: Array, events: EventCodes, faults:
         found = values[:, plan.places[k]]
     else:
         numbers, texts = _distinct_texts(cells, k, plan)
-        found = np.array(texts, object)[places := numbers.astype(np.intp)]
+        found = np.array(list(map(canonical, texts)), object)[places := numbers.astype(np.intp)]
         missing = f"{plan.layout.fields[k].cell} is missing; fill it in{_OR_SKIP}"
         for row in np.flatnonzero(np.array(list(map(is_missing, texts)), bool)[places]).tolist():
             faults.setdefault(row, missing.__str__)

@@ -10,6 +10,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError
 from blitz_ooc.frames import may_hold_text, real_numbers
+from blitz_ooc.names import canonical
 from blitz_ooc.readers.side_files.vectors import (
     RowNumbers,
     Vector,
@@ -139,6 +140,6 @@ def _event_value(token: bytes) -> EventValue:
     if is_numeral(token):
         return to_number(token, "the event")
     try:
-        return token.decode()
+        return canonical(token.decode())
     except UnicodeDecodeError:
         raise LineError(f"the event, {shown(token)}, is not UTF-8; save it as UTF-8") from None
