@@ -69,11 +69,8 @@ def _log_risks(times: Any, scores: Any) -> Any:
     return sums[np.searchsorted(-times[order], -times, side="right") - 1]
 
 
-def adelie(task: Task, tol: float, lead_in: int, irls_factor: float = 1, **own: Any) -> Solve:
-    """`lead_in` warm starts come before the first λ, as its screening rule prefers.
-
-    Its tolerance for reweighting is `irls_factor` times that for coordinate descent.
-    """
+def adelie(task: Task, tol: float, lead_in: int) -> Solve:
+    """`lead_in` warm starts come before the first λ, as its screening rule prefers."""
     import adelie as ad
 
     n_rows, n_columns = task.X.shape
@@ -88,9 +85,8 @@ def adelie(task: Task, tol: float, lead_in: int, irls_factor: float = 1, **own: 
             np.full(n_rows, task.y.min() - 1), task.y, np.ones(n_rows), tie_method="breslow"
         ),
     }[task.loss]()
-    own |= {"tol": tol, "irls_tol": tol * irls_factor, "n_threads": task.threads}
-    # Its loss is a mean over rows and classes.
-    own |= {"lmda_path": np.append(earlier, task.lambdas) / glm.y.size, "early_exit": False}
+    own = {"tol": tol, "irls_tol": tol, "n_threads": task.threads, "early_exit": False}
+    own["lmda_path"] = np.append(earlier, task.lambdas) / glm.y.size  # Rows times classes.
 
     def solve() -> Fits:
         if glm.is_multi:
@@ -134,7 +130,7 @@ def _ungrouped(matrix: Any, glm: Any, **settings: Any) -> Any:
     )  # fmt: skip
 
 
-def skglm(task: Task, tol: float, solver: str, **own: Any) -> Solve:
+def skglm(task: Task, tol: float, solver: str) -> Solve:
     from skglm import datafits, penalties, solvers
 
     alpha = task.lambdas[0] / len(task.y)
@@ -146,12 +142,12 @@ def skglm(task: Task, tol: float, solver: str, **own: Any) -> Solve:
     else:
         datafit = getattr(datafits, "Quadratic" if task.loss == "squared" else task.loss.title())()
         penalty = penalties.L1(alpha)
-    method = getattr(solvers, solver)(tol=tol, max_iter=1000, **{"fit_intercept": True} | own)
+    method = getattr(solvers, solver)(tol=tol, max_iter=1000, fit_intercept=True)
     y = np.column_stack([task.y, np.ones_like(task.y)]) if task.loss == "cox" else task.y
 
     def solve() -> Fits:
         weights = method.solve(task.X, y, datafit, penalty)[0]
-        return [(weights[:-1], weights[-1]) if method.fit_intercept else (weights, 0.0)]
+        return [(weights[:-1], weights[-1])]
 
     return solve
 

@@ -62,9 +62,9 @@ PEERS = {
             **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
             "l1 logistic, near λ_max": [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}],
             "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
-            "l1 poisson": _LEAD_IN,
-            "l1 multinomial": _LEAD_IN,
-            "l1 cox": _LEAD_IN,
+            "l1 poisson": [{"lead_in": 6, "tol": 1e-8}],
+            "l1 multinomial": [{"lead_in": 3, "tol": 1e-6}],
+            "l1 cox": _LEAD_IN,  # Its intercept changes no Cox loss, and costs no time.
         },
     ),
     "skglm": Peer(
