@@ -85,6 +85,39 @@ class Objective:
         return optimize.minimize(split, start, jac=True, bounds=bounds, options=settings).fun
 
 
+class GroupObjective(Objective):
+    """The objective of docs/groups.md. `groups` has a number for each column."""
+
+    def __init__(self, groups, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.groups = np.where(self.l1 > 0, groups, groups.max() + 1)  # Free ones count for 0.
+        counted = self.usable | (not options.get("standardize", True))
+        self.sizes = np.sqrt(np.bincount(self.groups, (self.l1 * counted) ** 2))
+
+    def at(self, w, c):
+        values, _ = losses(self.loss, self.y, self.X @ w + c)
+        norms = np.sqrt(np.bincount(self.groups, w**2))
+        return self.weights @ values + self.sizes @ norms + self.l2 @ w**2 / 2
+
+    def minimum(self):
+        """Return the objective where BFGS ends, with ever less smoothing of the norms."""
+        scales = np.divide(1, self.spread, where=self.usable, out=np.zeros(len(self.usable)))
+
+        def smoothed(v, epsilon):
+            w = v[:-1] * scales
+            values, slopes = losses(self.loss, self.y, self.X @ w + v[-1])
+            norms = np.sqrt(self.sizes**2 * np.bincount(self.groups, w**2) + epsilon**2)
+            slopes, bends = slopes * self.weights, (self.sizes**2 / norms)[self.groups] + self.l2
+            value = self.weights @ values + norms.sum() + self.l2 @ w**2 / 2
+            of_weights = (self.X.T @ slopes + bends * w) * scales
+            return value, np.r_[of_weights, slopes.sum() * self.intercept]
+
+        v = np.zeros(len(scales) + 1)
+        for epsilon in 100.0 ** -np.arange(5):
+            v = optimize.minimize(smoothed, v, (epsilon,), "BFGS", True, options={"gtol": 1e-8}).x
+        return self.at(v[:-1] * scales, v[-1])
+
+
 def dense_weights(model, n_columns):
     weights = np.zeros(n_columns)
     weights[model.outputs[0].features] = model.outputs[0].weights

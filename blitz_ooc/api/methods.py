@@ -19,12 +19,12 @@ def method_for(
     Without the `objective`, only what the options themselves ask for is known.
     """
     needs = _needs(options, client, objective)
+    if options.groups is not None:
+        _refuse("--groups", _lacks(_grouped(), needs)[:1], "; leave one of them out")
     if tall or options.plan == "tall":
         _refuse("--plan tall", _tall_lacks(options, needs))
         return _filled(_tall(), options)
     name, kind = _choose(options, needs)
-    if options.groups is not None:
-        _refuse(name, _lacks(kind, needs)[:1], "; leave one of them out")
     if Need.CLUSTER in needs:
         return _on_cluster(options, client, needs, name, kind)
     if Need.KINKED_LOSS in needs and options.l1_ratio > 0:
@@ -39,6 +39,17 @@ def may_be_tall(options: FitOptions, client: Any) -> bool:
     """Return whether the tall plan can stand in for the method that the options call for."""
     needs = _needs(options, client, None)
     return _choose(options, needs)[1] is Blitz and not _tall_lacks(options, needs)
+
+
+def _has_groups(options: FitOptions) -> bool:
+    """Only the L1 term knows of groups."""
+    return options.groups is not None and options.l1_ratio > 0
+
+
+def _grouped() -> type[Method]:
+    from blitz_ooc.methods.blitz.groups import GroupBlitz
+
+    return GroupBlitz
 
 
 def _tall() -> type[Method]:
@@ -71,7 +82,7 @@ def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dic
         (Need.L2_TERM, f"--l1-ratio {options.l1_ratio:g}", options.l1_ratio < 1),
         (Need.NO_L1_TERM, "--l1-ratio 0", options.l1_ratio == 0),
         (Need.POSITIVE, "--positive", options.positive),
-        (Need.BOUNDS, "--bounds", options.bounds is not None),
+        (Need.BOUNDS, "--bounds", "bounds" in options.per_feature),
         (Need.FACTORS, "--penalty-factors", options.penalty_factors is not None),
         (Need.FREE_COLUMNS, "a penalty factor of 0", objective and len(objective.penalty.free_ids)),
         (Need.OTHER_PENALTY, f"--penalty {options.penalty}", options.penalty != FitOptions.penalty),
@@ -90,10 +101,8 @@ def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dic
 
 def _choose(options: FitOptions, needs: dict[Need, str]) -> tuple[str, type[Method]]:
     """Return a method, and the option that calls for it."""
-    if options.groups is not None:
-        from blitz_ooc.methods.blitz.groups import GroupBlitz
-
-        return "--groups", GroupBlitz
+    if _has_groups(options):
+        return "--groups", _grouped()
     if Need.BASELINE in needs:
         return needs[Need.BASELINE], BASELINES[options.solver]
     if options.loss and LOSSES[options.loss].by_rows:

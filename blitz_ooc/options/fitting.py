@@ -13,10 +13,19 @@ LOSSES: Registry[Any] = Registry("blitz_ooc.losses", first=("logistic", "squared
 PENALTIES: Registry[Any] = Registry("blitz_ooc.penalties")
 BASELINES: Registry[Any] = Registry("blitz_ooc.methods.baselines")
 SOLVERS = ("blitz", *BASELINES)
+BY_COLUMN = "columns"
 
 
 def _as_path_or_model(value: Any) -> Any:
     return value if hasattr(value, "outputs") else as_path(value)
+
+
+def _as_groups(value: Any) -> str | Path:
+    """A file of that name is given a folder, so that no model's record of it is ambiguous."""
+    if isinstance(value, str) and value == BY_COLUMN:
+        return value
+    path = as_path(value)
+    return path.absolute() if path == Path(BY_COLUMN) else path
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +48,12 @@ class FitOptions(Resources):
     positive: bool = option(False, "Allow no negative weight.")
     bounds: Path | None = option(None, "Lines of 'feature lower upper', to bound the weights.")
     penalty_factors: Path | None = option(None, "Lines of 'feature factor'; 0 is no penalty.")
-    groups: Path | None = option(None, "Lines of 'feature-id group', for the group lasso.")
+    groups: str | Path | None = option(
+        None,
+        "The group lasso: lines of 'feature group', or a group for each of the table's columns.",
+        metavar=f"FILE|{BY_COLUMN}",
+        check=_as_groups,
+    )
     class_weight: str | None = option(
         None, "Give each class the same weight.", choices=("balanced",)
     )
@@ -91,6 +105,12 @@ class FitOptions(Resources):
             if loss != self.loss and getattr(self, each.name) != each.default:
                 raise OptionError(f"{flag_of(each.name)} has no effect without --loss {loss}")
         self._check_lambda()
+
+    @property
+    def per_feature(self) -> dict[str, str | Path]:
+        """The options that were given, of those that say something of each feature."""
+        names = "groups", "penalty_factors", "bounds"
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     def parameters_of(self, loss: str) -> dict[str, Any]:
         """Return the options that are declared as this loss's own."""

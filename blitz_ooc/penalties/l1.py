@@ -9,14 +9,14 @@ from blitz_ooc.penalties.base.terms import Terms
 
 
 class L1(Penalty):
-    """λ Σ p_j·(r·σ_j·|w_j| + (1 − r)/2·σ_j²·w_j²), or the norms of `groups`."""
+    """λ Σ p_j·(r·σ_j·|w_j| + (1 − r)/2·σ_j²·w_j²), with the norms of `groups` in the L1 part."""
 
     def on(self, columns: ColumnStatistics, strength: float) -> Terms:
         terms = self.elastic_net(columns, strength)
         if self.groups is None:
             return terms
-        group, sizes = self.groups.among(columns.ids)
-        return GroupLasso.of(terms, group, None if self.standardize else sizes, strength)
+        group, listed = self.groups.among(columns.ids)
+        return GroupLasso.joining(terms, group, self.least_bounds(listed), strength)
 
     def entry_bounds(self, outline: ColumnOutline, total_weight: float, heaviest: float) -> Array:
         """|Aᵀx| ≤ Σ s·|a| ≤ √(reach·Σ s·a²), where `reach` bounds the weight of the column's rows.

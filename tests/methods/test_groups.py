@@ -272,9 +272,8 @@ def test_no_usable_column_gives_the_intercept(write):
 @pytest.mark.parametrize(
     ("options", "flag"),
     [
-        ({"l1_ratio": 0.5}, "--l1-ratio"),
         ({"positive": True}, "--positive"),
-        ({"penalty_factors": "factors.txt"}, "--penalty-factors"),
+        ({"bounds": "bounds.txt"}, "--bounds"),
         ({"solver": "cd"}, "--solver"),
         ({"subsolver": "farsa"}, "--subsolver"),
         ({"workers": 2}, "--workers"),

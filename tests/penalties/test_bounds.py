@@ -32,7 +32,7 @@ def fit(plan, X, y, weights=None, **options):
     if plan == "tall":
         with tiny_tiles():
             return blitz_ooc.fit((X, y, weights), plan="tall", **options)
-    with resident_cap(np.count_nonzero(X) // 3) if plan == "streamed" else nullcontext():
+    with resident_cap(np.count_nonzero(X) * 2 // 5) if plan == "streamed" else nullcontext():
         return blitz_ooc.fit(in_blocks(X, y, weights), **options)
 
 

@@ -10,7 +10,7 @@ GROUP = np.array([0, 1, 0, 2, 1, 0])
 
 def terms_of(A):
     norms = np.linalg.norm(A, axis=0)
-    return GroupLasso.of(SeparableTerms(norms, np.zeros(6), norms), GROUP, None, 1.0)
+    return GroupLasso.joining(SeparableTerms(norms, np.zeros(6), norms), GROUP, 0.0, 1.0)
 
 
 def loads(A, x):

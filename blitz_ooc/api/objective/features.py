@@ -1,4 +1,4 @@
-"""Finding the features that a side file gives by name."""
+"""What a penalty needs of a table: the features that have some names, and each column's."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -6,9 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
+from blitz_ooc.errors import OptionError
 from blitz_ooc.names import canonical
 from blitz_ooc.readers.side_files.lines import FindIds
+from blitz_ooc.runtime.memory import Budget
 from blitz_ooc.store import Store
 from blitz_ooc.store.read import naming
 
@@ -20,6 +23,22 @@ def column_names(source: ColumnSource) -> list[str] | None:
     if source.feature_names(np.empty(0, np.uint64)) is None:
         return None
     return source.feature_names(np.arange(source.shape.max_feature_id + 1, dtype=np.uint64))
+
+
+def column_groups(source: ColumnSource, budget: Budget) -> tuple[Array, Array, Array, Array]:
+    """Return a group for each column of the table and each cross, as `read_groups` would."""
+    if (columns := column_names(source)) is None:
+        raise OptionError(
+            "--groups columns needs a table, and this data's columns have no names; give a file "
+            "of groups, as ./columns if that is its name"
+        )
+    ids = np.arange(len(columns), dtype=np.uint64)
+    owners = ids.astype(np.int32)
+    if isinstance(source, Store):
+        ids, owners = naming.owners(source, len(columns), budget)
+    sizes = np.zeros(int(owners.max(initial=0)) + 1)
+    np.add.at(sizes, owners, 1)
+    return ids, np.ones(len(ids), np.uint32), owners, sizes
 
 
 def finder_of(source: ColumnSource) -> FindIds | None:

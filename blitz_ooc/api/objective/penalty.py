@@ -1,7 +1,10 @@
 """From options and side files to the penalty."""
 
+from typing import Any
+
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.options import PENALTIES, FitOptions
+from blitz_ooc.options.fitting import BY_COLUMN
 from blitz_ooc.penalties.base.groups import Groups
 from blitz_ooc.penalties.base.penalty import Penalty
 from blitz_ooc.runtime.memory import Budget
@@ -9,21 +12,28 @@ from blitz_ooc.runtime.memory import Budget
 
 def penalty_of(options: FitOptions, source: ColumnSource) -> Penalty:
     """Read the side files that the options name."""
-    factors = groups = bounds = None
-    if options.groups or options.penalty_factors or options.bounds:
-        from blitz_ooc.api.objective.features import finder_of
-        from blitz_ooc.readers.side_files.groups import read_groups
-        from blitz_ooc.readers.side_files.pairs import read_bounds, read_factors
-
-        budget, find = Budget(options.mem), finder_of(source)
-        if options.groups is not None:
-            groups = Groups(*read_groups(options.groups, budget, find))
-        if options.penalty_factors is not None:
-            factors = read_factors(options.penalty_factors, budget, find)
-        if options.bounds is not None:
-            bounds = read_bounds(options.bounds, budget, find)
     kind: type[Penalty] = PENALTIES[options.penalty]
+    tables = _tables(options, source) if options.per_feature else {}
     return kind(
         options.l1_ratio, options.standardize, options.intercept, options.positive,
-        options.min_count, factors, groups, bounds,
+        options.min_count, **tables,
     )  # fmt: skip
+
+
+def _tables(options: FitOptions, source: ColumnSource) -> dict[str, Any]:
+    from blitz_ooc.api.objective.features import column_groups, finder_of
+    from blitz_ooc.readers.side_files.groups import read_groups
+    from blitz_ooc.readers.side_files.pairs import read_bounds, read_factors
+
+    given, budget, find = options.per_feature, Budget(options.mem), finder_of(source)
+    factors = bounds = groups = None
+    if path := given.get("penalty_factors"):
+        factors = read_factors(path, budget, find)
+    if path := given.get("bounds"):
+        bounds = read_bounds(path, budget, find)
+    if path := given.get("groups"):
+        runs = (
+            column_groups(source, budget) if path == BY_COLUMN else read_groups(path, budget, find)
+        )
+        groups = Groups(*runs).with_factors(*factors) if factors else Groups(*runs)
+    return {"factors": factors, "bounds": bounds, "groups": groups if options.l1_ratio else None}

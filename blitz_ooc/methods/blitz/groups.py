@@ -32,7 +32,8 @@ _COLUMN_BYTES = 120  # For each column of a block in flight: its group, and its 
 class GroupBlitz(Method):
     """Counts the groups' non-zeros, and runs Blitz on whole groups."""
 
-    supports = Need.ANY_SMOOTH_LOSS | Need.PATH | Need.CV | Need.RESTARTS
+    supports = Need.ANY_SMOOTH_LOSS | Need.COUPLED_ROWS | Need.GROUP_PENALTY
+    supports |= Need.PATH | Need.CV | Need.RESTARTS
 
     region: str
 

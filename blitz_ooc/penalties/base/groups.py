@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.duality import Rounding, StepLimit
+from blitz_ooc.duality import STEPS, Rounding, StepLimit
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.runtime.bisection import first_above
 from blitz_ooc.runtime.jit import kernel
@@ -19,20 +20,43 @@ class Groups:
     firsts: Array  # Ascending.
     lengths: Array
     numbers: Array  # Each run's group.
-    sizes: Array  # The features listed for each group.
+    sizes: Array  # Σp² over the features listed for each group: their number, without factors.
 
     def listed(self, ids: Array) -> Array:
         """Return the group of each id, or −1 if it is not listed."""
         return _look_up(self.firsts, self.lengths, self.numbers, ids, np.empty(len(ids), np.int64))
 
+    def with_factors(self, ids: Array, factors: Array) -> Self:
+        """Weigh some ascending ids in the `sizes`. Those with a factor of 0 leave their groups."""
+        listed, sizes = self.listed(ids), self.sizes.copy()
+        ids, factors, listed = (each[listed >= 0] for each in (ids, factors, listed))
+        np.subtract.at(sizes, listed, 1)
+        np.add.at(sizes, listed, factors**2)
+        if not len(free := ids[factors == 0]):
+            return replace(self, sizes=sizes)
+        # A run now ends at its first free id, and what follows each of those is a run of its own.
+        runs, lengths = self.firsts.searchsorted(free, "right") - 1, self.lengths.copy()
+        offsets = (free - self.firsts[runs]).astype(np.int64)
+        stops = np.where(np.diff(runs, append=-1) == 0, np.roll(offsets, -1), lengths[runs])
+        np.minimum.at(lengths, runs, offsets.astype(lengths.dtype))
+        rests = stops - offsets - 1
+        places, some = runs[rests > 0] + 1, rests > 0
+        return type(self)(
+            np.insert(self.firsts, places, free[some] + np.uint64(1)),
+            np.insert(lengths, places, rests[some]),
+            np.insert(self.numbers, places, self.numbers[runs[some]]),
+            sizes,
+        )
+
     def among(self, ids: Array) -> tuple[Array, Array]:
-        """Number the groups of these ids from 0. Return each id's number, and each group's size."""
+        """Number the groups of these ids from 0. Return each id's number, and each one's group.
+
+        That is negative for an id that is not listed.
+        """
         listed = self.listed(ids)
         keys = np.where(listed < 0, -1 - np.arange(len(ids)), listed)
         found, numbers = np.unique(keys, return_inverse=True)
-        sizes = np.ones(len(found))
-        sizes[found >= 0] = self.sizes[found[found >= 0]]
-        return numbers, sizes
+        return numbers, found
 
     def rank(self, ids: Array, distances: Array) -> tuple[Array, Array]:
         """Order columns by their groups' distances. Return the order, and where groups end in it.
@@ -46,10 +70,11 @@ class Groups:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupLasso(Terms):
-    """Σ_g bound_g·‖w_g‖, over whole groups. Its dual has a constraint ‖A_gᵀx‖ ≤ bound_g for each.
+class GroupLasso(SeparableTerms):
+    """Σ_g bound_g·‖w_g‖ + ½ Σ l2_j·w_j². Without L2, its dual needs ‖A_gᵀx‖ ≤ bound_g.
 
-    A column has its group's pull and distance, so that whatever ranks columns ranks groups.
+    A column has its group's pull and distance, so that whatever ranks columns ranks groups. What
+    is inherited holds for a column that is a group alone, as every free one is.
     """
 
     group: Array  # Each column's, numbered from 0.
@@ -57,16 +82,15 @@ class GroupLasso(Terms):
     radii: Array  # Frobenius norms: unlike the longest column's, they bound the spectral norms.
 
     @classmethod
-    def of(cls, columns: Terms, group: Array, sizes: Array | None, strength: float) -> Self:
-        """Join the lasso's terms at λ = `strength` into groups.
+    def joining(cls, columns: Terms, group: Array, least: Array | float, strength: float) -> Self:
+        """Join the elastic net's terms at λ = `strength` into groups.
 
-        A bound is λ·√Σσ², over the usable columns, or λ·√size if `sizes` are given.
+        A bound is √Σ l1² over the usable columns, or λ·`least`, which also counts those not here.
         """
         usable = columns.usable
         radii = np.sqrt(np.bincount(group, usable * columns.norms**2))
-        if sizes is None:
-            sizes = np.bincount(group, np.where(usable, columns.l1 / strength, 0) ** 2)
-        bounds = np.where(radii > 0, strength * np.sqrt(sizes), np.inf)
+        sizes = np.sqrt(np.bincount(group, np.where(usable, columns.l1 / strength, 0) ** 2))
+        bounds = np.where(radii > 0, strength * np.maximum(sizes, least), np.inf)
         return cls(
             np.where(usable, bounds[group], np.inf), columns.l2, columns.norms,
             group=group, bounds=bounds, radii=np.where(radii > 0, radii, 1.0),
@@ -85,16 +109,28 @@ class GroupLasso(Terms):
         return np.asarray(self.sums(values)[self.group])
 
     def derivatives(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Return u = w/‖w‖, the gradient, and the b of the Hessian b·(I − uuᵀ). No ‖w‖ is 0."""
+        """Return u = w/‖w‖, the gradient, and b of the Hessian b·(I − uuᵀ) + l2. No ‖w‖ is 0."""
         sizes = self.sizes(weights)[self.group]
-        return weights / sizes, self.l1 * (weights / sizes), self.l1 / sizes
+        return weights / sizes, self.l1 * (weights / sizes) + self.l2 * weights, self.l1 / sizes
+
+    def by_group(self) -> tuple[Array, Array]:
+        """Return an order of the columns, and where each group starts and the last ends in it."""
+        return np.argsort(self.group, kind="stable"), np.cumsum(np.bincount(self.group + 1))
+
+    def prox(self, pulled: Array, curvatures: Array) -> Array:
+        (order, starts), weights = self.by_group(), np.empty(len(pulled))
+        pulled = np.where(self.usable, pulled, 0.0)[order]
+        weights[order] = _prox(
+            starts, self.bounds, pulled, (curvatures + self.l2)[order], weights.copy()
+        )
+        return weights
 
     def whole(self, marked: Array) -> Array:
         chosen = np.zeros(len(self.bounds), bool)
         chosen[self.group[marked]] = True
         return chosen[self.group]
 
-    def take(self, columns: Array) -> Self:
+    def take(self, columns: Array | slice) -> Self:
         kept = np.zeros(len(self.bounds), bool)
         kept[self.group[columns]] = True
         return replace(
@@ -105,27 +141,51 @@ class GroupLasso(Terms):
 
     def value(self, weights: Array) -> float:
         sizes = self.sizes(weights)
-        return float((self.bounds[sizes > 0] * sizes[sizes > 0]).sum())
+        ridge = (self.l2 * weights * weights).sum() / 2
+        return float((self.bounds[sizes > 0] * sizes[sizes > 0]).sum() + ridge)
 
     def change(self, old: Array, new: Array) -> float:
-        both = self.sizes(old) + self.sizes(new)
-        rises = self.sums((new - old) * (new + old))[both > 0] / both[both > 0]
-        return float((self.bounds[both > 0] * rises).sum())
+        both, squares = self.sizes(old) + self.sizes(new), (new - old) * (new + old)
+        rises = self.sums(squares)[both > 0] / both[both > 0]
+        return float((self.bounds[both > 0] * rises).sum() + (self.l2 * squares).sum() / 2)
 
     def pulls(self, correlations: Array) -> Array:
         return np.asarray((self.sizes(self._scaled(correlations)) * self.radii)[self.group])
 
     def violations(self, weights: Array, correlations: Array) -> Array:
+        """In a group with weights the penalty is smooth, so each column has its own."""
         sizes, limits = self.sizes(weights), self.bounds / self.radii
-        shrinking = np.divide(limits, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        slopes = self.sizes(self._scaled(correlations) + shrinking[self.group] * weights)
-        return np.asarray(np.where(sizes > 0, slopes, np.maximum(slopes - limits, 0))[self.group])
+        shrinking = np.divide(self.bounds, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        slopes = (correlations + (shrinking[self.group] + self.l2) * weights) * self.usable
+        excesses = np.maximum(self.sizes(self._scaled(correlations)) - limits, 0)
+        return np.where(sizes[self.group] > 0, np.abs(slopes) / self.norms, excesses[self.group])
 
     def step_limit(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
         if len(faint := np.flatnonzero(self.l1 <= rounding.faint * self.norms)):
-            at_x, slacks = at_x.copy(), rounding.slack * self.norms[faint]
+            shares = np.where(self.l1[faint] > 0, rounding.slack, rounding.equality)
+            at_x, slacks = at_x.copy(), shares * self.norms[faint]
             at_x[faint] -= at_x[faint].clip(-slacks, slacks)
-        at_x, at_y = self._scaled(at_x), self._scaled(at_y)
+        if not self.l2.any():
+            return self._constrained(self._scaled(at_x), self._scaled(at_y))
+        is_curved, costs = self.l2 > 0, np.zeros(len(STEPS))
+        limit = self._constrained(self._scaled(at_x * ~is_curved), self._scaled(at_y * ~is_curved))
+        is_over = is_curved & (self.distances(at_x, at_y, 0.0, 1.0) < 0)
+        if len(over := np.flatnonzero(is_over)):
+            some = self.take(over)
+            order, starts = some.by_group()
+            at_x, at_y, l2 = at_x[over[order]], at_y[over[order]], some.l2[order]
+            for k, step in enumerate(STEPS):
+                weights = _prox(starts, some.bounds, step * at_x + (1 - step) * at_y, l2, l2.copy())
+                costs[k] = (l2 * weights * weights).sum() / 2  # The conjugate, at its maximiser.
+        return replace(limit, costs=costs)
+
+    def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
+        pulls = [self.sizes(self._scaled(at_y + share * (at_x - at_y))) for share in {near, far}]
+        distances = self.bounds / self.radii - np.max(pulls, axis=0)
+        return np.asarray(np.where(self.bounds > 0, distances, -np.inf)[self.group])
+
+    def _constrained(self, at_x: Array, at_y: Array) -> StepLimit:
+        """Return how far the groups' balls let y move, from `_scaled` correlations."""
         pulls, limits = self.sizes(at_x), self.bounds / self.radii
         over = np.flatnonzero(pulls > limits)
         if not len(over):
@@ -139,38 +199,43 @@ class GroupLasso(Terms):
         step = float((np.minimum(reach, spans) / spans).min())
         return StepLimit(step, float((limits[over] / pulls[over]).min()))
 
-    def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
-        pulls = [self.sizes(self._scaled(at_y + share * (at_x - at_y))) for share in {near, far}]
-        return np.asarray((self.bounds / self.radii - np.max(pulls, axis=0))[self.group])
-
     def _scaled(self, correlations: Array) -> Array:
         """Return the usable columns' correlations over their radii, which are safe to square."""
         return np.where(self.usable, correlations / self.radii[self.group], 0.0)
 
 
 @kernel
-def size_of_prox(pulled: Array, curvatures: Array, stiffness: float, bound: float) -> float:
-    """Return ‖w‖ at the minimum of Σ ½κ·curvature·w² − pulled·w + ‖w‖·bound, over `bound`.
+def group_prox(pulled: Array, curvatures: Array, bound: float, weights: Array) -> None:
+    """Fill in the `weights` that minimise Σ ½·curvature·w² − pulled·w + ‖w‖·bound.
 
-    That t solves Σ (pulled/bound)²/(κ·curvature·t + 1)² = 1. The sum to the power −½ is concave
-    in t, so Newton's method rises to the root from 0.
+    t = ‖w‖/bound solves Σ (pulled/bound)²/(curvature·t + 1)² = 1. The sum to the power −½ is
+    concave in t, so Newton's method rises to the root from 0.
     """
     size = 0.0
-    for _ in range(100):
+    for _ in range(100 if bound > 0 else 0):
         squares = slope = 0.0
         for j in range(len(pulled)):
-            curvature = stiffness * curvatures[j]
-            damped = 1 / (curvature * size + 1)
+            damped = 1 / (curvatures[j] * size + 1)
             square = (pulled[j] / bound * damped) ** 2
             squares += square
-            slope += square * curvature * damped
+            slope += square * curvatures[j] * damped
         if squares <= 1:
             break
         step = (np.sqrt(squares) - 1) * (squares / slope)
         size += step
         if step <= 1e-15 * size:
             break
-    return size
+    for j in range(len(pulled)):
+        share = size / (curvatures[j] * size + 1) if bound > 0 else 1 / curvatures[j]
+        weights[j] = pulled[j] * share
+
+
+@kernel
+def _prox(starts: Array, bounds: Array, pulled: Array, curvatures: Array, weights: Array) -> Array:
+    for group in range(len(bounds)):
+        own = slice(starts[group], starts[group + 1])
+        group_prox(pulled[own], curvatures[own], bounds[group], weights[own])
+    return weights
 
 
 @kernel

@@ -55,7 +55,7 @@ class Penalty(ABC):
     positive: bool = False
     min_count: int = 1
     factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
-    groups: Groups | None = None  # For the group lasso, which has no factors and no L2 term.
+    groups: Groups | None = None  # For the group lasso, which takes no bounds.
     bounds: tuple[Array, Array, Array] | None = None  # Ascending ids, and their lower and upper.
 
     @property
@@ -91,6 +91,12 @@ class Penalty(ABC):
             here, listed = positions_of(ids, self.factors[0])
             factors[here] = self.factors[1][listed]
         return factors
+
+    def least_bounds(self, groups: Array) -> Array:
+        """Return what the bounds of some groups are at λ = 1, whatever the data holds of them."""
+        assert self.groups is not None
+        sizes = np.where((groups < 0) | self.standardize, 0.0, self.groups.sizes[groups.clip(0)])
+        return np.asarray(self.l1_ratio * np.sqrt(sizes))
 
     def bounds_of(self, ids: Array) -> tuple[Array, Array]:
         """Return the bounds of some ascending ids, as `SeparableTerms` holds them."""

@@ -12,22 +12,22 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
 from blitz_ooc.columns.sparse.products import Entries
-from blitz_ooc.penalties.base.groups import GroupLasso, size_of_prox
+from blitz_ooc.penalties.base.groups import GroupLasso, group_prox
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.solvers.subproblem import Subproblem
 
 _WORK_PER_ENTRY = 4
 _EXCESS = 1.5  # Of curvature over what a step assumed. Below 2, the model must fall.
-_MEAN, _CURVATURE, _SLOPE, _START = range(4)  # The columns of `table`.
+_MEAN, _CURVATURE, _SLOPE, _START, _RIDGE = range(5)  # The columns of `table`.
 
 
 def descend_groups(subproblem: Subproblem, places: Array, terms: GroupLasso, sweeps: int) -> Array:
     """Return better weights for `places`, which are whole groups with these `terms`."""
-    order, model = np.argsort(terms.group, kind="stable"), subproblem.newton_model()
+    (order, starts), model = terms.by_group(), subproblem.newton_model()
     entries, columns = subproblem.block.as_sparse().entries, subproblem.columns[places[order]]
-    table = np.empty((len(places), 4))
+    table = np.empty((len(places), 5))
     table[:, _MEAN], table[:, _CURVATURE] = measure_columns(entries, columns, model)
-    weights, starts = subproblem.weights[places[order]], np.cumsum(np.bincount(terms.group + 1))
+    weights, table[:, _RIDGE] = subproblem.weights[places[order]], terms.curvatures[order]
     _descend(entries, columns, starts, terms.bounds, table, weights, tuple(model), sweeps)
     subproblem.workspace.work += _WORK_PER_ENTRY * sweeps * float(subproblem.lengths[places].sum())
     return weights[np.argsort(order)]
@@ -47,6 +47,7 @@ def _descend(
     (indptr, indices, data), (rows, sums, _) = entries, model
     gradient_sum, total = sums[0], sums[1] if sums[1] < np.inf else 0.0
     stiffnesses, pulled = np.ones(len(bounds)), np.empty(len(columns))
+    curvatures, targets = np.empty(len(columns)), np.empty(len(columns))
     for turn in range(sweeps * len(bounds)):
         group = turn % len(bounds)
         first, stop = starts[group], starts[group + 1]
@@ -60,11 +61,11 @@ def _descend(
             stiffness, linear, assumed = stiffnesses[group], 0.0, 0.0
             for j in range(first, stop):
                 pulled[j] = stiffness * table[j, _CURVATURE] * table[j, _START] - table[j, _SLOPE]
-            curvatures = table[first:stop, _CURVATURE]
-            size = size_of_prox(pulled[first:stop], curvatures, stiffness, bounds[group])
+                curvatures[j] = stiffness * table[j, _CURVATURE] + table[j, _RIDGE]
+            own = slice(first, stop)
+            group_prox(pulled[own], curvatures[own], bounds[group], targets[own])
             for j in range(first, stop):
-                mean, curvature = table[j, _MEAN], table[j, _CURVATURE]
-                weight = pulled[j] * size / (stiffness * curvature * size + 1)
+                mean, curvature, weight = table[j, _MEAN], table[j, _CURVATURE], targets[j]
                 linear += table[j, _SLOPE] * (weight - table[j, _START])
                 assumed += curvature * (weight - table[j, _START]) ** 2 / 2
                 change, slope = weight - weights[j], -mean * gradient_sum

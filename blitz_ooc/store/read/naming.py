@@ -4,12 +4,16 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, positions_of
 from blitz_ooc.encoding import Column, Kind
+from blitz_ooc.errors import BudgetError
+from blitz_ooc.runtime.memory import MB, Budget, format_size
 from blitz_ooc.store.format.segment import Segment
 from blitz_ooc.store.read.store import Store
 
 _WINDOW = 2**13  # Names, each of up to a kilobyte.
+_OWNER_BYTES = 36  # For each feature, at the height of merging.
+_SMALL = 16 * MB  # This much is always read, and the fit's own plan then names the least budget.
 _ONE_FEATURE = Kind.NUMBER, Kind.TIME
 
 
@@ -32,6 +36,44 @@ def families(store: Store) -> list[Column]:
     """Return the columns that are no feature themselves, but give many."""
     columns = store.manifest.encoding.columns if store.manifest.encoding else ()
     return [column for column in columns if column.kind not in _ONE_FEATURE]
+
+
+def owners(store: Store, n_columns: int, budget: Budget) -> tuple[Array, Array]:
+    """Return every feature's id, ascending, and its column's. Crosses follow the last column."""
+    own = np.setdiff1d(np.arange(n_columns), [column.id for column in families(store)])
+    ids, columns = own.astype(np.uint64), own.astype(np.int32)
+    for segment in naming_segments(store):
+        most = len(ids) + segment.length_of("name_ids")
+        if _OWNER_BYTES * most > max(budget.free, _SMALL):
+            raise _refusal(store, n_columns, budget)
+        merged: list[Array] = [np.empty(most, np.uint64), np.empty(most, np.int32)]
+        end = done = 0
+        for _, some, theirs in hashed_features(segment):
+            stop = int(ids.searchsorted(some[-1], "right"))
+            is_new = np.ones(len(some), bool)
+            is_new[positions_of(some, ids[done:stop])[0]] = False
+            places = ids[done:stop].searchsorted(some[is_new])
+            new = some[is_new], np.where(theirs < 0, n_columns - 1 - theirs, theirs)[is_new]
+            start, end = end, end + stop - done + len(places)
+            for out, old, added in zip(merged, (ids, columns), new, strict=True):
+                out[start:end] = np.insert(old[done:stop], places, added)
+            done = stop
+        ids, columns = (
+            np.append(out[:end], old[done:])
+            for out, old in zip(merged, (ids, columns), strict=True)
+        )
+    return ids, columns
+
+
+def _refusal(store: Store, n_columns: int, budget: Budget) -> BudgetError:
+    most = n_columns + sum(segment.length_of("name_ids") for segment in naming_segments(store))
+    enough = budget.used + _OWNER_BYTES * most
+    return BudgetError(
+        f"--mem {format_size(budget.total)} is too small to hold the columns of up to {most:,} "
+        f"features; give at least --mem {format_size(enough)}, or convert with --ignore for the "
+        "columns that have the most levels",
+        enough,
+    )
 
 
 def hashed_ids(store: Store, names: Collection[str]) -> Iterator[tuple[str, int]]:

@@ -32,10 +32,24 @@ def read(tmp_path_factory):
 def test_ids_share_a_group_just_if_their_names_are_the_same_text(read, listed, asked, space, end):
     groups = read("".join(f"{feature}{space}{name}{end}" for feature, name in listed.items()))
     asked = list(dict.fromkeys([*asked, *listed]))
-    numbers, sizes = groups.among(np.array(asked, np.uint64))
+    numbers, found = groups.among(np.array(asked, np.uint64))
+    sizes = np.where(found < 0, 1, groups.sizes[found.clip(0)])
     names = [listed.get(feature, feature) for feature in asked]
     assert len(set(names)) == len(set(numbers)) == len(set(zip(names, numbers, strict=True)))
     assert sizes[numbers].tolist() == [names.count(name) for name in names]
+
+
+@given(factors=st.dictionaries(IDS, st.sampled_from([0.0, 0.0, 3.0])))
+def test_a_factor_of_zero_takes_a_feature_out_of_its_group(read, factors):
+    listed = {j: j // 8 % 2 for j in range(2, 28)} | {2**64 - 2: 1, 2**64 - 1: 1}
+    groups = read("".join(f"{feature} {name}\n" for feature, name in listed.items()))
+    ids = sorted(factors)
+    groups = groups.with_factors(np.array(ids, np.uint64), np.array([factors[j] for j in ids]))
+    asked = [0, *range(1, 31), 2**64 - 2, 2**64 - 1]
+    expected = [listed.get(j, -1) if factors.get(j, 1) else -1 for j in asked]
+    assert groups.listed(np.array(asked, np.uint64)).tolist() == expected
+    for group, size in enumerate(groups.sizes):
+        assert size == sum(factors.get(j, 1) ** 2 for j in listed if listed[j] == group)
 
 
 def test_a_long_file_is_held_as_runs_whichever_way_its_pieces_are_parsed(read):

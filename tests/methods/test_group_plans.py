@@ -1,0 +1,127 @@
+"""The group lasso with L2 terms and factors, and by a table's columns, on every plan."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import blitz_ooc
+from blitz_ooc.errors import BudgetError, OptionError
+from blitz_ooc.runtime.memory import RUNTIME_BYTES
+from tests.penalties.test_bounds import fit, write
+from tests.reference import GroupObjective, generate
+
+PLANS = ["memory", "streamed"]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("plan", PLANS)
+@settings(max_examples=30)
+@given(
+    seed=st.integers(0, 10**6),
+    loss=st.sampled_from(["logistic", "squared", "huber"]),
+    shape=st.fixed_dictionaries(
+        {"l1_ratio": st.sampled_from([1.0, 0.5, 0.999])}
+        | {name: st.booleans() for name in ("standardize", "intercept")}
+    ),
+    n_free=st.sampled_from([0, 2]),
+    is_warm=st.booleans(),
+    ratio=st.sampled_from([0.6, 0.1]),
+)
+def test_no_pass_has_a_gap_below_the_true_suboptimality(
+    tmp_path_factory, plan, seed, loss, shape, n_free, is_warm, ratio
+):
+    (X, y), random = generate(seed, loss), np.random.default_rng(seed)
+    X[:, :2], X[:, 7], X[:, 8] = random.normal(size=(len(y), 2)), 0, 2
+    weights, folder, events = random.choice([0, 1, 3], len(y)), tmp_path_factory.mktemp("g"), []
+    groups = np.r_[random.integers(0, 6, 21), 10:14]  # The last four are not listed.
+    factors = random.choice([0.5, 1, 2], 25) * (np.arange(25) >= n_free)
+    result = fit(
+        plan, X, y, weights, loss=loss, lambda_ratio=ratio, tol=1e-6, progress=events.append,
+        groups=write(folder / "g", groups[:21]), penalty_factors=write(folder / "f", factors),
+        warm_start=blitz_ooc.fit((X, y), lambda_ratio=0.3).model if is_warm else None, **shape,
+    )  # fmt: skip
+    report = result.report
+    truth = GroupObjective(
+        groups, X, y, loss, report.lambda_, weights=weights, factors=factors, **shape
+    )
+    assert report.converged
+    assert report.objective == pytest.approx(truth.of(result.model), rel=1e-10)
+    least = truth.minimum()
+    assert report.objective == pytest.approx(least, rel=1e-5)
+    assert max(each.objective * (1 - each.relative_gap) for each in events) <= least * (1 + 1e-10)
+
+
+@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("l1_ratio", [1, 0.3, 0])
+def test_groups_of_one_are_the_elastic_net(tmp_path, plan, standardize, l1_ratio):
+    X, y = generate(1, "squared")
+    options = {"standardize": standardize, "l1_ratio": l1_ratio, "lambda_": 9, "tol": 1e-8}
+    options["penalty_factors"] = write(tmp_path / "f", np.arange(25) % 19 / 8)
+    grouped = fit(plan, X, y, groups=write(tmp_path / "g", range(20)), **options).report
+    plain = blitz_ooc.fit((X, y), **options).report
+    assert grouped.converged
+    assert grouped.objective == pytest.approx(plain.objective, rel=1e-8)
+    assert grouped.lambda_max == pytest.approx(plain.lambda_max)
+
+
+@pytest.fixture
+def by_hand(tmp_path, monkeypatch):
+    """Write a table in three parts to `store`. Return its own encoding, with a file of groups."""
+    monkeypatch.setattr("blitz_ooc.store.read.naming._WINDOW", 5)
+    random, n_rows = np.random.default_rng(0), 240
+    size = np.where(random.random(n_rows) < 0.2, np.nan, random.normal(size=n_rows))
+    table = pd.DataFrame({"size": size, "age": random.normal(size=n_rows)})
+    for name, count in {"town": 40, "hue": 3, "noise": 4}.items():
+        table[name] = [f"{name}{level}" for level in random.integers(count, size=n_rows)]
+    table["note"] = [" ".join(random.choice(list("abcdef"), 2)) for _ in range(n_rows)]
+    blocks = [np.c_[np.nan_to_num(size), np.isnan(size)], table[["age"]]]
+    blocks += [pd.get_dummies(table[name]) for name in ("town", "hue", "noise")]
+    blocks += [table["note"].str.get_dummies(" "), pd.get_dummies(table["hue"] + table["noise"])]
+    X = np.hstack(blocks).astype(float)
+    groups = np.repeat(range(len(blocks)), [block.shape[1] for block in blocks])
+    y = X @ (random.normal(size=len(groups)) * ~np.isin(groups, (1, 4))) + random.normal(
+        size=n_rows
+    )
+    flags = {"text": "note", "cross": "hue:noise", "missing": "zero"}
+    for first in range(0, n_rows, 80):
+        rows = slice(first, first + 80)
+        blitz_ooc.convert((table[rows], y[rows]), "store", append=first > 0, **flags).close()
+    return X, y, groups
+
+
+@pytest.mark.parametrize("plan", ["wide"])
+@pytest.mark.parametrize("options", [{}, {"standardize": False, "l1_ratio": 0.5}], ids=str)
+def test_each_column_of_a_table_is_a_group(by_hand, plan, options):
+    X, y, groups = by_hand
+    result = blitz_ooc.fit("store", groups="columns", plan=plan, lambda_=15, tol=1e-8, **options)
+    truth = GroupObjective(groups, X, y, "squared", 15, **options)
+    assert result.report.objective == pytest.approx(truth.minimum(), rel=1e-7)
+    assert result.model.problem["groups"] == "columns"
+
+
+def test_a_file_that_is_named_columns_is_given_with_its_folder(blitz, by_hand, tmp_path):
+    (tmp_path / "columns").write_text("age 1\nhue=hue0 1\n")
+    (tmp_path / "other").write_text("age 1\nhue=hue0 1\n")
+    word, file, other = (
+        blitz("fit", "store", "--groups", each, "--json", status=0).json["objective"]
+        for each in ("columns", "./columns", "other")
+    )
+    assert word != file == other
+
+
+def test_data_that_is_no_table_has_no_columns_to_group():
+    with pytest.raises(OptionError, match="--groups columns needs a table"):
+        blitz_ooc.fit(generate(0), groups="columns")
+
+
+def test_a_table_with_more_features_than_the_budget_holds_is_refused(by_hand, monkeypatch):
+    monkeypatch.setattr("blitz_ooc.store.read.naming._SMALL", 0)
+    with pytest.raises(BudgetError, match="too small to hold the columns of up to"):
+        blitz_ooc.fit("store", groups="columns", plan="wide", mem=RUNTIME_BYTES + 100)
