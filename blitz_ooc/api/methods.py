@@ -22,8 +22,8 @@ def method_for(
     if options.groups is not None:
         _refuse("--groups", _lacks(_grouped(), needs)[:1], "; leave one of them out")
     if tall or options.plan == "tall":
-        _refuse("--plan tall", _tall_lacks(options, needs))
-        return _filled(_tall(), options)
+        _refuse("--plan tall", _lacks(_tall(options), needs))
+        return _filled(_tall(options), options)
     name, kind = _choose(options, needs)
     if Need.CLUSTER in needs:
         return _on_cluster(options, client, needs, name, kind)
@@ -38,7 +38,8 @@ def method_for(
 def may_be_tall(options: FitOptions, client: Any) -> bool:
     """Return whether the tall plan can stand in for the method that the options call for."""
     needs = _needs(options, client, None)
-    return _choose(options, needs)[1] is Blitz and not _tall_lacks(options, needs)
+    is_blitz = _has_groups(options) or _choose(options, needs)[1] is Blitz
+    return is_blitz and not _lacks(_tall(options), needs)
 
 
 def _has_groups(options: FitOptions) -> bool:
@@ -52,14 +53,14 @@ def _grouped() -> type[Method]:
     return GroupBlitz
 
 
-def _tall() -> type[Method]:
+def _tall(options: FitOptions) -> type[Method]:
+    if _has_groups(options):
+        from blitz_ooc.methods.tall.groups.loop import TallGroups
+
+        return TallGroups
     from blitz_ooc.methods.tall.loop import TallBlitz
 
     return TallBlitz
-
-
-def _tall_lacks(options: FitOptions, needs: dict[Need, str]) -> list[str]:
-    return _lacks(_tall(), needs) + ["--groups"] * (options.groups is not None)
 
 
 def on_cluster(options: FitOptions, client: Any) -> bool:

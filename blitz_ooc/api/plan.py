@@ -57,6 +57,8 @@ def _suited(
         if _tall_bytes(source, n_weightings) >= wide:
             return FitPlan.WIDE, "the tall plan would take no less memory"
         return FitPlan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
+    if options.groups is not None:
+        return FitPlan.WIDE, "the rows fit, and the tall plan would copy every column of a group"
     if shape.nnz > _SHORT_ROW * shape.n_rows:
         return FitPlan.WIDE, "the rows are long"
     if shape.n_rows < (_SOME_ROWS if wide > free / 2 else _MANY_ROWS):

@@ -8,6 +8,7 @@ from blitz_ooc.fitting.method import Need
 from blitz_ooc.methods.blitz.groups import GroupBlitz
 from blitz_ooc.methods.blitz.loop import Blitz
 from blitz_ooc.methods.svm.loop import Svm
+from blitz_ooc.methods.tall.groups.loop import TallGroups
 from blitz_ooc.methods.tall.loop import TallBlitz
 from blitz_ooc.options import BASELINES
 from tests.reference import generate
@@ -18,6 +19,7 @@ METHODS = {
     "--solver blitz": (Blitz, {}),
     "--plan tall": (TallBlitz, {"plan": "tall"}),
     "--groups": (GroupBlitz, {"groups": "groups.txt"}),
+    "(--groups|--plan tall)": (TallGroups, {"groups": "groups.txt", "plan": "tall"}),
     "--loss hinge": (Svm, {"loss": "hinge", **RIDGE}),
     **{f"--solver {name}": (kind, {"solver": name}) for name, kind in BASELINES.items()},
 }

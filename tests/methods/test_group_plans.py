@@ -12,7 +12,7 @@ from blitz_ooc.runtime.memory import RUNTIME_BYTES
 from tests.penalties.test_bounds import fit, write
 from tests.reference import GroupObjective, generate
 
-PLANS = ["memory", "streamed"]
+PLANS = ["memory", "streamed", "tall"]
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +42,7 @@ def test_no_pass_has_a_gap_below_the_true_suboptimality(
     groups = np.r_[random.integers(0, 6, 21), 10:14]  # The last four are not listed.
     factors = random.choice([0.5, 1, 2], 25) * (np.arange(25) >= n_free)
     result = fit(
-        plan, X, y, weights, loss=loss, lambda_ratio=ratio, tol=1e-6, progress=events.append,
+        plan, X, y, weights, 0.7, loss=loss, lambda_ratio=ratio, tol=1e-6, progress=events.append,
         groups=write(folder / "g", groups[:21]), penalty_factors=write(folder / "f", factors),
         warm_start=blitz_ooc.fit((X, y), lambda_ratio=0.3).model if is_warm else None, **shape,
     )  # fmt: skip
@@ -96,7 +96,7 @@ def by_hand(tmp_path, monkeypatch):
     return X, y, groups
 
 
-@pytest.mark.parametrize("plan", ["wide"])
+@pytest.mark.parametrize("plan", ["wide", "tall"])
 @pytest.mark.parametrize("options", [{}, {"standardize": False, "l1_ratio": 0.5}], ids=str)
 def test_each_column_of_a_table_is_a_group(by_hand, plan, options):
     X, y, groups = by_hand

@@ -328,7 +328,6 @@ def test_a_frame_keeps_its_names_and_nothing_is_left_on_the_disk(tmp_path):
     [
         ({"solver": "cd"}, "--solver cd"),
         ({"loss": "hinge", "l1_ratio": 0, "lambda_": 1}, "--loss hinge"),
-        ({"groups": "groups.txt"}, "--groups"),
         ({"workers": 2}, "--workers"),
     ],
 )

@@ -28,11 +28,11 @@ def write(path, *columns):
     return path
 
 
-def fit(plan, X, y, weights=None, **options):
+def fit(plan, X, y, weights=None, share=0.4, **options):
     if plan == "tall":
         with tiny_tiles():
             return blitz_ooc.fit((X, y, weights), plan="tall", **options)
-    with resident_cap(np.count_nonzero(X) * 2 // 5) if plan == "streamed" else nullcontext():
+    with resident_cap(int(share * np.count_nonzero(X))) if plan == "streamed" else nullcontext():
         return blitz_ooc.fit(in_blocks(X, y, weights), **options)
 
 

@@ -35,7 +35,7 @@ class KeptRoom(NamedTuple):
 
 @dataclass(frozen=True)
 class Arrangement:
-    """The columns by slot: the head, then the tail, then those whose weights stay as they are."""
+    """The columns by slot: the head, then the tail, then those that are in neither."""
 
     columns: ColumnSet
     n_head: int
@@ -71,16 +71,19 @@ class Room:
     bias: float = 3.0
     spread: float = 1.0  # The share of the rows that the tail could touch, and does.
 
-    def arrange(self, columns: ColumnSet, is_free: Array) -> Arrangement:
+    def arrange(
+        self, columns: ColumnSet, is_free: Array, is_tied: Array | bool = False
+    ) -> Arrangement:
         """Lay out the columns with a weight, and the nearest others that there is room for.
 
         If those with a weight are themselves too many, the longest stay, since all others depend
-        on them. Of the rest, those that promise the most for their entries get their turn.
+        on them. Of the rest, those that promise the most for their entries get their turn. A column
+        that `is_tied` to others counts as one with a weight.
         """
         order = np.lexsort((-columns["count"], ~is_free))  # Free columns go in the head.
+        is_held = (columns.is_held | is_free | is_tied)[order]
         columns, is_free = columns.take(order), is_free[order]
         counts, distances = columns["count"], columns["distance"]
-        is_held = columns.is_held | is_free
 
         def split(is_in: Array) -> _Split:
             return self._split(counts[is_in], int(np.count_nonzero(is_in | is_held)))

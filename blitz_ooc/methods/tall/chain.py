@@ -13,11 +13,16 @@ from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.rows.tiled.rows import Weighting
+from blitz_ooc.solvers.condensed.groups import CondensedGroups
+from blitz_ooc.solvers.condensed.solver import Condensed, KeptRows
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """`problem` has the distinct labels in place of rows. `whole` weights every row."""
+    """`problem` has the distinct labels in place of rows. `whole` weights every row.
+
+    Here each column has a term of its own. `groups/` has the chain in which some share one.
+    """
 
     problem: Problem
     weighting: Weighting
@@ -38,6 +43,30 @@ class Chain:
         terms = self.problem.penalty.on(statistics, lambda_ * self.share)
         assert isinstance(terms, SeparableTerms)
         return terms
+
+    @property
+    def widest(self) -> int:
+        """The most columns that are tied together in one term."""
+        return 0
+
+    @property
+    def scan_bytes(self) -> int:
+        """What a scan takes for such terms."""
+        return 0
+
+    def are_tied(self, ids: Array) -> Array:
+        """Mark their columns, which stay in a working set even if it has no slot for them."""
+        return np.zeros(len(ids), bool)
+
+    def entrants(self, ids: Array, is_chosen: Array, n_violators: int) -> Array:
+        """Round a choice among some columns, of which the violators come first, to whole terms."""
+        return is_chosen
+
+    def condensed(
+        self, gram: Array, tail: range, kept: KeptRows, terms: SeparableTerms, floor: float
+    ) -> Condensed | CondensedGroups:
+        """Return the subproblem of a working set, whose head ends where its `tail` starts."""
+        return Condensed(gram, tail.start, kept, terms.take(slice(tail.stop)), floor)
 
     def of_rows(self, vectors: RowVectors) -> Problem:
         """Return the problem of some rows alone, as they are weighted there."""

@@ -11,6 +11,7 @@ from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.dual import NewtonStep
 from blitz_ooc.methods.tall.sums import Condensing, PassSums, Request
+from blitz_ooc.solvers.condensed.groups import CondensedGroups
 from blitz_ooc.solvers.condensed.solver import Condensed
 from blitz_ooc.solvers.effort import RESOLUTION
 
@@ -60,7 +61,7 @@ class Descent:
         """Take another working set, which has every column that is held."""
         self.arrangement = arrangement
         self.terms = arrangement.columns.terms(self.chain, self.lambda_)
-        self.model: Condensed | None = None
+        self.model: Condensed | CondensedGroups | None = None
         self._step: NewtonStep | None = None  # That gave the trial.
 
     def request(self, n_shelves: int, scanned: range) -> Request:
@@ -115,19 +116,19 @@ class Descent:
 
         Return whether the next pass is likely to certify it to `tol`.
         """
-        arrangement, weights = self.arrangement, self.columns["weight"]
+        weights = self.columns["weight"]
         base = np.append(weights, self.intercept)
         if (how := sums.request.condensing) is not None:
             self._step = None
             if (kept := sums.take_kept()) is None:  # They did not fit, so there is no `model`.
                 return False
-            terms = self.terms.take(slice(how.n_slots))
-            self.model = Condensed(sums.gram, how.n_head, kept, terms, how.floor)
-            self._step = NewtonStep(base, base, range(how.n_head, how.n_slots), how.floor)
+            tail = range(how.n_head, how.n_slots)
+            self.model = self.chain.condensed(sums.gram, tail, kept, self.terms, how.floor)
+            self._step = NewtonStep(base, base, tail, how.floor)
         model, is_near, violation = self.model, False, math.inf
         assert model is not None and self._step is not None
         self._step, certifiable = replace(self._step, base=base), self._certifiable(tol)
-        model.start(weights[: arrangement.n_slots], self.intercept, sums.slopes, sums.dual_sum)
+        model.start(weights[: model.n_weights], self.intercept, sums.slopes, sums.dual_sum)
         before, began, pass_work = model.value, model.work, max(pass_work, _LEAST_WORK)
         for count, violation in enumerate(model.steps(self._radii()), 1):
             is_near = abs(before - model.value) < math.sqrt(tol / _LEFT_OVER) * self.objective
@@ -136,7 +137,7 @@ class Descent:
             is_cut &= not is_near or violation <= certifiable  # A further pass would not help.
             if violation <= enough or is_cut or count == _MOST_ITERATIONS:
                 break
-        weights[: arrangement.n_slots], self.intercept = model.weights, model.intercept
+        weights[: model.n_weights], self.intercept = model.weights, model.intercept
         self.columns["weight"], self._promised = weights, max(before - model.value, 0.0)
         return is_near and violation <= certifiable
 

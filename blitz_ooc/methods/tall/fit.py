@@ -20,6 +20,7 @@ from blitz_ooc.solvers.effort import Plateau
 
 _ENOUGH = 0.03  # A solve aims at this share of the tolerance.
 _FAST = 0.05  # After a step that shrinks the violation so much, the Gram matrix may lag.
+_STALE = 0.5  # One that lags is formed again after a step that leaves more of it than this.
 _PATIENCE = 20, 0.05  # A fit has stalled unless so many passes cut the gap by so much.
 # A sample serves for at most so many steps, until one lowers its objective by less than this share.
 _SAMPLE_STEPS, _SAMPLE_FALL = 10, 0.01
@@ -106,9 +107,7 @@ class TallFit:
             self._sums, self._scan, self._before = sums, None, self._descent.objective
             if not self._is_wild(sums) and self._descent.judge(sums):
                 most = self.planner.most_candidates(self._descent.columns)
-                self._scan = ColumnScan(
-                    self._chain, self._descent.lambda_, sums, most, self._least_count
-                )
+                self._scan = self._null.scan_kind(self._descent, sums, most, self._least_count)
         if self._scan is not None:
             self._scan.see(sums, self._passes.catalogue)
 
@@ -171,7 +170,7 @@ class TallFit:
         reason = f"the last {_PATIENCE[0]} passes gained next to nothing"
         if self.outcome.certificate.relative_gap < _ROUNDING:
             return f"{reason}, as rounding in float64 is too coarse for this --tol"
-        if arrangement.n_slots < len(arrangement.columns):
+        if arrangement.n_slots < len(arrangement.columns) or (self.planner.threshold or 0) < 0:
             return f"{reason}, and --mem has no room to solve all the weights at once"
         return f"{reason}; for columns that are nearly dependent, --plan wide can factorise them"
 
@@ -186,6 +185,7 @@ class TallFit:
         tol = self._tol * (is_whole and not self.is_sampling)
         is_last = descent.step(sums, enough, self._passes.work / self._stride, tol)
         self.planner.learn(descent.arrangement, sums)
+        is_last &= sums.request.condensing is not None or descent.contraction <= _STALE
         may_lag = is_last or (descent.model is not None and descent.contraction <= _FAST)
         if not (may_lag and is_whole):
             descent.model = None  # Its memory is needed first.

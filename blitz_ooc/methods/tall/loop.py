@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.method import Method, Need, States
 from blitz_ooc.methods.tall.fit import TallFit
+from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.opening import open_chains
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.sums import PassSums
@@ -24,6 +26,7 @@ class TallBlitz(Method):
     supports = (
         Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.NEWTON | Need.PATH | Need.CV | Need.RESTARTS
     )
+    null_kind: ClassVar[type[NullModel]] = NullModel
 
     class_weight: str | None
 
@@ -31,7 +34,8 @@ class TallBlitz(Method):
         assert isinstance(job.source, Store)
         with ExitStack() as files:
             passes = TallPasses(job, job.source, files)
-            nulls, shelves = open_chains(job, job.source, passes, bool(self.class_weight))
+            balances = bool(self.class_weight)
+            nulls, shelves = open_chains(job, job.source, passes, balances, self.null_kind)
             table = TallTable(job, passes, nulls, shelves)
             if not any(job.starts) or table.is_finished:  # A warm start has yet to be seen.
                 yield table.state()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.passes import TallPasses
+from blitz_ooc.methods.tall.scan import ColumnScan
 from blitz_ooc.methods.tall.sums import PassSums, Request
 from blitz_ooc.model import Output
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.rows.centres import is_far
 from blitz_ooc.rows.tiled.tile import PRODUCT
 from blitz_ooc.streaming.opening import separation
@@ -28,6 +31,7 @@ _FIRST_COLUMNS = 1000  # Of a working set, from a cold start.
 class NullModel:
     """One chain's. `entry` is the λ below which a penalised weight moves."""
 
+    scan_kind: ClassVar[type[ColumnScan]] = ColumnScan  # For the fits that start from it.
     _sums: PassSums
     _descent: Descent
 
@@ -80,14 +84,19 @@ class NullModel:
         for numbers, figures in sums.take_correlations(catalogue):
             catalogue.record(chain.weighting, numbers, figures)
             statistics = catalogue.statistics(chain.weighting, numbers)
-            terms = chain.terms(statistics, 1.0)
-            entries = terms.pressures(sums.centred(figures[:, PRODUCT], statistics))
+            at_x = sums.centred(figures[:, PRODUCT], statistics)
+            terms = self.lone_terms(statistics, at_x)
+            entries = terms.pressures(at_x)
             entries[terms.free] = 0
             self._are_kinked &= terms.are_kinked
             self.entry = max(self.entry, terms.entry_ratio(figures[:, PRODUCT].copy()))
             self._note_first(statistics.ids, entries)
             self._note_far(statistics)
         self._sums = sums
+
+    def lone_terms(self, statistics: ColumnStatistics, at_x: Array) -> SeparableTerms:
+        """Return the terms at λ = 1 of a slice's columns that can be judged one by one."""
+        return self.chain.terms(statistics, 1.0)
 
     def begin_settling(self, passes: TallPasses) -> int:
         """Prepare to minimise over the intercept and the free columns. Return the memory."""

@@ -45,15 +45,15 @@ class Shelves:
 
 
 def open_chains(
-    job: Job, store: Store, passes: TallPasses, balances_classes: bool
+    job: Job, store: Store, passes: TallPasses, balances_classes: bool, kind: type[NullModel]
 ) -> tuple[list[NullModel], Shelves]:
     """Copy the columns that may matter, and return each problem's model without weights."""
     guesses = _first_guesses(job, passes, balances_classes)
-    nulls = list(itertools.starmap(NullModel, guesses))
+    nulls = list(itertools.starmap(kind, guesses))
     shelves = _copy(job, store, passes, nulls)
     if nulls[0].far and store.is_weighted:
         passes.copier.start_afresh(nulls[0].far)
-        nulls = list(itertools.starmap(NullModel, guesses))
+        nulls = list(itertools.starmap(kind, guesses))
         shelves = _copy(job, store, passes, nulls)
     return nulls, shelves
 
@@ -66,6 +66,7 @@ def lambda_max(nulls: Sequence[NullModel]) -> float:
 def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]) -> Shelves:
     penalty = job.problems[0].penalty
     screens = job.problems[0].loss().steepest < math.inf and penalty.has_lambda_max
+    screens &= penalty.groups is None  # The shortest column of a group takes a weight with it.
     probes = penalty.free_ids
     if screens:
         threads = passes.allocation.copy_threads

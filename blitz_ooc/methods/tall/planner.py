@@ -28,14 +28,15 @@ class TallPlanner:
     """Picks τ, as far as the support calls for and the memory allows."""
 
     def __init__(self, passes: TallPasses, chain: Chain, scan_bytes: int) -> None:
-        self._passes, self._chain, self._scan_bytes = passes, chain, scan_bytes
+        self._passes, self._chain = passes, chain
+        self._scan_bytes, self._widest = scan_bytes + chain.scan_bytes, chain.widest
         self._bias, self._spread = Room.bias, Room.spread
         self.stride = 1  # While the fit is on a sample, in how many tiles that takes one.
         self.threshold: float | None = None
 
     def most_candidates(self, columns: ColumnSet) -> int:
         """Return how many columns a scan is to keep, those of the working set included."""
-        most = _LEAST_ENTRANTS + (1 + _GROWTH) * int(columns.is_held.sum())
+        most = _LEAST_ENTRANTS + self._widest + (1 + _GROWTH) * int(columns.is_held.sum())
         return min(most, int(_CANDIDATES_SHARE * self._passes.size) // _CANDIDATE_BYTES)
 
     def size_of(self, arrangement: Arrangement) -> int:
@@ -80,6 +81,7 @@ class TallPlanner:
         margin = others["count"][n_violators:] * is_in[n_violators:]
         spare = max(_MARGIN_ENTRIES * held["count"].sum(), _LEAST_MARGIN_ENTRIES)
         is_in[n_violators:] &= (margin.cumsum() <= spare) | (margin * len(held) <= spare)
+        is_in = self._chain.entrants(others["id"], is_in, int(n_violators))
         arrangement = self.arrange(ColumnSet.join([held, others.take(is_in)]), taken)
         threshold = min(float(distances[:-1][~is_in].min(initial=beyond)), arrangement.threshold)
         self.threshold = threshold if np.isfinite(threshold) else None
@@ -97,7 +99,7 @@ class TallPlanner:
         is_free = np.isin(columns["id"], self._chain.free_ids)
         spare = room.spare + self._scan_bytes + _LENT_BYTES * self.most_candidates(columns)
         room = replace(room, spare=spare, stride=self.stride, bias=self._bias, spread=self._spread)
-        return room.arrange(columns, is_free)
+        return room.arrange(columns, is_free, self._chain.are_tied(columns["id"]))
 
     def runners_up(self, descent: Descent, scan: ColumnScan | None) -> Array:
         """Return the ids of the columns that a fit which starts from this one should have."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import StepLimit
-from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 
@@ -16,11 +17,10 @@ from blitz_ooc.streaming.tiling.catalogue import Catalogue
 class ColumnScan:
     """Sees the columns a slice at a time, and keeps the `most` that are nearest to x."""
 
-    def __init__(
-        self, chain: Chain, lambda_: float, sums: PassSums, most: int, least_count: int
-    ) -> None:
+    def __init__(self, descent: Descent, sums: PassSums, most: int, least_count: int) -> None:
         """No column is kept that has fewer entries than `least_count`."""
-        self._chain, self._lambda, self._most = chain, lambda_, most
+        chain = self._chain = descent.chain
+        self._lambda, self._most = descent.lambda_, most
         self._least_count = least_count
         self._rounding = sums.dual.rounding
         self._dual = sums.dual.balanced(chain.weighting.total if chain.problem.intercept else None)
@@ -28,17 +28,22 @@ class ColumnScan:
         self.threshold = math.inf  # τ
 
     @property
+    def limit(self) -> StepLimit:
+        """What the columns so far say of x."""
+        return self._limit
+
+    @property
     def bound(self) -> float:
         """The dual value of x, balanced and rescaled, once every column has been seen."""
-        mix = self._limit.rescaled
+        mix = self.limit.rescaled
         return self._dual.value(mix.x) - mix.cost
 
     def see(self, sums: PassSums, catalogue: Catalogue) -> None:
         """Take in the correlations of a pass, and let go of them."""
         for numbers, correlations in sums.take_correlations(catalogue):
             statistics = catalogue.statistics(self._chain.weighting, numbers)
-            terms = self._chain.terms(statistics, self._lambda)
             at_x = sums.centred(correlations, statistics)
+            terms = self.lone_terms(statistics, at_x)
             distances = terms.distances(at_x, at_x, 0.0, 0.0)
             if len(near := np.flatnonzero(~(distances > self._dual.drift))):
                 self._limit += self._limit_of(terms.take(near), at_x[near])
@@ -48,6 +53,10 @@ class ColumnScan:
                 self._parts[-1]["distance"] = distances[near]
             if sum(map(len, self._parts)) > 1.5 * self._most:
                 self._parts = [self._nearest()]
+
+    def lone_terms(self, statistics: ColumnStatistics, at_x: Array) -> SeparableTerms:
+        """Return the terms of a slice's columns that can be judged one by one."""
+        return self._chain.terms(statistics, self._lambda)
 
     def nearest(self, leaders: Array) -> ColumnSet:
         """Give up the columns that were kept, nearest first, but for the twins of some numbers.

@@ -82,6 +82,13 @@ class RowChunks:
             _correlate(tuple(chunk), vector[rows], sums)
         return sums
 
+    def squares(self, row_weights: Array, n_slots: int) -> Array:
+        """Return the diagonal of the first slots' Gram matrix."""
+        sums = np.zeros(n_slots)
+        for rows, (indptr, slots, values) in self._each():
+            _correlate((indptr, slots, values * values), row_weights[rows], sums)
+        return sums
+
     def add_gram(self, row_weights: Array, n_slots: int, triangle: Array) -> None:
         """Do as `RowMatrix.add_gram` does."""
         for rows, chunk in self._each():

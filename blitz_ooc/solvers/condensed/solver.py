@@ -73,6 +73,7 @@ class Condensed:
         start = np.zeros(len(places)), 0.0, kept.scores
         tail_terms = terms.take(slice(n_head, None))
         self._tail = Subproblem(alone, block, places, tail_terms, start, self._workspace)
+        self.n_weights = len(terms.norms)
         self._head = np.empty(0)  # Its weights, and then the intercept.
         self._slopes = np.empty(0)  # The same, of the rows that are not kept.
         self._fall = 0.0  # Of their model.

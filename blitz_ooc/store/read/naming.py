@@ -41,7 +41,8 @@ def families(store: Store) -> list[Column]:
 def owners(store: Store, n_columns: int, budget: Budget) -> tuple[Array, Array]:
     """Return every feature's id, ascending, and its column's. Crosses follow the last column."""
     own = np.setdiff1d(np.arange(n_columns), [column.id for column in families(store)])
-    ids, columns = own.astype(np.uint64), own.astype(np.int32)
+    ids: Array = own.astype(np.uint64)
+    columns: Array = own.astype(np.int32)
     for segment in naming_segments(store):
         most = len(ids) + segment.length_of("name_ids")
         if _OWNER_BYTES * most > max(budget.free, _SMALL):
