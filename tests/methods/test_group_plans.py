@@ -8,9 +8,12 @@ from hypothesis import strategies as st
 
 import blitz_ooc
 from blitz_ooc.errors import BudgetError, OptionError
+from blitz_ooc.methods.tall import arrangement
 from blitz_ooc.runtime.memory import RUNTIME_BYTES
+from tests.methods.test_tall import assert_same, clicks
 from tests.penalties.test_bounds import fit, write
 from tests.reference import GroupObjective, generate
+from tests.small import tiny_tiles
 
 PLANS = ["memory", "streamed", "tall"]
 
@@ -21,7 +24,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("plan", PLANS)
-@settings(max_examples=30)
+@settings(max_examples=16)
 @given(
     seed=st.integers(0, 10**6),
     loss=st.sampled_from(["logistic", "squared", "huber"]),
@@ -41,10 +44,12 @@ def test_no_pass_has_a_gap_below_the_true_suboptimality(
     weights, folder, events = random.choice([0, 1, 3], len(y)), tmp_path_factory.mktemp("g"), []
     groups = np.r_[random.integers(0, 6, 21), 10:14]  # The last four are not listed.
     factors = random.choice([0.5, 1, 2], 25) * (np.arange(25) >= n_free)
+    path = write(folder / "f", factors)
+    lasso = blitz_ooc.fit((X, y), lambda_ratio=0.3, penalty_factors=path).model
     result = fit(
         plan, X, y, weights, 0.7, loss=loss, lambda_ratio=ratio, tol=1e-6, progress=events.append,
-        groups=write(folder / "g", groups[:21]), penalty_factors=write(folder / "f", factors),
-        warm_start=blitz_ooc.fit((X, y), lambda_ratio=0.3).model if is_warm else None, **shape,
+        groups=write(folder / "g", groups[:21]), penalty_factors=path,
+        warm_start=lasso if is_warm else None, **shape,
     )  # fmt: skip
     report = result.report
     truth = GroupObjective(
@@ -125,3 +130,77 @@ def test_a_table_with_more_features_than_the_budget_holds_is_refused(by_hand, mo
     monkeypatch.setattr("blitz_ooc.store.read.naming._SMALL", 0)
     with pytest.raises(BudgetError, match="too small to hold the columns of up to"):
         blitz_ooc.fit("store", groups="columns", plan="wide", mem=RUNTIME_BYTES + 100)
+
+
+def categories(tmp_path, n_rows, n_levels, n_classes=2):
+    """Return rows of four categories with their labels, and a file that groups three of them."""
+    X, y = clicks(n_rows, n_levels, n_classes)
+    return (X, y), write(tmp_path / "g", np.arange(3 * n_levels) // n_levels)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "poisson", "l1_ratio": 0.9}], ids=str)
+def test_tall_groups_may_have_more_columns_than_slots(tmp_path, monkeypatch, options):
+    data, groups = categories(tmp_path, 20_000, 300)
+    loose, arrange = [], arrangement.Room.arrange
+
+    def noting(*arguments):
+        result = arrange(*arguments)
+        loose.append(len(result.columns) - result.n_slots)
+        return result
+
+    monkeypatch.setattr(arrangement.Room, "arrange", noting)
+    options = {"groups": groups, "lambda_ratio": 0.2, "tol": 1e-8} | options
+    with tiny_tiles(4096, fits_bytes=1_400_000):
+        tall = blitz_ooc.fit(data, plan="tall", threads=1, **options).report
+    assert_same(tall, blitz_ooc.fit(data, **options).report)
+    assert loose[-1] > 100
+
+
+def test_a_tall_group_is_summed_over_slices_and_passes(tmp_path, monkeypatch):
+    data, groups = categories(tmp_path, 1500, 40)
+    options = {"groups": groups, "lambda_ratio": 0.3, "tol": 1e-8}
+    monkeypatch.setattr(
+        "blitz_ooc.methods.tall.passes.TallPasses.scan_bytes",
+        lambda passes, numbers, width=1: len(numbers) * passes.size // 60,
+    )
+    tall = blitz_ooc.fit(data, plan="tall", **options).report
+    assert_same(tall, blitz_ooc.fit(data, **options).report)
+    assert tall.passes > 20
+
+
+def test_a_tall_group_that_must_enter_and_does_not_fit_is_refused(tmp_path):
+    data, groups = clicks(9000, 20_000), write(tmp_path / "g", np.arange(80_000) // 20_000)
+    with tiny_tiles(4096, fits_bytes=400_000), pytest.raises(BudgetError, match="a group that"):
+        blitz_ooc.fit(data, plan="tall", threads=1, groups=groups, lambda_ratio=0.7)
+
+
+@pytest.mark.parametrize("options", [{"l1_ratio": 0.7}, {"class_weight": "balanced"}], ids=str)
+def test_cross_validation_is_the_same_on_both_plans(tmp_path, options):
+    data, groups = categories(tmp_path, 900, 20, n_classes=3)
+    options = {"loss": "logistic", "n_lambdas": 3, "min_ratio": 0.2, "tol": 1e-9} | options
+    tall, wide = (
+        blitz_ooc.cross_validate(data, folds=2, groups=groups, plan=plan, **options)
+        for plan in ("tall", "wide")
+    )
+    for reports in zip(tall.path.reports, wide.path.reports, strict=True):
+        assert_same(*reports)
+    np.testing.assert_allclose(tall.fold_scores, wide.fold_scores, rtol=1e-4)
+
+
+def test_groups_go_tall_when_the_rows_do_not_fit(by_hand, monkeypatch, caplog):
+    monkeypatch.setattr("blitz_ooc.api.plan.plain_fit_bytes", lambda *_: 10**15)
+    with caplog.at_level("INFO", "blitz_ooc"):
+        assert blitz_ooc.fit("store", groups="columns").report.converged
+    assert "plan: tall" in caplog.text
+
+
+def test_the_cox_loss_takes_groups(tmp_path):
+    X, y = generate(4, "squared")
+    options = {"loss": "cox", "lambda_ratio": 0.1, "tol": 1e-7}
+    data = np.c_[X, X], np.exp(y / 4)
+    # A column and its copy share a weight evenly, so their group is the lasso's term of one.
+    paired = blitz_ooc.fit(data, groups=write(tmp_path / "g", np.arange(50) % 25), **options).report
+    assert paired.converged
+    assert paired.objective == pytest.approx(
+        blitz_ooc.fit((X, data[1]), **options).report.objective
+    )

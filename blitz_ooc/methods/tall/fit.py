@@ -170,7 +170,7 @@ class TallFit:
         reason = f"the last {_PATIENCE[0]} passes gained next to nothing"
         if self.outcome.certificate.relative_gap < _ROUNDING:
             return f"{reason}, as rounding in float64 is too coarse for this --tol"
-        if arrangement.n_slots < len(arrangement.columns) or (self.planner.threshold or 0) < 0:
+        if arrangement.n_slots < len(arrangement.columns):
             return f"{reason}, and --mem has no room to solve all the weights at once"
         return f"{reason}; for columns that are nearly dependent, --plan wide can factorise them"
 

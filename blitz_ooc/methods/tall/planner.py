@@ -22,6 +22,7 @@ _MARGIN_ENTRIES, _LEAST_MARGIN_ENTRIES = 0.1, 10**6
 # A scan's record of a column, as it is sorted and cut; and of that, what is free during a solve.
 _CANDIDATE_BYTES, _LENT_BYTES = 250, 170
 _CANDIDATES_SHARE, _MOST_HELD = 0.25, 0.55  # Of the memory.
+_SHUT_OUT = 10.0  # Solving on will not cure a violation that is so many times the working set's.
 
 
 class TallPlanner:
@@ -75,6 +76,12 @@ class TallPlanner:
         others = nearest.take(~np.isin(nearest["number"], held["number"]))
         distances = np.append(others["distance"], beyond)
         n_violators, n_near = distances[:-1].searchsorted([0, descent.violation])
+        is_shut_out = beyond < -_SHUT_OUT * descent.violation and not n_violators
+        if is_shut_out and self._widest and self.stride == 1:
+            most = len(held) + self._widest + _LEAST_ENTRANTS
+            more = max(int(most * _CANDIDATE_BYTES / _CANDIDATES_SHARE) - self._passes.size, 0)
+            what = f"a group that is to enter, of up to {self._widest:,} features"
+            raise self._passes.allocation.refusal(what, 2 * more + taken, ", or a larger λ")
         least = max(_LEAST_OTHERS, _LEAST_MARGIN * len(held))
         count = n_violators + int(max(min(n_near - n_violators, _MOST_MARGIN * len(held)), least))
         is_in = np.arange(len(others)) < min(count, max(_LEAST_ENTRANTS, _GROWTH * len(held)))
