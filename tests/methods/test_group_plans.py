@@ -204,3 +204,15 @@ def test_the_cox_loss_takes_groups(tmp_path):
     assert paired.objective == pytest.approx(
         blitz_ooc.fit((X, data[1]), **options).report.objective
     )
+
+
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+def test_tall_groups_start_on_a_sample_that_lacks_their_short_columns(
+    tmp_path, monkeypatch, l1_ratio
+):
+    data, groups = categories(tmp_path, 20_000, 300)
+    options = {"groups": groups, "lambda_ratio": 0.1, "tol": 1e-8, "l1_ratio": l1_ratio}
+    monkeypatch.setattr("blitz_ooc.methods.tall.passes.TallPasses.sample_stride", 5)
+    with tiny_tiles(1024):
+        tall = blitz_ooc.fit(data, plan="tall", **options).report
+    assert_same(tall, blitz_ooc.fit(data, **options).report)
