@@ -193,8 +193,7 @@ def test_more_than_two_text_labels_need_a_loss_that_has_classes(convert, csv):
     columns = SHOP | {"town": [town[:1] or "?!" for town in SHOP["town"]]}
     columns["copy"] = columns["town"]
     store = convert(columns, label_column="town")
-    with pytest.raises(OptionError, match=r"5 texts.*--loss logistic"):
-        blitz_ooc.fit(store)
+    assert blitz_ooc.fit(store, lambda_ratio=0.5).model.problem["loss"] == "multinomial"
     with pytest.raises(DataError, match="squared loss needs numbers"):
         blitz_ooc.fit(store, loss="squared")
     model = blitz_ooc.cross_validate(store, loss="logistic", n_lambdas=2, folds=2).model
