@@ -1,7 +1,7 @@
 """One objective, but for λ."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import cast
 
@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.duality import Rounding, StepLimit
 from blitz_ooc.losses.base.loss import Loss, Point
+from blitz_ooc.penalties.base.concave import Concave
 from blitz_ooc.penalties.base.penalty import ColumnStatistics, Penalty
 from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.rows.base import Rows, RowVectors, class_places
 from blitz_ooc.rows.resident import ResidentRows
@@ -34,6 +36,8 @@ class Problem:
     label_centre: float = 0.0  # Taken off the labels of a regression, and added to its intercept.
     fold_of: Rows | None = None  # All rows, if `rows` hold some out.
     classes: Array | None = None  # If the loss couples them. Each then has an output.
+    relaxes: bool = False  # Whether the chosen features are to be fitted again, with no penalty.
+    stage: Stage | None = None  # If this is one of the fits that follow the first.
     least_loss: float = field(init=False)
 
     def __post_init__(self) -> None:
@@ -75,10 +79,34 @@ class Problem:
     def terms(self, statistics: ColumnStatistics, strength: float) -> Terms:
         """Return the penalty on some columns' weights, in every output."""
         terms = self.penalty.on(statistics, strength)
-        if self.classes is None:
+        if self.classes is None and self.stage is None:
             return terms
         assert isinstance(terms, SeparableTerms)
-        return terms.tiled(self.n_outputs)
+        terms = terms.tiled(self.n_outputs)
+        return terms if self.stage is None else self.stage.applied_to(terms, statistics.ids)
+
+    @property
+    def has_stages(self) -> bool:
+        """Whether further fits are built on the first."""
+        return self.relaxes or isinstance(self.penalty, Concave)
+
+    def at_stage(self, stage: Stage | None) -> "Problem":
+        """Return the problem of a stage. Without a penalty, there are no groups either."""
+        if stage is self.stage:
+            return self
+        penalty = replace(self.penalty, groups=None) if stage and stage.is_relaxed else self.penalty
+        return replace(self, penalty=penalty, stage=stage)
+
+    @property
+    def free_ids(self) -> Array:
+        """The ids of the features that may have no penalty, in some output."""
+        if self.stage is None:
+            return self.penalty.free_ids
+        return (
+            self.stage.free_ids
+            if self.stage.is_relaxed
+            else np.union1d(self.penalty.free_ids, self.stage.free_ids)
+        )
 
     def loss(self) -> Loss:
         """Return the loss of these rows. It holds a vector over them, so it is not kept."""

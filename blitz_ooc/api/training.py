@@ -128,7 +128,7 @@ class Training:
         outputs = [output for outcome in outcomes for output in outcome.outputs]
         certificate = sum((outcome.certificate for outcome in outcomes), Certificate(0.0))
         # A λ is only as converged as its folds are.
-        gaps = [outcome.certificate.relative_gap for outcome in state.outcomes[row]]
+        gaps = [outcome.progress for outcome in state.outcomes[row]]
         report = Report(
             status="converged" if all(gap <= options.tol for gap in gaps) else status,
             objective=sum(outcome.objective for outcome in outcomes),

@@ -6,7 +6,7 @@ Its layout is the same for every method: λ_max, the outcomes, and the method's 
 import itertools
 import zipfile
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Certificate
 from blitz_ooc.fitting.state import Outcome, State
 from blitz_ooc.model import Output
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.runtime.files import blaming, check_writable, write_atomically
 from blitz_ooc.runtime.log import log
 
@@ -45,12 +46,21 @@ class Checkpoint:
         outcomes = [outcome for row in state.outcomes for outcome in row]
         arrays: dict[str, Any] = {"lambda_max": state.lambda_max or 0.0, **state.extras()}
         figures = [
-            (len(each.outputs), *astuple(each.certificate), each.validation, each.least_loss)
+            (
+                len(each.outputs),
+                each.is_last,
+                *astuple(each.certificate),
+                each.validation,
+                each.least_loss,
+            )
             for each in outcomes
         ]
         arrays["outcomes"] = np.reshape(figures, (len(state.outcomes), -1, len(figures[0])))
         for k, output in enumerate(output for each in outcomes for output in each.outputs):
             arrays |= {f"{part}-{k}": getattr(output, part) for part in _OUTPUT_PARTS}
+        for k, each in enumerate(outcomes):
+            if each.stage is not None:
+                arrays |= {f"stage-{k}-{part}": value for part, value in vars(each.stage).items()}
         with write_atomically(self._path) as file:
             np.savez(file, key=self._key, count=len(arrays), **arrays)
 
@@ -72,13 +82,24 @@ class Checkpoint:
             log.warning("%s is damaged (%s); starting afresh", self._path, error)
             return None
         log.info("resuming from %s", self._path)
-        outcomes, numbers = [], itertools.count()
-        for figures in arrays.pop("outcomes").tolist():
-            outcomes.append([_outcome(arrays, numbers, *each) for each in figures])
+        outputs, stages = _outputs(arrays), _stages(arrays)
+        table = arrays.pop("outcomes").tolist()
+        outcomes = [[_outcome(outputs, next(stages), *each) for each in row] for row in table]
         return Saved(float(arrays.pop("lambda_max")), outcomes, arrays)
 
 
-def _outcome(arrays: dict[str, Any], numbers: Iterator[int], *figures: float) -> Outcome:
-    own = itertools.islice(numbers, int(figures[0]))
-    outputs = tuple(Output(*(arrays.pop(f"{part}-{k}") for part in _OUTPUT_PARTS)) for k in own)
-    return Outcome(outputs, Certificate(*figures[1:3]), *figures[3:])
+def _outputs(arrays: dict[str, Any]) -> Iterator[Output]:
+    for k in itertools.count():
+        yield Output(*(arrays.pop(f"{part}-{k}") for part in _OUTPUT_PARTS))
+
+
+def _stages(arrays: dict[str, Any]) -> Iterator[Stage | None]:
+    for k in itertools.count():
+        ids, shares, is_relaxed = (arrays.pop(f"stage-{k}-{f.name}", None) for f in fields(Stage))
+        yield None if ids is None else Stage(ids, shares, bool(is_relaxed))
+
+
+def _outcome(outputs: Iterator[Output], stage: Stage | None, *figures: float) -> Outcome:
+    count, is_last, objective, bound, validation, least_loss = figures
+    own, certificate = tuple(itertools.islice(outputs, int(count))), Certificate(objective, bound)
+    return Outcome(own, certificate, validation, least_loss, stage, bool(is_last))

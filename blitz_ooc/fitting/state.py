@@ -8,7 +8,9 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Certificate
+from blitz_ooc.fitting.stages import Reached
 from blitz_ooc.model import Output
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.problem import Problem
 
 Outputs: TypeAlias = tuple[Output, ...]  # A problem's: one, or one for each of its coupled classes.
@@ -22,6 +24,8 @@ class Outcome:
     certificate: Certificate
     validation: float = 0.0
     least_loss: float = 0.0  # What the certificate's figures are counted from.
+    stage: Stage | None = None  # That they are of, if not of the first fit.
+    is_last: bool = True  # Whether no stage would follow, if this one were solved.
 
     @classmethod
     def of(
@@ -35,7 +39,17 @@ class Outcome:
         if problem.kind.is_coupled():
             shift = -float(np.mean([output.intercept for output in outputs]))
         outputs = tuple(replace(output, intercept=output.intercept + shift) for output in outputs)
-        return cls(outputs, certificate, validation, problem.least_loss)
+        return cls(outputs, certificate, validation, problem.least_loss, problem.stage)
+
+    def at(self, reached: Reached, tol: float) -> Self:
+        """Return the same outcome, given where its weights stand among the stages."""
+        is_last = reached.next_stage(tol) is None
+        return replace(self, least_loss=self.least_loss + reached.excess(), is_last=is_last)
+
+    @property
+    def progress(self) -> float:
+        """The relative gap or, if another stage is to follow, that of a fit yet to begin."""
+        return self.certificate.relative_gap if self.is_last else 1.0
 
     @property
     def objective(self) -> float:
@@ -75,5 +89,5 @@ class State:
     @property
     def worst_gap(self) -> float:
         """The greatest relative gap."""
-        gaps = [outcome.certificate.relative_gap for row in self.outcomes for outcome in row]
+        gaps = [outcome.progress for row in self.outcomes for outcome in row]
         return float(np.max(gaps))

@@ -8,8 +8,10 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.duality import Certificate, DualPoint, Mix
+from blitz_ooc.fitting.stages import Reached
 from blitz_ooc.fitting.state import Outcome
 from blitz_ooc.losses.base.loss import Loss, Point
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.effort import Plateau
 from blitz_ooc.streaming.support import Support
@@ -76,11 +78,32 @@ class Fit:
         pairs = zip(self.gaps, self.gaps[_TRIAL_PASSES:], strict=False)
         return any(late > _LEAST_GAIN * early for early, late in pairs)
 
-    def outcome(self) -> Outcome:
+    @property
+    def reached(self) -> Reached:
+        return self.solution.support.reached(self.problem, self.lambda_)
+
+    def begin(self, stage: Stage | None) -> bool:
+        """Go on to a stage, from the same weights. Return whether there is one."""
+        if stage is not None:
+            self.problem, support = self.problem.at_stage(stage), self.solution.support
+            penalty = support.terms(self.problem, 1.0).value(support.weights)
+            self.solution = replace(self.solution, penalty=penalty)
+            self.bound, self.feasible, self.shrink, self.gaps, self.plateaus = (
+                0.0,
+                None,
+                1.0,
+                [],
+                {},
+            )
+        return stage is not None
+
+    def outcome(self, tol: float) -> Outcome:
         """Return the fit as it stands."""
         solution = self.solution
         outputs = solution.support.outputs(np.ravel(solution.intercept))
-        return Outcome.of(self.problem, outputs, self.certificate, solution.validation)
+        return Outcome.of(self.problem, outputs, self.certificate, solution.validation).at(
+            self.reached, tol
+        )
 
     def count_round(self, rounds: str, patience: int, cut: float, tol: float) -> None:
         """Stall if `patience` such rounds lower neither gap by `cut` nor objective by `tol`."""
@@ -124,4 +147,6 @@ class Fit:
         support, intercept = Support(records, table), problem.per_output(intercepts)
         solution = Solution(support, intercept, scores, loss, penalty, outcome.validation)
         feasible = DualPoint(y, cost) if len(y) else None
-        return cls(problem, lambda_, solution, outcome.certificate.bound, feasible)
+        return cls(
+            problem.at_stage(outcome.stage), lambda_, solution, outcome.certificate.bound, feasible
+        )

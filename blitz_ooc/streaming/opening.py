@@ -1,6 +1,5 @@
 """The first pass, from the model without weights: it finds λ_max and the first working set."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
@@ -11,13 +10,11 @@ from blitz_ooc.arrays import Array, in_any, positions_of
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.columns.base.outputs import accumulate_table
 from blitz_ooc.columns.base.panel import Panel
-from blitz_ooc.errors import BudgetError
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.state import Outputs
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import ScannedBlock
-from blitz_ooc.runtime.memory import format_size
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.streaming.dual_update import least_of
 from blitz_ooc.streaming.fits import Fit, Solution
@@ -178,7 +175,7 @@ def _gather_free_columns(problem: Problem, passes: Passes, working: WorkingSet) 
 
     That costs a pass, unless every column fits. Return whether every column was loaded.
     """
-    pool, allocation = working.pool, working.allocation
+    pool = working.pool
     if not len(free_ids := problem.penalty.free_ids):
         return False
     entries = columns = 0
@@ -188,12 +185,5 @@ def _gather_free_columns(problem: Problem, passes: Passes, working: WorkingSet) 
         entries, columns = entries + int(lengths.sum()), columns + len(lengths)
         if pool.load(entries, columns) <= 1:
             pool.append(scanned.block, scanned.columns[places])
-    load = pool.load(entries + allocation.shape.longest_column, columns + 1)
-    if load > 1 and not working.holds_all:
-        least = allocation.total_bytes + math.ceil(2 * load * allocation.pool_bytes)
-        raise BudgetError(
-            f"--mem {format_size(allocation.total_bytes)} is too small to hold the {columns:,} "
-            f"unpenalised features; give --mem {format_size(least)}, or penalise them a little",
-            least,
-        )
+    working.require_room(entries, columns, "penalise them a little")
     return working.holds_all

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Mix
+from blitz_ooc.fitting.stages import SEPARATED
 from blitz_ooc.fitting.state import State
+from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.blitz.loop import MARGIN, InMemoryBlitz
 from blitz_ooc.solvers.effort import MOST_STEPS
 from blitz_ooc.solvers.exact.finish import can_finish
@@ -23,6 +26,7 @@ from blitz_ooc.streaming.working_set import WorkingSet
 _SOLVE_WORK, _PATIENT_SPENDING = 2.0, 1.5
 _TIGHTEST, _LOOSEST = 0.003, 0.05
 _PATIENCE = 3, 0.1  # A fit has stalled unless so many of the longest solves cut the gap so much.
+_MOST_REWEIGHTINGS = 20  # Of a concave penalty, each with a solve, before another pass.
 _RUNNERS_UP = 3  # For each weight.
 
 
@@ -41,7 +45,10 @@ class PoolSolver:
         if is_clear or pool.count == allocation.shape.n_columns:  # The pool suits every fit.
             batch = self.table.unfinished()
         for fit in self.table.in_turn(batch):
-            self.solve_fit(fit, scanned.get(fit), len(batch))
+            for _ in range(_MOST_REWEIGHTINGS):
+                self.solve_fit(fit, scanned.get(fit), len(batch))
+                if not self._reweight(fit):
+                    break
 
     def solve_fit(self, fit: Fit, scanned: Array | None, n_fits: int) -> None:
         """Solve until another pass would gain more. `n_fits` share the cost of that."""
@@ -60,10 +67,13 @@ class PoolSolver:
         fit.solution, fit.shrink = working.solution(subproblem), y.scale * (1 - 1e-14)
         if self._is_clear(subproblem, y.feasible.vector, scanned):
             fit.improve_bound(subproblem.loss, y.feasible.vector, [Mix(1.0, 0.0, y.feasible.cost)])
-        if subproblem.effort.is_spent:
+        is_free = fit.problem.stage and fit.solution.support and not fit.solution.penalty
+        if is_free and subproblem.loss.is_separated(subproblem.point):
+            fit.stall = SEPARATED
+        elif subproblem.effort.is_spent:
             fit.count_round(f"solves of {MOST_STEPS:,} steps", *_PATIENCE, tol)
-        elif working.pool.clearance == math.inf and not workspace.out_of_time():
-            fit.stall = self._why_stuck(subproblem)
+        elif self._clearance(fit.problem) == math.inf and not workspace.out_of_time():
+            fit.stall = self._why_stuck(subproblem) if fit.certificate.relative_gap > tol else None
         fit.gaps.append(fit.certificate.gap)
 
     def state(self, unit: float = 1.0) -> State:
@@ -77,9 +87,42 @@ class PoolSolver:
             runners_up = np.sort(ids[~np.isin(ids, support.ids)][: _RUNNERS_UP * len(support)])
         return self.table.state(pool.count, threshold=threshold, runners_up=runners_up)
 
+    def _reweight(self, fit: Fit) -> bool:
+        """Follow a concave penalty's tangents over the support. Return whether there were any."""
+        working, tol, support = self.working, self.table.tol, fit.solution.support
+        if fit.stall or not fit.problem.stage or not (stage := fit.reached.reweighted(tol)):
+            return False
+        if working.workspace.out_of_time() or not working.holds(support):
+            return False
+        whole = working.subproblem(fit.problem, fit.strength, fit.solution)
+        places = np.flatnonzero(np.isin(whole.block.ids[whole.columns], support.ids))
+        part, problem = whole.restricted(places), fit.problem
+        steps = islice(self.blitz.subsolver(part), MOST_STEPS)
+        while stage and not part.must_stop:
+            problem = problem.at_stage(stage)
+            # No column counts as free, as each step would then end in a solve for those.
+            barely = replace(stage, shares=stage.shares.clip(1e-100))
+            part.terms = support.terms(problem.at_stage(barely), fit.lambda_)
+            if next(steps, StopIteration) is StopIteration:
+                break
+            stage = (
+                support.with_weights(part.weights)
+                .reached(problem, fit.lambda_)
+                .reweighted(tol / 10)
+            )
+        whole.adopt(part, places)
+        fit.solution = working.solution(whole)
+        return fit.begin(fit.reached.reweighted(0.0))
+
+    def _clearance(self, problem: Problem) -> float:
+        """A relaxed fit has no use for any but its own columns."""
+        stage, pool = problem.stage, self.working.pool
+        is_whole = stage and stage.is_relaxed and np.isin(stage.ids, pool.block.ids).all()
+        return math.inf if is_whole else pool.clearance
+
     def _is_clear(self, subproblem: Subproblem, dual: Array, scanned: Array | None) -> bool:
         """Whether `dual` is too near the scanned x to violate any column that is not resident."""
-        clearance = self.working.pool.clearance
+        clearance = self._clearance(subproblem.problem)
         if scanned is None or not 0 < clearance < math.inf:
             return clearance == math.inf
         return subproblem.rows.length(dual - scanned) <= clearance

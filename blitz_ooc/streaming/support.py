@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from blitz_ooc.arrays import Array, in_any, positions_of
+from blitz_ooc.fitting.stages import Reached
 from blitz_ooc.fitting.state import Outputs
 from blitz_ooc.model import Output
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
@@ -92,11 +93,16 @@ class Support:
 
     def terms(self, problem: Problem, lambda_: float) -> Terms:
         """Return the penalty on these columns."""
+        return problem.terms(self._statistics(problem), lambda_ * problem.share)
+
+    def reached(self, problem: Problem, lambda_: float) -> Reached:
+        return Reached(problem, lambda_ * problem.share, self._statistics(problem), self.table)
+
+    def _statistics(self, problem: Problem) -> ColumnStatistics:
         counts, means, squares = (
             self.records[name].copy() for name in ("count", "mean", "squares")
         )
-        statistics = ColumnStatistics(self.ids, counts, means, squares, problem.rows.total)
-        return problem.terms(statistics, lambda_ * problem.share)
+        return ColumnStatistics(self.ids, counts, means, squares, problem.rows.total)
 
     def outputs(self, intercepts: Array) -> Outputs:
         """Return the model of the columns as they were before they were centred."""

@@ -7,6 +7,7 @@ import numpy as np
 from blitz_ooc.arrays import Array, PerOutput, in_any
 from blitz_ooc.columns.base.outputs import accumulate_table
 from blitz_ooc.fitting.state import State
+from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.blitz.loop import InMemoryBlitz
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.streaming.dual_update import dual_updates
@@ -26,6 +27,7 @@ class Sweeper:
     """Sweeps for a table's first unfinished fit, and extrapolates from one sweep to the next."""
 
     _fit: Fit
+    _problem: Problem  # Its stage's.
 
     def __init__(
         self, blitz: InMemoryBlitz, passes: Passes, working: WorkingSet, table: FitTable
@@ -41,12 +43,14 @@ class Sweeper:
     def sweep(self) -> State:
         """Make a pass, and return the state after it."""
         first, *others = self._table.unfinished()
-        if self._extrapolator is None or self._fit is not first:
-            self._fit, self._next_start = first, None
+        if self._extrapolator is None or (self._fit, self._problem) != (first, first.problem):
+            self._fit, self._problem, self._next_start = first, first.problem, None
+            free = self._free_part(first.solution.support)
+            self._working.require_room(int(free.entries), len(free), "raise λ")
             self._extrapolator = Extrapolator(first.problem, first.lambda_)
-        for fit in self._table.in_turn([first]):
+        for fit in self._table.in_turn([first], every_stage=False):
             fit.shrink = 1.0
-            self._descend(self._extrapolator, may_screen=not others)
+            self._descend(self._extrapolator, may_screen=not (others or self._table.has_stages))
             fit.gaps.append(fit.certificate.gap)
             fit.count_round("sweeps", *_PATIENCE, self._table.tol)
         return self._table.state(resident_columns=len(first.solution.support))
@@ -121,11 +125,11 @@ class Sweeper:
         return Support.join([resident, others])
 
     def _free_part(self, support: Support) -> Support:
-        return support.where(np.isin(support.ids, self._fit.problem.penalty.free_ids))
+        return support.where(np.isin(support.ids, self._problem.free_ids))
 
     def _keep_free_columns(self) -> None:
         pool = self._working.pool
-        pool.keep(np.flatnonzero(np.isin(pool.block.ids, self._fit.problem.penalty.free_ids)))
+        pool.keep(np.flatnonzero(np.isin(pool.block.ids, self._problem.free_ids)))
 
     def _settled(self, support: Support, intercept: PerOutput, scores: Array) -> Solution:
         working, fit = self._working, self._fit

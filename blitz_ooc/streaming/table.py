@@ -8,6 +8,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.fitting.checkpoint import Saved
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.state import State
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.opening import Ranking, open_fits
 from blitz_ooc.streaming.passes import Passes
@@ -50,14 +51,23 @@ class FitTable:
         """Return the fits that need more work, greatest λ first."""
         return [fit for fit in self.fits if not self._is_finished(fit)]
 
-    def in_turn(self, batch: Sequence[Fit]) -> Iterator[Fit]:
-        """Yield those of `batch` that are unfinished, down each chain, and hand on the results."""
+    @property
+    def has_stages(self) -> bool:
+        """Whether penalties change as the fits go on, so that no column can be ruled out."""
+        return self._job.problems[0].has_stages
+
+    def in_turn(self, batch: Sequence[Fit], every_stage: bool = True) -> Iterator[Fit]:
+        """Yield those of `batch` that are unsolved, down each chain, and hand on the results."""
         members = set(batch)
         for chain in self.chains:
             for fit, successor in zip(chain, [*chain[1:], None], strict=True):
-                if fit in members and not self._is_finished(fit):
-                    yield fit
-                self._hand_on(fit, successor)
+                while True:
+                    if fit in members and not self._is_solved(fit):
+                        yield fit
+                    self._hand_on(fit, successor)
+                    if not (self._goes_on(fit) and every_stage):
+                        break
+                self._free(fit)
 
     def state(self, resident_columns: int = 0, **details: Any) -> State:
         """Return the fits as they stand, with these other fields."""
@@ -66,7 +76,9 @@ class FitTable:
             passes=self._passes.count,
             lambda_max=self.lambda_max if self._job.problems[0].penalty.has_lambda_max else None,
             lambdas=self._job.grid.lambdas(self.lambda_max),
-            outcomes=[[fit.outcome() for fit in row] for row in zip(*self.chains, strict=True)],
+            outcomes=[
+                [fit.outcome(self.tol) for fit in row] for row in zip(*self.chains, strict=True)
+            ],
             scan_seconds=self._passes.seconds,
             stall=next((fit.stall for fit in failed if fit.stall), None),
             extras=self._extras,
@@ -74,16 +86,30 @@ class FitTable:
             **details,
         )
 
-    def _is_finished(self, fit: Fit) -> bool:
+    def _is_solved(self, fit: Fit) -> bool:
+        """Whether its present stage is over."""
         return bool(fit.stall) or fit.certificate.relative_gap <= self.tol
 
+    def _next_stage(self, fit: Fit) -> Stage | None:
+        return fit.reached.next_stage(self.tol) if self.has_stages and not fit.stall else None
+
+    def _is_finished(self, fit: Fit) -> bool:
+        return self._is_solved(fit) and self._next_stage(fit) is None
+
+    def _goes_on(self, fit: Fit) -> bool:
+        return self._is_solved(fit) and fit.begin(self._next_stage(fit))
+
     def _hand_on(self, fit: Fit, successor: Fit | None) -> None:
-        """Give the next λ this solution if it is the better start, and free what is finished."""
+        """Give the next λ this solution if it is the better start, and both are first fits."""
         solution = fit.solution
-        if successor is not None and len(solution.scores) and not self._is_finished(successor):
+        if successor is None or fit.problem.stage or successor.problem.stage:
+            return
+        if len(solution.scores) and not self._is_solved(successor):
             objective = solution.objective(successor.lambda_)
             if objective < successor.certificate.objective:
                 successor.solution = solution
+
+    def _free(self, fit: Fit) -> None:
         if self._delays_y and len(fit.gaps) < _PASSES_WITHOUT_Y:
             fit.feasible = None
         if self._is_large and self._is_finished(fit):

@@ -1,15 +1,18 @@
 """The memory of a streamed job: a pool of columns, and the subproblems over them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.errors import BudgetError
 from blitz_ooc.fitting.allocation import Allocation, Demand, allocate_memory
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import ScannedBlock
+from blitz_ooc.runtime.memory import format_size
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
@@ -43,6 +46,18 @@ class WorkingSet:
     def make_room(self, n_weights: int) -> None:
         """Shrink the pool, which empties it, if so many weights need its memory."""
         self._reallocate(self.allocation.with_support(n_weights))
+
+    def require_room(self, entries: int, columns: int, remedy: str) -> None:
+        """Refuse so many free columns, unless the pool holds them and any other one."""
+        allocation = self.allocation
+        load = self.pool.load(entries + allocation.shape.longest_column, columns + 1)
+        if columns and load > 1 and not self.holds_all:
+            least = allocation.total_bytes + math.ceil(2 * load * allocation.pool_bytes)
+            raise BudgetError(
+                f"--mem {format_size(allocation.total_bytes)} is too small to hold the {columns:,} "
+                f"unpenalised features; give --mem {format_size(least)}, or {remedy}",
+                least,
+            )
 
     def limit(self, entries: int) -> None:
         """Empty the pool, and let it hold at most so many non-zeros."""
@@ -117,7 +132,7 @@ def allocation_for(job: Job) -> Allocation:
     """Divide the job's budget, or refuse it. This reads neither labels nor weights."""
     # A problem that is waiting for its turn has scores of its own, unless they are constant.
     problems, n_lambdas = job.problems, len(job.grid.values)
-    has_scores = n_lambdas > 1 or any(job.starts) or len(problems[0].penalty.free_ids)
+    has_scores = n_lambdas > 1 or any(job.starts) or len(problems[0].free_ids)
     n_outputs = problems[0].n_outputs
     waiting = 8 * job.source.shape.n_rows * len(problems) * n_outputs if has_scores else 0
     demand = Demand(

@@ -70,7 +70,8 @@ def limited_memory_blitz(
         working.make_room(table.n_weights)
         if batch := working.batch(fits):
             sweeper.forget()
-            scanned = planner.scan(batch, rule.screens and batch == fits)  # y, τ, the working set
+            may_screen = rule.screens and batch == fits and not table.has_stages
+            scanned = planner.scan(batch, may_screen)  # y, τ, the working set
             solver.solve(batch, scanned)  # x
             del scanned  # The budget has room for one pass's vectors.
             yield solver.state()

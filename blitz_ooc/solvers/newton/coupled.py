@@ -19,9 +19,9 @@ _REDUCTION = 0.05  # Of the Newton system's residual.
 
 def coupled_steps(subproblem: Subproblem) -> Iterator[None]:
     """Yield after each iteration, until none lowers the objective."""
-    terms = subproblem.separable
     while True:
-        before, is_moving = subproblem.point, subproblem.weights != 0
+        terms, before = subproblem.separable, subproblem.point
+        is_moving = subproblem.weights != 0
         violations = terms.violations(subproblem.weights, subproblem.correlations)
         is_moving[entrants_of(subproblem.weights, violations)] = True
         descend(subproblem, np.flatnonzero(is_moving), _SWEEPS)
