@@ -85,6 +85,14 @@ class Case:
     def p(self):
         return np.array([[self.factors.get(j, 1.0)] for j in range(self.X.shape[1])])
 
+    @property
+    def saturated(self):
+        """The least loss that any scores have."""
+        if self.loss != "cox":
+            return 0.0
+        ties = np.bincount(self.y.astype(int), self.weights * self.events)
+        return np.sum(special.xlogy(ties, ties))
+
     def of_scores(self, scores):
         """Return the weighted loss, and its gradient."""
         s, z = self.weights, scores + (0 if self.offsets is None else self.offsets[:, None])
@@ -98,7 +106,8 @@ class Case:
             logs = special.logsumexp(z.T, b=at_risk, axis=1)
             shares = at_risk * np.exp(np.minimum(z.T - logs[:, None], 100))
             return own[own > 0] @ logs - own @ z[:, 0], (own[own > 0] @ shares - own)[:, None]
-        values, slopes = row_losses(self.loss, self.y, z[:, 0])
+        z = z[:, 0].clip(-200, 200) if self.loss in FAMILIES else z[:, 0]  # For a wild search.
+        values, slopes = row_losses(self.loss, self.y, z)
         return s @ values, (s * slopes)[:, None]
 
     def smooth(self, W, c, lambda_):
@@ -128,14 +137,13 @@ class Case:
 
         def split(v):
             up, down = v[:size].reshape(shape) * scales, v[size : 2 * size].reshape(shape) * scales
-            with np.errstate(all="ignore"):
-                value, slopes, of_c = self.smooth(up - down, v[2 * size :], lambda_)
+            value, slopes, of_c = self.smooth(up - down, v[2 * size :], lambda_)
             gradient = [((l1 + slopes) * scales).ravel(), ((l1 - slopes) * scales).ravel(), of_c]
             return value + (l1 * (up + down)).sum(), np.concatenate(gradient)
 
         is_used = np.isin(range(shape[0]), range(shape[0]) if features is None else features)
-        bounds = 2 * [(0, 50 * used) for used in is_used.repeat(shape[1])]
-        bounds += shape[1] * [(-50, 50) if self.intercept else (0, 0)]
+        bounds = 2 * [(0, None if used else 0) for used in is_used.repeat(shape[1])]
+        bounds += shape[1] * [(None, None) if self.intercept else (0, 0)]
         start = np.zeros(len(bounds))
         if self.intercept and self.loss in FAMILIES[:3]:
             start[-1] = np.log(self.y.mean())

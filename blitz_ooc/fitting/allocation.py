@@ -55,12 +55,16 @@ class Allocation:
         """Return the most non-zeros and columns that may be resident."""
         shape, cap = self.shape, self.resident_cap
         entries, columns = shape.nnz, shape.n_columns
-        if self.pool_bytes < (whole := _whole_bytes(shape, self.column_bytes)):
-            share = min(max(self.column_bytes * columns / whole, 0.04), 0.85)
+        if self.pool_bytes < _whole_bytes(shape, self.column_bytes):
+            share = _COLUMN_BYTES * columns / _whole_bytes(shape, _COLUMN_BYTES)
+            share = min(max(share, 0.04), 0.85)
             columns = min(columns, int(self.pool_bytes * share / self.column_bytes))
             columns = max(columns, shape.widest_group)
             entries = (self.pool_bytes - columns * self.column_bytes) // shape.entry_bytes
             entries = max(entries, shape.longest_column)
+            if entries > shape.nnz:
+                entries = shape.nnz
+                columns = (self.pool_bytes - entries * shape.entry_bytes) // self.column_bytes
         return (entries if cap is None else min(entries, max(cap, shape.longest_column))), columns
 
     def with_support(self, n_weights: int) -> "Allocation":

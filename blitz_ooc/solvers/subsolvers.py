@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from blitz_ooc.solvers.newton.steps import newton_steps
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Subproblem
 
+_BOUNDED_STEPS = 20  # They cost a tenth of a true Newton step, and are slow if scores are strong.
 _GREEDY_REDUCTION = 0.01
 _GREEDY_UPDATES = 50  # At most, for each coordinate.
 _FULL_GRAM = 0.9  # A support that fills this share of the Gram matrix leaves no room to grow.
@@ -41,6 +43,8 @@ def _second_order_steps(use: GramUse, subproblem: Subproblem) -> Iterator[None]:
     Coordinate descent on the sparse columns would cost a round there for every coordinate.
     """
     if subproblem.loss.is_coupled():
+        if subproblem.outputs is None:  # The Gram matrix of a bound on the Hessian mostly serves.
+            yield from islice(newton_steps(subproblem, use), _BOUNDED_STEPS)
         yield from coupled_steps(subproblem)
         return
     gram, is_local = subproblem.workspace.gram, subproblem.rows.local

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import xlogy
 
 import blitz_ooc
 from blitz_ooc.errors import DataError, OptionError
@@ -33,17 +32,15 @@ def test_the_gap_is_never_below_the_true_suboptimality(loss, way, seed, ratio, l
         )
     report, lambda_ = result.report, result.report.lambda_
     reached = case.minimum(lambda_)  # By some weights, so never below the optimum.
-    least = report.objective - report.duality_gap / (report.relative_gap or np.inf)
-    least = least if report.relative_gap else None
     assert null.report.n_nonzero == 0 and report.converged
     for each in (null, result):
         assert each.report.objective == pytest.approx(
             case.objective(each.model, lambda_), rel=1e-10
         )
         assert each.report.objective - each.report.duality_gap <= reached + 1e-10 * abs(reached)
-    for state in states if least is not None else ():
-        gap = state.relative_gap * (state.objective - least)
-        assert state.objective - gap <= reached + 1e-8 * abs(reached)
+    for state in states:
+        gap = state.relative_gap * (state.objective - case.saturated)
+        assert state.objective - gap <= reached + 1e-10 * abs(reached)
 
 
 @each_way(*FAMILIES)
@@ -78,8 +75,7 @@ def test_each_fold_is_the_fit_without_its_rows(loss, way, tmp_path):
     W, c = case.parts(model)
 
     def excess(rows):
-        ties = np.bincount(rows.y.astype(int), rows.weights * rows.events) if loss == "cox" else 1
-        return rows.of_scores(rows.X @ W + c)[0] - np.sum(xlogy(ties, ties))
+        return rows.of_scores(rows.X @ W + c)[0] - rows.saturated
 
     expected = excess(case) - excess(train) if loss == "cox" else excess(test)
     factor = 2 if result.metric in ("deviance", "mse") else 1

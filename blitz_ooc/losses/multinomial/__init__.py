@@ -1,4 +1,4 @@
-"""The multinomial loss: a score for each class, under one softmax."""
+"""The multinomial loss: a score for each class, under one softmax. Kernels are imported on use."""
 
 from collections.abc import Callable
 
@@ -9,10 +9,7 @@ from blitz_ooc.losses.base.loss import Loss, Point
 
 
 class Multinomial(Loss):
-    """log Σ_k e^(z_k) − z_y. `targets` are places among the classes, and scores have a row each.
-
-    A row's own class is worked out from the others, so that a row fitted well keeps its digits.
-    """
+    """log Σ_k e^(z_k) − z_y. `targets` are places among the classes; scores have a row each."""
 
     smoothness, reach, lower_bound, steepest = 0.5, 1.5, 0.0, 1.0
     classifies, couples_classes, metric = True, True, "log_loss"
@@ -24,16 +21,11 @@ class Multinomial(Loss):
         self._own = self.targets * n_rows + np.arange(n_rows)  # Places in the flattened scores.
 
     def evaluate(self, scores: Array) -> tuple[Array, Array, Array]:
-        slopes = scores - scores.max(axis=0)
-        shortfalls = slopes.take(self._own)
-        own = np.exp(slopes, out=slopes).take(self._own)
-        slopes.put(self._own, 0)
-        others = slopes.sum(axis=0)
-        slopes.put(self._own, -others)
-        slopes /= own + others
-        curvatures = np.abs(slopes)
-        curvatures *= 1 - curvatures
-        return np.log1p(own - 1 + others) - shortfalls, slopes, curvatures
+        from blitz_ooc.losses.multinomial import kernels
+
+        slopes, curvatures = np.empty(scores.shape), np.empty(scores.shape)
+        own, others, shortfalls = kernels.evaluate(self.targets, scores, slopes, curvatures)
+        return np.log1p(own - 1 + others) + shortfalls, slopes, curvatures
 
     def conjugates(self, duals: Array) -> Array:
         own = np.maximum(duals.take(self._own), -1 + 1e-16)
@@ -46,13 +38,13 @@ class Multinomial(Loss):
         return Point(scores, dual, curvatures, float(values.sum()), sums, total, self.smoothness)
 
     def hessian(self, point: Point) -> Callable[[Array], Array]:
-        shares = self.probabilities(point)
+        from blitz_ooc.losses.multinomial import kernels
+
+        shares, weights = self.probabilities(point), self.rows.weigh(np.ones(len(self.targets)))
 
         def product(moves: Array) -> Array:
-            moves = moves - moves.take(self._own)
-            moves -= np.einsum("ki,ki->i", shares, moves)
-            moves *= shares
-            return self.rows.weigh(moves)
+            kernels.bend(self.targets, shares, weights, moves, result := np.empty(moves.shape))
+            return result
 
         return product
 
