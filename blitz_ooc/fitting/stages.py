@@ -14,6 +14,15 @@ SEPARATED = (
     "the features that have lost their penalty separate the classes, so weights can grow for "
     "ever and there is no optimum; raise λ"
 )
+_TIGHTER, _TIGHTEST = 1e-4, 1e-12
+
+
+def aim(problem: Problem, tol: float) -> float:
+    """Return the relative gap for a solve to aim at.
+
+    With little penalty left, a gap is the square of the distance from stationarity.
+    """
+    return min(max(_TIGHTER * tol, _TIGHTEST), tol) if problem.stage else tol
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Mix
-from blitz_ooc.fitting.stages import SEPARATED
+from blitz_ooc.fitting.stages import SEPARATED, aim
 from blitz_ooc.fitting.state import State
 from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.blitz.loop import MARGIN, InMemoryBlitz
@@ -58,7 +58,7 @@ class PoolSolver:
         subproblem = working.subproblem(fit.problem, fit.strength, fit.solution)
         gap, began = fit.certificate.gap, workspace.work
         allowance = _SOLVE_WORK * max(working.allocation.shape.nnz, 1) / math.sqrt(n_fits)
-        for y in self.blitz.iterates(subproblem, MARGIN * tol):
+        for y in self.blitz.iterates(subproblem, MARGIN * aim(fit.problem, tol)):
             spent = (workspace.work - began) / allowance
             reduction = min(_TIGHTEST * max(spent / _PATIENT_SPENDING, 1) ** 2, _LOOSEST)
             is_enough = spent >= 1 and y.own_gap <= reduction * gap
