@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.api.fit import fit
 from blitz_ooc.api.methods import on_cluster
-from blitz_ooc.api.sources import open_source
+from blitz_ooc.api.sources import open_source, with_traits
 from blitz_ooc.api.training import tracing
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.source import WrappedSource
@@ -50,6 +50,8 @@ def compare(
     data: Any,
     *,
     solvers: Sequence[str] | None = None,
+    offsets: Any = None,
+    events: Any = None,
     progress: Listener | None = None,
     client: Any = None,
     beside: Any = None,
@@ -59,7 +61,7 @@ def compare(
 
     AdaRDA runs at four step sizes, unless `step_size` is given. Other arguments are `fit`'s.
     """
-    options = FitOptions.from_keywords(**keywords)
+    options, data = FitOptions.from_keywords(**keywords), with_traits(data, offsets, events)
     if options.solver != FitOptions.solver or options.checkpoint is not None:
         raise OptionError("compare takes --solvers in place of --solver, and no --checkpoint")
     if options.plan == "tall":

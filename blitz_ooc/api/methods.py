@@ -8,7 +8,8 @@ from blitz_ooc.api.objective import Objective
 from blitz_ooc.errors import OptionError, import_extra
 from blitz_ooc.fitting.method import Method, Need
 from blitz_ooc.methods.blitz.loop import Blitz
-from blitz_ooc.options import BASELINES, LOSSES, CvOptions, FitOptions, PathOptions
+from blitz_ooc.options import BASELINES, LOSSES, PENALTIES, CvOptions, FitOptions, PathOptions
+from blitz_ooc.penalties.base.concave import Concave
 
 
 def method_for(
@@ -35,9 +36,9 @@ def method_for(
     return _filled(kind, options)
 
 
-def may_be_tall(options: FitOptions, client: Any) -> bool:
+def may_be_tall(objective: Objective, client: Any) -> bool:
     """Return whether the tall plan can stand in for the method that the options call for."""
-    needs = _needs(options, client, None)
+    needs = _needs(options := objective.options, client, objective)
     is_blitz = _has_groups(options) or _choose(options, needs)[1] is Blitz
     return is_blitz and not _lacks(_tall(options), needs)
 
@@ -73,6 +74,7 @@ def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dic
     name, subsolver = objective.loss if objective else options.loss, options.subsolver
     loss, of_loss = LOSSES.get(name or ""), f"--loss {name}"
     is_kinked = loss is not None and loss.is_kinked
+    of_penalty = f"--penalty {options.penalty}"
     cluster = "--workers" if options.workers else "--scheduler"
     asks = [
         (Need.KINKED_LOSS if is_kinked else Need.SMOOTH_LOSS, of_loss, True),
@@ -86,7 +88,9 @@ def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dic
         (Need.BOUNDS, "--bounds", "bounds" in options.per_feature),
         (Need.FACTORS, "--penalty-factors", options.penalty_factors is not None),
         (Need.FREE_COLUMNS, "a penalty factor of 0", objective and len(objective.penalty.free_ids)),
-        (Need.OTHER_PENALTY, f"--penalty {options.penalty}", options.penalty != FitOptions.penalty),
+        (Need.OTHER_PENALTY, of_penalty, options.penalty != FitOptions.penalty),
+        (Need.CONCAVE, of_penalty, issubclass(PENALTIES[options.penalty], Concave)),
+        (Need.RELAX, "--relax", options.relax),
         (Need.BASELINE, f"--solver {options.solver}", options.solver != FitOptions.solver),
         (Need.NEWTON, "--subsolver prox-newton", subsolver == "prox-newton"),
         (Need.FARSA, "--subsolver farsa", subsolver == "farsa"),

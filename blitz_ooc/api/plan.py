@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from blitz_ooc.api.methods import may_be_tall
+from blitz_ooc.api.objective import Objective
 from blitz_ooc.columns import ColumnSource, Shape
 from blitz_ooc.fitting.allocation import plain_fit_bytes
-from blitz_ooc.options import FitOptions
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB, Budget, whole_process
 from blitz_ooc.store import Store
@@ -33,16 +33,16 @@ class FitPlan(Enum):
 
 
 def choose_plan(
-    source: ColumnSource, options: FitOptions, client: Any, n_weightings: int, scratch: Path
+    source: ColumnSource, objective: Objective, client: Any, n_weightings: int, scratch: Path
 ) -> FitPlan:
     """Return the plan that was asked for, or choose one and log why."""
-    if options.plan != "auto":
+    if (options := objective.options).plan != "auto":
         return FitPlan[options.plan.upper()]
-    plan, reason = _suited(source, options, n_weightings, scratch)
+    plan, reason = _suited(source, objective, n_weightings, scratch)
     if plan is FitPlan.WIDE:
         level = logging.INFO if source.shape.n_rows >= _SOME_ROWS else logging.DEBUG
         log.log(level, "plan: wide, because %s", reason)
-    elif not may_be_tall(options, client):
+    elif not may_be_tall(objective, client):
         return FitPlan.WIDE
     else:
         log.info("plan: tall, with a working copy in %s, because %s", scratch.absolute(), reason)
@@ -50,11 +50,12 @@ def choose_plan(
 
 
 def _suited(
-    source: ColumnSource, options: FitOptions, n_weightings: int, scratch: Path
+    source: ColumnSource, objective: Objective, n_weightings: int, scratch: Path
 ) -> tuple[FitPlan, str]:
+    options, n_outputs = objective.options, objective.n_outputs
     shape, free = source.shape, Budget(options.mem).free
-    if (wide := plain_fit_bytes(source, n_weightings)) > free:
-        if _tall_bytes(source, n_weightings) >= wide:
+    if (wide := plain_fit_bytes(source, n_weightings, n_outputs)) > free:
+        if tall_bytes(source, n_weightings, n_outputs) >= wide:
             return FitPlan.WIDE, "the tall plan would take no less memory"
         return FitPlan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
     if options.groups is not None:
@@ -70,7 +71,7 @@ def _suited(
         return FitPlan.WIDE, "the matrix is in memory already"
     if options.l1_ratio == 0:
         return FitPlan.WIDE, "every feature will have a weight"
-    if 2 * _tall_bytes(source, n_weightings) > free or not _has_room(scratch, shape):
+    if 2 * tall_bytes(source, n_weightings, n_outputs) > free or not _has_room(scratch, shape):
         return FitPlan.WIDE, f"--mem or {scratch.absolute()} has too little room for the tall plan"
     return FitPlan.TALL_FIRST, f"{shape.n_rows:,} short rows are faster a tile at a time"
 
@@ -79,14 +80,15 @@ def least_memory(store: Store) -> int:
     """Return the least `--mem` with which the command fits one plain model to a store."""
     with whole_process():
         runtime = Budget(0).used
-    return runtime + int(min(plain_fit_bytes(store), _tall_bytes(store, 1)))
+    return runtime + int(min(plain_fit_bytes(store), tall_bytes(store)))
 
 
-def _tall_bytes(source: ColumnSource, n_weightings: int) -> float:
+def tall_bytes(source: ColumnSource, n_weightings: int = 1, n_outputs: int = 1) -> float:
+    """Return the least that the tall plan takes of a budget."""
     from blitz_ooc.methods.tall.allocation import least_tall_bytes
 
     if isinstance(source, Store):
-        return least_tall_bytes(source, n_weightings > 1)
+        return least_tall_bytes(source, n_weightings > 1, n_outputs)
     return _CONVERTING_BYTES if hasattr(source, "as_rows") else float("inf")
 
 

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,10 +35,10 @@ def with_traits(data: Any, offsets: Any, events: Any) -> Any:
 
 
 @contextmanager
-def as_store(source: ColumnSource, options: Resources, has_folds: bool) -> Iterator[Store]:
+def as_store(
+    source: ColumnSource, options: Resources, least_bytes: Callable[[Store], float]
+) -> Iterator[Store]:
     """Give the tall plan a store, unless the budget has no room for that plan."""
-    from blitz_ooc.methods.tall.allocation import least_tall_bytes
-
     with ExitStack() as stack:
         if hasattr(source, "as_rows"):
             dtype, vectors = source.shape.value_dtype.name, RowVectors.of(source)
@@ -46,7 +46,7 @@ def as_store(source: ColumnSource, options: Resources, has_folds: bool) -> Itera
             source = stack.enter_context(encoded(source.as_rows(), options, dtype=dtype, **traits))
         if not isinstance(source, Store):
             raise OptionError("--plan tall takes a store or a matrix, and no other source")
-        Budget(options.mem).reserve(least_tall_bytes(source, has_folds), "fit this data")
+        Budget(options.mem).reserve(int(least_bytes(source)), "fit this data")
         yield source
 
 

@@ -6,12 +6,13 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from blitz_ooc.api.methods import method_for, on_cluster
 from blitz_ooc.api.objective import Objective
-from blitz_ooc.api.plan import FitPlan, choose_plan
+from blitz_ooc.api.plan import FitPlan, choose_plan, tall_bytes
 from blitz_ooc.api.sources import as_store, open_source
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
@@ -84,10 +85,14 @@ class Training:
         return replace(self, folds=Folds(rows, objective.strata, deal))
 
     def with_rows(self, n_weightings: int) -> "Training":
-        """Read the rows, unless the method would refuse the budget for so many weightings of them.
+        """Read the rows, unless the method would refuse the budget for so many weightings."""
+        budget = Budget(self.objective.options.mem)
+        if not can_read_rows(budget, self.source.shape.n_rows, n_weightings):
+            self._reserve(n_weightings)
+        return replace(self, objective=self.objective.with_rows(self.source))
 
-        A method reserves before it reads. Given no memory at all, it says how much it needs.
-        """
+    def _reserve(self, n_weightings: int) -> None:
+        """A method reserves before it reads. Given no memory at all, it says how much it needs."""
         objective = self.objective
         problems = objective.problems(objective.rows())
         weightings = [ResidentRows(len(objective.vectors.labels)) for _ in range(n_weightings)]
@@ -96,7 +101,6 @@ class Training:
             next(self.method.states(replace(job, budget=Budget(0))))
         except BudgetError as refusal:
             job.budget.reserve(refusal.least_bytes - job.budget.used, "fit this data")
-        return replace(self, objective=objective.with_rows(self.source))
 
     def _widened(self) -> "Training":
         objective = self.objective.with_rows(self.source)
@@ -144,6 +148,7 @@ class Training:
             solver=options.solver,
             bytes_exchanged=state.bytes_exchanged,
             rounds=state.rounds,
+            gap_of=objective.gap_of,
         )
         provenance: dict[str, Any] = {
             "version": __version__,
@@ -197,21 +202,18 @@ def training(
             )
         n_weightings = 1 + min(n_folds, n_rows)
         scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        plan, tiled = choose_plan(source, options, client, n_weightings, scratch), None
+        objective = Objective.of(source, options)
+        plan, tiled = choose_plan(source, objective, client, n_weightings, scratch), None
+        method = method_for(options, client, objective, tall=plan is not FitPlan.WIDE)
         if plan is not FitPlan.WIDE:
-            tiled = stack.enter_context(
-                as_store(source, replace(options, scratch=scratch), n_folds > 0)
-            )
-        stands_in = is_spread or tiled is not None
-        has_room = can_read_rows(Budget(options.mem), n_rows, n_weightings)
-        objective = Objective.of(source, options, has_rows=has_room and not stands_in)
-        method = method_for(options, client, objective, bool(tiled))
+            least = partial(tall_bytes, n_weightings=n_weightings, n_outputs=objective.n_outputs)
+            tiled = stack.enter_context(as_store(source, replace(options, scratch=scratch), least))
         listener = stack.enter_context(tracing(options.trace, progress))
         run = Training(
             source, objective, method, grid, listener, scratch, stop, start, tiled,
             may_widen=plan is FitPlan.TALL_FIRST,
         )  # fmt: skip
-        yield run if has_room or stands_in else run.with_rows(n_weightings)
+        yield run if is_spread or tiled is not None else run.with_rows(n_weightings)
 
 
 @contextmanager

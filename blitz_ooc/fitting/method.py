@@ -34,6 +34,8 @@ class Need(Flag):
     FACTORS = auto()
     FREE_COLUMNS = auto()
     OTHER_PENALTY = auto()
+    CONCAVE = auto()
+    RELAX = auto()
     BASELINE = auto()
     NEWTON = auto()  # This and the next two are subsolvers, if one is asked for.
     FARSA = auto()
@@ -48,6 +50,7 @@ class Need(Flag):
     ELASTIC_NET = L2_TERM | NO_L1_TERM | POSITIVE | FACTORS
     ANY_PENALTY = ELASTIC_NET | BOUNDS | FREE_COLUMNS | OTHER_PENALTY
     GROUP_PENALTY = L2_TERM | NO_L1_TERM | FACTORS | FREE_COLUMNS  # What goes with groups.
+    STAGES = CONCAVE | RELAX
     ANY_SUBSOLVER = NEWTON | FARSA | COORDINATE_DESCENT
     RESTARTS = WARM_START | CHECKPOINT
 

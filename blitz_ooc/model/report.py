@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-_CLUSTER_KEYS = ("bytes_exchanged", "rounds")
+_IF_SET = ("bytes_exchanged", "rounds", "gap_of")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,7 +12,8 @@ class Report:
     """The certificate and the costs of one fit.
 
     `status` is `converged`, `max_passes`, `max_seconds` or `stalled`. The defaults stand for
-    figures that a model file does not record.
+    figures that a model file does not record. If the objective is not convex, the gap proves
+    nothing global, and `gap_of` says what it is the gap of.
     """
 
     status: str = "unknown"
@@ -29,6 +30,7 @@ class Report:
     solver: str = "blitz"
     bytes_exchanged: int | None = None
     rounds: int | None = None
+    gap_of: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -41,7 +43,7 @@ class Report:
         return {
             key: _plain(value)
             for key, value in figures.items()
-            if value is not None or key not in _CLUSTER_KEYS
+            if value is not None or key not in _IF_SET
         }
 
 

@@ -9,7 +9,9 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.model.linear import Model, Output
 
-_CERTIFICATE = ("status", "objective", "duality_gap", "relative_gap", "lambda", "lambda_max")
+_CERTIFICATE = (
+    "status", "objective", "duality_gap", "relative_gap", "gap_of", "lambda", "lambda_max",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def summarise(model: Model, top: int) -> ModelSummary:
         for label, output in zip(labels, model.outputs, strict=True)
     ]
     report = model.report.as_dict()
-    certificate = {key: report[key] for key in _CERTIFICATE}
+    certificate = {key: report[key] for key in _CERTIFICATE if key in report}
     ranked_by = "effect" if is_scaled else "weight"
     return ModelSummary(model.problem, classes, certificate, ranked_by, outputs)
 

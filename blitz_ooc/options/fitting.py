@@ -14,6 +14,7 @@ PENALTIES: Registry[Any] = Registry("blitz_ooc.penalties")
 BASELINES: Registry[Any] = Registry("blitz_ooc.methods.baselines")
 SOLVERS = ("blitz", *BASELINES)
 BY_COLUMN = "columns"
+PER_FEATURE = ("groups", "penalty_factors", "bounds")
 
 
 def _as_path_or_model(value: Any) -> Any:
@@ -35,9 +36,14 @@ class FitOptions(Resources):
     exclusive = (("lambda_", "lambda_ratio"), ("workers", "scheduler"))
 
     loss: str | None = option(
-        None, "By default logistic for two labels, else squared.", choices=LOSSES
+        None,
+        "By default cox with events, logistic for two labels, multinomial for more texts, "
+        "else squared.",
+        choices=LOSSES,
     )
     penalty: str = option("l1", "The kind of penalty.", choices=PENALTIES)
+    concavity: float | None = option(None, "γ; by default 3 for mcp, and 3.7 for scad.")
+    relax: bool = option(False, "Fit the chosen features again, with no penalty.")
     lambda_: float | None = option(None, "The penalty's strength λ.", above=0)
     lambda_ratio: float | None = option(None, "λ as a share of λ_max; by default 0.01.", above=0)
     standardize: bool = option(True, "Scale each feature's penalty by its standard deviation.")
@@ -104,18 +110,28 @@ class FitOptions(Resources):
             loss = each.metadata.get("loss", self.loss)
             if loss != self.loss and getattr(self, each.name) != each.default:
                 raise OptionError(f"{flag_of(each.name)} has no effect without --loss {loss}")
+        self._check_concavity()
         self._check_lambda()
 
     @property
     def per_feature(self) -> dict[str, str | Path]:
         """The options that were given, of those that say something of each feature."""
-        names = "groups", "penalty_factors", "bounds"
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+        return {name: value for name in PER_FEATURE if (value := getattr(self, name)) is not None}
 
     def parameters_of(self, loss: str) -> dict[str, Any]:
         """Return the options that are declared as this loss's own."""
         names = (each.name for each in fields(self) if each.metadata.get("loss") == loss)
         return {name: getattr(self, name) for name in names}
+
+    def _check_concavity(self) -> None:
+        if self.concavity is None:
+            return
+        if (least := PENALTIES[self.penalty].least_concavity) is None:
+            raise OptionError("--concavity has no effect without --penalty mcp or scad")
+        if self.concavity <= least:
+            raise OptionError(
+                f"--concavity must be above {least:g} for {self.penalty}, not {self.concavity:g}"
+            )
 
     def _check_lambda(self) -> None:
         if self.l1_ratio == 0 and self.lambda_ is None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.losses.base.loss import Point
 from blitz_ooc.penalties.base.separable import SeparableTerms
@@ -41,12 +41,15 @@ def settle(subproblem: Subproblem, intercept_only: bool = False) -> None:
             return
 
 
-def best_intercept(problem: Problem, intercept: float, scores: Array) -> tuple[float, Point]:
+def best_intercept(
+    problem: Problem, intercept: PerOutput, scores: Array
+) -> tuple[PerOutput, Point]:
     """Return the best intercept in place of the one in `scores`, and the point that it gives."""
     none, nothing = np.empty(0, np.int64), np.empty(0)
     block = SparseBlock(none, np.zeros(1, np.int64), np.empty(0, np.uint16), nothing)
     start, workspace = (nothing, intercept, scores), Workspace(Team(1), 0)
-    alone = Subproblem(problem, block, none, SeparableTerms.of(0), start, workspace)
+    outputs = none if problem.n_outputs > 1 else None
+    alone = Subproblem(problem, block, none, SeparableTerms.of(0), start, workspace, outputs)
     settle(alone)
     return alone.intercept, alone.point
 

@@ -53,7 +53,10 @@ class PoolSolver:
     def solve_fit(self, fit: Fit, scanned: Array | None, n_fits: int) -> None:
         """Solve until another pass would gain more. `n_fits` share the cost of that."""
         working, workspace, tol = self.working, self.working.workspace, self.table.tol
-        if workspace.out_of_time() or not working.holds(fit.solution.support):
+        if workspace.out_of_time():
+            return
+        if not working.holds(fit.solution.support):  # If that lasts, the fit goes over to sweeps.
+            fit.gaps.append(fit.certificate.gap)
             return
         subproblem = working.subproblem(fit.problem, fit.strength, fit.solution)
         gap, began = fit.certificate.gap, workspace.work

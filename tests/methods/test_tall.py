@@ -196,7 +196,7 @@ def test_kept_rows_on_the_disk_give_the_same_model(monkeypatch):
     with tiny_tiles(512):
         resident = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).model.outputs[0]
         assert not reads
-        monkeypatch.setattr(sums, "RowChunks", lambda _, overflow: chunks.RowChunks(500, overflow))
+        monkeypatch.setattr(sums, "RowChunks", lambda _, *rest: chunks.RowChunks(500, *rest))
         spilt = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).model.outputs[0]
     assert reads and (spilt.weights == resident.weights).all()
 

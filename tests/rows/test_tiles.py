@@ -2,6 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -11,15 +12,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import blitz_ooc
+from blitz_ooc.rows.bend import Bend
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.rows.tiled import chunks
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.rows.tiled.matrix import triangle_size
+from blitz_ooc.rows.tiled.slots import Slots
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.solvers.condensed import triangle
+from blitz_ooc.solvers.condensed.intercepts import Intercepts
 from blitz_ooc.streaming.tiling import copy
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 from tests.small import tiny_sizes, tiny_tiles
+
+assert_close = partial(np.testing.assert_allclose, atol=1e-8)
 
 
 def mixed_matrix(random, n_rows):
@@ -74,32 +80,61 @@ def check_tile(tile, A, random):
     np.testing.assert_allclose(sums, (x @ A)[3:23], atol=1e-10)
     np.testing.assert_allclose(figures.T, np.array(expected)[:, 3:23], atol=1e-10)
 
-    numbers, slots = np.sort(random.choice(A.shape[1], 12, replace=False)), random.permutation(12)
-    selection, A, w = tile.select(numbers, slots), A[:, numbers[slots.argsort()]], random.random(12)
+    for n_outputs in (1, 3):
+        check_selection(tile, A, n_outputs, random)
+
+
+def check_selection(tile, A, n_outputs, random):
+    """Here the outputs' rows are stacked, and a slot's column is 0 in all but its own."""
+    n_rows, pairs = len(A), random.choice(min(A.shape[1], 24 // n_outputs) * n_outputs, 12, False)
+    numbers, outputs = np.divmod(pairs, n_outputs)
+    slots = Slots(np.sort(numbers), numbers.argsort(), outputs, n_outputs)
+    selection, A, ones = tile.select(slots), A[:, numbers], np.eye(n_outputs).repeat(n_rows, 0)
+    stacked, shape = np.tile(A, (n_outputs, 1)) * ones[:, outputs], slots.shape(n_rows)
+    w, c, x = random.random(12), random.random(n_outputs), random.normal(size=shape)
     selection.correlate(x, sums := np.zeros(12))
-    np.testing.assert_allclose(selection.scores(w, 2, len(A)), A @ w + 2, atol=1e-10)
-    assert (selection.row_lengths(range(3, 8), len(A)) == (A[:, 3:8] != 0).sum(axis=1)).all()
-    np.testing.assert_allclose(sums, x @ A, atol=1e-10)
-    check_matrix(selection.by_rows(len(A), 10), A[:, :10], x)
+    assert_close(selection.scores(w, c, n_rows), (stacked @ w + ones @ c).reshape(shape))
+    assert_close(sums, x.ravel() @ stacked)
+    assert (selection.row_lengths(range(3, 8), n_rows) == (A[:, 3:8] != 0).sum(axis=1)).all()
+
+    matrix = in_chunks(selection.by_rows(n_rows, 10), n_rows, slots)
+    assert_close(matrix.multiply(w[:8]), (stacked[:, :8] @ w[:8]).reshape(shape))
+    assert_close(matrix.correlate(x, 8), x.ravel() @ stacked[:, :8])
+    column = random.normal(size=(n_rows, 1))
+    assert_close(
+        matrix.columns(range(7, 10)).correlate_many(np.arange(3), column), A.T[7:10] @ column
+    )
+    check_gram(matrix, stacked[:, :7], ones, random)
 
 
-def check_matrix(matrix, A, x):
-    halves = np.arange(0, len(A), 2), np.arange(1, len(A), 2)
+def in_chunks(matrix, n_rows, slots):
+    """Some of them lie on the disk."""
     overflow = chunks.Overflow(Path(tempfile.gettempdir()))
-    first, second = chunks.RowChunks(30, overflow), chunks.RowChunks(0, overflow)
+    first, second = (chunks.RowChunks(most, overflow, slots) for most in (30, 0))
     with mock.patch.object(chunks, "CHUNK", 16):
-        first.add(matrix, halves[0])
-        second.add(matrix, halves[1])
+        first.add(matrix, np.arange(n_rows // 2))
+        second.add(matrix, np.arange(n_rows // 2, n_rows))
     first.extend(second)
-    matrix, A = first, A[np.concatenate(halves)]
-    w, gram, head = np.arange(8.0), np.zeros(triangle_size(7)), np.c_[A[:, :7], np.ones(len(A))]
-    np.testing.assert_allclose(matrix.multiply(w), A[:, :8] @ w, atol=1e-10)
-    np.testing.assert_allclose(matrix.correlate(x, 8), x @ A[:, :8], atol=1e-10)
-    matrix.add_gram(x**2, 7, gram)
-    np.testing.assert_allclose(triangle.multiply(gram, w), head.T @ (x**2 * (head @ w)), atol=1e-8)
-    means, square = x**2 @ A[:, :7] / (x @ x), np.empty((7, 7))
-    triangle.centred_square(gram, means, w[1:], square)
-    centred = (A[:, :7] - means) * w[1:]
-    np.testing.assert_allclose(square, (centred.T * x**2) @ centred, atol=1e-7)
-    products = matrix.columns(range(7, 10)).correlate_many(np.arange(3), x[:, None].copy())
-    np.testing.assert_allclose(products.ravel(), x @ A[:, 7:], atol=1e-10)
+    return first
+
+
+def check_gram(matrix, A, ones, random):
+    n_outputs, weights = ones.shape[1], 1 + random.random(matrix.n_rows)
+    bend, hessian = Bend(weights), np.diag(weights)
+    if n_outputs > 1:
+        bend = Bend(weights, q := random.dirichlet([1] * n_outputs, len(weights)).T.copy())
+        each = list(enumerate(q))
+        hessian = np.block(
+            [[np.diag(weights * p * ((k == m) - r)) for m, r in each] for k, p in each]
+        )
+    both, w = np.c_[A, ones], 1 + random.random(7 + n_outputs)
+    whole = both.T @ hessian @ both
+    matrix.add_gram(bend, 7, gram := np.zeros(triangle_size(len(w))))
+    assert_close(triangle.multiply(gram, w), whole @ w)
+    assert_close(bend.times((both @ w).reshape(n_outputs, -1)).ravel(), hessian @ both @ w)
+
+    sums, totals = triangle.border(gram, 7, n_outputs)
+    means, square = Intercepts(sums, totals, True).means, np.empty((7, 7))
+    triangle.centred_square(gram, sums, means, w[:7], square)
+    centred = (A - ones @ np.linalg.lstsq(whole[7:, 7:], whole[7:, :7], 1e-10)[0]) * w[:7]
+    assert_close(square, centred.T @ hessian @ centred)

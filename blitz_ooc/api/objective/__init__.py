@@ -16,6 +16,7 @@ from blitz_ooc.fitting.folds import Folds, Strata
 from blitz_ooc.fitting.state import Outputs
 from blitz_ooc.model import Model, Output
 from blitz_ooc.options import LOSSES, FitOptions
+from blitz_ooc.penalties.base.concave import Concave
 from blitz_ooc.penalties.base.penalty import Penalty
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import Rows, RowVectors, balanced, class_places
@@ -23,6 +24,10 @@ from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.log import log
 
 _MOST_FRACTIONAL_CLASSES = 20
+_IF_SET = (
+    "penalty", "relax", "positive", "bounds", "penalty_factors", "groups", "class_weight",
+    "min_count",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,32 +47,26 @@ class Objective:
     texts: Sequence[str] | None = None  # If labels are text, each is a place among these.
 
     @classmethod
-    def of(cls, source: ColumnSource, options: FitOptions, has_rows: bool) -> "Objective":
-        """Read the labels, and choose the loss if the options leave it open."""
-        vectors = RowVectors.of(source) if has_rows else stand_ins(source)
+    def of(cls, source: ColumnSource, options: FitOptions) -> "Objective":
+        """Read the distinct labels, and choose the loss if the options leave it open."""
+        vectors = stand_ins(source)
         if not len(distinct := np.unique(with_weight(vectors).labels)):
             raise DataError("every row has weight zero, so there is nothing to fit")
         texts = getattr(source, "classes", None)
-        loss = options.loss or _default_loss(len(distinct), bool(texts))
+        has_events = bool(getattr(source, "event_values", ()))
+        loss = options.loss or _default_loss(distinct, bool(texts), has_events)
         if not (is_classifier := LOSSES[loss].classifies) and texts:
             _refuse_regression([texts[int(label)] for label in distinct], loss)
         if is_classifier:
             _check_classes(distinct, loss, texts)
         elif options.class_weight:
             raise OptionError(f"--class-weight needs classes, and {loss} loss is for regression")
-        if options.loss is None:
-            may_be_classes = (
-                not is_classifier and 2 < len(distinct) <= 100 and (distinct % 1 == 0).all()
-            )
-            hint = "; if they are classes, give --loss multinomial" if may_be_classes else ""
-            count = _count(distinct)
-            log.info("loss: %s, because there are %s distinct labels%s", loss, count, hint)
         check_rows(source, vectors, loss)
         classes = distinct if is_classifier else None
-        penalty, vectors = penalty_of(options, source), LOSSES[loss].prepared(vectors)
+        penalty = penalty_of(options, source)
         if LOSSES[loss].couples_rows:  # Any shift of a column is in vain, as with an intercept.
             penalty = replace(penalty, centred=True)
-        return cls(options, loss, penalty, vectors, classes, has_rows, texts)
+        return cls(options, loss, penalty, vectors, classes, False, texts)
 
     def with_rows(self, source: ColumnSource) -> "Objective":
         """Read the rows that the distinct labels stood in for."""
@@ -82,6 +81,12 @@ class Objective:
         return list(self.classes[1:] if len(self.classes) == 2 else self.classes)
 
     @property
+    def n_outputs(self) -> int:
+        """The scores that a row has in each problem."""
+        is_coupled = LOSSES[self.loss].couples_classes
+        return len(self.classes) if is_coupled and self.classes is not None else 1
+
+    @property
     def class_names(self) -> list[Any] | None:
         """The classes, as the data has them."""
         return None if self.classes is None else [_named(each, self.texts) for each in self.classes]
@@ -90,6 +95,13 @@ class Objective:
     def metric(self) -> str:
         """The name of what cross-validation measures."""
         return str(LOSSES[self.loss].metric or self.loss.replace("-", "_") + "_loss")
+
+    @property
+    def gap_of(self) -> str | None:
+        """What the gap certifies, if that is not the optimum of all that was asked for."""
+        if not isinstance(self.penalty, Concave):
+            return None
+        return "relaxed fit" if self.options.relax else "last reweighted fit"
 
     @property
     def strata(self) -> Strata:
@@ -134,8 +146,9 @@ class Objective:
             centre = _typical(self.vectors._replace(weights=rows.weights))
         bind = partial(loss, **self.options.parameters_of(self.loss))
         coupled = self.classes if loss.couples_classes else None
+        rest = centre, fold_of, coupled, self.options.relax
         return [
-            Problem(bind, self.penalty, rows, self.vectors, positive, centre, fold_of, coupled)
+            Problem(bind, self.penalty, rows, self.vectors, positive, *rest)
             for positive in self.positive_classes
         ]
 
@@ -162,22 +175,23 @@ class Objective:
         problem = {"loss": self.loss, "lambda": lambda_}
         problem |= {key: options[key] for key in ("l1_ratio", "standardize", "intercept")}
         problem["intercept"] = self.options.intercept and not LOSSES[self.loss].couples_rows
-        for key in (
-            "penalty",
-            "positive",
-            "bounds",
-            "penalty_factors",
-            "groups",
-            "class_weight",
-            "min_count",
-        ):
-            if options[key] != getattr(FitOptions, key):
-                problem[key] = options[key]
+        problem |= {
+            key: options[key] for key in _IF_SET if options[key] != getattr(FitOptions, key)
+        }
+        if isinstance(self.penalty, Concave):
+            problem["concavity"] = self.penalty.gamma
         return problem | self.options.parameters_of(self.loss)
 
 
-def _default_loss(n_labels: int, are_texts: bool) -> str:
-    return "logistic" if n_labels <= 2 else "multinomial" if are_texts else "squared"
+def _default_loss(labels: Array, are_texts: bool, has_events: bool) -> str:
+    if has_events:
+        log.info("loss: cox, because the rows have events")
+        return "cox"
+    loss = "logistic" if len(labels) <= 2 else "multinomial" if are_texts else "squared"
+    may_be_classes = loss == "squared" and len(labels) <= 100 and (labels % 1 == 0).all()
+    hint = "; if they are classes, give --loss multinomial" if may_be_classes else ""
+    log.info("loss: %s, because there are %s distinct labels%s", loss, _count(labels), hint)
+    return loss
 
 
 def _typical(vectors: RowVectors) -> float:

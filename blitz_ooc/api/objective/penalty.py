@@ -13,10 +13,12 @@ from blitz_ooc.runtime.memory import Budget
 def penalty_of(options: FitOptions, source: ColumnSource) -> Penalty:
     """Read the side files that the options name."""
     kind: type[Penalty] = PENALTIES[options.penalty]
-    tables = _tables(options, source) if options.per_feature else {}
+    own = _tables(options, source) if options.per_feature else {}
+    if options.concavity is not None:
+        own["concavity"] = options.concavity
     return kind(
         options.l1_ratio, options.standardize, options.intercept, options.positive,
-        options.min_count, **tables,
+        options.min_count, **own,
     )  # fmt: skip
 
 

@@ -21,6 +21,7 @@ from blitz_ooc.cli.output import (
 )
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.model import Report
+from blitz_ooc.options.fitting import PER_FEATURE
 from blitz_ooc.progress import Listener
 from blitz_ooc.runtime.files import check_writable
 from blitz_ooc.runtime.folders import replace_files
@@ -127,7 +128,7 @@ def _training(
     name: str, store: str, keywords: dict[str, Any], output: Path | None, plot: Path | None = None
 ) -> Iterator[Listener]:
     """Check where the results go before any long work, then show that work's passes."""
-    inputs = [store, keywords.get("penalty_factors"), keywords.get("groups")]
+    inputs = [store, *map(keywords.get, PER_FEATURE)]
     refuse_overlap([output, plot, keywords.get("trace")], inputs)
     refuse_overlap([keywords.get("trace"), plot], [keywords.get("warm_start")])
     refuse_overlap([keywords.get("checkpoint")], [store, output])

@@ -10,6 +10,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, PerOutput
 from blitz_ooc.duality import Rounding, slope_noise
+from blitz_ooc.rows.bend import Bend
 
 if TYPE_CHECKING:
     from blitz_ooc.rows.base import Rows, RowVectors
@@ -128,6 +129,11 @@ class Loss(ABC):
     def hessian(self, point: Point) -> Callable[[Array], Array]:
         """Return the product of the weighted loss's Hessian with a move of the scores."""
         return lambda moves: point.curvatures * moves
+
+    def bend(self, point: Point, floor: float) -> Bend:
+        """Return the rows' weighted Hessians, with no curvature below `floor` times the weight."""
+        weights = self.rows.weights
+        return Bend(np.maximum(point.curvatures, floor if weights is None else floor * weights))
 
     def intercept_hessian(self, point: Point) -> Array:
         """Return the Hessian in the intercepts, as a matrix."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.losses.base.loss import Loss, Point
+from blitz_ooc.rows.bend import Bend
 
 
 class Multinomial(Loss):
@@ -47,6 +48,12 @@ class Multinomial(Loss):
             return result
 
         return product
+
+    def bend(self, point: Point, floor: float) -> Bend:
+        """The floor is on the probabilities, so that a common move still changes nothing."""
+        shares = np.maximum(self.probabilities(point), floor)
+        shares /= (totals := shares.sum(axis=0))
+        return Bend(self.rows.weigh(totals), shares)
 
     def intercept_hessian(self, point: Point) -> Array:
         shares = self.probabilities(point)

@@ -33,7 +33,7 @@ class GroupBlitz(Method):
     """Counts the groups' non-zeros, and runs Blitz on whole groups."""
 
     supports = Need.ANY_SMOOTH_LOSS | Need.COUPLED_ROWS | Need.GROUP_PENALTY
-    supports |= Need.PATH | Need.CV | Need.RESTARTS
+    supports |= Need.RELAX | Need.PATH | Need.CV | Need.RESTARTS
 
     region: str
 

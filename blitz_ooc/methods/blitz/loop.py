@@ -35,7 +35,7 @@ class Blitz(Method):
 
     supports = (
         Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.ANY_SUBSOLVER
-        | Need.COUPLED_ROWS | Need.COUPLED_CLASSES
+        | Need.COUPLED_ROWS | Need.COUPLED_CLASSES | Need.STAGES
         | Need.PATH | Need.CV | Need.RESTARTS | Need.CLUSTER
     )  # fmt: skip
 

@@ -16,6 +16,7 @@ _LEAST_TILE, _MOST_TILE = 2**18, 2**22  # Entries. Larger tiles would gain littl
 _TILE_SHARE, _THREADS_SHARE = 0.3, 0.4  # For the worst case of one tile, and for all threads'.
 _SLICE_BYTES = 6 * MB  # A slice of the catalogue, and what a scan makes of it.
 _LEAST_FITS = 24 * MB
+_CLASS_PAIR_BYTES = 300  # Under a softmax, for the matrices of the intercepts and the dual's sides.
 _KERNEL_BYTES = 28 * MB  # A cold compile of this plan takes about 20 MB more than a budget allows.
 
 
@@ -28,10 +29,17 @@ class TallAllocation:
     tile_rows: int
     copy_threads: int
     copy_bytes: int
+    n_outputs: int
+
+    def thread_bytes(self, tiles: TileFile) -> int:
+        """Return what each thread of a pass takes, whatever the fits."""
+        rows = _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows)
+        each = rows + tiles.most_entries * tiles.matrix_entry_bytes
+        return tiles.tile_bytes + self.n_outputs * each + _SLICE_BYTES
 
     def for_passes(self, tiles: TileFile, threads: int) -> tuple[int, int]:
         """Return the threads of a pass, and the memory that they leave to the fits."""
-        each, size = thread_bytes(tiles), self.size - tiles.held_bytes
+        each, size = self.thread_bytes(tiles), self.size - tiles.held_bytes
         if (short := _LEAST_FITS // 2 + each - size) > 0:
             raise self.refusal("the longest row", short)
         threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)
@@ -39,7 +47,7 @@ class TallAllocation:
 
     def smaller_tile(self, tiles: TileFile) -> int | None:
         """Return fewer rows for a tile, if some rows are so much longer than most that it must."""
-        excess = thread_bytes(tiles) / max(self.size - _LEAST_FITS, self.size / 2)
+        excess = self.thread_bytes(tiles) / max(self.size - _LEAST_FITS, self.size / 2)
         if excess <= 1 or tiles.tile_rows == 1:
             return None
         return max(tiles.tile_rows >> int(2 * excess).bit_length(), 1)
@@ -54,37 +62,33 @@ class TallAllocation:
         )
 
 
-def least_tall_bytes(store: Store, has_folds: bool = False) -> int:
+def least_tall_bytes(store: Store, has_folds: bool = False, n_outputs: int = 1) -> int:
     """Return the least that a tall fit of `store` takes of a budget."""
-    rows = _tile_rows(store, _LEAST_TILE)
+    rows = _tile_rows(store, _LEAST_TILE // n_outputs) * n_outputs
     tile = int(rows * _row_length(store)) * _ENTRY_BYTES + rows * _TILE_ROW_BYTES
     dealing = ROW_BYTES * min(sum(store.segment_rows), BLOCK_ROWS) * has_folds
     held = store.held_bytes + _KERNEL_BYTES
+    held += _CLASS_PAIR_BYTES * n_outputs * (n_outputs - 1)
     return held + _LEAST_FITS + max(tile + _SLICE_BYTES, _copy_bytes(store, 1), dealing)
 
 
 def allocate_tall(
-    budget: Budget, store: Store, threads: int, tables: int, has_folds: bool
+    budget: Budget, store: Store, threads: int, tables: int, has_folds: bool, n_outputs: int
 ) -> TallAllocation:
     """Reserve the least that works, and take the rest. `tables` are the penalty's bytes."""
-    least = least_tall_bytes(store, has_folds)
+    least = least_tall_bytes(store, has_folds, n_outputs)
     budget.reserve(least + tables, "fit this data")
     size = least - store.held_bytes - _KERNEL_BYTES + budget.share(1)
     entries = min(max(int(_TILE_SHARE * size) // _ENTRY_BYTES, _LEAST_TILE), _MOST_TILE)
     copying = size - _LEAST_FITS  # The models without weights are held meanwhile.
     while threads > 1 and _copy_bytes(store, threads) > copying:
         threads -= 1
-    return TallAllocation(size, budget.total, _tile_rows(store, entries), threads, copying)
+    rows = _tile_rows(store, entries // n_outputs)
+    return TallAllocation(size, budget.total, rows, threads, copying, n_outputs)
 
 
 def _copy_bytes(store: Store, threads: int) -> int:
     return max(threads * copy.thread_bytes(store), store.survey_bytes(threads))
-
-
-def thread_bytes(tiles: TileFile) -> int:
-    """Return what each thread of a pass takes, whatever the fits."""
-    entries = tiles.tile_bytes + tiles.most_entries * tiles.matrix_entry_bytes
-    return entries + _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows) + _SLICE_BYTES
 
 
 def _row_length(store: Store) -> float:

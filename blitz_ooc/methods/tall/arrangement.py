@@ -13,6 +13,7 @@ from blitz_ooc.rows.tiled.tile import MOST_ROWS
 from blitz_ooc.solvers.condensed.solver import PRECISE_HEAD
 
 COLUMN_BYTES = 400  # A record and its copies, its terms, and a solve's vectors.
+_OUTPUT_BYTES = 50  # More, for each further output: a column's terms and means there.
 _LEAST_HEAD = 400  # So many columns cost little in a Gram matrix, which solves them best.
 _KEPT_ROW_BYTES, _SOLVED_ROW_BYTES = 50, 110  # Its vectors in a pass, and those that a solve adds.
 _TAIL_ENTRY_BYTES = 12
@@ -65,6 +66,7 @@ class Room:
     n_rows: int
     entry_bytes: int  # Of a kept row's entry.
     spare: int  # Outside `size`: what a pass takes, and a solve may then use.
+    n_outputs: int = 1
     stride: int = 1  # If only one tile in so many is condensed.
     # The share of the tail's entries that such a sample has, times `stride`. It is well over 1,
     # since the sample chose those columns.
@@ -124,13 +126,15 @@ class Room:
         # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
         factors = 32 * heads.clip(0, PRECISE_HEAD) ** 2
         sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + COLUMN_BYTES * n_columns
-        solving = (_SOLVED_ROW_BYTES * rows + _TAIL_ENTRY_BYTES * tails - self.spare).clip(0)
+        sizes += (self.n_outputs - 1) * (8 * self.threads * heads + _OUTPUT_BYTES * n_columns)
+        rows_of_all = self.n_outputs * rows
+        solving = (_SOLVED_ROW_BYTES * rows_of_all + _TAIL_ENTRY_BYTES * tails - self.spare).clip(0)
         gathering = 2 * self.threads * self.entry_bytes * np.minimum(_CROWDING * entries, 2 * CHUNK)
-        sizes = sizes + _KEPT_ROW_BYTES * rows + np.maximum(solving, gathering)
+        sizes = sizes + _KEPT_ROW_BYTES * rows_of_all + np.maximum(solving, gathering)
         resident = ((self.size - sizes) / self.entry_bytes).clip(0, _CROWDING * entries)
         read = entries + (entries - resident).clip(0)  # One on the disk takes twice the time.
         costs = 8 * heads.clip(_LEAST_HEAD) ** 2 - heads  # In a tie, the head is the more accurate.
-        costs = costs + _ROW_PRICE * rows + _ENTRY_PRICE * self.entry_bytes * read
+        costs = costs + _ROW_PRICE * rows_of_all + _ENTRY_PRICE * self.entry_bytes * read
         best = int(np.where(sizes <= self.size, costs, np.inf).argmin())
         best = best if sizes[best] <= self.size else int(sizes.argmin())
         kept = KeptRoom(int(rows[best]), int(tails[best]), int(resident[best]))

@@ -9,6 +9,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.losses.base.loss import Loss
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.resident import ResidentRows
@@ -36,11 +37,17 @@ class Chain:
     @cached_property
     def free_ids(self) -> Array:
         """The ids of the features that are not penalised."""
-        return self.problem.penalty.free_ids
+        return self.problem.free_ids
+
+    def at_stage(self, stage: Stage | None) -> "Chain":
+        """Return the chain of a later stage, in which no columns share a term."""
+        if stage is None:
+            return self
+        return Chain(self.problem.at_stage(stage), self.weighting, self.whole)
 
     def terms(self, statistics: ColumnStatistics, lambda_: float) -> SeparableTerms:
-        """Return the penalty on some columns, whose ids ascend."""
-        terms = self.problem.penalty.on(statistics, lambda_ * self.share)
+        """Return the penalty on some columns, whose ids ascend, in every output."""
+        terms = self.problem.terms(statistics, lambda_ * self.share)
         assert isinstance(terms, SeparableTerms)
         return terms
 
@@ -86,7 +93,9 @@ class TileLosses:
         if self.chain.weighting.fold is None:
             return 0.0, 0.0
         places, loss = self._held_out
-        return (total := loss.rows.total) and total * loss.score(scores.take(places)), total
+        return (total := loss.rows.total) and total * loss.score(
+            scores.take(places, axis=-1)
+        ), total
 
     @cached_property
     def _held_out(self) -> tuple[Array, Loss]:

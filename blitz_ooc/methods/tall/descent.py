@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.fitting.stages import Reached
 from blitz_ooc.methods.tall.arrangement import Arrangement
 from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
-from blitz_ooc.methods.tall.dual import NewtonStep
+from blitz_ooc.methods.tall.dual.step import NewtonStep
 from blitz_ooc.methods.tall.sums import Condensing, PassSums, Request
 from blitz_ooc.solvers.condensed.groups import CondensedGroups
 from blitz_ooc.solvers.condensed.solver import Condensed
@@ -24,18 +25,21 @@ _SOLVE_SHARE = 0.1  # Of a pass's work, for which it goes on past that.
 _LEFT_OVER = 10.0  # A step that gains a share g of the objective leaves about 10·g² at most.
 _LEAST_WORK = 2e7  # What a pass is taken to cost, however few the rows.
 _MOST_ITERATIONS = 30
+_MOST_REWEIGHTINGS, _TANGENTS_SHARE = 100, 2.0  # In one solve; and passes' worth of work for them.
 
 
 class Descent:
     """A trial model, and its `base`: the best that a pass has seen."""
 
     def __init__(
-        self, chain: Chain, lambda_: float, arrangement: Arrangement, intercept: float
+        self, chain: Chain, lambda_: float, arrangement: Arrangement, intercepts: Array
     ) -> None:
-        self.chain, self.lambda_, self.intercept = chain, lambda_, intercept
+        self.chain, self.lambda_, self.intercepts = chain, lambda_, intercepts
         self.objective = self.violation = math.inf  # At the base.
         self.contraction = 1.0  # What the last step did to the violation.
-        self._base_intercept, self._promised = intercept, 0.0
+        self._base_intercepts, self._promised = intercepts, 0.0
+        # The trial may be at a later stage than the base, and its penalty so much the greater.
+        self._base_chain, self._rise = chain, 0.0
         self._loss = chain.problem.loss()
         self._smoothness = self._loss.local_smoothness(0.0, 1.0)  # At the base.
         self._damping, self._reaches = _FIRST_DAMPING, _REACHES
@@ -52,10 +56,10 @@ class Descent:
 
     @property
     def leaders(self) -> Array:
-        """The numbers of the columns whose weights can do all that a twin's could."""
+        """The keys of the columns whose weights can do all that a twin's could."""
         weights = self.columns["weight"]
         is_linear = self.terms.is_smooth(weights) & (self.terms.curvatures == 0)
-        return np.asarray(self.columns["number"][is_linear & (weights != 0)])
+        return np.asarray(self.columns.keys[is_linear & (weights != 0)])
 
     def regroup(self, arrangement: Arrangement) -> None:
         """Take another working set, which has every column that is held."""
@@ -70,14 +74,32 @@ class Descent:
         condensing = Condensing(arrangement.n_head, arrangement.n_slots, floor, arrangement.kept)
         return Request(
             chain=self.chain,
-            by_number=self.columns.by_number,
+            slots=self.columns.slots(len(self.intercepts)),
             weights=self.columns["weight"],
-            intercept=self.intercept,
+            intercepts=self.intercepts,
             n_shelves=n_shelves,
             condensing=None if self.model else condensing,
             scanned=scanned,
-            step=self._step,
+            step=None
+            if self.is_reweighted
+            else self._step,  # Only the gradient shows stationarity.
+            separates=self._is_unpenalised,
         )
+
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether the trial's penalty is a tangent of a concave one."""
+        return (stage := self.chain.problem.stage) is not None and not stage.is_relaxed
+
+    @property
+    def _is_unpenalised(self) -> bool:
+        """Whether a later stage has left the trial weights, and none with a penalty."""
+        weights = self.columns["weight"]
+        return bool(self.chain.problem.stage and weights.any() and not self.terms.value(weights))
+
+    def reached(self) -> Reached:
+        """Return where the trial stands among the stages."""
+        return self.columns.reached(self.chain, self.lambda_, self.columns["weight"])
 
     def objective_of(self, sums: PassSums) -> float:
         """Return the trial's objective."""
@@ -86,7 +108,7 @@ class Descent:
     def judge(self, sums: PassSums) -> bool:
         """Make the trial the base if it is no worse. Otherwise try again, nearer to the base."""
         objective = self.objective_of(sums)
-        fall, noise = self.objective - objective, 10 * RESOLUTION * self.objective
+        fall, noise = self.objective + self._rise - objective, 10 * RESOLUTION * self.objective
         if not fall >= -noise:
             self._retreat(fall, sums)
             return False
@@ -97,27 +119,41 @@ class Descent:
         violations = self.terms.violations(self.columns["weight"], self._centred_slopes(sums))
         self.columns["distance"], violation = -violations, float(violations.max(initial=0))
         if self.chain.problem.intercept:
-            violation = max(violation, abs(sums.dual_sum) / math.sqrt(self.chain.weighting.total))
+            excess = float(np.abs(sums.dual_sum).max())
+            violation = max(violation, excess / math.sqrt(self.chain.weighting.total))
         self._smoothness = self._loss.local_smoothness(
             sums.curvature_sum, self.chain.weighting.total
         )
         self.contraction = violation / self.violation if 0 < self.violation < math.inf else 1.0
-        self.objective, self.violation, self._base_intercept = objective, violation, self.intercept
+        self.objective, self.violation, self._base_intercepts = (
+            objective,
+            violation,
+            self.intercepts,
+        )
         self.columns["base"], self._promised = self.columns["weight"], 0.0
+        self._base_chain, self._rise = self.chain, 0.0
         return True
 
     def _centred_slopes(self, sums: PassSums) -> Array:
         """Return the correlations of the working set, centred if there is an intercept."""
         means = (self.columns["mean"] - self.columns["centre"]) * self.chain.problem.intercept
-        return np.asarray(sums.slopes - means * sums.dual_sum)
+        return np.asarray(sums.slopes - means * sums.dual_sum[self.columns["output"]])
 
-    def step(self, sums: PassSums, enough: float, pass_work: float, tol: float = 0.0) -> bool:
+    def step(
+        self,
+        sums: PassSums,
+        enough: float,
+        pass_work: float,
+        tol: float = 0.0,
+        tangents_tol: float | None = None,
+    ) -> bool:
         """Solve for the next trial, down to a violation that is `enough`, or until that is slow.
 
-        Return whether the next pass is likely to certify it to `tol`.
+        With `tangents_tol`, follow a concave penalty's tangents on the way. Return whether the next
+        pass is likely to certify the trial to `tol`.
         """
         weights = self.columns["weight"]
-        base = np.append(weights, self.intercept)
+        base = np.append(weights, self.intercepts)
         if (how := sums.request.condensing) is not None:
             self._step = None
             if (kept := sums.take_kept()) is None:  # They did not fit, so there is no `model`.
@@ -127,19 +163,44 @@ class Descent:
             self._step = NewtonStep(base, base, tail, how.floor)
         model, is_near, violation = self.model, False, math.inf
         assert model is not None and self._step is not None
-        self._step, certifiable = replace(self._step, base=base), self._certifiable(tol)
-        model.start(weights[: model.n_weights], self.intercept, sums.slopes, sums.dual_sum)
+        self._step, radii = replace(self._step, base=base), self._radii()
+        model.start(weights[: model.n_weights], self.intercepts, sums.slopes, sums.dual_sum)
         before, began, pass_work = model.value, model.work, max(pass_work, _LEAST_WORK)
-        for count, violation in enumerate(model.steps(self._radii()), 1):
+        if tangents_tol is not None:
+            self._follow_tangents(radii, tangents_tol, _TANGENTS_SHARE * pass_work)
+        before, certifiable = before + self._rise, self._certifiable(tol)
+        for count, violation in enumerate(model.steps(radii), 1):
             is_near = abs(before - model.value) < math.sqrt(tol / _LEFT_OVER) * self.objective
             spent = (model.work - began) / pass_work
             is_cut = violation <= _REDUCTION * self.violation and spent >= _SOLVE_SHARE
             is_cut &= not is_near or violation <= certifiable  # A further pass would not help.
             if violation <= enough or is_cut or count == _MOST_ITERATIONS:
                 break
-        weights[: model.n_weights], self.intercept = model.weights, model.intercept
+        weights[: model.n_weights], self.intercepts = model.weights, model.intercepts
         self.columns["weight"], self._promised = weights, max(before - model.value, 0.0)
         return is_near and violation <= certifiable
+
+    def _follow_tangents(self, radii: Array, tol: float, allowance: float) -> None:
+        """Take turns between an iteration and a stage, while the shares move by about `tol`."""
+        model, weights, least = self.model, self.columns["weight"], tol / 2
+        assert isinstance(model, Condensed)
+        end = model.work + allowance
+        for _ in range(_MOST_REWEIGHTINGS):
+            next(model.steps(radii), None)
+            weights[: model.n_weights] = model.weights
+            stage = self.columns.reached(self.chain, self.lambda_, weights).reweighted(least)
+            if stage is None:
+                return
+            before, least = self.terms.value(weights), tol / 10
+            self._go_to(self.chain.at_stage(stage))
+            self._rise += self.terms.value(weights) - before
+            model.penalise(self.terms)
+            if model.work > end:
+                return
+
+    def _go_to(self, chain: Chain) -> None:
+        if chain is not self.chain:
+            self.chain, self.terms = chain, self.columns.terms(chain, self.lambda_)
 
     def _certifiable(self, tol: float) -> float:
         """Return the violation for which rescaling x would cost half of the tolerance."""
@@ -160,10 +221,11 @@ class Descent:
         share = self._promised / (2 * self._promised - fall) if math.isfinite(fall) else 0.0
         share, base = min(max(share, 0.02), 0.5), self.columns["base"]
         self.columns["weight"] = base + share * (self.columns["weight"] - base)
-        self.intercept = self._base_intercept + share * (self.intercept - self._base_intercept)
+        self.intercepts = self._base_intercepts + share * (self.intercepts - self._base_intercepts)
         self._promised *= share
         self._damp(sums)
-        self.model = self._step = None
+        self._go_to(self._base_chain)
+        self.model, self._step, self._rise = None, None, 0.0
 
     def _damp(self, sums: PassSums) -> None:
         mean = sums.curvature_sum / (self.chain.weighting.total * self._smoothness)

@@ -7,15 +7,16 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Certificate
-from blitz_ooc.fitting.state import Outcome
-from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.fitting.stages import SEPARATED, aim
+from blitz_ooc.fitting.state import Outcome, Outputs
+from blitz_ooc.methods.tall.columns import ColumnSet, Picks
 from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.planner import TallPlanner
 from blitz_ooc.methods.tall.scan import ColumnScan
 from blitz_ooc.methods.tall.sums import PassSums, Request
-from blitz_ooc.model import Output
+from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.solvers.effort import Plateau
 
 _ENOUGH = 0.03  # A solve aims at this share of the tolerance.
@@ -27,7 +28,6 @@ _SAMPLE_STEPS, _SAMPLE_FALL = 10, 0.01
 _SAMPLE_REDUCTION = 0.1  # Of the worst violation, by each of its solves.
 _SAMPLE_ENTRIES = 25  # A sample says too little of a column that has fewer in it.
 _ROUNDING = 1e-10  # A gap that stalls below this has met the rounding of sums over many rows.
-_NOTHING = np.empty(0, np.uint64)
 
 
 class TallFit:
@@ -43,8 +43,12 @@ class TallFit:
     ) -> None:
         self._null, self._lambda, self._n_shelves = null, lambda_, n_shelves
         self._passes, self._tol, self._chain = passes, tol, null.chain
-        self.outcome, self.stall = null.outcome(lambda_), null.stall
-        self.runners_up = _NOTHING  # The ids of the nearest columns, once it is finished.
+        self.outcome, self.stall = null.outcome(lambda_, tol), null.stall
+        self.first_stage = self._cold = (
+            self.outcome.outputs
+        )  # Others start from that stage's model.
+        self._nothing = ColumnSet().picks(len(self._cold))
+        self.runners_up = self._nothing  # The nearest columns, once the first stage is over.
         self.is_active = False
         self._scans = passes.scans(n_shelves)
         self._scan: ColumnScan | None = None
@@ -53,7 +57,7 @@ class TallFit:
 
     @property
     def is_finished(self) -> bool:
-        return bool(self.stall) or self.outcome.certificate.relative_gap <= self._tol
+        return bool(self.stall) or self.outcome.progress <= self._tol
 
     @property
     def is_sampling(self) -> bool:
@@ -72,24 +76,32 @@ class TallFit:
     @property
     def idle_size(self) -> int:
         """The memory that it holds while it waits, or once it is finished."""
-        own = 16 * self.outcome.n_weights + self.runners_up.nbytes
+        own = 16 * self.outcome.n_weights + sum(each.nbytes for each in self.runners_up)
+        own *= 3 if self._chain.problem.has_stages else 1
         return own + self.planner.idle_size(self.n_columns)
 
-    def begin(self, start: Output | None, likely: Array, taken: int) -> None:
-        """Start from a model or, on a sample, from none. `likely` ids join the working set."""
-        self.planner.stride = self._passes.sample_stride if start is None else 1
-        if start is None or not len(likely):
-            likely = np.append(likely, self._null.likely(self._lambda))
-        start, catalogue = start or self._null.output, self._passes.catalogue
-        ids = np.unique(np.concatenate((start.features, likely, self._chain.free_ids)))
-        columns = ColumnSet.find(catalogue, self._chain, ids, self._scans[-1].stop)
+    def resume(self, saved: Outcome) -> bool:
+        """Take up a checkpoint's outcome. Return whether the fit is to start from it."""
+        is_better = saved.certificate.objective < self.outcome.certificate.objective
+        self._chain, self.first_stage = self._chain.at_stage(saved.stage), saved.outputs
+        self.outcome = saved if saved.stage else saved.best_with(self.outcome)
+        return is_better or saved.stage is not None
+
+    def begin(self, start: Outputs, likely: Picks | None, taken: int) -> None:
+        """Start from a model or, on a sample, from none. `likely` columns join the working set."""
+        chain, free = self._chain, self._chain.free_ids
+        self.planner.stride = 1 if start else self._passes.sample_stride
+        if likely is None or not any(map(len, likely)):
+            likely = self._null.likely(self._lambda).picks(len(self._cold))
+        start = start or self._cold
+        pairs = zip(start, likely, strict=True)
+        picks = [np.unique(np.concatenate((each.features, ids, free))) for each, ids in pairs]
+        columns = ColumnSet.find(self._passes.catalogue, chain, picks, self._scans[-1].stop)
         with np.errstate(all="ignore"):
-            intercept = columns.adopt(start, self._chain)
-        is_in = np.isin(columns["id"], self._chain.free_ids) | (
-            columns["count"] >= self._least_count
-        )
-        self._restart(columns.take(is_in), intercept, taken)
-        if len(start.features) > len(self._chain.free_ids):
+            intercepts = columns.adopt(start, chain)
+        is_in = np.isin(columns["id"], free) | (columns["count"] >= self._least_count)
+        self._restart(columns.take(is_in), intercepts, taken)
+        if chain.problem.stage or any(len(each.features) > len(free) for each in start):
             self._descent.trust()
 
     def request(self, number: int) -> Request | None:
@@ -107,7 +119,8 @@ class TallFit:
             self._sums, self._scan, self._before = sums, None, self._descent.objective
             if not self._is_wild(sums) and self._descent.judge(sums):
                 most = self.planner.most_candidates(self._descent.columns)
-                self._scan = self._null.scan_kind(self._descent, sums, most, self._least_count)
+                kind = ColumnScan if self._chain.problem.stage else self._null.scan_kind
+                self._scan = kind(self._descent, sums, most, self._least_count)
         if self._scan is not None:
             self._scan.see(sums, self._passes.catalogue)
 
@@ -116,15 +129,24 @@ class TallFit:
         sums, scan, self._scan, gap = self._sums, self._scan, None, 1.0
         del self._sums
         if self._is_wild(sums):
-            self.begin(self._null.output, _NOTHING, taken)
+            self.begin(self._cold, None, taken)
             return
         if not self.is_sampling:
             gap = self._certify(sums, scan)
+        stage = self._next_stage() if scan else None
+        is_over = self.is_finished or (stage is not None and stage.is_relaxed)
+        if is_over and not self._is_relaxed:
+            self.runners_up = self.planner.runners_up(self._descent, scan)
         if self.is_finished:
-            self.runners_up, self.is_active = self.planner.runners_up(self._descent, scan), False
+            self.is_active = False
             del self._descent
+        elif is_over:
+            self._chain = self._chain.at_stage(stage)
+            self._plateau = Plateau(*_PATIENCE, _ENOUGH * self._tol)
+            del self._descent, sums
+            self.begin(self.outcome.outputs, self._nothing, taken)
         elif scan is not None:
-            self._step(sums, scan, gap, taken)
+            self._step(sums, scan, gap, taken, reweights=stage is not None)
         if self.is_sampling:
             self._leave_sample(taken)
 
@@ -140,11 +162,25 @@ class TallFit:
     def _least_count(self) -> int:
         return _SAMPLE_ENTRIES * self._stride * self.is_sampling
 
-    def _restart(self, columns: ColumnSet, intercept: float, taken: int) -> None:
+    @property
+    def _is_relaxed(self) -> bool:
+        return (stage := self._chain.problem.stage) is not None and stage.is_relaxed
+
+    def _next_stage(self) -> Stage | None:
+        """Return the stage that follows the base, if that has solved the present one."""
+        if self.is_sampling or self.is_finished or not self._is_solved():
+            return None
+        return self._descent.reached().next_stage(self._tol)
+
+    def _is_solved(self) -> bool:
+        certificate = Certificate(self._descent.objective, self.outcome.certificate.bound)
+        return certificate.relative_gap <= self._tol
+
+    def _restart(self, columns: ColumnSet, intercepts: Array, taken: int) -> None:
         """A sample has a share of the loss, and so takes that share of λ."""
         columns["base"], self.is_active = 0, True
-        arrangement = self.planner.arrange(columns, taken)
-        self._descent = Descent(self._chain, self._lambda / self._stride, arrangement, intercept)
+        arrangement = self.planner.arrange(self._chain, columns, taken)
+        self._descent = Descent(self._chain, self._lambda / self._stride, arrangement, intercepts)
 
     def _is_wild(self, sums: PassSums) -> bool:
         """Whether a start has turned out far worse than none."""
@@ -156,14 +192,25 @@ class TallFit:
         """Keep the best model and the best bound. Return the relative gap of this pass alone."""
         descent, gap = self._descent, 1.0
         if scan is not None:
-            output = descent.columns.output(descent.intercept, self._chain)
             certificate = Certificate(descent.objective, max(scan.bound, 0.0))
-            outcome = Outcome((output,), certificate, sums.validation, sums.least_loss)
-            self.outcome, gap = outcome.best_with(self.outcome), certificate.relative_gap
-        best = self.outcome.certificate
-        if self._plateau.is_reached(best.gap, best.objective):
+            self._keep(sums.outcome(descent.columns, certificate))
+            gap = certificate.relative_gap
+        objective = self.outcome.objective - sums.least_loss  # Unlike a stage's, it never rises.
+        if sums.is_separated:
+            self.stall = SEPARATED
+        elif self._plateau.is_reached(self.outcome.certificate.gap, objective):
             self.stall = self._why_stuck()
         return gap
+
+    def _keep(self, outcome: Outcome) -> None:
+        """Figures of different stages do not compare. The next stage follows from the base."""
+        best = outcome.best_with(self.outcome) if outcome.stage is self.outcome.stage else outcome
+        if self._chain.problem.has_stages:
+            certificate = replace(outcome.certificate, bound=best.certificate.bound)
+            best = replace(outcome, certificate=certificate).at(self._descent.reached(), self._tol)
+        self.outcome = best
+        if best.stage is None:
+            self.first_stage = best.outputs
 
     def _why_stuck(self) -> str:
         arrangement = self._descent.arrangement
@@ -174,16 +221,23 @@ class TallFit:
             return f"{reason}, and --mem has no room to solve all the weights at once"
         return f"{reason}; for columns that are nearly dependent, --plan wide can factorise them"
 
-    def _step(self, sums: PassSums, scan: ColumnScan, gap: float, taken: int) -> None:
+    def _step(
+        self, sums: PassSums, scan: ColumnScan, gap: float, taken: int, reweights: bool
+    ) -> None:
         descent, nearest = self._descent, scan.nearest(self._descent.leaders)
-        share = _SAMPLE_REDUCTION if self.is_sampling else (gap < 0.5) * _ENOUGH * self._tol / gap
+        goal = _ENOUGH * aim(descent.chain.problem, self._tol)
+        share = _SAMPLE_REDUCTION if self.is_sampling else (gap < 0.5) * goal / max(gap, goal)
         enough = share * descent.violation
         if sums.request.step is not None:  # That gap says nothing of the gradient's violation.
             enough = min(enough, self._enough)
         self._enough = enough
         is_whole = not self.planner.lacks(descent.arrangement, nearest, enough)
         tol = self._tol * (is_whole and not self.is_sampling)
-        is_last = descent.step(sums, enough, self._passes.work / self._stride, tol)
+        if reweights:
+            self._plateau = Plateau(*_PATIENCE, _ENOUGH * self._tol)
+        follows = reweights or descent.is_reweighted
+        work = self._passes.work / self._stride
+        is_last = descent.step(sums, enough, work, tol, self._tol if follows else None)
         self.planner.learn(descent.arrangement, sums)
         is_last &= sums.request.condensing is not None or descent.contraction <= _STALE
         may_lag = is_last or (descent.model is not None and descent.contraction <= _FAST)
@@ -196,4 +250,4 @@ class TallFit:
         is_level = (1 - _SAMPLE_FALL) * self._before < descent.objective < self._before
         if is_level or self._sample_steps == _SAMPLE_STEPS:
             self.planner.stride = 1
-            self._restart(descent.columns, descent.intercept, taken)
+            self._restart(descent.columns, descent.intercepts, taken)

@@ -24,8 +24,9 @@ class TallBlitz(Method):
     """The job's problems have the distinct labels in place of rows, and its source is a store."""
 
     supports = (
-        Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.NEWTON | Need.PATH | Need.CV | Need.RESTARTS
-    )
+        Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.NEWTON | Need.COUPLED_CLASSES | Need.STAGES
+        | Need.PATH | Need.CV | Need.RESTARTS
+    )  # fmt: skip
     null_kind: ClassVar[type[NullModel]] = NullModel
 
     class_weight: str | None

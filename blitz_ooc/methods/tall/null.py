@@ -17,11 +17,9 @@ from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.scan import ColumnScan
 from blitz_ooc.methods.tall.sums import PassSums, Request
-from blitz_ooc.model import Output
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.rows.centres import is_far
-from blitz_ooc.rows.tiled.tile import PRODUCT
 from blitz_ooc.streaming.opening import separation
 
 _MOST_STEPS = 100
@@ -35,8 +33,8 @@ class NullModel:
     _sums: PassSums
     _descent: Descent
 
-    def __init__(self, chain: Chain, intercept: float) -> None:
-        self.chain, self._columns, self._intercept = chain, ColumnSet(), intercept
+    def __init__(self, chain: Chain, intercepts: Array) -> None:
+        self.chain, self._columns, self._intercepts = chain, ColumnSet(), intercepts
         self.stall: str | None = None
         self._is_settled = False
         self.forget()
@@ -45,21 +43,17 @@ class NullModel:
         """Let go of what has been seen of the columns."""
         self.entry, self._are_kinked = 0.0, True
         self.far: dict[int, float] = {}  # The means of columns that ought to have been centred.
-        self._ids, self._entries = np.empty(0, np.uint64), np.empty(0)  # Of the first to enter.
-
-    @property
-    def output(self) -> Output:
-        return self._columns.output(self._intercept, self.chain)
+        self._first = ColumnSet()  # To enter. Their distance is minus the λ at which they would.
 
     @property
     def objective(self) -> float:
         return self._sums.loss
 
-    def likely(self, lambda_: float) -> Array:
-        """Return the ids of the first columns to enter, of those that may at this λ."""
-        return np.asarray(self._ids[self._entries > lambda_])
+    def likely(self, lambda_: float) -> ColumnSet:
+        """Return the first columns to enter, of those that may at this λ."""
+        return self._first.take(self._first["distance"] < -lambda_)
 
-    def outcome(self, lambda_: float) -> Outcome:
+    def outcome(self, lambda_: float, tol: float) -> Outcome:
         """Return this model, with the bound that x gives when it is rescaled."""
         sums, bound = self._sums, 0.0
         if self._is_settled and self._are_kinked:
@@ -67,30 +61,30 @@ class NullModel:
             terms = self._columns.terms(self.chain, 1.0)
             cost = terms.step_limit(sums.slopes, 0 * sums.slopes, sums.dual.rounding).rescaled.cost
             bound = max(sums.dual.balanced(None).value(scale) - scale * cost, 0.0)
-        return Outcome(
-            (self.output,), Certificate(sums.loss, bound), sums.validation, sums.least_loss
-        )
+        outcome = sums.outcome(self._columns, Certificate(sums.loss, bound))
+        return outcome.at(self._columns.reached(self.chain, lambda_, self._columns["weight"]), tol)
 
     def request(self, n_shelves: int, numbers: range) -> Request:
         """Ask for some columns' statistics, and their correlations with x."""
         return Request(
-            chain=self.chain, by_number=self._columns.by_number, weights=self._columns["weight"],
-            intercept=self._intercept, n_shelves=n_shelves, scanned=numbers, describes=True,
+            chain=self.chain, slots=self._columns.slots(len(self._intercepts)),
+            weights=self._columns["weight"], intercepts=self._intercepts, n_shelves=n_shelves,
+            scanned=numbers, describes=True,
         )  # fmt: skip
 
     def see(self, sums: PassSums, passes: TallPasses) -> None:
         """Record the statistics that were asked for."""
         chain, catalogue = self.chain, passes.catalogue
-        for numbers, figures in sums.take_correlations(catalogue):
+        for numbers, correlations, figures in sums.take_correlations(catalogue):
             catalogue.record(chain.weighting, numbers, figures)
             statistics = catalogue.statistics(chain.weighting, numbers)
-            at_x = sums.centred(figures[:, PRODUCT], statistics)
+            at_x = sums.centred(correlations, statistics)
             terms = self.lone_terms(statistics, at_x)
             entries = terms.pressures(at_x)
             entries[terms.free] = 0
             self._are_kinked &= terms.are_kinked
-            self.entry = max(self.entry, terms.entry_ratio(figures[:, PRODUCT].copy()))
-            self._note_first(statistics.ids, entries)
+            self.entry = max(self.entry, terms.entry_ratio(correlations.ravel()))
+            self._note_first(statistics, numbers, entries)
             self._note_far(statistics)
         self._sums = sums
 
@@ -101,12 +95,13 @@ class NullModel:
     def begin_settling(self, passes: TallPasses) -> int:
         """Prepare to minimise over the intercept and the free columns. Return the memory."""
         chain, catalogue = self.chain, passes.catalogue
-        free = ColumnSet.find(catalogue, chain, chain.free_ids, catalogue.n_columns)
+        picks = [chain.free_ids] * len(self._intercepts)
+        free = ColumnSet.find(catalogue, chain, picks, catalogue.n_columns)
         arrangement = passes.room().arrange(free, np.ones(len(free), bool))
         if arrangement.n_slots < len(free):
             what = f"the {len(free):,} unpenalised features"
             raise passes.allocation.refusal(what, 2 * passes.size, ", or penalise them a little")
-        self._descent = Descent(chain, 1.0, arrangement, self._intercept)
+        self._descent = Descent(chain, 1.0, arrangement, self._intercepts)
         return arrangement.size
 
     def settling_request(self) -> Request:
@@ -115,20 +110,18 @@ class NullModel:
     def settles_further(self, sums: PassSums, passes: TallPasses, source: ColumnSource) -> bool:
         """Take a step, unless rounding is all that is left."""
         descent, problem = self._descent, self.chain.problem
-        shift = problem.loss().far_shift(sums.dual_sum, sums.curvature_sum)
+        shift = problem.loss().far_shift(float(sums.dual_sum[0]), sums.curvature_sum)
         if shift and problem.intercept and descent.objective == math.inf:
-            descent.intercept += shift
+            descent.intercepts = descent.intercepts + shift
             return True
         if not descent.judge(sums):
             return True
-        self._columns, self._intercept = (
-            ColumnSet(descent.columns.records.copy()),
-            descent.intercept,
-        )
+        self._columns = ColumnSet(descent.columns.records.copy())
+        self._intercepts = descent.intercepts
         rounding = sums.dual.rounding.equality
         self._is_settled = descent.violation <= rounding
         if sums.is_separated:
-            self.stall = separation(np.sort(descent.columns["id"]), source)
+            self.stall = separation(np.unique(descent.columns["id"]), source)
         is_level = self._is_settled and descent.contraction > 0.5
         if self.stall or is_level or descent.violation <= rounding / 100:
             return False
@@ -136,12 +129,12 @@ class NullModel:
         descent.regroup(descent.arrangement)
         return True
 
-    def _note_first(self, ids: Array, entries: Array) -> None:
-        least = self._entries.min() if len(self._entries) == _FIRST_COLUMNS else 0.0
-        ids = np.append(self._ids, ids[entries > least])
-        entries = np.append(self._entries, entries[entries > least])
-        first = np.argsort(-entries, kind="stable")[:_FIRST_COLUMNS]
-        self._ids, self._entries = ids[first], entries[first]
+    def _note_first(self, statistics: ColumnStatistics, numbers: range, entries: Array) -> None:
+        least = -self._first["distance"][-1] if len(self._first) == _FIRST_COLUMNS else 0.0
+        more = ColumnSet.of(statistics, numbers, places := np.flatnonzero(entries > least))
+        more["distance"] = -entries[places]
+        both = ColumnSet.join([self._first, more])
+        self._first = both.take(both["distance"].argsort(kind="stable")[:_FIRST_COLUMNS])
 
     def _note_far(self, columns: ColumnStatistics) -> None:
         """The store's moments miss a column that is far from 0 only in the rows with weight."""

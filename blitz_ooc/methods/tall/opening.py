@@ -21,7 +21,6 @@ from blitz_ooc.methods.tall.null import NullModel, settle
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.penalties.base.penalty import ColumnOutline
 from blitz_ooc.rows.base import RowVectors
-from blitz_ooc.rows.tiled.tile import FIGURES
 from blitz_ooc.solvers.settle import best_intercept
 from blitz_ooc.store import Store
 from blitz_ooc.store.read.ranking import most_correlated
@@ -118,21 +117,21 @@ def _floors(job: Job, lambda_max: float) -> list[float]:
 
 def _first_guesses(
     job: Job, passes: TallPasses, balances_classes: bool
-) -> list[tuple[Chain, float]]:
+) -> list[tuple[Chain, Array]]:
     """Weigh the rows. But for offsets, a classifier's intercept follows from the classes'."""
     first, rows = job.problems[0], passes.rows
-    classes = None if first.positive_class is None else first.vectors.labels
+    classes = first.vectors.labels if first.kind.classifies else None
     n_folds = job.folds.count if job.folds else 0
     weightings = rows.weightings(n_folds, classes if balances_classes else None)
     totals = None if classes is None else rows.class_totals(weightings, classes)
     guesses = []
     for number, problem in enumerate(job.problems):
         own = number * len(weightings) // len(job.problems)
-        chain, intercept = Chain(problem, weightings[own], weightings[0]), 0.0
+        chain, intercept = Chain(problem, weightings[own], weightings[0]), problem.per_output(0)
         if classes is not None and totals is not None:
             by_class = chain.of_rows(RowVectors(classes, totals[own]))
-            intercept = best_intercept(by_class, 0.0, np.zeros(len(classes)))[0]
-        guesses.append((chain, intercept))
+            intercept = best_intercept(by_class, intercept, np.zeros(by_class.shape))[0]
+        guesses.append((chain, np.ravel(intercept)))
     return guesses
 
 
@@ -140,8 +139,8 @@ def _describe(nulls: Sequence[NullModel], passes: TallPasses, counts: bool) -> N
     n_shelves = len(passes.catalogue.ends)
     for null in nulls:
         null.forget()
-    tasks = itertools.product(nulls, passes.scans(n_shelves, FIGURES))
-    for batch in passes.batches(tasks, lambda task: passes.scan_bytes(task[1], FIGURES)):
+    tasks = itertools.product(nulls, passes.scans(n_shelves, describes=True))
+    for batch in passes.batches(tasks, lambda task: passes.scan_bytes(task[1], describes=True)):
         results = passes.make([null.request(n_shelves, numbers) for null, numbers in batch], counts)
         for null, _ in batch:
             null.see(results.pop(0), passes)

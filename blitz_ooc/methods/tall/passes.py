@@ -7,11 +7,12 @@ from contextlib import ExitStack, closing
 from typing import TypeVar
 
 from blitz_ooc.fitting.job import Job
-from blitz_ooc.methods.tall.allocation import allocate_tall, thread_bytes
+from blitz_ooc.methods.tall.allocation import allocate_tall
 from blitz_ooc.methods.tall.arrangement import Room
 from blitz_ooc.methods.tall.sums import PassSums, Request, add_up
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.rows.tiled.rows import TiledRows
+from blitz_ooc.rows.tiled.tile import FIGURES
 from blitz_ooc.runtime.memory import return_freed
 from blitz_ooc.runtime.scratch import ScratchFile
 from blitz_ooc.runtime.threads import Team
@@ -34,7 +35,9 @@ class TallPasses:
     def __init__(self, job: Job, store: Store, files: ExitStack) -> None:
         first, self._threads = job.problems[0], job.threads
         tables = sum(array.nbytes for array in first.penalty.tables)
-        self.allocation = allocate_tall(job.budget, store, job.threads, tables, bool(job.folds))
+        self.allocation = allocate_tall(
+            job.budget, store, job.threads, tables, bool(job.folds), first.n_outputs
+        )
         file, *others = (files.enter_context(closing(ScratchFile(job.scratch))) for _ in range(3))
         n_rows, allocation = sum(store.segment_rows), self.allocation
         tiles = TileFile(file, n_rows, allocation.tile_rows, store.manifest.dtype)
@@ -61,7 +64,7 @@ class TallPasses:
     @property
     def work(self) -> float:
         """About what one fit's part of a pass costs."""
-        return self._entries + 30.0 * self.rows.tiles.n_rows
+        return (self._entries + 30.0 * self.rows.tiles.n_rows) * self.allocation.n_outputs
 
     def add_shelf(self, choose: Choice | None, counts: bool = True) -> None:
         """Copy more columns. Reading only a few `counts` as no pass."""
@@ -84,17 +87,19 @@ class TallPasses:
     def room(self, less: int = 0) -> Room:
         """Return the room for a working set, if so much memory is taken."""
         tiles, threads = self.rows.tiles, self.rows.threads
-        entry_bytes = tiles.matrix_entry_bytes
-        return Room(self.size - less, threads, tiles.n_rows, entry_bytes, thread_bytes(tiles))
+        entry_bytes, spare = tiles.matrix_entry_bytes, self.allocation.thread_bytes(tiles)
+        n_outputs = self.allocation.n_outputs
+        return Room(self.size - less, threads, tiles.n_rows, entry_bytes, spare, n_outputs)
 
-    def scans(self, n_shelves: int, width: int = 1) -> list[range]:
-        """Cut the first shelves' columns into runs whose sums, `width` each, fit in one pass."""
+    def scans(self, n_shelves: int, describes: bool = False) -> list[range]:
+        """Cut the first shelves' columns into runs whose sums fit in one pass."""
         numbers = range(self.catalogue.ends[n_shelves - 1])
-        most = max(int(_SCAN_SHARE * self.size) // self.scan_bytes(range(1), width), 1)
+        most = max(int(_SCAN_SHARE * self.size) // self.scan_bytes(range(1), describes), 1)
         length = -(-len(numbers) // -(-len(numbers) // most)) if numbers else 1
         return [numbers[first : first + length] for first in numbers[::length]] or [numbers]
 
-    def scan_bytes(self, numbers: range, width: int = 1) -> int:
+    def scan_bytes(self, numbers: range, describes: bool = False) -> int:
+        width = self.allocation.n_outputs + (FIGURES - 1) * describes
         return 8 * width * self.rows.threads * len(numbers)
 
     def batches(self, items: Iterable[Item], size: Callable[[Item], int]) -> Iterator[list[Item]]:

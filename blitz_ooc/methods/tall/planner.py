@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
 from blitz_ooc.methods.tall.arrangement import COLUMN_BYTES, Arrangement, Room
 from blitz_ooc.methods.tall.chain import Chain
-from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.methods.tall.columns import ColumnSet, Picks
 from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.scan import ColumnScan
@@ -29,7 +28,7 @@ class TallPlanner:
     """Picks τ, as far as the support calls for and the memory allows."""
 
     def __init__(self, passes: TallPasses, chain: Chain, scan_bytes: int) -> None:
-        self._passes, self._chain = passes, chain
+        self._passes = passes
         self._scan_bytes, self._widest = scan_bytes + chain.scan_bytes, chain.widest
         self._bias, self._spread = Room.bias, Room.spread
         self.stride = 1  # While the fit is on a sample, in how many tiles that takes one.
@@ -61,9 +60,9 @@ class TallPlanner:
 
     def lacks(self, arrangement: Arrangement, nearest: ColumnSet, negligible: float) -> bool:
         """Whether some violator is not being solved."""
-        violators = nearest["number"][nearest["distance"] < -negligible]
+        violators = nearest.keys[nearest["distance"] < -negligible]
         is_whole = arrangement.n_slots == len(arrangement.columns)
-        return not (is_whole and np.isin(violators, arrangement.columns["number"]).all())
+        return not (is_whole and np.isin(violators, arrangement.columns.keys).all())
 
     def choose(
         self, descent: Descent, nearest: ColumnSet, beyond: float, taken: int
@@ -73,7 +72,7 @@ class TallPlanner:
         x may yet move about as far as it violates a constraint now.
         """
         held = descent.columns.take(descent.columns.is_held | descent.terms.free)
-        others = nearest.take(~np.isin(nearest["number"], held["number"]))
+        others = nearest.take(~np.isin(nearest.keys, held.keys))
         distances = np.append(others["distance"], beyond)
         n_violators, n_near = distances[:-1].searchsorted([0, descent.violation])
         is_shut_out = beyond < -_SHUT_OUT * descent.violation and not n_violators
@@ -88,13 +87,13 @@ class TallPlanner:
         margin = others["count"][n_violators:] * is_in[n_violators:]
         spare = max(_MARGIN_ENTRIES * held["count"].sum(), _LEAST_MARGIN_ENTRIES)
         is_in[n_violators:] &= (margin.cumsum() <= spare) | (margin * len(held) <= spare)
-        is_in = self._chain.entrants(others["id"], is_in, int(n_violators))
-        arrangement = self.arrange(ColumnSet.join([held, others.take(is_in)]), taken)
+        is_in = descent.chain.entrants(others["id"], is_in, int(n_violators))
+        arrangement = self.arrange(descent.chain, ColumnSet.join([held, others.take(is_in)]), taken)
         threshold = min(float(distances[:-1][~is_in].min(initial=beyond)), arrangement.threshold)
         self.threshold = threshold if np.isfinite(threshold) else None
         return arrangement
 
-    def arrange(self, columns: ColumnSet, taken: int) -> Arrangement:
+    def arrange(self, chain: Chain, columns: ColumnSet, taken: int) -> Arrangement:
         """Lay out as many of these columns as there is room for, if so much memory is `taken`."""
         room, n_held = (
             self._passes.room(taken + self._scanning(columns)),
@@ -103,17 +102,17 @@ class TallPlanner:
         if COLUMN_BYTES * n_held > _MOST_HELD * room.size:
             what, more = f"a model of {n_held:,} weights", 4 * (COLUMN_BYTES * n_held + taken)
             raise self._passes.allocation.refusal(what, more, ", or a larger λ")
-        is_free = np.isin(columns["id"], self._chain.free_ids)
+        is_free = np.isin(columns["id"], chain.free_ids)
         spare = room.spare + self._scan_bytes + _LENT_BYTES * self.most_candidates(columns)
         room = replace(room, spare=spare, stride=self.stride, bias=self._bias, spread=self._spread)
-        return room.arrange(columns, is_free, self._chain.are_tied(columns["id"]))
+        return room.arrange(columns, is_free, chain.are_tied(columns["id"]))
 
-    def runners_up(self, descent: Descent, scan: ColumnScan | None) -> Array:
+    def runners_up(self, descent: Descent, scan: ColumnScan | None) -> Picks:
         """Return the ids of the columns that a fit which starts from this one should have."""
         if scan is None:
-            return np.sort(descent.columns["id"])
+            return descent.columns.picks(len(descent.intercepts))
         count = int((1 + _MOST_MARGIN) * descent.columns.is_held.sum()) + _LEAST_OTHERS
-        return np.sort(scan.nearest(descent.leaders)["id"][:count])
+        return scan.nearest(descent.leaders).take(slice(count)).picks(len(descent.intercepts))
 
     def _scanning(self, columns: ColumnSet) -> int:
         return self._scan_bytes + _CANDIDATE_BYTES * self.most_candidates(columns)

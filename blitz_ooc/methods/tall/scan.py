@@ -40,7 +40,7 @@ class ColumnScan:
 
     def see(self, sums: PassSums, catalogue: Catalogue) -> None:
         """Take in the correlations of a pass, and let go of them."""
-        for numbers, correlations in sums.take_correlations(catalogue):
+        for numbers, correlations, _ in sums.take_correlations(catalogue):
             statistics = catalogue.statistics(self._chain.weighting, numbers)
             at_x = sums.centred(correlations, statistics)
             terms = self.lone_terms(statistics, at_x)
@@ -48,7 +48,7 @@ class ColumnScan:
             if len(near := np.flatnonzero(~(distances > self._dual.drift))):
                 self._limit += self._limit_of(terms.take(near), at_x[near])
             near = np.flatnonzero(distances < self.threshold)
-            if len(near := near[statistics.counts[near] >= self._least_count]):
+            if len(near := near[statistics.counts[near % len(numbers)] >= self._least_count]):
                 self._parts.append(ColumnSet.of(statistics, numbers, near))
                 self._parts[-1]["distance"] = distances[near]
             if sum(map(len, self._parts)) > 1.5 * self._most:
@@ -59,7 +59,7 @@ class ColumnScan:
         return self._chain.terms(statistics, self._lambda)
 
     def nearest(self, leaders: Array) -> ColumnSet:
-        """Give up the columns that were kept, nearest first, but for the twins of some numbers.
+        """Give up the columns that were kept, nearest first, but for the twins of some keys.
 
         A twin has the same count and, to rounding, the same distance. Categories have many, such
         as a word and its ending. Twins by chance part again as soon as x moves.
@@ -70,7 +70,7 @@ class ColumnScan:
         with np.errstate(invalid="ignore"):  # A free column's distance is infinite.
             is_twin = (np.diff(counts) == 0) & (np.diff(distances) <= self._rounding.slack)
         families = np.append(0, (~is_twin).cumsum())[: len(order)]
-        is_leader = np.isin(columns["number"][order], leaders)
+        is_leader = np.isin(columns.keys[order], leaders)
         order = order[is_leader | ~np.isin(families, families[is_leader])]
         return columns.take(order[columns["distance"][order].argsort(kind="stable")])
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.fitting.job import Job
-from blitz_ooc.fitting.state import State
+from blitz_ooc.fitting.state import Outputs, State
+from blitz_ooc.methods.tall.columns import Picks
 from blitz_ooc.methods.tall.fit import TallFit
 from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.opening import Shelves, lambda_max
@@ -42,9 +43,8 @@ class TallTable:
         saved = job.checkpoint.load() if job.checkpoint else None
         for row, outcomes in zip(self._rows, saved.outcomes if saved else (), strict=False):
             for fit, outcome in zip(row, outcomes, strict=True):
-                if outcome.certificate.objective < fit.outcome.certificate.objective:
+                if fit.resume(outcome):
                     self._starts[fit], self._parents[fit] = outcome.outputs, {}
-                fit.outcome = outcome.best_with(fit.outcome)
         self._batch: list[TallFit] = []
 
     @property
@@ -113,22 +113,29 @@ class TallTable:
                 parents[row[k]] = {row[k % n_outputs]: 1.0}
         return parents
 
-    def _start(self, fit: TallFit) -> tuple[Output | None, Array]:
-        """Return a fit's first model, and the ids of its first working set."""
+    def _start(self, fit: TallFit) -> tuple[Outputs, Picks | None]:
+        """Return a fit's first model, and the other columns of its first working set."""
         if not (parents := self._parents[fit]):
-            start, likely = next(iter(self._starts[fit]), None), self._job.runners_up
-            return start, np.empty(0, np.uint64) if start is None or likely is None else likely
-        outputs = {parent.outcome.outputs[0]: share for parent, share in parents.items()}
-        ids = np.unique(np.concatenate([output.features for output in outputs]))
-        weights = np.zeros(len(ids))
-        for output, share in outputs.items():
-            weights[ids.searchsorted(output.features)] += share * output.weights
-        intercept = sum(share * output.intercept for output, share in outputs.items())
-        return Output(intercept, ids, weights), next(iter(parents)).runners_up
+            start, likely = self._starts[fit], self._job.runners_up  # Their outputs are unknown.
+            return start, [likely] if len(start) == 1 and likely is not None else None
+        outputs = zip(*(parent.first_stage for parent in parents), strict=True)
+        mixed = tuple(_mixed(each, list(parents.values())) for each in outputs)
+        return mixed, next(iter(parents)).runners_up
 
     def _runners_up(self) -> Array:
         """Return the nearest columns without a weight: most of tomorrow's newcomers are there."""
         each = (
-            np.setdiff1d(fit.runners_up, fit.outcome.outputs[0].features) for fit in self._rows[0]
+            np.setdiff1d(ids, output.features)
+            for fit in self._rows[0]
+            for ids, output in zip(fit.runners_up, fit.outcome.outputs, strict=True)
         )
         return np.unique(np.concatenate(list(each)))
+
+
+def _mixed(outputs: Sequence[Output], shares: Sequence[float]) -> Output:
+    ids = np.unique(np.concatenate([output.features for output in outputs]))
+    weights, intercept = np.zeros(len(ids)), 0.0
+    for output, share in zip(outputs, shares, strict=True):
+        weights[ids.searchsorted(output.features)] += share * output.weights
+        intercept += share * output.intercept
+    return Output(intercept, ids, weights)

@@ -25,7 +25,6 @@ class Concave(L1):
     concavity: float | None = None
 
     default_concavity: ClassVar[float]
-    least_concavity: ClassVar[float]  # It must be above this.
 
     @property
     def gamma(self) -> float:

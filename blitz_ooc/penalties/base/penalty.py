@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,8 @@ class Penalty(ABC):
     factors: tuple[Array, Array] | None = None  # Ascending ids, and their factors.
     groups: Groups | None = None  # For the group lasso, which takes no bounds.
     bounds: tuple[Array, Array, Array] | None = None  # Ascending ids, and their lower and upper.
+
+    least_concavity: ClassVar[float | None] = None  # If it takes a `concavity`: above this.
 
     @property
     def tables(self) -> tuple[Array, ...]:

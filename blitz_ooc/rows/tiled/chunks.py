@@ -13,7 +13,9 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
+from blitz_ooc.rows.bend import Bend
 from blitz_ooc.rows.tiled.matrix import RowMatrix
+from blitz_ooc.rows.tiled.slots import Slots
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.scratch import ScratchFile
 
@@ -45,7 +47,8 @@ class _Spilt(NamedTuple):
 class RowChunks:
     """A `RowMatrix` in parts, of which about `most_entries` stay in memory."""
 
-    def __init__(self, most_entries: int, overflow: Overflow) -> None:
+    def __init__(self, most_entries: int, overflow: Overflow, slots: Slots) -> None:
+        self.slots = slots
         self.n_rows = self.nnz = self._n_waiting = 0
         self._most_entries, self._overflow = most_entries, overflow
         self._chunks: list[RowMatrix | _Spilt] = []
@@ -70,16 +73,22 @@ class RowChunks:
 
     def multiply(self, weights: Array) -> Array:
         """Return Aw, for the first `len(weights)` slots."""
-        scores = np.empty(self.n_rows)
+        scores = np.zeros(self.slots.shape(self.n_rows))
         for rows, chunk in self._each():
-            _multiply(tuple(chunk), weights, scores[rows])
+            if scores.ndim == 1:
+                _multiply(tuple(chunk), weights, scores[rows])
+            else:
+                _multiply_outputs(tuple(chunk), self.slots.outputs, rows.start, weights, scores)
         return scores
 
     def correlate(self, vector: Array, n_slots: int) -> Array:
         """Return Aᵀv, for the first slots."""
         sums = np.zeros(n_slots)
         for rows, chunk in self._each():
-            _correlate(tuple(chunk), vector[rows], sums)
+            if vector.ndim == 1:
+                _correlate(tuple(chunk), vector[rows], sums)
+            else:
+                _correlate_outputs(tuple(chunk), self.slots.outputs, rows.start, vector, sums)
         return sums
 
     def squares(self, row_weights: Array, n_slots: int) -> Array:
@@ -89,10 +98,10 @@ class RowChunks:
             _correlate((indptr, slots, values * values), row_weights[rows], sums)
         return sums
 
-    def add_gram(self, row_weights: Array, n_slots: int, triangle: Array) -> None:
+    def add_gram(self, bend: Bend, n_slots: int, triangle: Array) -> None:
         """Do as `RowMatrix.add_gram` does."""
         for rows, chunk in self._each():
-            chunk.add_gram(row_weights[rows], n_slots, triangle)
+            chunk.add_gram(bend.take(rows), self.slots.outputs[:n_slots], triangle)
 
     def columns(self, slots: range) -> SparseBlock:
         """Return the last slots as columns, with their slots for ids. Some may be empty."""
@@ -155,6 +164,28 @@ def _correlate(matrix: tuple[Array, ...], vector: Array, sums: Array) -> None:
             if slots[k] >= len(sums):
                 break
             sums[slots[k]] += factor * _value(values, k)
+
+
+@kernel
+def _multiply_outputs(
+    matrix: tuple[Array, ...], outputs: Array, first_row: int, weights: Array, scores: Array
+) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(indptr) - 1):
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] < len(weights):
+                scores[outputs[slots[k]], first_row + row] += weights[slots[k]] * _value(values, k)
+
+
+@kernel
+def _correlate_outputs(
+    matrix: tuple[Array, ...], outputs: Array, first_row: int, vectors: Array, sums: Array
+) -> None:
+    indptr, slots, values = matrix
+    for row in range(len(indptr) - 1):
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            if slots[k] < len(sums):
+                sums[slots[k]] += vectors[outputs[slots[k]], first_row + row] * _value(values, k)
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.rows.bend import Bend
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.lanes import prefetch
 
@@ -38,14 +39,20 @@ class RowMatrix(NamedTuple):
         _take(tuple(self), rows, tuple(taken))
         return taken
 
-    def add_gram(self, row_weights: Array, n_slots: int, triangle: Array) -> None:
-        """Add the Gram matrix of the first slots and a column of ones to its lower `triangle`."""
-        _add_gram(tuple(self), row_weights, n_slots, triangle)
+    def add_gram(self, bend: Bend, outputs: Array, triangle: Array) -> None:
+        """Add to the lower `triangle` of the Gram matrix of the first slots, with these `outputs`.
+
+        After those it has a column of ones for each output.
+        """
+        if bend.shares is None:
+            _add_gram(tuple(self), bend.weights, len(outputs), triangle)
+        else:
+            _add_coupled_gram(tuple(self), bend.weights, bend.shares.T.copy(), outputs, triangle)
 
 
-def triangle_size(n_slots: int) -> int:
-    """Return the length of the `triangle` that `add_gram` takes. It is laid out row by row."""
-    return (n_slots + 1) * (n_slots + 2) // 2
+def triangle_size(side: int) -> int:
+    """Return the length of a `triangle` that `add_gram` takes. It is laid out row by row."""
+    return side * (side + 1) // 2
 
 
 @inline_kernel
@@ -97,3 +104,35 @@ def _add_gram(matrix: tuple[Array, ...], row_weights: Array, n_slots: int, out: 
             for other in range(full, k + one):
                 out[base + slots[other]] += product * values[other]
     out[-1] += total
+
+
+@kernel
+def _add_coupled_gram(
+    matrix: tuple[Array, ...], row_weights: Array, shares: Array, outputs: Array, out: Array
+) -> None:
+    """Here `shares` has a row for each row."""
+    (indptr, slots, values), one = matrix, np.uint64(1)
+    n_slots, n_outputs = len(outputs), shares.shape[1]
+    places = np.empty(n_slots + n_outputs, np.uint64)
+    own, entries = np.empty(len(places), np.uint64), np.empty(len(places))
+    pushes = np.empty(n_outputs)
+    for row in range(len(row_weights)):
+        if row_weights[row] == 0:
+            continue
+        count = 0
+        for k in range(indptr[row], indptr[row + 1]):
+            if slots[k] >= n_slots:
+                break
+            places[count], own[count] = slots[k], outputs[slots[k]]
+            entries[count], count = values[k] if len(values) else 1.0, count + 1
+        for output in range(n_outputs):
+            places[count], own[count], entries[count] = n_slots + output, output, 1.0
+            count += 1
+        for j in range(np.uint64(count)):
+            weight = row_weights[row] * entries[j] * shares[row, own[j]]
+            for output in range(n_outputs):
+                pushes[output] = -weight * shares[row, output]
+            pushes[own[j]] += weight
+            base = places[j] * (places[j] + one) >> one
+            for k in range(j + one):
+                out[base + places[k]] += pushes[own[k]] * entries[k]

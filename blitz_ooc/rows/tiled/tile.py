@@ -12,6 +12,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.rows.base import Rows
 from blitz_ooc.rows.tiled.matrix import RowMatrix
+from blitz_ooc.rows.tiled.slots import Slots
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, prefetch, zero_lanes
 
@@ -49,14 +50,15 @@ class Tile(NamedTuple):
         _describe(self._parts[0], of_ones, first, sums)
         _describe_loose(self.loose, self.rows[self.first_loose :], of_ones, first, sums)
 
-    def select(self, numbers: Array, slots: Array) -> "Selection":
-        """Return the pieces of the columns with these ascending numbers, by ascending slot."""
+    def select(self, slots: Slots) -> "Selection":
+        """Return the pieces of some slots, in their order."""
+        numbers, places = slots.numbers, slots.by_number
         count, found = 2 * len(numbers) + 64, np.empty((0, 4), np.int64)
         while count > len(found):
             found = np.empty((count, 4), np.int64)
-            count = _find(self._parts[0], numbers, slots, found, 0)
-            count = _find(self._parts[1], numbers, slots, found, count)
-        return Selection(_by_slot(found[:count], len(slots)), self.rows, self.values)
+            count = _find(self._parts[0], numbers, places, found, 0)
+            count = _find(self._parts[1], numbers, places, found, count)
+        return Selection(_by_slot(found[:count], len(places)), self.rows, self.values, slots)
 
     @property
     def _parts(self) -> tuple[_Part, _Part]:
@@ -65,17 +67,19 @@ class Tile(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Some pieces of a tile. Their columns are known by *slots*, from 0."""
+    """Some pieces of a tile."""
 
     pieces: Array  # Rows of: a slot, the first entry, the end, and the first value or −1.
     rows: Array
     values: Array
+    slots: Slots
 
-    def scores(self, weights: Array, intercept: float, n_rows: int) -> Array:
+    def scores(self, weights: Array, intercepts: Array, n_rows: int) -> Array:
         """Return Aw + c."""
-        scores = np.full(n_rows, float(intercept))
-        _accumulate(tuple(self), weights, scores)
-        return scores
+        scores = intercepts.repeat(n_rows).reshape(len(intercepts), n_rows)
+        for own, part in zip(scores, self._by_output(), strict=True):
+            _accumulate(part, weights, own)
+        return scores.reshape(self.slots.shape(n_rows))
 
     def row_lengths(self, slots: range, n_rows: int) -> Array:
         """Return each row's number of entries in some slots."""
@@ -86,7 +90,8 @@ class Selection(NamedTuple):
 
     def correlate(self, vector: Array, sums: Array) -> None:
         """Add Aᵀv to `sums`."""
-        _correlate_pieces(tuple(self), vector, sums)
+        for own, part in zip(np.atleast_2d(vector), self._by_output(), strict=True):
+            _correlate_pieces(part, own, sums)
 
     def by_rows(self, n_rows: int, n_slots: int) -> RowMatrix:
         """Return the first slots as rows."""
@@ -96,6 +101,14 @@ class Selection(NamedTuple):
         values = np.empty(nnz if has_values else 0)
         _transpose((pieces, self.rows, self.values), indptr, slots, values)
         return RowMatrix(indptr[:-1], slots, values)
+
+    def _by_output(self) -> list[tuple[Array, ...]]:
+        parts = [self.pieces]
+        if (count := self.slots.n_outputs) > 1:
+            outputs = self.slots.outputs[self.pieces[:, 0]]
+            ends = np.bincount(outputs, minlength=count).cumsum()
+            parts = np.split(self.pieces[outputs.argsort(kind="stable")], ends[:-1])
+        return [(pieces, self.rows, self.values) for pieces in parts]
 
 
 @inline_kernel
@@ -207,11 +220,12 @@ def _find(part: _Part, wanted: Array, slots: Array, found: Array, count: int) ->
             while place < len(wanted) and wanted[place] < number:
                 place += 1
             nearest = wanted[place] if place < len(wanted) else MOST_COLUMNS
-            if number == nearest:
+            own = place
+            while own < len(wanted) and wanted[own] == number:
                 if count < len(found):
-                    found[count, 0], found[count, 1] = slots[place], start
+                    found[count, 0], found[count, 1] = slots[own], start
                     found[count, 2], found[count, 3] = start + length, at
-                count += 1
+                count, own = count + 1, own + 1
         start, last = start + length, number
     return count
 

@@ -15,7 +15,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.penalties.base.groups import GroupLasso
 from blitz_ooc.solvers.condensed import triangle
-from blitz_ooc.solvers.condensed.solver import KeptRows, floored
+from blitz_ooc.solvers.condensed.solver import KeptRows
 from blitz_ooc.solvers.group.newton import GroupNewton, LossModel
 from blitz_ooc.solvers.subproblem import ROW_WORK, STEP_LENGTHS, loss_rise
 
@@ -46,7 +46,7 @@ class CondensedGroups:
         self._matrix, self._loss = kept.matrix, kept.problem.loss()
         self._has_intercept, self._total_weight = kept.problem.intercept, total_weight
         self._point, self.n_weights = self._loss.at(kept.scores), len(terms.norms)
-        self.weights, self.intercept, self.work = np.empty(0), 0.0, 0.0
+        self.weights, self.intercepts, self.work = np.empty(0), np.empty(0), 0.0
         # The quadratic part is the Gram matrix and a diagonal. Its slopes end with the intercept's.
         self._own, self._slopes, self._fall = np.zeros(self.n_weights), np.empty(0), 0.0
         self._stiffness = 1.0
@@ -56,10 +56,10 @@ class CondensedGroups:
         """The objective, but for a constant."""
         return self._point.loss + self._terms.value(self.weights) - self._fall
 
-    def start(self, weights: Array, intercept: float, slopes: Array, dual_sum: float) -> None:
+    def start(self, weights: Array, intercepts: Array, slopes: Array, dual_sums: Array) -> None:
         """Take the model that the kept rows' scores are of, and the true gradient there."""
-        self.weights, self.intercept = weights.copy(), intercept
-        self._slopes = np.append(slopes, dual_sum) - self._correlate(self._point.dual)
+        self.weights, self.intercepts = weights.copy(), intercepts
+        self._slopes = np.append(slopes, dual_sums) - self._correlate(self._point.dual)
 
     def steps(self, radii: Array) -> Iterator[float]:
         """Yield the worst violation after each iteration, until none gains anything.
@@ -86,7 +86,7 @@ class CondensedGroups:
         self._own[head] = hessian.diagonal[head] * np.maximum(np.abs(moves[head]) / radii - 1, 0)
 
     def _kept_curvatures(self) -> Array:
-        return floored(self._point.curvatures, self._loss.rows.weights, self._floor)
+        return self._loss.bend(self._point, self._floor).weights
 
     def _hessian(self) -> _Hessian:
         curvatures, head = self._kept_curvatures(), np.arange(self._tail.start)
@@ -168,7 +168,7 @@ class CondensedGroups:
             rise = loss_rise(self._loss.rows, point, trial, scores, step)
             rise += self._terms.change(old, weights) - fall
             if rise <= -_SUFFICIENT_DECREASE * step * promised:
-                self.weights, self.intercept = weights, self.intercept + step * shift
+                self.weights, self.intercepts = weights, self.intercepts + step * shift
                 self._slopes, self._fall = self._slopes + step * pushes, self._fall + fall
                 self._point = trial
                 return True

@@ -16,11 +16,13 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
+from blitz_ooc.rows.bend import Bend
 from blitz_ooc.rows.tiled.chunks import RowChunks
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.anderson import Anderson
 from blitz_ooc.solvers.condensed import triangle
-from blitz_ooc.solvers.conjugate_gradients import conjugate_gradients
+from blitz_ooc.solvers.condensed.intercepts import Intercepts
+from blitz_ooc.solvers.conjugate_gradients import Product, conjugate_gradients
 from blitz_ooc.solvers.newton.quadratic import Quadratic, minimize_cyclically
 from blitz_ooc.solvers.newton.steps import descend
 from blitz_ooc.solvers.subproblem import ROW_WORK, STEP_LENGTHS, Subproblem, loss_rise
@@ -52,9 +54,8 @@ class _HeadMatrix:
     """The head's Gram matrix over all rows, as a `Quadratic` takes it."""
 
     storage: Array
-    means: Array
     scales: Array
-    total: float  # Of the curvatures.
+    intercepts: Intercepts
     curvatures: Array  # Of the kept rows.
 
 
@@ -67,24 +68,28 @@ class Condensed:
         """`gram` is over the rows that are not kept. No row's curvature counts as below `floor`."""
         self._gram, self._n_head, self._rows, self._floor = gram, n_head, kept.matrix, floor
         self._has_intercept, self._terms = kept.problem.intercept, terms
+        self._n_outputs, self.n_weights = kept.problem.n_outputs, len(terms.norms)
         alone = replace(kept.problem, penalty=replace(kept.problem.penalty, centred=False))
         block = kept.matrix.columns(range(n_head, len(terms.norms)))
         places, self._workspace = np.arange(len(block.ids)), Workspace(Team(1), 0)
         start = np.zeros(len(places)), 0.0, kept.scores
-        tail_terms = terms.take(slice(n_head, None))
-        self._tail = Subproblem(alone, block, places, tail_terms, start, self._workspace)
-        self.n_weights = len(terms.norms)
-        self._head = np.empty(0)  # Its weights, and then the intercept.
+        own = terms.take(slice(n_head, None))
+        outputs = (
+            kept.matrix.slots.outputs[n_head : self.n_weights] if self._n_outputs > 1 else None
+        )
+        self._tail = Subproblem(alone, block, places, own, start, self._workspace, outputs)
+        self._head = np.empty(0)  # Its weights, and then the intercepts.
+        self._origin = np.empty(0)  # Its weights at the start.
         self._slopes = np.empty(0)  # The same, of the rows that are not kept.
         self._fall = 0.0  # Of their model.
 
     @property
     def weights(self) -> Array:
-        return np.append(self._head[:-1], self._tail.weights)
+        return np.append(self._head[: self._n_head], self._tail.weights)
 
     @property
-    def intercept(self) -> float:
-        return float(self._head[-1])
+    def intercepts(self) -> Array:
+        return self._head[self._n_head :]
 
     @property
     def work(self) -> float:
@@ -96,30 +101,36 @@ class Condensed:
         """The objective, but for a constant."""
         return self._tail.point.loss + self._terms.value(self.weights) - self._fall
 
-    def start(self, weights: Array, intercept: float, slopes: Array, dual_sum: float) -> None:
+    def start(self, weights: Array, intercepts: Array, slopes: Array, dual_sums: Array) -> None:
         """Take the model that the kept rows' scores are of, and the true gradient there."""
         size = self._n_head
-        self._head, self._tail.weights = np.append(weights[:size], intercept), weights[size:].copy()
-        self._slopes = np.append(slopes[:size], dual_sum) - self._kept_slopes()[0]
+        self._origin, self._tail.weights = weights[:size].copy(), weights[size:].copy()
+        self._head = np.append(self._origin, intercepts)
+        self._slopes = np.append(slopes[:size], dual_sums) - self._kept_slopes()[0]
+
+    def penalise(self, terms: SeparableTerms) -> None:
+        """Go on with another penalty. `terms` may have further slots."""
+        self._terms = terms.take(slice(self.n_weights))
+        self._tail.terms = self._terms.take(slice(self._n_head, None))
 
     def steps(self, radii: Array) -> Iterator[float]:
         """Yield the worst violation after each iteration, until none gains anything.
 
-        Each of the head's weights stays within its radius of where it is now.
+        Each of the head's weights stays within its radius of where it started.
         """
-        weights, matrix, tail = self._head[:-1], self._head_matrix(), self._tail
+        weights, matrix, tail = self._origin, self._head_matrix(), self._tail
         terms = self._terms.take(slice(self._n_head)).within(weights - radii, weights + radii)
-        anderson = Anderson(norms := np.append(self._terms.norms, math.sqrt(matrix.total)))
+        anderson = Anderson(norms := np.append(self._terms.norms, matrix.intercepts.norms))
         slopes, last = self._slopes + self._kept_slopes()[0], math.inf
         price = _MOST_PRODUCTS * self._product_work
         due = self.work + price
         while True:
-            start, before = np.append(self.weights, self.intercept), tail.point
+            start, before = np.append(self.weights, self.intercepts), tail.point
             self._step_head(matrix, terms, slopes)
             self._step_tail()
             if tail.point is before:
                 return
-            end = np.append(self.weights, self.intercept)
+            end = np.append(self.weights, self.intercepts)
             guess, length = anderson.extrapolate(start, end), np.linalg.norm((end - start) * norms)
             if guess is not None and not self._leap(terms, guess):
                 anderson.forget()
@@ -131,7 +142,7 @@ class Condensed:
                 slopes, _, worst = self._gradient(terms)
             last = float(length)
             yield worst
-            drift = np.abs(self._kept_curvatures() - matrix.curvatures).sum()
+            drift = np.abs(self._kept_bend().diagonal() - matrix.curvatures).sum()
             if drift > _STALE * matrix.curvatures.sum():
                 del matrix
                 matrix = self._head_matrix()
@@ -143,8 +154,8 @@ class Condensed:
     def _gradient(self, terms: SeparableTerms) -> tuple[Array, Array, float]:
         """Return it in the head and the intercept, and in the tail; and the worst violation."""
         (kept, of_tail), tail = self._kept_slopes(), self._tail
-        slopes = self._slopes + kept
-        in_head = terms.violations(self._head[:-1], slopes[:-1]).max(initial=0)
+        slopes, size = self._slopes + kept, self._n_head
+        in_head = terms.violations(self._head[:size], slopes[:size]).max(initial=0)
         in_tail = tail.terms.violations(tail.weights, of_tail).max(initial=0)
         return slopes, of_tail, float(max(in_head, in_tail))
 
@@ -155,32 +166,36 @@ class Condensed:
         self._workspace.work += self._rows.nnz
         return np.append(slopes[:size], point.dual_sum), slopes[size:]
 
-    def _kept_curvatures(self) -> Array:
-        return floored(self._tail.point.curvatures, self._tail.rows.weights, self._floor)
+    def _kept_bend(self) -> Bend:
+        return self._tail.loss.bend(self._tail.point, self._floor)
 
     def _head_matrix(self) -> _HeadMatrix:
-        size, curvatures = self._n_head, self._kept_curvatures()
-        self._rows.add_gram(curvatures, size, gram := self._gram)
-        total, scales = float(gram[-1]), 1 / self._terms.norms[:size]
-        means = gram[-size - 1 : -1] / total if self._has_intercept else np.zeros(size)
+        size, bend = self._n_head, self._kept_bend()
+        self._rows.add_gram(bend, size, gram := self._gram)
+        sums, totals = triangle.border(gram, size, self._n_outputs)
+        intercepts, scales = (
+            Intercepts(sums, totals, self._has_intercept),
+            1 / self._terms.norms[:size],
+        )
         storage = np.empty((size, size), np.float64 if size <= PRECISE_HEAD else np.float32)
-        triangle.centred_square(gram, means, scales, storage)
-        self._rows.add_gram(-curvatures, size, gram)  # A copy would take as much memory again.
+        triangle.centred_square(gram, sums, intercepts.means, scales, storage)
+        self._rows.add_gram(bend.negated(), size, gram)  # A copy would double the memory.
         self._workspace.work += size**2 + self._rows.nnz
-        return _HeadMatrix(storage, means, scales, total, curvatures)
+        return _HeadMatrix(storage, scales, intercepts, bend.diagonal())
 
     def _step_head(self, matrix: _HeadMatrix, terms: SeparableTerms, slopes: Array) -> None:
         """Take a Newton step, with the intercept's answer to it."""
-        weights, scales, size = self._head[:-1], matrix.scales, self._n_head
-        start, gradient = weights / scales, (slopes[:-1] - matrix.means * slopes[-1]) * scales
+        weights, scales, size = self._head[: self._n_head], matrix.scales, self._n_head
+        start = weights / scales
+        gradient = matrix.intercepts.centred(slopes[:size], slopes[size:]) * scales
         model = Quadratic(matrix.storage, gradient, start.copy(), terms.in_units(scales))
         scratch = 20 * size**2 if size <= PRECISE_HEAD else 0
         with np.errstate(over="ignore", invalid="ignore"):
             if size:
                 self._workspace.work += minimize_cyclically(model, _HEAD_WORK * size**2, scratch)
             new = np.where(model.weights == start, weights, terms.nearest(model.weights * scales))
-            shift = -slopes[-1] / matrix.total - matrix.means @ (new - weights)
-            end = np.append(new, self.intercept + shift * self._has_intercept)
+            shifts = matrix.intercepts.shifts(new - weights, slopes[size:])
+            end = np.append(new, self.intercepts + shifts)
             promised = -float(slopes @ (end - self._head)) - terms.change(weights, new)
         if 0 < promised < math.inf:
             self._search(end, self._tail.weights, STEP_LENGTHS, _SUFFICIENT_DECREASE * promised)
@@ -199,43 +214,57 @@ class Condensed:
 
         Taking turns is slow where the two can make up for each other, as a category's levels do.
         """
-        weights, gradient = self.weights, np.append(slopes[:-1], of_tail)
-        if (way := self._support_direction(matrix, terms, gradient, slopes[-1])) is None:
+        weights, (of_head, dual_sums) = self.weights, np.split(slopes, [self._n_head])
+        product, intercepts = self._hessian()
+        gradient = intercepts.centred(np.append(of_head, of_tail), dual_sums)
+        if (move := self._support_direction(matrix, terms, gradient, product)) is None:
             return
-        (move, means, own_shift), pieces = way, self._terms.pieces(weights)
+        pieces = self._terms.pieces(weights)
         for step in STEP_LENGTHS[:10:2]:
             new = (weights + step * move).clip(*pieces)
-            shift = own_shift - means @ (new - weights)
-            if self._leap(terms, np.append(new, self.intercept + shift)):
+            shifts = intercepts.shifts(new - weights, dual_sums)
+            if self._leap(terms, np.append(new, self.intercepts + shifts)):
                 return
 
+    def _hessian(self) -> tuple[Product, Intercepts]:
+        """Return the product with it in head and tail, with the intercepts minimised out."""
+        size, bend = self._n_head, self._kept_bend()
+
+        def product(move: Array, shifts: Array) -> tuple[Array, Array]:
+            pushes = triangle.multiply(self._gram, np.append(move[:size], shifts))
+            scores = bend.times(self._scores(move, shifts))
+            result = self._rows.correlate(scores, len(move))
+            result[:size] += pushes[:size]
+            self._workspace.work += self._product_work
+            return result, pushes[size:] + scores.sum(axis=-1)
+
+        rows = (product(np.zeros(self.n_weights), unit) for unit in np.eye(self._n_outputs))
+        sums, totals = map(np.array, zip(*rows, strict=True))
+        intercepts = Intercepts(sums, totals, self._has_intercept)
+        return lambda move: product(move, -intercepts.means @ move)[0], intercepts
+
+    def _scores(self, move: Array, shifts: Array) -> Array:
+        """Return what a move of the weights and the intercepts adds to the kept rows' scores."""
+        scores = self._rows.multiply(move)
+        scores += self._tail.problem.per_output(shifts)
+        return scores
+
     def _support_direction(
-        self, matrix: _HeadMatrix, terms: SeparableTerms, slopes: Array, dual_sum: float
-    ) -> tuple[Array, Array, float] | None:
-        """Return the weights' move, the columns' means, and the intercept's move by itself."""
+        self, matrix: _HeadMatrix, terms: SeparableTerms, slopes: Array, product: Product
+    ) -> Array | None:
         weights, size, tail = self.weights, self._n_head, self._tail
-        curvatures = self._kept_curvatures()
         is_moving = np.append(
             terms.is_smooth(weights[:size]), tail.separable.is_smooth(tail.weights)
         )
-
-        def product(move: Array, shift: float) -> tuple[Array, float]:
-            pushes = triangle.multiply(self._gram, np.append(move[:size], shift))
-            scores = curvatures * (self._rows.multiply(move) + shift)
-            result = self._rows.correlate(scores, len(move))
-            result[:size] += pushes[:-1]
-            self._workspace.work += self._product_work
-            return result, float(pushes[-1] + scores.sum())
-
-        sums, total = product(np.zeros(len(weights)), 1.0)
-        means = sums / total * self._has_intercept
-        own = measure_columns(tail.block.as_sparse().entries, tail.columns, tail.newton_model())[1]
+        own, entries = np.empty(len(tail.columns)), tail.block.as_sparse().entries
+        for output, some in tail.by_output(tail.columns):
+            own[some] = measure_columns(entries, tail.columns[some], tail.newton_model(output))[1]
         diagonal = np.append(matrix.storage.diagonal() / matrix.scales**2, own).clip(1e-300)
         ridge = self._terms.curvatures + _RIDGE * diagonal
-        gradient = slopes - means * dual_sum + self._terms.slopes(weights)
+        gradient = slopes + self._terms.slopes(weights)
         move, sizes = np.zeros(len(weights)), []
         for residual, _ in conjugate_gradients(
-            lambda way: (product(way, -float(means @ way))[0] + ridge * way) * is_moving,
+            lambda way: (product(way) + ridge * way) * is_moving,
             move,
             -gradient * is_moving,
             lambda residuals: residuals / (diagonal + ridge),
@@ -243,35 +272,30 @@ class Condensed:
             sizes.append(residual)
             if len(sizes) == _MOST_PRODUCTS or residual < _RESIDUAL * sizes[0]:
                 break
-        return (move, means, -dual_sum / total * self._has_intercept) if sizes else None
+        return move if sizes else None
 
     def _leap(self, terms: SeparableTerms, guess: Array) -> bool:
-        """Move to some weights and an intercept, if they are better."""
-        head = np.append(terms.nearest(guess[: self._n_head]), guess[-1])
-        return self._search(head, self._tail.terms.nearest(guess[self._n_head : -1]), (1.0,), 0.0)
+        """Move to some weights and intercepts, if they are better."""
+        head, tail, intercepts = np.split(guess, [self._n_head, self.n_weights])
+        head = np.append(terms.nearest(head), intercepts)
+        return self._search(head, self._tail.terms.nearest(tail), (1.0,), 0.0)
 
     def _search(self, head: Array, tail: Array, steps: Iterable[float], rate: float) -> bool:
         """Take the first of these steps that lowers the objective by `rate` times its length."""
-        old, new, point = self.weights, np.append(head[:-1], tail), self._tail.point
-        move = head - self._head
-        pushes, scores = triangle.multiply(self._gram, move), self._rows.multiply(new - old)
-        scores += move[-1]
+        size, move = self._n_head, head - self._head
+        old, new, point = self.weights, np.append(head[:size], tail), self._tail.point
+        pushes, scores = triangle.multiply(self._gram, move), self._scores(new - old, move[size:])
         self._workspace.work += len(self._gram) + self._rows.nnz
         for step in steps:
             weights = new if step == 1 else old + step * (new - old)
             trial = self._tail.loss.at(point.scores + step * scores)
-            self._workspace.work += 2 * ROW_WORK * len(scores)
+            self._workspace.work += 2 * ROW_WORK * scores.size
             fall = -step * float(move @ (self._slopes + step / 2 * pushes))
             rise = loss_rise(self._tail.rows, point, trial, scores, step)
             if rise - fall + self._terms.change(old, weights) <= -rate * step:
-                self._head = np.append(weights[: self._n_head], self.intercept + step * move[-1])
-                self._tail.weights = weights[self._n_head :]
+                self._head = np.append(weights[:size], self.intercepts + step * move[size:])
+                self._tail.weights = weights[size:]
                 self._tail.move_to(trial, 0.0)
                 self._slopes, self._fall = self._slopes + step * pushes, self._fall + fall
                 return True
         return False
-
-
-def floored(curvatures: Array, row_weights: Array | None, floor: float) -> Array:
-    """Return weighted curvatures, with none below `floor` times its row's weight."""
-    return np.asarray(np.maximum(curvatures, floor if row_weights is None else floor * row_weights))

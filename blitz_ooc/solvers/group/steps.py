@@ -16,6 +16,7 @@ from blitz_ooc.solvers.group.descent import descend_groups
 from blitz_ooc.solvers.group.newton import GroupNewton, LossModel
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
+from blitz_ooc.solvers.subsolvers import subsolver_named
 
 _SWEEPS = 3
 _LEAST_ENTRANTS = 30
@@ -23,8 +24,9 @@ _LEAST_ENTRANTS = 30
 
 def group_steps(subproblem: Subproblem) -> Iterator[None]:
     """Yield after each iteration, until none lowers the objective."""
-    terms = subproblem.terms
-    assert isinstance(terms, GroupLasso)
+    if not isinstance(terms := subproblem.terms, GroupLasso):  # As in a relaxed fit.
+        yield from subsolver_named("auto")(subproblem)
+        return
     while True:
         before = subproblem.point
         places = _moving(subproblem, terms)

@@ -45,8 +45,9 @@ class Catalogue:
     def end_shelf(self) -> None:
         self.ends.append(self.n_columns)
 
-    def slices(self, numbers: range, length: int = SLICE) -> Iterator[range]:
-        """Cut some numbers into short runs, each within a shelf."""
+    def slices(self, numbers: range, length: int = SLICE, n_outputs: int = 1) -> Iterator[range]:
+        """Cut some numbers into runs, each within a shelf, of `length` in all outputs together."""
+        length = max(length // n_outputs, 1)
         for start, stop in pairwise([0, *self.ends]):
             own = range(max(start, numbers.start), min(stop, numbers.stop))
             yield from (own[first : first + length] for first in range(0, len(own), length))
@@ -85,9 +86,11 @@ class Catalogue:
             ids, counts.view(np.int64), means, squares, weighting.total, self.centres(numbers)
         )
 
-    def find(self, ids: Array, n_columns: int) -> Iterator[tuple[range, Array, Array]]:
+    def find(
+        self, ids: Array, n_columns: int, n_outputs: int
+    ) -> Iterator[tuple[range, Array, Array]]:
         """Yield slices of the first columns, places in them, and which of `ids` stand there."""
-        for numbers in self.slices(range(n_columns if len(ids) else 0)):
+        for numbers in self.slices(range(n_columns if len(ids) else 0), n_outputs=n_outputs):
             places, which = positions_of(self.ids(numbers), ids)
             if len(places):
                 yield numbers, places, which

@@ -28,17 +28,12 @@ class GroupNullModel(NullModel):
     chain: GroupChain
     scan_kind = GroupScan
 
-    def __init__(self, chain: Chain, intercept: float) -> None:
-        super().__init__(GroupChain(chain.problem, chain.weighting, chain.whole), intercept)
+    def __init__(self, chain: Chain, intercepts: Array) -> None:
+        super().__init__(GroupChain(chain.problem, chain.weighting, chain.whole), intercepts)
 
     def forget(self) -> None:
         super().forget()
         self.chain.scales.clear()
-        self._first = np.empty(0, np.uint64), np.empty(0)  # Ids, and where their groups enter.
-
-    def likely(self, lambda_: float) -> Array:
-        ids, entries = self._first
-        return np.append(super().likely(lambda_), ids[entries > lambda_])
 
     def see(self, sums: PassSums, passes: TallPasses) -> None:
         super().see(sums, passes)
@@ -47,8 +42,9 @@ class GroupNullModel(NullModel):
             self.entry = max(self.entry, float(entries.max()))
             is_first = nearest_groups(-entries, self.chain.scales.widths, _FIRST_COLUMNS)
             distances = np.where(is_first, -entries, np.inf)
-            first = ColumnSet.join(list(members(passes.catalogue, self.chain, distances)))
-            self._first = first["id"], -first["distance"]
+            self._first = ColumnSet.join(
+                [self._first, *members(passes.catalogue, self.chain, distances)]
+            )
 
     def lone_terms(self, statistics: ColumnStatistics, at_x: Array) -> SeparableTerms:
         listed = self.chain.groups.listed(statistics.ids)
@@ -59,7 +55,8 @@ class GroupNullModel(NullModel):
 class TallGroups(TallBlitz):
     """Keeps a few figures of each group, and still none of any row."""
 
-    supports = Need.ANY_SMOOTH_LOSS | Need.GROUP_PENALTY | Need.PATH | Need.CV | Need.RESTARTS
+    supports = Need.ANY_SMOOTH_LOSS | Need.GROUP_PENALTY | Need.RELAX
+    supports |= Need.PATH | Need.CV | Need.RESTARTS
     null_kind = GroupNullModel
 
     def states(self, job: Job) -> States:

@@ -5,10 +5,12 @@ intercept demands. So the heavier of its two *sides*, the positive entries or th
 shrunk until it does. That keeps every entry in the conjugate's domain, and moves a column's
 correlation by no more than its norm times `drift`. The conjugate of a multiple of a side is bounded
 by its chords, from the values at three multiples.
+
+Under a softmax there is a side for each class: the rows with that label.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,49 +18,19 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Rounding, slope_noise
 from blitz_ooc.losses.base.loss import Loss
-from blitz_ooc.rows.tiled.tile import Selection
-from blitz_ooc.runtime.jit import inline_kernel, kernel, vector_kernel
+from blitz_ooc.runtime.jit import inline_kernel, vector_kernel
 
 _NEARLY = 1 - 2**-7  # The middle multiple. Near the optimum, only the last chord is used.
 _SIZE, _SQUARES, _AT_NEARLY, _AT_ONE, _NOISE = range(5)
-_FAR = 1000.0  # So many times as far as a step, a derivative has changed by more than it predicts.
+_SINGULAR = 1e-11  # A share of the flows that is only their rounding.
 _slope_noise = inline_kernel(slope_noise)
 
 
-@dataclass(frozen=True)
-class NewtonStep:
-    """How a model came about. Its vectors have a weight for each slot, and then the intercept.
-
-    The gradient at a model meets the constraints only as closely as the model is optimal, so its
-    gap is the square root of the true suboptimality. The subproblem's own dual point meets them
-    as closely as the subproblem was solved, and certifies a model a pass or two sooner.
-    """
-
-    base: Array  # Where the step began.
-    anchor: Array  # Where the Gram matrix was formed: the same array, unless that lags.
-    tail: range
-    floor: float  # The least curvature.
-
-    def slopes(self, loss: Loss, selection: Selection, scores: Array, exact: Array) -> Array:
-        """Return each row's derivative as the subproblem had it, given the `exact` one."""
-        before = selection.scores(self.base[:-1], self.base[-1], len(scores))
-        _, starts, curvatures = loss.derivatives(before)
-        if self.anchor is not self.base:
-            anchored = selection.scores(self.anchor[:-1], self.anchor[-1], len(scores))
-            curvatures = loss.derivatives(anchored)[2]
-        moves, slopes = scores - before, np.empty(len(scores))
-        limits = loss.derivatives(before + _FAR * moves)[1]
-        _linearise((starts, curvatures, moves, limits, exact), self.floor, slopes)
-        if self.tail:
-            np.copyto(slopes, exact, where=selection.row_lengths(self.tail, len(scores)) > 0)
-        return slopes
-
-
-@dataclass
 class DualSums:
     """For each side: Σ|x|, Σ x²/s, its conjugate at two multiples, and its noise, squared."""
 
-    sides: Array = field(default_factory=lambda: np.zeros((2, 5)))
+    def __init__(self, n_sides: int = 2) -> None:
+        self.sides = np.zeros((n_sides, 5))
 
     def add(
         self, loss: Loss, slopes: Array, conjugates: Array, scores: Array, curvatures: Array
@@ -76,20 +48,58 @@ class DualSums:
         self.sides += other.sides
 
     @property
-    def total(self) -> float:
-        """Σ x."""
-        return float(self.sides[1, _SIZE] - self.sides[0, _SIZE])
+    def totals(self) -> Array:
+        """Σ x, for each output."""
+        return np.diff(self.sides[:, _SIZE])
 
     @property
     def rounding(self) -> Rounding:
         return Rounding.of(*np.sqrt(self.sides[:, [_NOISE, _SQUARES]].sum(axis=0)).tolist())
 
     def balanced(self, total_weight: float | None) -> "ScaledDual":
-        """Return x with its sides made equal, unless there is no intercept and so no weight."""
-        shares, (lighter, heavier) = np.ones(2), np.sort(self.sides[:, _SIZE])
-        if total_weight and heavier - lighter > self.rounding.equality * math.sqrt(total_weight):
-            shares[self.sides[:, _SIZE].argmax()] = lighter / heavier
-        return ScaledDual(self.sides, shares)
+        """Return x made to sum to 0, unless there is no intercept and so no weight."""
+        slack = self.rounding.equality * math.sqrt(total_weight) if total_weight else math.inf
+        is_off = np.abs(self.totals).max() > slack
+        return ScaledDual(self.sides, self._shares(slack) if is_off else np.ones(len(self.sides)))
+
+    def _shares(self, slack: float) -> Array:
+        """Return a share of each side, with which no total exceeds `slack`."""
+        return np.asarray(self.sides[::-1, _SIZE] / self.sides[:, _SIZE].max())
+
+
+class ClassDualSums(DualSums):
+    """Also keeps the sum of each side in each output."""
+
+    def __init__(self, n_classes: int) -> None:
+        super().__init__(n_classes)
+        self._flows = np.zeros((n_classes, n_classes))  # A row for each output.
+
+    def add(
+        self, loss: Loss, slopes: Array, conjugates: Array, scores: Array, curvatures: Array
+    ) -> None:
+        def by_class(vector: Array) -> Array:
+            return np.bincount(loss.targets, loss.rows.weigh(vector), len(self.sides))
+
+        self._flows += [by_class(each.copy()) for each in slopes]
+        self.sides[:, _AT_NEARLY] += by_class(loss.row_conjugates(_NEARLY * slopes))
+        self.sides[:, _AT_ONE] += by_class(conjugates)
+        for figure, each in (_SQUARES, slopes), (_NOISE, slope_noise(slopes, scores, curvatures)):
+            self.sides[:, figure] += by_class(np.einsum("ki,ki->i", each, each))
+
+    def merge(self, other: Self) -> None:
+        super().merge(other)
+        self._flows += other._flows
+
+    @property
+    def totals(self) -> Array:
+        return np.asarray(self._flows.sum(axis=1))
+
+    def _shares(self, slack: float) -> Array:
+        """The flows are a Markov chain's rates, and its stationary distribution balances them."""
+        ones = np.ones(len(self.sides))
+        shares = (ones - np.linalg.lstsq(self._flows, self.totals, _SINGULAR)[0]).clip(0)
+        shares /= max(shares.max(), 1e-300)
+        return np.asarray(shares * (np.abs(self._flows @ shares).max() <= slack))
 
 
 @dataclass(frozen=True)
@@ -110,17 +120,6 @@ class ScaledDual:
             float(np.interp(scale * share, (0, _NEARLY, 1), (0, *side[_AT_NEARLY:_NOISE])))
             for share, side in zip(self.shares, self.sides, strict=True)
         )
-
-
-@kernel
-def _linearise(rows: tuple[Array, ...], floor: float, slopes: Array) -> None:
-    """What lies between two derivatives is in the conjugate's domain. Other rows stay exact."""
-    starts, curvatures, moves, limits, exact = rows
-    for i in range(len(slopes)):
-        start, limit = starts[i], limits[i]
-        slope = start + max(curvatures[i], floor) * moves[i]
-        is_between = ((start <= slope) & (slope <= limit)) | ((limit <= slope) & (slope <= start))
-        slopes[i] = slope if is_between else exact[i]
 
 
 @vector_kernel
