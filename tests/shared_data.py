@@ -10,7 +10,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-LIBSVM = SHARED / "data" / "libsvm"
+LIBSVM, TABLES = SHARED / "data" / "libsvm", SHARED / "data" / "tables"
 
 if os.environ.get("REQUIRE_SHARED_DATA") and not SHARED.is_dir():
     raise RuntimeError(f"the shared data is required, but {SHARED} is missing")
@@ -50,7 +50,7 @@ def _keywords(flags):
         if not value:
             keywords[name.removeprefix("no_")] = not name.startswith("no_")
         elif value.endswith(".txt"):
-            keywords[name] = LIBSVM / value
+            keywords[name] = (TABLES if name == "bounds" else LIBSVM) / value
         elif value[0].isdigit():
             keywords[name] = int(value) if name == "min_count" else float(value)
         else:

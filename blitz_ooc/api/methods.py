@@ -32,6 +32,8 @@ def method_for(
         raise OptionError(
             f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
         )
+    if Need.COUPLED_CLASSES in needs and options.subsolver == "greedy":
+        _refuse("--subsolver greedy", [needs[Need.COUPLED_CLASSES]])
     _refuse(name, _lacks(kind, needs))
     return _filled(kind, options)
 

@@ -39,6 +39,8 @@ _FITS: tuple[dict[str, Any], ...] = (
     {"loss": "squared", "subsolver": "cd"},
     {"loss": "huber", "subsolver": "farsa"},
     {"loss": "squared-hinge", "class_weight": "balanced"},
+    {"loss": "multinomial"},
+    {"loss": "multinomial", "penalty": "mcp", "relax": True, "lambda_ratio": 0.5},
     {"subsolver": "prox-newton", "lambda_ratio": 0.001},
     {"subsolver": "greedy", "lambda_ratio": 0.001},
     {"subsolver": "greedy", "lambda_ratio": 0.5},
@@ -64,7 +66,7 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
         yield partial(_fit_hashed, store, n_rows, dtype)
         yield partial(_write, store, n_rows, dtype)
         yield from (partial(fit, store, **_BRIEFLY | options) for options in _FITS)
-        yield partial(_fit_groups, store)
+        yield partial(_fit_groups, store, n_rows == _ROW_COUNTS[0])
         yield partial(_fit_streaming, store, n_rows)
         yield partial(_fit_nearly_dependent, n_rows, dtype)
         yield partial(_validate, store)
@@ -162,10 +164,12 @@ def _write(store: Path, n_rows: int, dtype: type) -> None:
     verify(store, **_RESOURCES)
 
 
-def _fit_groups(store: Path) -> None:
+def _fit_groups(store: Path, is_tall_too: bool) -> None:
     groups = store.with_name("groups.txt")
     groups.write_text("".join(f"{column} {column // 3}\n" for column in range(_COLUMNS)))
     fit(store, groups=groups, **_BRIEFLY)
+    if is_tall_too:
+        fit(store, groups=groups, l1_ratio=0.5, plan="tall", scratch=store.parent, **_RESOURCES)
 
 
 def _fit_streaming(store: Path, n_rows: int) -> None:
@@ -180,6 +184,7 @@ def _fit_tall(folder: Path, dtype: type) -> None:
     options: dict[str, Any] = _RESOURCES | {"plan": "tall", "scratch": folder, "max_passes": 6}
     fit(_rows(1000, dtype, n_columns=1000), lambda_ratio=0.01, **options)
     fit(_rows(300_000, dtype, n_columns=1100, n_entries=600_000), tol=1e-9, **options, **_RIDGE)
+    fit(_rows(1000, dtype, n_columns=1000), loss="multinomial", **options)
     walks = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1).cumsum(axis=1)
     fit((walks.astype(dtype), np.sin(np.arange(200))), lambda_ratio=1e-4, **options)
 
@@ -191,5 +196,8 @@ def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:
 
 
 def _validate(store: Path) -> None:
-    model = cross_validate(store, n_lambdas=2, min_ratio=0.5, folds=2, **_BRIEFLY).model
-    evaluate(model, store, scratch=store.parent, **_RESOURCES)
+    for loss in ("logistic", "poisson", "cox"):
+        model = cross_validate(
+            store, loss=loss, n_lambdas=2, min_ratio=0.5, folds=2, **_BRIEFLY
+        ).model
+        evaluate(model, store, scratch=store.parent, **_RESOURCES)

@@ -62,6 +62,8 @@ class PoolSolver:
         gap, began = fit.certificate.gap, workspace.work
         allowance = _SOLVE_WORK * max(working.allocation.shape.nnz, 1) / math.sqrt(n_fits)
         for y in self.blitz.iterates(subproblem, MARGIN * aim(fit.problem, tol)):
+            if is_separated := _is_separated(subproblem):
+                break
             spent = (workspace.work - began) / allowance
             reduction = min(_TIGHTEST * max(spent / _PATIENT_SPENDING, 1) ** 2, _LOOSEST)
             is_enough = spent >= 1 and y.own_gap <= reduction * gap
@@ -70,8 +72,7 @@ class PoolSolver:
         fit.solution, fit.shrink = working.solution(subproblem), y.scale * (1 - 1e-14)
         if self._is_clear(subproblem, y.feasible.vector, scanned):
             fit.improve_bound(subproblem.loss, y.feasible.vector, [Mix(1.0, 0.0, y.feasible.cost)])
-        is_free = fit.problem.stage and fit.solution.support and not fit.solution.penalty
-        if is_free and subproblem.loss.is_separated(subproblem.point):
+        if is_separated:
             fit.stall = SEPARATED
         elif subproblem.effort.is_spent:
             fit.count_round(f"solves of {MOST_STEPS:,} steps", *_PATIENCE, tol)
@@ -140,3 +141,10 @@ class PoolSolver:
                 "columns"
             )
         return "no step gains any more, as rounding in float64 is too coarse for these values and λ"
+
+
+def _is_separated(subproblem: Subproblem) -> bool:
+    """Whether a later stage has left weights without a penalty, which can grow for ever."""
+    weights = subproblem.weights
+    is_free = subproblem.problem.stage and weights.any() and not subproblem.terms.value(weights)
+    return bool(is_free) and subproblem.loss.is_separated(subproblem.point)

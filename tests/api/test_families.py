@@ -190,6 +190,7 @@ def test_the_solver_by_rows_takes_offsets(loss):
         ("cox", {"plan": "tall"}, "--plan tall does not support --loss cox"),
         ("cox", {"workers": 2}, "a cluster does not support --loss cox"),
         ("multinomial", {"solver": "cd"}, "--solver cd does not support --loss multinomial"),
+        ("multinomial", {"subsolver": "greedy"}, "greedy does not support --loss multinomial"),
         ("poisson", {"solver": "adarda"}, "--solver adarda does not support --loss poisson"),
         ("logistic", {"solver": "adarda"}, "--solver adarda does not support offsets"),
     ],
@@ -197,3 +198,25 @@ def test_the_solver_by_rows_takes_offsets(loss):
 def test_a_pair_that_cannot_work_is_refused_by_name(loss, options, message):
     with pytest.raises(OptionError, match=message):
         Case.draw(0, loss).run(blitz_ooc.fit, **options)
+
+
+@pytest.mark.parametrize("subsolver", ["cd", "farsa"])
+@pytest.mark.parametrize("loss", ["multinomial", "cox"])
+def test_the_other_subsolvers_take_a_coupled_loss(loss, subsolver):
+    case = Case.draw(10, loss)
+    report = case.run(blitz_ooc.fit, subsolver=subsolver, lambda_ratio=0.05, tol=1e-8).report
+    assert report.converged and report.objective == pytest.approx(case.minimum(report.lambda_))
+
+
+def test_rows_with_events_are_fitted_by_cox_unless_a_loss_is_named():
+    case = Case.draw(11, "cox", plain=True)
+    result = blitz_ooc.fit((case.X, case.y), events=case.events)
+    assert result.model.problem["loss"] == "cox"
+    assert result.report.objective == case.run(blitz_ooc.fit).report.objective
+
+
+def test_compare_takes_offsets():
+    case = Case.draw(12, "poisson")
+    options = {"loss": "poisson", "offsets": case.offsets, "lambda_": 5, "tol": 1e-7}
+    runs = blitz_ooc.compare((case.X, case.y, case.weights), solvers=["blitz", "cd"], **options)
+    assert [run.report.objective for run in runs] == pytest.approx([case.minimum(5)] * 2)

@@ -52,7 +52,7 @@ def run_ordinary_jobs():
     for n_rows, decimals in itertools.product((300, 70_000), (2, 14)):
         X = random.normal(size=(n_rows, 4)).round(decimals) * (random.random((n_rows, 4)) < 0.7)
         X[:, 3] = 20240101 + random.integers(28, size=n_rows) * 2 + 1
-        y = (X[:, 0] - X[:, 1] + random.normal(size=n_rows) > 0) * 1
+        y = (X[:, 0] - X[:, 1] + random.normal(size=n_rows) > 0) + 1
         table = pd.DataFrame(X, columns=list("abcd")).assign(y=y)
         table.to_csv("rows.csv", index=False)
         table.astype({"a": "float32"} if decimals == 2 else {}).to_parquet("rows.parquet")
@@ -66,8 +66,11 @@ def run_ordinary_jobs():
             ridge = {"l1_ratio": 0, "lambda_": 1e3} if loss in ("hinge", "quantile") else {}
             model = blitz_ooc.fit("store.zarr", loss=loss, max_seconds=1, **ridge).model
             blitz_ooc.predict(model, "store.zarr")
-            if not ridge:
+            blitz_ooc.evaluate(model, "store.zarr")
+            if not ridge and loss != "cox":
                 blitz_ooc.cross_validate("store.zarr", loss=loss, plan="tall", n_lambdas=2, folds=2)
+        for plan in ("wide", "tall"):
+            blitz_ooc.fit("store.zarr", penalty="scad", relax=True, plan=plan)
     alike = random.normal(size=(500, 1)) + 1e-3 * random.normal(size=(500, 60))
     blitz_ooc.fit((alike, random.normal(size=500)), plan="tall", lambda_ratio=1e-5)
 

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from blitz_ooc import load_model
+from blitz_ooc import fit, load_model
 from tests.cli.measuring import within
-from tests.shared_data import SHARED, cases, needs_shared
+from tests.shared_data import SHARED, TABLES, cases, needs_shared
+from tests.small import resident_cap
 from tests.tables import part, shop, write_csv
 
-TABLES, FAULTS = SHARED / "data" / "tables", SHARED / "data" / "faults"
+FAULTS = SHARED / "data" / "faults"
 
 
 def column_of(case, name):
@@ -57,6 +58,24 @@ def test_a_raw_table_reaches_its_optimum_and_is_scored_by_its_model(blitz, case,
         ]
     objective = weights @ losses + report["lambda"] * np.abs(output.weights) @ deviations
     assert objective == pytest.approx(report["objective"], rel=1e-8)
+
+
+@needs_shared
+@pytest.mark.parametrize("case", cases("families"))
+def test_each_family_reaches_its_optimum_in_memory_streamed_and_tall(blitz, case):
+    converted = blitz(
+        "convert", TABLES / case["data"], "s.zarr", *case["convert"].split(), "--json"
+    )
+    reports = [fit("s.zarr", **case["keywords"]).report]
+    with resident_cap(converted.json["nnz"] // 2):
+        reports.append(fit("s.zarr", **case["keywords"]).report)
+    if case["keywords"]["loss"] != "cox":
+        reports.append(fit("s.zarr", plan="tall", **case["keywords"]).report)
+    assert reports[0].passes == 1 < reports[1].passes
+    for report in reports:
+        assert report.converged and report.relative_gap <= 1e-6
+        assert report.objective == pytest.approx(case["objective"], rel=1e-6)
+        assert report.lambda_max == pytest.approx(case["lambda_max"], rel=1e-6)
 
 
 @needs_shared

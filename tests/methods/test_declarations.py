@@ -32,6 +32,8 @@ ASKS = {
         Need.FREE_COLUMNS,
         {"penalty_factors": "free.txt"},
     ),
+    "--penalty mcp": (Need.CONCAVE, {"penalty": "mcp"}),
+    "--relax": (Need.RELAX, {"relax": True}),
     "--subsolver prox-newton": (Need.NEWTON, {"subsolver": "prox-newton"}),
     "--subsolver farsa": (Need.FARSA, {"subsolver": "farsa"}),
     "--subsolver greedy": (Need.COORDINATE_DESCENT, {"subsolver": "greedy"}),

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import blitz_ooc
 from blitz_ooc.errors import DataError
 from tests.reference import Objective, dense_weights, generate, in_blocks
-from tests.shared_data import SHARED, cases
 from tests.small import resident_cap, tiny_tiles
 
 PLANS = ["memory", "streamed", "tall"]
@@ -99,18 +98,6 @@ def test_a_checkpoint_of_other_bounds_is_passed_over(tmp_path):
         bounds = write(tmp_path / "b", [-size] * 25, [size] * 25)
         model = blitz_ooc.fit((X, y), bounds=bounds, checkpoint="saved").model
         assert np.abs(model.outputs[0].weights).max() == size
-
-
-@pytest.mark.parametrize("plan", ["wide", "tall"])
-@pytest.mark.parametrize("case", cases("families", lambda case: "--bounds" in case["flags"]))
-def test_the_reference_optimum_is_reached(case, plan):
-    tables = SHARED / "data" / "tables"
-    blitz_ooc.convert(tables / case["data"], "store", label_column="SalePrice", ignore="Id").close()
-    options = case["keywords"] | {"bounds": tables / case["keywords"]["bounds"].name}
-    report = blitz_ooc.fit("store", plan=plan, **options).report
-    assert report.converged
-    assert report.objective == pytest.approx(case["objective"], rel=1e-6)
-    assert report.lambda_max == pytest.approx(case["lambda_max"], rel=1e-6)
 
 
 def table(n_rows=300):
