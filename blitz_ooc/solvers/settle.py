@@ -18,6 +18,8 @@ from blitz_ooc.solvers.workspace import Workspace
 _MOST_STEPS = 60
 _MOST_FACTORISED = 500  # Free columns. Their matrix and its factors take 10 MB.
 _REDUCTION = 1e-3  # Of the slopes, by a step that is not exact.
+_SINGULAR = 1e-13  # Of the greatest curvature.
+_REACHES = 3.0  # How many times the loss's `reach` a free weight may move a score in a step.
 
 
 def settle(subproblem: Subproblem, intercept_only: bool = False) -> None:
@@ -34,6 +36,8 @@ def settle(subproblem: Subproblem, intercept_only: bool = False) -> None:
                 error, np.abs(subproblem.point.dual_sum).max() / math.sqrt(subproblem.rows.total)
             )
         if error <= rounding / 100 or last_error / 2 < error <= rounding:
+            return
+        if len(free) and subproblem.workspace.out_of_time():
             return
         last_error = error
         weights = _newton_weights(subproblem, moving, slopes) if len(moving) else np.empty(0)
@@ -75,18 +79,47 @@ def _unsettled(subproblem: Subproblem, free: Array) -> tuple[Array, Array, float
 
 def _newton_weights(subproblem: Subproblem, places: Array, slopes: Array) -> Array:
     """Return free weights after a Newton step, which ends where one meets a bound."""
-    if subproblem.rows.local and (subproblem.loss.is_coupled() or len(places) > _MOST_FACTORISED):
+    if (model := _dense_model(subproblem, places, slopes)) is None:
         return smooth_step(subproblem, places, slopes, _REDUCTION)
     terms, weights = subproblem.separable.take(places), subproblem.weights[places]
-    gram, scales = np.empty((len(places), len(places))), 1 / terms.norms
-    rows = subproblem.problem, subproblem.model_curvatures(), subproblem.workspace.team
-    means = fill_gram(gram, subproblem.block, subproblem.columns[places], scales, 0, *rows)
-    centred = (slopes - means * subproblem.point.dual_sum) * scales
-    moving = np.ones(len(places), bool)
+    (gram, centred), moving = model, np.ones(len(places), bool)
+    # A unit column's weight moves the scores of its rows by about itself over this.
+    lengths = np.sqrt(subproblem.lengths[places] * subproblem.rows.total / subproblem.rows.all_rows)
+    radii = _REACHES * subproblem.loss.reach * lengths
     while True:
         step = np.zeros(len(places))
-        step[moving] = np.linalg.lstsq(gram[moving][:, moving], -centred[moving], 1e-13)[0]
-        step *= scales
+        step[moving] = _trusted_step(gram[moving][:, moving], centred[moving], radii[moving])
+        step /= terms.norms
         if (reaches := terms.reaches(weights, step)).all():
             return terms.nearest(weights + min(float(reaches.min()) * (1 + 1e-12), 1) * step)
         moving &= reaches != 0
+
+
+def _dense_model(
+    subproblem: Subproblem, places: Array, slopes: Array
+) -> tuple[Array, Array] | None:
+    """Return the Hessian and the centred slopes of unit columns, if that is to be factorised."""
+    if subproblem.loss.couples_rows or (len(places) > _MOST_FACTORISED and subproblem.rows.local):
+        return None
+    if subproblem.outputs is not None:
+        from blitz_ooc.solvers.newton.classes import class_model, is_affordable
+
+        return (
+            class_model(subproblem, places, slopes) if is_affordable(subproblem, places) else None
+        )
+    gram, scales = np.empty((len(places), len(places))), 1 / subproblem.terms.norms[places]
+    rows = subproblem.problem, subproblem.model_curvatures(), subproblem.workspace.team
+    means = fill_gram(gram, subproblem.block, subproblem.columns[places], scales, 0, *rows)
+    return gram, (slopes - means * subproblem.point.dual_sum) * scales
+
+
+def _trusted_step(gram: Array, slopes: Array, radii: Array) -> Array:
+    """Return the shortest Newton step, with as much ridge as keeps it within the radii."""
+    curvatures, ways = np.linalg.eigh(gram)
+    ridge = _SINGULAR * curvatures.max(initial=0)
+    curvatures, ways = curvatures[curvatures > ridge], ways[:, curvatures > ridge]
+    pulls = -slopes @ ways
+    step = ways @ (pulls / curvatures)
+    while (np.abs(step) > radii).any():
+        step = ways @ (pulls / (curvatures + (ridge := 3 * ridge + 1e-300)))
+    return np.asarray(step)

@@ -237,12 +237,17 @@ class Subproblem:
             return of_one
         bend, matrix = self._bend(), self.loss.intercept_hessian(self.point)
         matrix += np.eye(len(matrix)) * np.mean(self._floors()) * self.rows.n_rows
-        inverse = np.linalg.inv(matrix)
+        # A shift of them all changes nothing, and would leave the inverse with few digits.
+        inverse = np.linalg.inv(matrix + np.outer(*[matrix.diagonal()] * 2) / matrix.trace())
         return lambda scores, slopes: -inverse @ (slopes + bend(scores).sum(axis=1, keepdims=True))
 
+    @property
+    def floor(self) -> float:
+        """The least curvature of a row in a Newton model, before it is weighted."""
+        return max(self.workspace.damping, self._least_damping) * self.point.smoothness
+
     def _floors(self) -> Array | float:
-        floor = max(self.workspace.damping, self._least_damping) * self.point.smoothness
-        return floor if self.rows.weights is None else floor * self.rows.weights
+        return self.floor if self.rows.weights is None else self.floor * self.rows.weights
 
     @property
     def _row_work(self) -> int:

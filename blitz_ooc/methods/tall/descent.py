@@ -10,6 +10,7 @@ from blitz_ooc.fitting.stages import Reached
 from blitz_ooc.methods.tall.arrangement import Arrangement
 from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
+from blitz_ooc.methods.tall.drift import Drift
 from blitz_ooc.methods.tall.dual.step import NewtonStep
 from blitz_ooc.methods.tall.sums import Condensing, PassSums, Request
 from blitz_ooc.solvers.condensed.groups import CondensedGroups
@@ -42,7 +43,7 @@ class Descent:
         self._base_chain, self._rise = chain, 0.0
         self._loss = chain.problem.loss()
         self._smoothness = self._loss.local_smoothness(0.0, 1.0)  # At the base.
-        self._damping, self._reaches = _FIRST_DAMPING, _REACHES
+        self._damping, self._reaches, self._drift = _FIRST_DAMPING, _REACHES, Drift()
         self.regroup(arrangement)
 
     def trust(self) -> None:
@@ -178,7 +179,23 @@ class Descent:
                 break
         weights[: model.n_weights], self.intercepts = model.weights, model.intercepts
         self.columns["weight"], self._promised = weights, max(before - model.value, 0.0)
+        if self.terms.free.any() and self.violation > sums.dual.rounding.equality:
+            self._hurry()
+            return False  # Only a fresh Gram matrix takes free weights to rounding.
         return is_near and violation <= certifiable
+
+    def _hurry(self) -> None:
+        """Lengthen the free weights' step, and the intercepts', if they are drifting."""
+        weights, free = self.columns["weight"], self.terms.free
+        moves = (weights - self.columns["base"]) * free
+        factor = self._drift.factor(self.columns.keys[free], (moves * self._typical())[free])
+        if factor > 1:
+            leap = weights + (factor - 1) * moves
+            self.columns["weight"] = leap.clip(*self.terms.pieces(weights))
+            self.intercepts = self.intercepts + (factor - 1) * (
+                self.intercepts - self._base_intercepts
+            )
+            self.model = self._step = None
 
     def _follow_tangents(self, radii: Array, tol: float, allowance: float) -> None:
         """Take turns between an iteration and a stage, while the shares move by about `tol`."""
@@ -210,11 +227,16 @@ class Descent:
 
     def _radii(self) -> Array:
         """Return how far each of the head's weights may move. A flat model would invite a leap."""
-        head, weighting = self.columns.take(slice(self.arrangement.n_head)), self.chain.weighting
-        weights = head["count"] * (weighting.total / weighting.n_rows)
-        typical = self.terms.norms[: len(head)] / np.sqrt(weights)
-        radii = np.maximum(self._reaches * self._loss.reach / typical, np.abs(head["weight"]) / 2)
-        return np.asarray(radii)
+        reaches = self._reaches * self._loss.reach / self._typical()
+        return np.asarray(
+            np.maximum(reaches, np.abs(self.columns["weight"]) / 2)[: self.arrangement.n_head]
+        )
+
+    def _typical(self) -> Array:
+        """Return the size of each column's entries."""
+        weighting = self.chain.weighting
+        weights = self.columns["count"] * (weighting.total / weighting.n_rows)
+        return np.asarray(self.terms.norms / np.sqrt(weights))
 
     def _retreat(self, fall: float, sums: PassSums) -> None:
         """Go to the least of a parabola with the slope that was promised, and the rise found."""

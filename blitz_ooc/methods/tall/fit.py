@@ -196,9 +196,10 @@ class TallFit:
             self._keep(sums.outcome(descent.columns, certificate))
             gap = certificate.relative_gap
         objective = self.outcome.objective - sums.least_loss  # Unlike a stage's, it never rises.
+        best = self.outcome.certificate  # It has no bound until the free weights have settled.
         if sums.is_separated:
             self.stall = SEPARATED
-        elif self._plateau.is_reached(self.outcome.certificate.gap, objective):
+        elif self._plateau.is_reached(best.gap if best.bound else descent.violation, objective):
             self.stall = self._why_stuck()
         return gap
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
-from blitz_ooc.solvers.conjugate_gradients import Product, conjugate_gradients
+from blitz_ooc.solvers.conjugate_gradients import conjugate_gradients
 from blitz_ooc.solvers.newton.gram import fill_gram
 from blitz_ooc.solvers.subproblem import Subproblem
 
@@ -28,19 +28,19 @@ def smooth_step(subproblem: Subproblem, places: Array, slopes: Array, reduction:
     search starts again without it.
     """
     terms, weights = subproblem.separable.take(places), subproblem.weights[places]
-    of_loss, inverse = subproblem.hessian(places), _Preconditioner(subproblem, places)
-    ridge = terms.curvatures + _RIDGE * inverse.diagonal
     lowest, highest = (end - weights for end in terms.pieces(weights))
-    step, is_moving = np.zeros(len(places)), np.ones(len(places), bool)
+    step = np.zeros(len(places))
     residual = -subproblem.centred(slopes, places) - terms.slopes(weights)
+    inverse = _Preconditioner(subproblem, places)
+    of_loss, ridge = subproblem.hessian(places), inverse.ridge
 
     def multiply(move: Array) -> Array:
         return np.asarray(of_loss(move) + ridge * move)
 
-    goal, left = reduction**2 * float(residual @ inverse.of(is_moving)(residual)), _MOST_PRODUCTS
+    goal, left = reduction**2 * float(residual @ inverse(residual)), _MOST_PRODUCTS
     for _ in range(_MOST_RESTARTS):
         before, outside = (step.copy(), residual.copy()), np.zeros(len(places), bool)
-        for size, _ in conjugate_gradients(multiply, step, residual, inverse.of(is_moving)):
+        for size, _ in conjugate_gradients(multiply, step, residual, inverse):
             left, outside = left - 1, (step < lowest) | (step > highest)
             if outside.any() or size <= goal or left <= 0:
                 break
@@ -59,47 +59,52 @@ def smooth_step(subproblem: Subproblem, places: Array, slopes: Array, reduction:
         else:
             outside &= np.abs(first[0] - ends) <= 1e-9 * np.abs(step - before[0])
             step, residual = np.where(outside, ends, first[0]).clip(lowest, highest), first[1]
-        is_moving &= ~outside
+        inverse.hold(outside)
     return terms.nearest(weights + step)
 
 
 class _Preconditioner:
-    """The inverse of each output's own Gram matrix or, where that is too large, of its diagonal."""
+    """The inverse of each output's own Gram matrix or, where that is too large, of its diagonal.
+
+    `ridge` is what the model adds to the loss's Hessian.
+    """
 
     def __init__(self, subproblem: Subproblem, places: Array) -> None:
-        self.diagonal = np.empty(len(places))
-        self._ridge = subproblem.separable.curvatures[places]
-        self._blocks: list[tuple[Array, Array]] = []
+        self.ridge = subproblem.separable.curvatures[places]
+        self._units = np.empty(len(places))
+        self._inverses: list[tuple[Array, Array]] = []
         room, block = subproblem.workspace.gram.scratch_bytes, subproblem.block
         for output, some in subproblem.by_output(places):
             own, model = np.arange(len(places))[some], subproblem.newton_model(output)
             columns = subproblem.columns[places[own]]
-            if len(own) > min(_LARGEST_INVERSE, math.isqrt(room // _INVERSE_BYTES)):
-                self.diagonal[own] = measure_columns(block.as_sparse().entries, columns, model)[1]
+            if len(own) > min(_LARGEST_INVERSE, math.isqrt(max(room, 0) // _INVERSE_BYTES)):
+                self._scale(own, measure_columns(block.as_sparse().entries, columns, model)[1])
                 continue
             gram, scales = np.empty((len(own), len(own))), 1 / subproblem.terms.norms[places[own]]
             curvatures, team = model.rows[:, 1].copy(), subproblem.workspace.team
             fill_gram(gram, block, columns, scales, 0, subproblem.problem, curvatures, team)
-            self.diagonal[own] = np.maximum(gram.diagonal() / scales**2, 1e-300)
-            sizes = scales * np.sqrt(self.diagonal[own] + self._ridge[own])
-            gram /= np.outer(sizes, sizes)
+            self._scale(own, gram.diagonal() / scales**2)
+            gram *= np.outer(factors := self._units[own] / scales, factors)
             np.fill_diagonal(gram, 1 + _INVERSE_RIDGE)
-            self._blocks.append((own, gram))
-            room -= 2 * gram.nbytes
+            self._inverses.append((own, np.linalg.inv(gram)))
+            room -= gram.nbytes
 
-    def of(self, is_moving: Array) -> Product:
-        """Return the preconditioner of the system in some of the weights."""
-        units = is_moving / np.sqrt(self.diagonal + self._ridge)
-        inverses = [
-            (own[moving], np.linalg.inv(gram[np.ix_(moving, moving)]))
-            for own, gram in self._blocks
-            for moving in [is_moving[own]]
-        ]
+    def __call__(self, residual: Array) -> Array:
+        result: Array = residual * self._units
+        for own, inverse in self._inverses:
+            result[own] = inverse @ result[own]
+        return np.asarray(result * self._units)
 
-        def precondition(residual: Array) -> Array:
-            result: Array = residual * units
-            for own, inverse in inverses:
-                result[own] = inverse @ result[own]
-            return np.asarray(result * units)
+    def hold(self, is_held: Array) -> None:
+        """Leave some more weights out of the system."""
+        self._units[is_held] = 0
+        for own, inverse in self._inverses:
+            if len(held := np.flatnonzero(is_held[own])):
+                inverse -= inverse[:, held] @ np.linalg.solve(
+                    inverse[np.ix_(held, held)], inverse[held]
+                )
 
-        return precondition
+    def _scale(self, own: Array, diagonal: Array) -> None:
+        diagonal = diagonal.clip(1e-300)
+        self.ridge[own] += _RIDGE * diagonal
+        self._units[own] = 1 / np.sqrt(diagonal + self.ridge[own])
