@@ -58,20 +58,29 @@ def _suited(
         if tall_bytes(source, n_weightings, n_outputs) >= wide:
             return FitPlan.WIDE, "the tall plan would take no less memory"
         return FitPlan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
+    is_long = shape.nnz > _SHORT_ROW * shape.n_rows
+    fits = wide + 2 * shape.nnz * shape.entry_bytes <= free
+    is_wide = is_long and shape.n_columns > shape.n_rows
+
+    def has_room() -> bool:
+        least = tall_bytes(source, n_weightings, n_outputs)
+        return isinstance(source, Store) and 2 * least <= free and _has_room(scratch, shape)
+
+    if objective.has_stages and not (fits or is_wide) and has_room():
+        return FitPlan.TALL, "the columns that lose their penalty may not fit in --mem together"
     if options.groups is not None:
         return FitPlan.WIDE, "the rows fit, and the tall plan would copy every column of a group"
-    if shape.nnz > _SHORT_ROW * shape.n_rows:
+    if is_long:
         return FitPlan.WIDE, "the rows are long"
     if shape.n_rows < (_SOME_ROWS if wide > free / 2 else _MANY_ROWS):
         return FitPlan.WIDE, "vectors over the rows fit easily"
-    is_dense = shape.nnz >= _DENSE * shape.n_rows * shape.n_columns
-    if is_dense and wide + 2 * shape.nnz * shape.entry_bytes <= free:
+    if fits and shape.nnz >= _DENSE * shape.n_rows * shape.n_columns:
         return FitPlan.WIDE, "the columns are dense, and all fit"
     if not isinstance(source, Store):
         return FitPlan.WIDE, "the matrix is in memory already"
     if options.l1_ratio == 0:
         return FitPlan.WIDE, "every feature will have a weight"
-    if 2 * tall_bytes(source, n_weightings, n_outputs) > free or not _has_room(scratch, shape):
+    if not has_room():
         return FitPlan.WIDE, f"--mem or {scratch.absolute()} has too little room for the tall plan"
     return FitPlan.TALL_FIRST, f"{shape.n_rows:,} short rows are faster a tile at a time"
 

@@ -20,9 +20,10 @@ _TIGHTER, _TIGHTEST = 1e-4, 1e-12
 def aim(problem: Problem, tol: float) -> float:
     """Return the relative gap for a solve to aim at.
 
-    With little penalty left, a gap is the square of the distance from stationarity.
+    Which weights are 0 decides the next stage, and a loose fit leaves that to chance. With little
+    penalty left, a gap is also the square of the distance from stationarity.
     """
-    return min(max(_TIGHTER * tol, _TIGHTEST), tol) if problem.stage else tol
+    return min(max(_TIGHTER * tol, _TIGHTEST), tol) if problem.has_stages else tol
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Sweeper:
         if self._extrapolator is None or (self._fit, self._problem) != (first, first.problem):
             self._fit, self._problem, self._next_start = first, first.problem, None
             free = self._free_part(first.solution.support)
-            self._working.require_room(int(free.entries), len(free), "raise λ")
+            self._working.require_room(int(free.entries), len(free), "raise λ, or try --plan tall")
             self._extrapolator = Extrapolator(first.problem, first.lambda_)
         for fit in self._table.in_turn([first], every_stage=False):
             fit.shrink = 1.0

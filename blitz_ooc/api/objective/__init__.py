@@ -97,6 +97,11 @@ class Objective:
         return str(LOSSES[self.loss].metric or self.loss.replace("-", "_") + "_loss")
 
     @property
+    def has_stages(self) -> bool:
+        """Whether further fits follow the L1 fit."""
+        return self.options.relax or isinstance(self.penalty, Concave)
+
+    @property
     def gap_of(self) -> str | None:
         """What the gap certifies, if that is not the optimum of all that was asked for."""
         if not isinstance(self.penalty, Concave):

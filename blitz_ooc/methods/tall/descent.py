@@ -81,9 +81,7 @@ class Descent:
             n_shelves=n_shelves,
             condensing=None if self.model else condensing,
             scanned=scanned,
-            step=None
-            if self.is_reweighted
-            else self._step,  # Only the gradient shows stationarity.
+            step=None if self._leads_on else self._step,  # Only the gradient shows stationarity.
             separates=self._is_unpenalised,
         )
 
@@ -91,6 +89,12 @@ class Descent:
     def is_reweighted(self) -> bool:
         """Whether the trial's penalty is a tangent of a concave one."""
         return (stage := self.chain.problem.stage) is not None and not stage.is_relaxed
+
+    @property
+    def _leads_on(self) -> bool:
+        """Whether a further stage may be built on the trial's weights."""
+        problem = self.chain.problem
+        return self.is_reweighted or (problem.has_stages and problem.stage is None)
 
     @property
     def _is_unpenalised(self) -> bool:
