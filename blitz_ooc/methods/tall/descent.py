@@ -40,7 +40,7 @@ class Descent:
         self.contraction = 1.0  # What the last step did to the violation.
         self._base_intercepts, self._promised = intercepts, 0.0
         # The trial may be at a later stage than the base, and its penalty so much the greater.
-        self._base_chain, self._rise = chain, 0.0
+        self._base_chain, self._rise, self._has_retreated = chain, 0.0, False
         self._loss = chain.problem.loss()
         self._smoothness = self._loss.local_smoothness(0.0, 1.0)  # At the base.
         self._damping, self._reaches, self._drift = _FIRST_DAMPING, _REACHES, Drift()
@@ -136,7 +136,7 @@ class Descent:
             self.intercepts,
         )
         self.columns["base"], self._promised = self.columns["weight"], 0.0
-        self._base_chain, self._rise = self.chain, 0.0
+        self._base_chain, self._rise, self._has_retreated = self.chain, 0.0, False
         return True
 
     def _centred_slopes(self, sums: PassSums) -> Array:
@@ -246,12 +246,22 @@ class Descent:
         """Go to the least of a parabola with the slope that was promised, and the rise found."""
         share = self._promised / (2 * self._promised - fall) if math.isfinite(fall) else 0.0
         share, base = min(max(share, 0.02), 0.5), self.columns["base"]
+        is_restaged = self.chain is not self._base_chain
+        self._promised *= share
+        if is_restaged and self._has_retreated:  # A concave penalty may rise all the way back.
+            share = 0.0
         self.columns["weight"] = base + share * (self.columns["weight"] - base)
         self.intercepts = self._base_intercepts + share * (self.intercepts - self._base_intercepts)
-        self._promised *= share
         self._damp(sums)
-        self._go_to(self._base_chain)
-        self.model, self._step, self._rise = None, None, 0.0
+        self.model, self._step, self._has_retreated = None, None, True
+        if is_restaged:
+            self._touch_penalty()
+
+    def _touch_penalty(self) -> None:
+        """Take the tangent at the trial, so that it is judged by the concave objective itself."""
+        self._go_to(self.chain.at_stage(self.reached().reweighted(0.0)))
+        base = self.columns.reached(self._base_chain, self.lambda_, self.columns["base"])
+        self._rise = base.excess() - self.reached().excess()
 
     def _damp(self, sums: PassSums) -> None:
         mean = sums.curvature_sum / (self.chain.weighting.total * self._smoothness)
