@@ -90,6 +90,11 @@ class Problem:
         """Whether further fits are built on the first."""
         return self.relaxes or isinstance(self.penalty, Concave)
 
+    @property
+    def is_relaxed(self) -> bool:
+        """Whether this is the fit of the chosen features, with no penalty."""
+        return self.stage is not None and self.stage.is_relaxed
+
     def at_stage(self, stage: Stage | None) -> "Problem":
         """Return the problem of a stage. Without a penalty, there are no groups either."""
         if stage is self.stage:

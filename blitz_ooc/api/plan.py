@@ -59,7 +59,7 @@ def _suited(
             return FitPlan.WIDE, "the tall plan would take no less memory"
         return FitPlan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"
     is_long = shape.nnz > _SHORT_ROW * shape.n_rows
-    fits = wide + 2 * shape.nnz * shape.entry_bytes <= free
+    fits = _all_fit(shape, free - wide)
     is_wide = is_long and shape.n_columns > shape.n_rows
 
     def has_room() -> bool:
@@ -99,6 +99,10 @@ def tall_bytes(source: ColumnSource, n_weightings: int = 1, n_outputs: int = 1) 
     if isinstance(source, Store):
         return least_tall_bytes(source, n_weightings > 1, n_outputs)
     return _CONVERTING_BYTES if hasattr(source, "as_rows") else float("inf")
+
+
+def _all_fit(shape: Shape, size: float) -> bool:
+    return 2 * shape.nnz * shape.entry_bytes <= size
 
 
 def _has_room(folder: Path, shape: Shape) -> bool:

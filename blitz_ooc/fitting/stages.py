@@ -38,14 +38,14 @@ class Reached:
     def next_stage(self, tol: float) -> Stage | None:
         """Return the stage that follows a fit which ends here, if any does."""
         stage = self.reweighted(tol)
-        if stage is None and self.problem.relaxes and not self._is_relaxed:
+        if stage is None and self.problem.relaxes and not self.problem.is_relaxed:
             ids = self.columns.ids[in_any(self.weights)]
             return Stage(ids, np.zeros((len(self.weights), len(ids))), is_relaxed=True)
         return stage
 
     def reweighted(self, tol: float) -> Stage | None:
         """Return the penalty's tangent here, unless no share is over `tol` from the present one."""
-        if not isinstance(penalty := self.problem.penalty, Concave) or self._is_relaxed:
+        if not isinstance(penalty := self.problem.penalty, Concave) or self.problem.is_relaxed:
             return None
         stage = Stage(self.columns.ids, penalty.shares(self.columns, self.weights, self.strength))
         ids = np.union1d(stage.ids, self._present.ids)
@@ -54,7 +54,7 @@ class Reached:
 
     def excess(self) -> float:
         """Return the user's penalty, less that of the present stage."""
-        if not isinstance(penalty := self.problem.penalty, Concave) or self._is_relaxed:
+        if not isinstance(penalty := self.problem.penalty, Concave) or self.problem.is_relaxed:
             return 0.0
         shares = penalty.mean_shares(self.columns, self.weights, self.strength)
         shares -= self._present.shares_of(self.columns.ids)
@@ -67,7 +67,3 @@ class Reached:
     @property
     def _present(self) -> Stage:
         return self.problem.stage or Stage(np.empty(0, np.uint64), np.empty((len(self.weights), 0)))
-
-    @property
-    def _is_relaxed(self) -> bool:
-        return self._present.is_relaxed

@@ -111,7 +111,8 @@ class WorkingSet:
 
     def solution(self, solved: Subproblem) -> Solution:
         """Return a subproblem's model, and keep its correlations: the next λ starts from it."""
-        self.pool.correlations = solved.point.scores, solved.known_correlations
+        if not solved.problem.is_relaxed:  # Such a fit skips columns that the next λ may use.
+            self.pool.correlations = solved.point.scores, solved.known_correlations
         return Solution.of(solved.problem, self.support(solved), solved.intercept, solved.point)
 
     def _reallocate(self, allocation: Allocation) -> None:

@@ -92,6 +92,18 @@ def test_each_fold_chooses_its_own_features_to_relax(loss, way):
         assert score == pytest.approx(np.mean(errors[folds == 0] ** 2))
 
 
+@each_way("squared", "multinomial")
+def test_a_relaxed_path_goes_on_from_the_free_features(loss, way, tmp_path):
+    case, options = Case.draw(7, loss, factors={0: 0.0}), {"n_lambdas": 3, "min_ratio": 0.2}
+    with along(way, entries=800) as plan:
+        path = case.run(blitz_ooc.fit_path, tmp_path, relax=True, tol=1e-8, **options | plan)
+    lassos = case.run(blitz_ooc.fit_path, tmp_path, tol=1e-10, **options).models
+    for relaxed, lasso in zip(path.models, lassos, strict=True):
+        chosen = np.flatnonzero(case.parts(lasso)[0].any(axis=1))
+        assert relaxed.report.objective == pytest.approx(case.minimum(0.0, chosen))
+    assert len(chosen) > 1
+
+
 @each_way("poisson")
 @pytest.mark.parametrize("stages", [{"relax": True}, {"penalty": "scad", "relax": True}])
 def test_a_checkpoint_resumes_at_its_stage(loss, way, stages, tmp_path):

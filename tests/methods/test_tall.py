@@ -362,6 +362,19 @@ def test_the_plan_follows_from_the_shape_and_is_logged(n_columns, options, said,
     assert report.converged and (report.passes > 1) == ("tall" in (said or ""))
 
 
+@pytest.mark.parametrize("stages", [{"relax": True}, {"penalty": "mcp"}, {}])
+def test_weights_without_a_penalty_go_tall_unless_all_columns_fit(stages, caplog, monkeypatch):
+    caplog.set_level(logging.INFO, "blitz_ooc")
+    with blitz_ooc.convert(generate(0, "squared", n_rows=200), "store") as store:
+        options = stages | {"loss": "squared", "lambda_ratio": 0.2, "mem": "4GB"}
+        whole = blitz_ooc.fit(store, **options).report
+        assert "plan: tall" not in caplog.text
+        monkeypatch.setattr(plan, "_all_fit", lambda *_: False)
+        report = blitz_ooc.fit(store, **options).report
+    assert ("plan: tall" in caplog.text) == bool(stages)
+    assert report.converged and report.objective == pytest.approx(whole.objective, rel=1e-5)
+
+
 @pytest.mark.usefixtures("few_rows_are_many")
 def test_the_wide_plan_takes_over_from_a_stall_if_it_fits(caplog, monkeypatch):
     monkeypatch.setattr(plan, "_DENSE", 2)

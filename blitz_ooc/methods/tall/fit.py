@@ -135,7 +135,7 @@ class TallFit:
             gap = self._certify(sums, scan)
         stage = self._next_stage() if scan else None
         is_over = self.is_finished or (stage is not None and stage.is_relaxed)
-        if is_over and not self._is_relaxed:
+        if is_over and not self._chain.problem.is_relaxed:
             self.runners_up = self.planner.runners_up(self._descent, scan)
         if self.is_finished:
             self.is_active = False
@@ -161,10 +161,6 @@ class TallFit:
     @property
     def _least_count(self) -> int:
         return _SAMPLE_ENTRIES * self._stride * self.is_sampling
-
-    @property
-    def _is_relaxed(self) -> bool:
-        return (stage := self._chain.problem.stage) is not None and stage.is_relaxed
 
     def _next_stage(self) -> Stage | None:
         """Return the stage that follows the base, if that has solved the present one."""
