@@ -64,6 +64,16 @@ def test_each_fit_of_a_path_is_stationary_at_its_concavity(loss, way):
         assert_stationary(case, model, "mcp", 1.5)
 
 
+@each_way("poisson")
+def test_a_step_that_overshoots_as_its_penalty_falls_is_mended(loss, way):
+    random = np.random.default_rng(0)
+    X = 1.0 * (random.random((400, 4)) < [0.04, 0.3, 0.5, 0.2])
+    case = Case(loss, X, 1.0 * random.poisson(np.exp(X @ [4, 0.3, 0, 0] - 2.5)), np.ones(400))
+    with along(way) as plan:
+        options = {"penalty": "mcp", "lambda_ratio": 0.95, "tol": 1e-8, "max_passes": 60}
+        assert_stationary(case, case.run(blitz_ooc.fit, **options | plan).model, "mcp")
+
+
 @each_way(*LOSSES, "gamma")
 def test_a_relaxed_fit_is_the_unpenalised_one_on_the_chosen_features(loss, way):
     case, options = Case.draw(3, loss, n_rows=150, l1_ratio=0.9), {"lambda_ratio": 0.3, "tol": 1e-8}
