@@ -11,6 +11,7 @@ from blitz_ooc.api.methods import may_be_tall
 from blitz_ooc.api.objective import Objective
 from blitz_ooc.columns import ColumnSource, Shape
 from blitz_ooc.fitting.allocation import plain_fit_bytes
+from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB, Budget, whole_process
 from blitz_ooc.store import Store
@@ -54,7 +55,8 @@ def _suited(
 ) -> tuple[FitPlan, str]:
     options, n_outputs = objective.options, objective.n_outputs
     shape, free = source.shape, Budget(options.mem).free
-    if (wide := plain_fit_bytes(source, n_weightings, n_outputs)) > free:
+    wide = plain_fit_bytes(source, n_weightings, n_outputs, LOSSES[objective.loss].extra_vectors)
+    if wide > free:
         if tall_bytes(source, n_weightings, n_outputs) >= wide:
             return FitPlan.WIDE, "the tall plan would take no less memory"
         return FitPlan.TALL, f"vectors over {shape.n_rows:,} rows do not fit in --mem"

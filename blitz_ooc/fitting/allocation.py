@@ -115,9 +115,11 @@ def allocate_memory(
     )
 
 
-def plain_fit_bytes(source: ColumnSource, n_weightings: int = 1, n_outputs: int = 1) -> int:
+def plain_fit_bytes(
+    source: ColumnSource, n_weightings: int = 1, n_outputs: int = 1, extra_vectors: int = 0
+) -> int:
     """Return the least that one plain model of `source`, and its folds, take of a budget."""
-    held = held_bytes(source.shape.n_rows, n_weightings)
+    held = held_bytes(source.shape.n_rows, n_weightings, extra_vectors)
     return _least_bytes(source, Demand(held, 1, n_weightings, n_outputs))
 
 
@@ -126,9 +128,9 @@ def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
     return held_bytes(n_rows, n_weightings) + 8 * _SETUP_VECTORS * n_rows <= budget.free
 
 
-def held_bytes(n_rows: int, n_weightings: int) -> int:
-    """Return the memory of the labels, and of each weighting with its mask."""
-    return n_rows * (16 + 10 * n_weightings)
+def held_bytes(n_rows: int, n_weightings: int, extra_vectors: int = 0) -> int:
+    """Return the memory of the labels, of each weighting with its mask, and the loss's extra."""
+    return n_rows * (16 + 10 * n_weightings + 8 * extra_vectors)
 
 
 def _least_bytes(source: ColumnSource, demand: Demand) -> int:

@@ -71,5 +71,6 @@ class Job:
     @property
     def held_bytes(self) -> int:
         """The memory of the problems themselves."""
-        tables = sum(array.nbytes for array in self.problems[0].penalty.tables)
-        return held_bytes(self.source.shape.n_rows, self.n_weightings) + tables
+        first, n_rows = self.problems[0], self.source.shape.n_rows
+        tables = sum(array.nbytes for array in first.penalty.tables)
+        return held_bytes(n_rows, self.n_weightings, first.kind.extra_vectors) + tables

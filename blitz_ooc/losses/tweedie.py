@@ -16,6 +16,7 @@ class Tweedie(LogLink):
     """y^a·((e^(a·d) − 1)/a + (e^(−b·d) − 1)/b), for a = 2 − q and b = q − 1; e^(a·z)/a at y = 0."""
 
     tweedie_power: float
+    extra_vectors = 14
 
     @property
     def power(self) -> float:

@@ -1,11 +1,14 @@
 """The peak memory of a fit in one process, read from outside, whether it works or refuses."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import blitz_ooc
 from blitz_ooc import BudgetError
+from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.memory import MB
 from blitz_ooc.sklearn import LogisticRegression
 from blitz_ooc.store import Store
@@ -58,6 +61,32 @@ def test_a_fit_of_more_than_its_budget_stays_within_the_least_that_it_names(tmp_
     assert least * MB < 100_000 * 400 * 8 + 100 * MB  # The non-zeros, and a bare process.
     report = within(least, *arguments)
     assert report["status"] == "converged" and report["passes"] > 1
+
+
+def taken_and_reserved(folder, loss, n_rows):
+    """Return the most that a wide fit allocates in its least budget, and that budget."""
+    random = np.random.default_rng(0)
+    X = sparse.eye_array(20, dtype=np.float32, format="csr")[random.integers(20, size=n_rows)]
+    y = random.exponential(np.exp(X @ random.normal(size=20)))
+    y = np.digitize(y, [1] if loss == "logistic" else [0.5, 2]) if LOSSES[loss].classifies else y
+    vectors = {"weights": random.uniform(1, 2, n_rows), "offsets": random.normal(0, 0.1, n_rows)}
+    store, options = folder / str(n_rows), {"loss": loss, "plan": "wide", "penalty": "mcp"}
+    blitz_ooc.convert((X, y), store, **vectors).close()
+    with pytest.raises(BudgetError) as refusal:
+        blitz_ooc.fit(store, mem="1MB", **options)
+    tracemalloc.start()
+    try:
+        blitz_ooc.fit(store, mem=refusal.value.least_bytes, **options)
+        return np.array([tracemalloc.get_traced_memory()[1], refusal.value.least_bytes])
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "gamma", "tweedie", "multinomial", "cox"])
+def test_a_row_takes_well_under_what_is_reserved_for_it(loss, tmp_path):
+    _, few, many = (taken_and_reserved(tmp_path, loss, n) for n in (1000, 100_000, 200_000))
+    taken, reserved = many - few  # The first fit has loaded the kernels.
+    assert 0.4 * reserved < taken < 0.85 * reserved  # The allocator wastes some.
 
 
 @pytest.mark.parametrize(

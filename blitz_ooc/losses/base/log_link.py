@@ -26,6 +26,7 @@ class LogLink(Loss):
     """A label of 0 is a row without an event. Its loss falls for ever with its score."""
 
     smoothness, reach, lower_bound, metric = math.inf, 1.5, 0.0, "deviance"
+    extra_vectors = 4
 
     @property
     @abstractmethod

@@ -57,6 +57,8 @@ class Loss(ABC):
     couples_rows: ClassVar[bool] = False  # Whether a row's derivative depends on others' scores.
     couples_classes: ClassVar[bool] = False  # Whether a row has a score for each class.
     reach: ClassVar[float] = math.inf  # How far a score may move before Newton's model is far off.
+    # The vectors over rows that it keeps or makes at once, beyond the logistic loss's few.
+    extra_vectors: ClassVar[int] = 0
     classifies: ClassVar[bool] = False
     # Whether labels may be moved to around 0, which keeps the dual value accurate. The loss must
     # depend on z − y alone.

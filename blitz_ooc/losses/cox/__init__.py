@@ -31,7 +31,7 @@ class Cox(Loss):
     """
 
     smoothness, reach, lower_bound = math.inf, 1.5, 0.0
-    couples_rows, metric = True, "deviance"
+    couples_rows, metric, extra_vectors = True, "deviance", 8
 
     def __post_init__(self) -> None:
         self._times = _ranks(self.targets)
