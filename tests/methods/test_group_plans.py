@@ -161,7 +161,7 @@ def test_a_tall_group_is_summed_over_slices_and_passes(tmp_path, monkeypatch):
     options = {"groups": groups, "lambda_ratio": 0.3, "tol": 1e-8}
     monkeypatch.setattr(
         "blitz_ooc.methods.tall.passes.TallPasses.scan_bytes",
-        lambda passes, numbers, width=1: len(numbers) * passes.size // 60,
+        lambda passes, numbers, describes=False: len(numbers) * passes.size // 60,
     )
     tall = blitz_ooc.fit(data, plan="tall", **options).report
     assert_same(tall, blitz_ooc.fit(data, **options).report)

@@ -76,6 +76,10 @@ def test_the_gap_is_never_below_the_true_suboptimality(name, settings):
     truth = Objective(X, y, "squared", 8.0)
     truth.l1, truth.l2, truth.lower, truth.upper = terms.l1, terms.l2, terms.lower, terms.upper
     reached, options = truth.minimum(), {"loss": "squared", "penalty": name, "lambda_": 8.0}
+    if PENALTIES[name].least_concavity is not None:  # No gap bounds it, but it descends from there.
+        report = blitz_ooc.fit((X, y), **options, **settings).report
+        assert report.converged and report.objective <= reached * (1 + 1e-4)
+        return
     for passes in (1, 2, 4, None):
         with resident_cap(500):
             result = blitz_ooc.fit(in_blocks(X, y), max_passes=passes, **options, **settings)

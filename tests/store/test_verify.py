@@ -5,6 +5,7 @@ import pytest
 
 from blitz_ooc import StoreError, compact, open_store, verify
 from blitz_ooc.api.store import write_store
+from blitz_ooc.store.format.manifest import VERSION
 from tests.store.stores import files_of, holds, random_rows
 
 ROWS = random_rows(200, 50)
@@ -67,8 +68,8 @@ def test_the_command_exits_1_and_names_each_file(blitz, tiny, path):
 def test_a_newer_format_is_refused_by_name(path):
     write_store(ROWS, path)
     group = json.loads((path / "zarr.json").read_text())
-    group["attributes"]["version"] = 3
+    group["attributes"]["version"] = VERSION + 1
     (path / "zarr.json").write_text(json.dumps(group))
     for command in (open_store, verify, compact, lambda p: write_store(ROWS, p, overwrite=True)):
-        with pytest.raises(StoreError, match="format version 3, newer than"):
+        with pytest.raises(StoreError, match=f"format version {VERSION + 1}, newer than"):
             command(path)
