@@ -52,6 +52,13 @@ def test_a_peer_runs_near_its_loosest_sufficient_tolerance(space, solves):
     assert outcomes["celer"].seconds < 10 / 1e-6**0.5
 
 
+def test_every_peer_races_once_and_the_fastest_takes_turns_with_us(space, solves):
+    trials = peers.search(space, TARGET)
+    solves.clear()
+    list(peers.race(replace(space, fastest=1), TARGET, trials, lambda: solves.append(("us", ""))))
+    assert [name for name, _ in solves] == ["us", "skglm", "adelie", "celer", *["us", "skglm"] * 4]
+
+
 def test_a_second_search_solves_nothing(space, solves):
     first = peers.search(space, TARGET)
     solves.clear()
@@ -130,7 +137,7 @@ def commands(tmp_path, monkeypatch):
     calls = []
     monkeypatch.setattr(Workspace, "blitz", blitz)
     monkeypatch.setattr(Workspace, "words", lambda self, *which: tmp_path / "no-rows")
-    monkeypatch.setattr(tall, "extracted", lambda space, commit: tmp_path)
+    monkeypatch.setattr(Workspace, "extracted", lambda space, commit: tmp_path)
     return calls
 
 

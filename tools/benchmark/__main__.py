@@ -1,11 +1,11 @@
 """Benchmark blitz-ooc: python -m tools.benchmark SUITE... --work DIR
 
-  fit        four large fits, beside adelie, skglm, LIBLINEAR, celer and scikit-learn
+  fit        five large fits, beside adelie, skglm, glum, LIBLINEAR, celer and scikit-learn
   commit     those fits, beside the same with the commit that --against names
   pass       a pass, beside the bare cost of decoding and multiplying its chunks
   convert    convert, beside scikit-learn's load_svmlight_file and tocsc; a table beside LIBSVM text
   table      from a raw table to a model, beside pandas with LIBLINEAR, glum and Vowpal Wabbit
-  path       a path of 20 values, beside adelie's; 5-fold cv
+  path       a path of 20 values, and its 5-fold cv, beside adelie's
   startup    --help and a tiny fit, beside the imports that they need
   compile    a first convert and fit after `compile`, beside a second; the cache read-only too
   evaluate   12 million rows beside 1.2 million, as a file and as a store
@@ -15,7 +15,7 @@
   svm        hinge and squared-hinge SVMs, beside LIBLINEAR
   groups     the group lasso, beside adelie and skglm
   families   Poisson, multinomial and Cox losses, beside adelie, skglm and glum
-  scale      Webspam's size through a pipe; 30 million columns
+  scale      Webspam's size in 1GB and in 600MB, beside commit 2952f1a; 30 million columns
   tall       11.5 million rows beside commit 2952f1a; Criteo's size; a raw table; 5-fold cv
   cluster    1, 2 and 4 workers; bytes exchanged, beside proximal gradient
 
@@ -24,8 +24,9 @@ A suite's name runs all its cases, and SUITE:WORD those with WORD in their name.
 blitz-ooc is timed as a whole process, certifying the tolerance, with its kernels compiled and
 the store evicted from the page cache; a run of under 3 s is the median of up to five. A peer gets
 the matrix in memory, already scaled, a warm JIT and every core, and only its solve is timed. It
-runs at the loosest tolerance that a search finds to bring it as close to the optimum. Peak
-memory is read from outside. "> x" marks a run that had not arrived by x.
+runs at the loosest tolerance that a search finds to bring it as close to the optimum. Beside
+peers, times are medians of five alternating rounds. Peak memory is read from outside. "> x" marks
+a run that had not arrived by x.
 
 In the suite table, a peer too is timed as whole processes, from the file on the disk to a saved
 model, at settings fixed in raw_tables.py. Only --cap stops it. Times are medians of three.
@@ -74,7 +75,7 @@ SUITES: dict[str, Cases] = {
     "pass": _each(solving.one_pass, {"from-disk": False, "cached": True}),
     "convert": {"reviews": beside_peers.conversion, "words": raw_tables.table_beside_libsvm},
     "table": _each(raw_tables.file_to_model, raw_tables.TABLES),
-    "path": _raced({"path": beside_peers.PATH}) | {"cv": beside_peers.cross_validation},
+    "path": _raced(beside_peers.PATHS),
     "startup": {"warm": solving.startup},
     "compile": {"image": compiling.first_beside_second},
     "evaluate": _each(evaluating.ten_times_the_rows, {"file": False, "store": True}),
@@ -122,7 +123,7 @@ def _parser() -> argparse.ArgumentParser:
         ("--threads", len(os.sched_getaffinity(0)), "for us and for each peer"),
         ("--cap", 300.0, "seconds after which a rival is stopped"),
         ("--cap-multiple", 1.5, "also stop it at this multiple of the fastest so far"),
-        ("--fastest", len(PEERS), "time only this many peers; show the search for the rest"),
+        ("--fastest", len(PEERS), "only this many peers go on after the first round"),
     ):
         parser.add_argument(flag, type=type(default), default=default, help=f"{text} ({default})")
     return parser

@@ -4,15 +4,18 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from statistics import median
 
-from tools.benchmark.peers import GROUP_WIDTH, Target, race, search
+from tools.benchmark.peers import GROUP_WIDTH, Outcome, Target, race, search
 from tools.benchmark.processes import BenchmarkError, Run, evict, files_of
-from tools.benchmark.tables import Row, figure, megabytes, summary
-from tools.benchmark.workspace import FULL_ROWS, Workspace
+from tools.benchmark.tables import Row, figure, megabytes
+from tools.benchmark.workspace import DENSE, FULL_ROWS, RELEASE, Workspace
 
 _HASHED_IDS = 2**22
+_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Problem:
     mem: str = "512MB"
     penalty: str = "l1"
     command: str = "fit"
+    beside_release: bool = False
 
     def words(self, space: Workspace, tol: float | None = None) -> list[object]:
         """Return the flags of our command."""
@@ -44,16 +48,16 @@ class Problem:
         floor = _saturated(space, self.data) if self.loss == "cox" else 0.0
         return Target(
             name, self.data, self.loss, self.penalty, lambdas, optima[0]["lambda_max"],
-            objectives, self.tol, floor,
+            objectives, self.tol, floor, _FOLDS * (self.command == "cv"),
         )  # fmt: skip
 
     def _published(self, space: Workspace) -> list[Row]:
         if space.rows != FULL_ROWS or self.penalty != "l1":
             return []
-        cases = json.loads((space.shared / "data" / "optima.json").read_text())["large"]
+        optima = json.loads((space.shared / "data" / "optima.json").read_text())
         return [
             case | {"lambda": case["lambda_max"] * float(self.flags.split()[-1])}
-            for case in cases
+            for case in optima["large"] + optima["dense"]
             if case["data"] == self.data and case["flags"].endswith(f"{self.loss} {self.flags}")
         ]
 
@@ -66,15 +70,17 @@ class Problem:
 
 
 _L2 = "--l1-ratio 0 --lambda 1 --no-standardize --no-intercept"
-REVIEWS = Problem("reviews", "logistic", "--lambda-ratio 0.05")
-RATINGS = Problem("ratings", "squared", "--lambda-ratio 0.05")
+REVIEWS = Problem("reviews", "logistic", "--lambda-ratio 0.05", beside_release=True)
+RATINGS = Problem("ratings", "squared", "--lambda-ratio 0.05", beside_release=True)
 FITS = {
     "reviews-0.05": REVIEWS,
     "ratings-0.05": RATINGS,
     "reviews-0.2": Problem("reviews", "logistic", "--lambda-ratio 0.2"),
     "reviews-0.01": Problem("reviews", "logistic", "--lambda-ratio 0.01", 1e-4, "1GB"),
+    "dense": Problem(DENSE, "logistic", "--lambda-ratio 0.01"),
 }
 PATH = Problem("reviews", "logistic", "--min-ratio 0.05", 1e-4, "1GB", command="path")
+PATHS = {"path": PATH, "cv": replace(PATH, command="cv")}
 SVMS = {
     f"{data}-{loss}": Problem(data, loss, _L2, 1e-4, penalty="l2")
     for data in ("reviews", "a9a")
@@ -91,42 +97,44 @@ FAMILIES = {
 
 
 def beside_peers(problem: Problem, space: Workspace) -> Iterator[Row]:
-    """Time our whole process, then each peer's solve alone."""
+    """Time our whole process and each peer's solve alone, in turn."""
     target = problem.target(space)
     trials = search(space, target)
-    store = space.store(problem.data)
+    trees: dict[str, Path | None] = {"blitz-ooc": None}
+    trees |= {RELEASE: space.extracted(RELEASE)} if problem.beside_release else {}
+    stores = {name: space.store(problem.data, tree=tree) for name, tree in trees.items()}
     if space.prepare:
         return
-    ours = space.timed(problem.command, store, *problem.words(space))
-    reports = _reports(ours)
-    excess = target.suboptimality([report["objective"] for report in reports])
-    gap = max(report["relative_gap"] for report in reports)
-    yield {
-        "solver": "blitz-ooc",
-        "seconds": figure(ours.seconds, ours.status == 0 and excess <= target.tol),
-        "times ours": None,
-        "peak MB": megabytes(ours.peak_rss),
-        "passes": ours.report["passes"],
-        "settings; excess over the optimum": f"mem {problem.mem}, gap {gap:.0e}; {excess:.0e}",
-    }
-    for outcome in race(space, target, trials):
-        seconds = outcome.seconds
+    runs: dict[str, list[Run]] = {name: [] for name in trees}
+
+    def our_turn() -> None:
+        for name, tree in trees.items():
+            once = partial(space.cold, problem.command, stores[name], *problem.words(space))
+            runs[name].append(space.warm(partial(once, tree=tree)))
+
+    outcomes = list(race(space, target, trials, our_turn))
+    outcomes[:0] = (_outcome(name, own, target, problem.mem) for name, own in runs.items())
+    for outcome in outcomes:
+        seconds, ours = outcome.seconds, outcomes[0].seconds or math.nan
         yield {
             "solver": outcome.peer,
             "seconds": seconds and figure(seconds, outcome.arrived),
-            "times ours": seconds and figure(seconds / ours.seconds, outcome.arrived),
+            "times ours": seconds and figure(seconds / ours, outcome.arrived),
             "peak MB": megabytes(outcome.peak_rss),
-            "passes": None,
+            "passes": runs[outcome.peer][0].report["passes"] if outcome.peer in runs else None,
             "settings; excess over the optimum": outcome.note,
         }
 
 
-def cross_validation(space: Workspace) -> Iterator[Row]:
-    """Time five folds over the path."""
-    store = space.store(PATH.data)
-    if not space.prepare:
-        result = space.timed("cv", store, *PATH.words(space))
-        yield summary(result) | {"gap": max(fit["relative_gap"] for fit in _reports(result))}
+def _outcome(name: str, runs: list[Run], target: Target, mem: str) -> Outcome:
+    reports = _reports(runs[0])
+    excess = target.suboptimality([report["objective"] for report in reports])
+    gap = max(report["relative_gap"] for report in reports)
+    return Outcome(
+        name, not any(run.status for run in runs) and excess <= target.tol,
+        median(run.seconds for run in runs), max(run.peak_rss for run in runs),
+        f"mem {mem}, gap {gap:.0e}; {excess:.0e}",
+    )  # fmt: skip
 
 
 def conversion(space: Workspace) -> Iterator[Row]:

@@ -22,13 +22,13 @@ def alternately(space: Workspace, contenders: Contenders, rounds: int) -> dict[s
     return runs
 
 
-def side_by_side(space: Workspace, contenders: Contenders) -> Iterator[Row]:
-    """Yield a row for each command that trains: the median of three, and its ratio to the first.
+def side_by_side(space: Workspace, contenders: Contenders, rounds: int = 3) -> Iterator[Row]:
+    """Yield a row for each command that trains: its median time, and its ratio to the first.
 
     Of a path, the gap is the largest, and the objective is the last. A command that was killed
     has no report, and its time is a bound.
     """
-    runs = alternately(space, contenders, 3)
+    runs = alternately(space, contenders, rounds)
     medians = {name: median(each.seconds for each in own) for name, own in runs.items()}
     for name, own in runs.items():
         has_arrived = all(each.status == 0 for each in own)

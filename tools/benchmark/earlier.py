@@ -2,22 +2,18 @@
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from statistics import median
 
 from tools.benchmark.beside_peers import Problem
 from tools.benchmark.contest import alternately
-from tools.benchmark.processes import run
 from tools.benchmark.tables import Row, megabytes
-from tools.benchmark.workspace import HERE, Workspace
-
-_CHECKOUT = HERE.parents[1]
+from tools.benchmark.workspace import CHECKOUT, Workspace
 
 
 def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
     """Time the two in turn, in alternating order, and compare their medians."""
     store = space.store(problem.data)
-    trees = {space.against: extracted(space, space.against), "this checkout": _CHECKOUT}
+    trees = {space.against: space.extracted(space.against), "this checkout": CHECKOUT}
     fit = partial(space.cold, "fit", store, *problem.words(space))
     fits = {name: partial(fit, tree=tree) for name, tree in trees.items()}
     for once in fits.values():  # To compile.
@@ -38,17 +34,3 @@ def beside_commit(problem: Problem, space: Workspace) -> Iterator[Row]:
             "passes": own[0].report["passes"],
             "objective": f"{own[0].report['objective']:.4f}",
         }
-
-
-def extracted(space: Workspace, name: str) -> Path:
-    """Return a folder that holds the package as it was at a commit."""
-    git = ("git", "-C", _CHECKOUT)
-    commit = run((*git, "rev-parse", "--verify", f"{name}^{{commit}}")).output.strip()
-
-    def extract(folder: Path) -> None:
-        folder.mkdir()
-        archive = folder.with_name("package.tar")
-        run((*git, "archive", "--output", archive, commit, "blitz_ooc"))
-        run(("tar", "-xf", archive, "-C", folder))
-
-    return space.made(f"commits/{commit}", extract)

@@ -12,10 +12,11 @@ from statistics import median
 
 from tools.benchmark.beside_peers import REVIEWS, Problem
 from tools.benchmark.contest import side_by_side
+from tools.benchmark.peers import ROUNDS
 from tools.benchmark.processes import Run, evict, run
 from tools.benchmark.solving import seconds_a_pass, traced
 from tools.benchmark.tables import Row, megabytes, summary
-from tools.benchmark.workspace import HERE, Workspace
+from tools.benchmark.workspace import HERE, RELEASE, Workspace
 
 _MEM = ("--mem", "512MB")
 _NIGHTS = 365
@@ -82,16 +83,21 @@ def one_year(space: Workspace) -> Iterator[Row]:
 
 
 def webspam_size(space: Workspace) -> Iterator[Row]:
-    """Convert and fit ten times the rows of `reviews`, and compare the cost of a pass."""
-    problem, source = replace(REVIEWS, mem="1GB"), space.generator("-", 10 * space.rows)
-    store, conversion = space.piped("webspam-size", source, "--mem", problem.mem)
-    stores = {"reviews": space.store("reviews"), "ten times the rows": store}
+    """Convert ten times the rows of `reviews`, and fit them in two budgets and with the release."""
+    source, release = space.generator("-", 10 * space.rows), space.extracted(RELEASE)
+    convert = partial(space.piped, "webspam-size", source, "--mem", "1GB")
+    (store, peak), (its_store, its_peak) = convert(), convert(tree=release)
     if space.prepare:
         return
-    for data, store in stores.items():
-        yield _at_scale(space, data, store, problem) | {
-            "convert peak MB": None if data == "reviews" else conversion
-        }
+    ample, scarce = (replace(REVIEWS, mem=mem).words(space) for mem in ("1GB", "600MB"))
+    fits = {
+        "1GB": partial(space.cold, "fit", store, *ample),
+        "600MB": partial(space.cold, "fit", store, *scarce),
+        f"{RELEASE}, 1GB": partial(space.cold, "fit", its_store, *ample, tree=release),
+    }
+    rows = side_by_side(space, fits, ROUNDS)
+    for row, conversion in zip(rows, (peak, None, its_peak), strict=True):
+        yield row | {"convert peak MB": conversion}
 
 
 def wide(space: Workspace) -> Iterator[Row]:

@@ -6,6 +6,8 @@ memory says so.
 """
 
 import json
+import os
+import resource
 import signal
 import sys
 import time
@@ -75,7 +77,8 @@ def adelie(task: Task, tol: float, lead_in: int) -> Solve:
 
     n_rows, n_columns = task.X.shape
     earlier = np.geomspace(task.lambda_max, task.lambdas[0], lead_in + 1)[:-1]
-    matrix = ad.matrix.sparse(task.X, n_threads=task.threads)
+    layout = ad.matrix.sparse if sparse.issparse(task.X) else ad.matrix.dense
+    matrix = layout(task.X, n_threads=task.threads)
     glm = {
         "squared": lambda: ad.glm.gaussian(task.y),
         "logistic": lambda: ad.glm.binomial((task.y + 1) / 2),
@@ -156,8 +159,9 @@ def glum(task: Task, tol: float) -> Solve:
     from glum import GeneralizedLinearRegressor
 
     alpha = task.lambdas[0] / len(task.y)
-    model = GeneralizedLinearRegressor(family=task.loss, alpha=alpha, l1_ratio=1, gradient_tol=tol)
-    return _estimator(model, task.X, task.y)
+    family = {"squared": "normal", "logistic": "binomial"}.get(task.loss, task.loss)
+    model = GeneralizedLinearRegressor(family=family, alpha=alpha, l1_ratio=1, gradient_tol=tol)
+    return _estimator(model, task.X, (task.y + 1) / 2 if task.loss == "logistic" else task.y)
 
 
 def celer(task: Task, tol: float) -> Solve:
@@ -227,6 +231,15 @@ def load(job: dict[str, Any]) -> Task:
     return task
 
 
+def without_fold(task: Task, fold: int, folds: int) -> Task:
+    """Return the task of the other rows, scaled over those, at their share of each λ."""
+    kept = np.arange(len(task.y)) % folds != fold
+    X, share = task.X[kept], kept.mean()
+    variances = np.ravel(X.power(2).mean(axis=0)) - np.ravel(X.mean(axis=0)) ** 2
+    X.data /= np.repeat(np.sqrt(variances.clip(1e-300)), np.diff(X.indptr))
+    return replace(task, X=X, y=task.y[kept], lambdas=[share * each for each in task.lambdas])
+
+
 def miniature(task: Task) -> Task:
     """Return a tiny task of the same types, on which to compile."""
     X = sparse.random(40, 6, 0.5, format="csc", random_state=0)
@@ -240,13 +253,23 @@ def miniature(task: Task) -> Task:
 def main() -> None:
     warnings.simplefilter("ignore")  # The objective says whether a peer converged.
     job = json.loads(sys.argv[1])
-    prepare, task = SOLVERS[job["peer"]], load(job)
-    prepare(miniature(task), **job["settings"] | {"tol": 1e-8})()
-    solve = prepare(task, **job["settings"])
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    resource.setrlimit(resource.RLIMIT_AS, (machine * 4 // 5,) * 2)  # An error, and no crash.
+    task, is_dense = load(job), job["settings"].pop("layout", None) == "dense"
+
+    def prepare(task: Task, **changes: Any) -> Solve:
+        task = replace(task, X=task.X.toarray(order="F")) if is_dense else task
+        return SOLVERS[job["peer"]](task, **job["settings"] | changes)
+
+    prepare(miniature(task), tol=1e-8)()
+    folds = [prepare(without_fold(task, k, job["folds"])) for k in range(job["folds"])]
+    solve = prepare(task)
     timer = signal.ITIMER_PROF if job["clock"] == "cpu_seconds" else signal.ITIMER_REAL
     signal.setitimer(timer, job["cap"])
     wall, cpu = time.perf_counter(), time.process_time()
     try:
+        for solve_fold in folds:
+            solve_fold()
         fits = solve()
     except MemoryError as error:
         print(json.dumps({"cpu_seconds": time.process_time() - cpu, "failure": str(error)}))

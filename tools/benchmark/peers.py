@@ -6,16 +6,18 @@ Every trial of the search is kept in the work folder, so a later run costs a pee
 import json
 import math
 import signal
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from statistics import median
 from typing import Any
 
 from tools.benchmark.processes import BenchmarkError, Run, run, say
-from tools.benchmark.workspace import HERE, Workspace
+from tools.benchmark.workspace import DENSE, HERE, Workspace
 
 Settings = dict[str, Any]
 GROUP_WIDTH = 16  # A group is this many consecutive feature ids.
+ROUNDS = 5
 _TIGHTEST = 1e-13
 _NEAR = 0.15  # Above this share of λ_max, fewer warm starts may be faster.
 
@@ -36,6 +38,7 @@ class Target:
     objectives: Sequence[float]
     tol: float
     floor: float = 0.0
+    folds: int = 0  # For each, a race also solves the path without that fold's rows.
 
     def suboptimality(self, objectives: Sequence[float]) -> float:
         """Return the worst relative excess of these objectives."""
@@ -55,12 +58,23 @@ class Peer:
 
 _LEAD_IN = [{"lead_in": 6, "tol": 1e-7}]  # With none, adelie is much slower on `reviews`.
 PEERS = {
+    "glum": Peer(
+        "glum",
+        {
+            **dict.fromkeys(("l1 logistic", "l1 squared", "l1 poisson"), ({"tol": 1e-4},)),
+            "l1 logistic, dense": [{"tol": 1e-4, "layout": "dense"}],
+        },
+        lacks=("multinomial", "cox"),
+    ),
     "adelie": Peer(
         "adelie",
         {
             **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_IN),
             **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
             "l1 logistic, near λ_max": [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}],
+            "l1 logistic, dense": [
+                {"lead_in": lead_in, "tol": 1e-9, "layout": "dense"} for lead_in in (0, 6)
+            ],
             "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
             "l1 poisson": [{"lead_in": 6, "tol": 1e-8}],
             "l1 multinomial": [{"lead_in": 3, "tol": 1e-6}],
@@ -71,6 +85,7 @@ PEERS = {
         "skglm",
         {
             "l1 logistic": [{"solver": "ProxNewton", "tol": 1e-5}],
+            "l1 logistic, dense": [{"solver": "ProxNewton", "tol": 1e-5, "layout": "dense"}],
             "l1 squared": [{"solver": "AndersonCD", "tol": 1e-4}],
             "groups squared": [{"solver": "GroupBCD", "tol": 1e-4}],
             "l1 poisson": [{"solver": "ProxNewton", "tol": 1e-4}],
@@ -88,7 +103,6 @@ PEERS = {
     ),
     "celer": Peer("skglm", {"l1 squared": [{"tol": 1e-4}]}),  # Its logistic loss has no intercept.
     "scikit-learn": Peer("skglm", dict.fromkeys(("l1 logistic", "l1 squared"), ({"tol": 1e-4},))),
-    "glum": Peer("tables", {"l1 poisson": [{"tol": 1e-4}]}, lacks=("multinomial", "cox")),
     "vw": Peer("tables", {}),  # It runs only on raw tables, at settings fixed there.
 }
 
@@ -118,7 +132,8 @@ def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
     """Return the trials of each chosen peer that can solve the problem."""
     kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
     is_near = target.lambdas[-1] > _NEAR * (target.lambda_max or math.inf)
-    kinds = (kind, f"{kind}, near λ_max") if is_near else (kind,)
+    kinds = [f"{kind}, dense"] * (target.data == DENSE) + [kind] + [f"{kind}, near λ_max"] * is_near
+    target = replace(target, folds=0)
     found: dict[str, list[Trial]] = {}
     budget = space.cap * space.threads  # The most work that all cores could do within the cap.
     for peer in space.peers:
@@ -129,40 +144,61 @@ def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
     return found
 
 
-def race(space: Workspace, target: Target, trials: Mapping[str, list[Trial]]) -> Iterator[Outcome]:
-    """Time the peers at their best settings, the fastest of the search first."""
-    arrivals = {peer: best for peer in trials if (best := _best(target, trials[peer]))}
-    cap = space.cap
-    for rank, peer in enumerate(sorted(arrivals, key=lambda peer: arrivals[peer].cpu_seconds)):
-        best = arrivals[peer]
-        note = ", ".join(f"{key} {value}" for key, value in best.settings.items())
-        if rank >= space.fastest:
-            yield Outcome(peer, True, best.cpu_seconds, None, f"{note}; CPU time on one core")
-            continue
-        say(f"{peer} on {target.name}")
-        result = _solve(space, target, peer, best.settings, "seconds", cap)
-        if result.status:
-            yield Outcome(peer, False, cap, result.peak_rss, f"{note}; capped")
-            continue
-        seconds = result.report["seconds"]
-        excess = target.suboptimality(result.report["objectives"])
-        yield Outcome(peer, excess <= target.tol, seconds, result.peak_rss, f"{note}; {excess:.0e}")
-        if excess <= target.tol:
-            cap = min(cap, space.cap_after(seconds))
-    for peer in (peer for peer in trials if peer not in arrivals):
-        if not trials[peer]:
-            yield Outcome(peer, False, None, None, "not run")
-            continue
-        if all(trial.failure for trial in trials[peer]):
-            yield Outcome(peer, False, None, None, f"failed: {trials[peer][0].failure}")
-            continue
-        closest = min(trial.suboptimality for trial in trials[peer])
-        reached = f"came within {closest:.0e}" if closest < math.inf else "no solve ended"
-        spent = max(trial.cpu_seconds for trial in trials[peer])
-        note = f"{reached} in up to {spent:.0f} s of one core"
-        yield Outcome(peer, False, spent / space.threads, None, note)
+def race(
+    space: Workspace,
+    target: Target,
+    trials: Mapping[str, list[Trial]],
+    our_turn: Callable[[], object] = lambda: None,
+) -> Iterator[Outcome]:
+    """Time the peers on every core, in rounds that begin with our turn.
+
+    All run in the first round, the fastest of the search first. A peer that is stopped or falls
+    short runs no more, and nor does one that is not among the `fastest`.
+    """
+    entries = {peer: entry for peer, own in trials.items() if (entry := _entry(target, own))}
+    order = sorted(entries, key=lambda peer: _rank(target, entries[peer]))
+    heats: dict[str, list[Outcome]] = {peer: [] for peer in order}
+    for _ in range(ROUNDS):
+        our_turn()
+        cap, times = space.cap, {}
+        for peer in order:
+            heats[peer].append(heat := _heat(space, target, peer, entries[peer].settings, cap))
+            if heat.arrived and heat.seconds:
+                cap, times[peer] = min(cap, space.cap_after(heat.seconds)), heat.seconds
+        order = sorted(times, key=times.__getitem__)[: space.fastest]
+    for own in heats.values():
+        note = f"{own[-1].note}; {len(own)} of {ROUNDS} rounds"
+        yield replace(own[-1], seconds=median(heat.seconds or 0 for heat in own), note=note)
+    for peer in (peer for peer in trials if peer not in entries):
+        note = f"failed: {trials[peer][0].failure}" if trials[peer] else "not run"
+        yield Outcome(peer, False, None, None, note)
     for peer in (peer for peer in space.peers if target.loss in PEERS[peer].lacks):
         yield Outcome(peer, False, None, None, f"has no {target.loss} loss")
+
+
+def _heat(space: Workspace, target: Target, peer: str, settings: Settings, cap: float) -> Outcome:
+    say(f"{peer} on {target.name}")
+    note = ", ".join(f"{key} {value}" for key, value in settings.items())
+    result = _solve(space, target, peer, settings, "seconds", cap)
+    if result.status:
+        return Outcome(peer, False, cap, result.peak_rss, f"{note}; capped")
+    seconds, excess = result.report["seconds"], target.suboptimality(result.report["objectives"])
+    return Outcome(peer, excess <= target.tol, seconds, result.peak_rss, f"{note}; {excess:.0e}")
+
+
+def _entry(target: Target, trials: Sequence[Trial]) -> Trial | None:
+    """Return the best trial or, if none arrived, the loosest that may have on more cores."""
+    ran = [trial for trial in trials if not trial.failure]
+    stopped = (trial for trial in ran if trial.suboptimality == math.inf)
+    return (
+        _best(target, trials)
+        or max(stopped, key=lambda trial: trial.settings["tol"], default=None)
+        or min(ran, key=lambda trial: trial.suboptimality, default=None)
+    )
+
+
+def _rank(target: Target, trial: Trial) -> tuple[bool, float]:
+    return trial.suboptimality > target.tol, trial.cpu_seconds
 
 
 def _best(target: Target, trials: Sequence[Trial]) -> Trial | None:

@@ -6,13 +6,11 @@ from functools import partial
 from pathlib import Path
 
 from tools.benchmark.contest import side_by_side
-from tools.benchmark.earlier import extracted
 from tools.benchmark.processes import Run, evict
 from tools.benchmark.raw_tables import WORDS
 from tools.benchmark.tables import Row
-from tools.benchmark.workspace import FULL_ROWS, Workspace
+from tools.benchmark.workspace import FULL_ROWS, RELEASE, Workspace
 
-_RELEASE = "2952f1a"  # It keeps vectors over all rows in memory, and is fastest on one segment.
 _LOSS = ("--loss", "logistic", "--tol", "1e-6")
 _FIT = (*_LOSS, "--lambda-ratio", "0.02")
 # Rows at the default size.
@@ -80,7 +78,7 @@ def cross_validation(space: Workspace) -> Iterator[Row]:
 def _beside_release(
     space: Workspace, stop: int, flags: Sequence[str], our_mem: str, its_mem: str
 ) -> Iterator[Row]:
-    sides = {"this checkout": (our_mem, None), _RELEASE: (its_mem, extracted(space, _RELEASE))}
+    sides = {"this checkout": (our_mem, None), RELEASE: (its_mem, space.extracted(RELEASE))}
     fits = {}
     for name, (mem, tree) in sides.items():
         store, own = _store(space, stop, mem, tree), (*flags, "--mem", mem)
@@ -98,7 +96,7 @@ def _store(space: Workspace, stop: int, mem: str, tree: Path | None = None) -> P
     def convert(store: Path) -> None:
         space.blitz("convert", space.words(0, stop, "svm"), store, "--mem", mem, tree=tree)
 
-    return space.made(f"stores/words-0-{stop}-{mem}{f'-{_RELEASE}' if tree else ''}.zarr", convert)
+    return space.made(f"stores/words-0-{stop}-{mem}{f'-{RELEASE}' if tree else ''}.zarr", convert)
 
 
 def _compile(

@@ -17,13 +17,17 @@ from tools.benchmark.processes import BenchmarkError, Command, Run, evict, files
 from tools.benchmark.tables import megabytes
 
 HERE = Path(__file__).resolve().parent
+CHECKOUT = HERE.parents[1]
 BLITZ = (sys.executable, "-m", "blitz_ooc")
 ENVIRONMENTS = {
     "adelie": ("adelie", "numpy<2"),
     "skglm": ("skglm", "celer", "liblinear-official", "scikit-learn>=1.8"),
+    "glum": ("glum",),
     "tables": ("glum", "vowpalwabbit", "pandas", "pyarrow", "scikit-learn>=1.8"),
 }
 FULL_ROWS = 50_000
+DENSE, _DENSE_ROWS = "fashion-mnist", 70_000
+RELEASE = "2952f1a"
 _GENERATED = {"reviews": "sentiment", "ratings": "rating"}
 _STOPPED_SHORT = 3
 _MOST_RUNS, _ENOUGH_SECONDS = 5, 3
@@ -96,6 +100,9 @@ class Workspace:
         def write(path: Path) -> None:
             if data in _GENERATED:
                 run(self.generator(path, self.rows, _GENERATED[data]))
+            elif data == DENSE:
+                rows = _DENSE_ROWS * self.rows // FULL_ROWS
+                run((sys.executable, HERE / "dense_data.py", path, rows))
             else:
                 packed = self.shared / "data" / "libsvm" / f"{data}.svm.xz"
                 path.write_bytes(lzma.decompress(packed.read_bytes()))
@@ -118,18 +125,22 @@ class Workspace:
         flags = ("--rows", f"{start}:{stop}", *["--table"] * (suffix == "tsv"))
         return (sys.executable, script, output, *flags)
 
-    def store(self, data: str, *flags: object) -> Path:
-        """Return a data set as a store."""
-        name = "".join(map(str, ("stores/", data, *flags, ".zarr")))
-        return self.made(name, lambda to: self.blitz("convert", self.text(data), to, *flags))
+    def store(self, data: str, *flags: object, tree: Path | None = None) -> Path:
+        """Return a data set as a store, written by the package in `tree` if given."""
+        name = "".join(map(str, ("stores/", data, *flags, _mark(tree), ".zarr")))
+        convert = partial(self.blitz, "convert", tree=tree)
+        return self.made(name, lambda to: convert(self.text(data), to, *flags))
 
-    def piped(self, name: str, source: Command, *flags: object) -> tuple[Path, int | None]:
+    def piped(
+        self, name: str, source: Command, *flags: object, tree: Path | None = None
+    ) -> tuple[Path, int | None]:
         """Return the store of a command's output, and the peak megabytes of making it."""
+        name += _mark(tree)
         record = self.folder / "stores" / f"{name}.peak"
 
         def convert(store: Path) -> None:
             with subprocess.Popen([str(word) for word in source], stdout=subprocess.PIPE) as writer:
-                result = self.blitz("convert", "-", store, *flags, stdin=writer.stdout)
+                result = self.blitz("convert", "-", store, *flags, stdin=writer.stdout, tree=tree)
             if status := writer.returncode:
                 raise BenchmarkError(f"the generator of {name} ended with status {status}")
             record.write_text(str(result.peak_rss))
@@ -143,6 +154,19 @@ class Workspace:
     def load_with_scikit_learn(self, data: str, *output: Path) -> Run:
         """Read a data set into columns with scikit-learn."""
         return run((self.python("skglm"), HERE / "peer_load.py", self.text(data), *output))
+
+    def extracted(self, name: str) -> Path:
+        """Return a folder that holds the package as it was at a commit."""
+        git = ("git", "-C", CHECKOUT)
+        commit = run((*git, "rev-parse", "--verify", f"{name}^{{commit}}")).output.strip()
+
+        def extract(folder: Path) -> None:
+            folder.mkdir()
+            archive = folder.with_name("package.tar")
+            run((*git, "archive", "--output", archive, commit, "blitz_ooc"))
+            run(("tar", "-xf", archive, "-C", folder))
+
+        return self.made(f"commits/{commit}", extract)
 
     def python(self, environment: str) -> Path:
         """Return the interpreter of a peers' environment."""
@@ -201,3 +225,7 @@ class Workspace:
 
     def _last_compiled(self) -> int:
         return max((file.stat().st_mtime_ns for file in files_of(self.work / "jit")), default=0)
+
+
+def _mark(tree: Path | None) -> str:
+    return "" if tree is None else f"-{tree.name[:7]}"
