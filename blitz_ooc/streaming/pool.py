@@ -10,8 +10,13 @@ from blitz_ooc.columns.sparse.buffer import SparseBuffer
 from blitz_ooc.penalties.base.groups import Groups
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.rows.base import Rows
+from blitz_ooc.streaming.histogram import Histogram
 
 PINNED = -1e300  # The distance of a column with a weight. Only a free column is nearer.
+_PACED_LOAD = 2.0  # Data that would fill the pool fewer times than this causes few evictions.
+_UNDERFILLED = 0.5
+# At the pace of a pass, the columns so far would fill these shares at its start and at its end.
+_FIRST_SHARE, _LAST_SHARE = 0.03, 0.8
 _DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH, _CENTRE = range(6)  # The rows of `_table`.
 
 
@@ -30,12 +35,15 @@ class Pool:
         indices = np.empty(entries, index_dtype(shape.n_rows))
         self._buffer = SparseBuffer(columns, indices, np.empty(entries, shape.value_dtype))
         self._table = np.empty((6, columns))
-        self._has_moments = False
+        self._has_moments, self._all_entries = False, shape.nnz
+        self._is_paced = self.load(shape.nnz, shape.n_columns) > _PACED_LOAD
         self.clear()
 
     def clear(self) -> None:
         """Let go of every column."""
         self._buffer.count, self.threshold, self.clearance = 0, math.inf, math.inf
+        self._cut = math.inf  # The least distance of a column that there was no room for.
+        self._offered, self._histogram = 0, Histogram(self._entries, self._columns)
         self._note_change(0)
 
     @property
@@ -79,22 +87,28 @@ class Pool:
     def offer(
         self, block: ColumnBlock, columns: Array, distances: Array, clearances: Array, done: float
     ) -> None:
-        """Keep those of `columns` that are nearer than τ, and lower τ if they do not fit.
+        """Keep those of `columns` that are near enough, and evict the farthest to make room.
 
         `done` is the share of the pass that is over once these are in.
         """
-        wanted = distances < max(self.threshold, math.nextafter(PINNED, 0))
+        wanted = distances < max(self._cut, math.nextafter(PINNED, 0))
+        if self._is_paced:
+            wanted &= distances < self._pace(distances, block.lengths(columns), done)
         near = np.flatnonzero(wanted)
         lengths = block.lengths(columns[near])
         if self.room_for(lengths) < len(near):
             wanted[near] = self._evict(block.ids[columns[near]], distances[near], lengths, done)
             near = np.flatnonzero(wanted)
         if len(near) < len(columns):
-            self.clearance = min(self.clearance, float(clearances[~wanted].min()))
+            left_out = np.flatnonzero(~wanted)
+            self.threshold = min(self.threshold, float(distances[left_out].min()))
+            self.clearance = min(self.clearance, float(clearances[left_out].min()))
         first = self.count
         self.append(block, columns[near])
         self._table[_DISTANCE, first : self.count] = distances[near]
         self._table[_CLEARANCE, first : self.count] = clearances[near]
+        if done >= 1 and self.load(self._charged, self.count) < _UNDERFILLED:
+            self._is_paced = False  # The near columns come early, so they cannot be foretold.
 
     def fill(self, block: ColumnBlock, columns: Array) -> Array:
         """Add as many of `columns` as there is room for, and return the rest."""
@@ -123,6 +137,17 @@ class Pool:
             record[: self.count] = record[columns]
         self._note_change(self._table[_LENGTH, : self.count].sum())
 
+    def _pace(self, distances: Array, lengths: Array, done: float) -> float:
+        """Count some columns, and return the distance that the pass so far says will fit.
+
+        Without that, most columns would be copied in and then out again. A violated one is
+        always within it.
+        """
+        self._histogram.add(distances, lengths)
+        self._offered += int(lengths.sum())
+        done = min(max(done, self._offered / self._all_entries), 1)
+        return self._histogram.reach(_FIRST_SHARE + (_LAST_SHARE - _FIRST_SHARE) * done)
+
     def _note_change(self, charged: float) -> None:
         self._charged = int(charged)
         self._statistics: dict[Rows, tuple[Array, ColumnStatistics]] = {}
@@ -148,7 +173,8 @@ class Pool:
         pinned = min(float(loads[n_pinned - 1]), 1.0) if n_pinned else 0.0
         share = 1.0 if done >= 1 else pinned + (1 - pinned) * min(max(done, 0.5), 0.9)
         count = int(loads.searchsorted(share, "right"))
-        self.threshold = min(self.threshold, float(distances[order[count]]))
+        self._cut = min(self._cut, float(distances[order[count]]))
+        self.threshold = min(self.threshold, self._cut)
         kept = np.zeros(len(order), bool)
         kept[order[:count]] = True
         old, new = kept[: self.count], kept[self.count :]

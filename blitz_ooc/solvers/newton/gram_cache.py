@@ -93,6 +93,6 @@ class GramCache:
 
 def extension_work(old_entries: float, new_lengths: Array, n_rows: int) -> float:
     """Return the work of adding columns of these lengths to a matrix of `old_entries` non-zeros."""
-    panels = math.ceil(len(new_lengths) / LANES)
-    entries = old_entries + float(new_lengths.sum()) * (1 + 1 / max(panels, 1)) / 2
-    return panels * _WORK_PER_PANEL * (entries + 2 * n_rows)
+    ends = np.arange(0, len(new_lengths), LANES) + LANES
+    read = np.sort(new_lengths).cumsum()[ends.clip(max=len(new_lengths)) - 1]
+    return _WORK_PER_PANEL * float((old_entries + 2 * n_rows + read).sum())

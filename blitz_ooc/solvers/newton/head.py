@@ -166,6 +166,8 @@ class Head:
     def _extend(self, joining: Array) -> None:
         subproblem = self._subproblem
         lengths, n_rows = subproblem.lengths, subproblem.rows.all_rows
+        # A column is read for each panel from its own on, so the long ones go last.
+        joining = joining[np.argsort(lengths[joining], kind="stable")]
         subproblem.workspace.work += extension_work(
             float(lengths[self.places].sum()), lengths[joining], n_rows
         )

@@ -28,6 +28,7 @@ class LocalStorage(Storage):
     client_bytes = 0
     grace_seconds = 0
     has_writer_lock = True
+    has_files = True
 
     def __init__(self, path: str) -> None:
         super().__init__(path, os.path.realpath(os.path.expanduser(path)))
@@ -45,13 +46,16 @@ class LocalStorage(Storage):
         buffer: Array | None = getattr(self._thread, "buffer", None)
         if buffer is None or len(buffer) < size:
             buffer = self._thread.buffer = np.empty(size + size // 4, np.uint8)
-        descriptor = os.open(f"{self._root}/{key}", os.O_RDONLY)
+        descriptor = self.open(key)
         try:
             size = read_fully(descriptor, offset, buffer[:size])
         finally:
             os.close(descriptor)
         self.count_read(size)
         return buffer[:size]
+
+    def open(self, key: str) -> int:
+        return os.open(f"{self._root}/{key}", os.O_RDONLY)
 
     def prefetch(self, key: str, offset: int, size: int) -> None:
         if not hasattr(os, "posix_fadvise"):

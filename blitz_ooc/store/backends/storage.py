@@ -37,6 +37,7 @@ class Storage(ABC):
     client_bytes: int  # The memory of the client library.
     grace_seconds: int  # How long retired data stays for readers that cannot hold it.
     has_writer_lock: bool  # If not, writers race, and the commit decides.
+    has_files = False  # Whether `open` works.
     was_interrupted = False  # While writing: whether the last writer is known to have died.
 
     def __init__(self, location: str, address: str) -> None:
@@ -66,6 +67,10 @@ class Storage(ABC):
 
     def prefetch(self, key: str, offset: int, size: int) -> None:  # noqa: B027
         """Hint that these bytes will soon be read. With `fetchers`, that is not needed."""
+
+    def open(self, key: str) -> int:
+        """Return a descriptor of a file, which the caller reads, counts and closes."""
+        raise NotImplementedError
 
     def hold(self, group: str) -> Callable[[], None]:
         """Keep writers from deleting `group`, where that can be done. Return the release."""

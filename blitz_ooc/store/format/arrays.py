@@ -5,6 +5,7 @@ stretch be read with little waste, so a scan keeps no state for an array between
 """
 
 import base64
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -112,18 +113,32 @@ class StoredArray:
         self.n_shards = -(-self.n_chunks // self.chunking.shard_chunks)
         chunk_bytes = self.chunking.chunk_length * self.chunking.dtype.itemsize
         self._request_chunks = max(1, storage.request_bytes // chunk_bytes)
+        sizes = self.chunking.shard_chunks, self.chunking.index_bytes, chunk_bytes
+        self._layout = native.Layout(self._table, *sizes)
 
-    def read(self, start: int, out: Array) -> None:
-        """Fill `out`, which may be of a wider type, with the elements from `start` on."""
+    def read(self, start: int, out: Array, needed: tuple[Array, Array] | None = None) -> None:
+        """Fill `out`, which may be of a wider type, with the elements from `start` on.
+
+        If only the elements between some starts and stops are `needed`, others may be left out.
+        """
         length, dtype = self.chunking.chunk_length, self.chunking.dtype
-        for first, stop in self._requests(start, start + len(out)):
-            place = first * length - start
+        if not len(out):
+            return
+        chunks = np.arange(start // length, -(-(start + len(out)) // length))
+        if needed is not None:
+            begun = needed[0].searchsorted((chunks + 1) * length)
+            chunks = chunks[begun > needed[1].searchsorted(chunks * length, "right")]
+        is_direct = self._is_native and self._storage.has_files and out.dtype == dtype
+        for some in self._requests(chunks, self.n_chunks if is_direct else self._request_chunks):
+            if is_direct and self._read_directly(some, start, out):
+                continue
+            first, stop = some.item(0), some.item(-1) + 1
             if out.dtype == dtype:
-                self._read_chunks(first, stop, place, out)
+                self._read_chunks(first, stop, start, out)
             else:
-                wide = out[max(place, 0) : stop * length - start]
-                narrow = np.empty(len(wide), dtype)
-                self._read_chunks(first, stop, min(place, 0), narrow)
+                begin = max(first * length, start)
+                wide = out[begin - start : stop * length - start]
+                self._read_chunks(first, stop, begin, narrow := np.empty(len(wide), dtype))
                 wide[:] = narrow
 
     def prefetch(self, start: int, stop: int) -> None:
@@ -143,8 +158,28 @@ class StoredArray:
             return [f"{key} is {'cut short' if len(content) < size else 'too long'}"]
         return [f"{key} {fault}" for _, fault in self._chunks(content, 0, first, stop) if fault]
 
-    def _read_chunks(self, first: int, stop: int, place: int, out: Array) -> None:
-        """Decode chunks of one shard, the first to `out[place]`, and drop what lies outside."""
+    @property
+    def _is_native(self) -> bool:
+        return self.chunking.codec == "blosc" and native.IS_AVAILABLE
+
+    def _read_directly(self, chunks: Array, start: int, out: Array) -> bool:
+        """Decode some chunks of one shard from its file. Return whether nothing was amiss."""
+        key, _, size = self._span(chunks.item(0), chunks.item(-1) + 1)
+        try:
+            file = self._storage.open(key)
+        except OSError:
+            return False
+        try:
+            is_sound = native.decode_blosc(file, self._layout, chunks, start * out.itemsize, out)
+        finally:
+            os.close(file)
+        if chunks.item(-1) - chunks.item(0) >= len(chunks):
+            size = sum(self._span(chunk, chunk + 1)[2] for chunk in chunks.tolist())
+        self._storage.count_read(size)
+        return is_sound
+
+    def _read_chunks(self, first: int, stop: int, start: int, out: Array) -> None:
+        """Decode chunks of one shard into `out`, which stands for the elements from `start` on."""
         length, dtype = self.chunking.chunk_length, self.chunking.dtype
         key, offset, size = self._span(first, stop)
         try:
@@ -153,11 +188,11 @@ class StoredArray:
             raise DamageError(self._storage.location, f"chunk file {key} is missing") from None
         if len(content) < size:
             raise DamageError(self._storage.location, f"chunk file {key} is cut short")
-        if self.chunking.codec == "blosc" and native.IS_AVAILABLE:
-            begin, table = 0 if offset else self.chunking.index_bytes, self._table[first:stop]
-            sizes = length * dtype.itemsize, place * dtype.itemsize
-            if native.decode_blosc(content, offset, begin, table, *sizes, out):
-                return
+        chunks, place = np.arange(first, stop), first * length - start
+        if self._is_native and native.decode_blosc(
+            (content, offset), self._layout, chunks, start * dtype.itemsize, out
+        ):
+            return
         for encoded, fault in self._chunks(content, offset, first, stop):
             if fault:
                 raise DamageError(self._storage.location, f"{key} {fault}")
@@ -172,14 +207,14 @@ class StoredArray:
         first = shard * self.chunking.shard_chunks
         return first, min(first + self.chunking.shard_chunks, self.n_chunks)
 
-    def _requests(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Yield the ranges of chunks, each within one shard, that cover these elements."""
-        length, per_shard = self.chunking.chunk_length, self.chunking.shard_chunks
-        first, end = start // length, -(-stop // length) if stop > start else 0
-        while first < end:
-            last = min(end, first + self._request_chunks, first - first % per_shard + per_shard)
-            yield first, last
-            first = last
+    def _requests(self, chunks: Array, most: int) -> Iterator[Array]:
+        """Cut ascending chunks into lots that lie within one shard, and within `most` chunks."""
+        per_shard = self.chunking.shard_chunks
+        while len(chunks):
+            first = chunks.item(0)
+            count = chunks.searchsorted(min(first + most, first - first % per_shard + per_shard))
+            yield chunks[:count]
+            chunks = chunks[count:]
 
     def _span(self, first: int, stop: int) -> tuple[str, int, int]:
         """Return the key, offset and size of some chunks. A shard's first brings the index."""

@@ -1,13 +1,13 @@
-"""Checking and decoding many blosc chunks in one call that never takes the GIL.
+"""Reading, checking and decoding many blosc chunks in one call that never takes the GIL.
 
 Through their Python wrappers, the checksum holds the GIL and the codec retakes it for each chunk,
-so that threads wait for each other. This calls the same two C libraries directly. Where a build
-hides their functions, `IS_AVAILABLE` is false and the wrappers do the work.
+so that threads wait for each other. This calls the same C libraries directly. Where a build hides
+their functions, `IS_AVAILABLE` is false and the wrappers do the work. They also name any fault.
 """
 
 import ctypes
 import importlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -15,39 +15,56 @@ from numba import types
 from numba.core import cgutils
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.runtime.jit import intrinsic, kernel
+from blitz_ooc.runtime.jit import inline_kernel, intrinsic, kernel
+from blitz_ooc.runtime.lanes import move
 
 CRC_BYTES = 4
+_HEADER_BYTES = 16  # Of a blosc frame.
+_FLAGS, _IS_PLAIN = 2, 0x2  # Its byte of flags, and the one for bytes that follow as they are.
 
 
-def _address_of(module: str, function: str) -> int:
+def _address_of(module: str | None, function: str) -> int:
     try:
-        library = ctypes.CDLL(importlib.import_module(module).__file__)
+        library = ctypes.CDLL(module and importlib.import_module(module).__file__)
         return ctypes.cast(library[function], ctypes.c_void_p).value or 0
     except (ImportError, OSError, AttributeError):
         return 0
 
 
-_CRC32C = _address_of("google_crc32c._crc32c", "crc32c_extend")
-_BLOSC = _address_of("numcodecs.blosc", "blosc_decompress_ctx")
-IS_AVAILABLE = bool(_CRC32C and _BLOSC) and ctypes.sizeof(ctypes.c_void_p) == 8
+_FUNCTIONS = (
+    _address_of("google_crc32c._crc32c", "crc32c_extend"),
+    _address_of("numcodecs.blosc", "blosc_decompress_ctx"),
+    _address_of(None, "preadv"),
+)
+IS_AVAILABLE = all(_FUNCTIONS) and ctypes.sizeof(ctypes.c_void_p) == 8
+
+
+class Layout(NamedTuple):
+    """Where an array's chunks lie in their files."""
+
+    table: Array  # Each chunk's end, and its checksum.
+    shard_chunks: int
+    index_bytes: int
+    chunk_bytes: int  # Decoded.
 
 
 def decode_blosc(
-    content: Array, offset: int, begin: int, table: Array, chunk_bytes: int, place: int, out: Array
+    source: int | tuple[Array, int], layout: Layout, chunks: Array, start: int, out: Array
 ) -> bool:
-    """Decode chunks into `out`, the first at byte `place`. Return whether all were sound.
+    """Decode some chunks of one shard, and return whether all were sound.
 
-    `content` is a file from `offset` on, and the first chunk is at its byte `begin`. `table` has
-    each chunk's end in the file, and its checksum. What falls outside `out` is dropped.
+    `source` is the open file, or its bytes from some offset on. `out` stands for the array from
+    byte `start` on, and what falls outside is dropped.
     """
-    edge, target = np.empty(chunk_bytes, np.uint8), out.view(np.uint8)
-    return _decode(_CRC32C, _BLOSC, content, offset, begin, table, edge, place, target)
+    room = np.empty((2, layout.chunk_bytes + _HEADER_BYTES + CRC_BYTES), np.uint8)
+    file, content, offset = (source, room[0, :0], 0) if isinstance(source, int) else (-1, *source)
+    given, scratch = (file, content, offset), (room, np.empty(4, np.int64))
+    return _decode(_FUNCTIONS, given, tuple(layout), chunks, scratch, start, out.view(np.uint8))
 
 
 @intrinsic
 def _call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call a C function that returns 32 bits, with a tuple. Pointers are passed as integers."""
+    """Call a C function with a tuple, for 32 bits of its result. Pointers are integers."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         values = cgutils.unpack_tuple(builder, given[1])
@@ -57,33 +74,54 @@ def _call(_: Any, address: Any, arguments: Any) -> Any:
     return types.uint32(types.int64, arguments), emit
 
 
+@inline_kernel
+def _start(array: Array) -> int:
+    return int(np.int64(array.ctypes.data))
+
+
 @kernel
 def _decode(
-    crc32c: int,
-    blosc: int,
-    content: Array,
-    offset: int,
-    begin: int,
-    table: Array,
-    edge: Array,  # Room for one chunk, for those that lie partly outside.
-    place: int,
+    functions: tuple[int, int, int],
+    source: tuple[int, Array, int],
+    layout: Any,
+    chunks: Array,
+    scratch: tuple[Array, Array],
+    start: int,
     out: Array,
 ) -> bool:
-    chunk_bytes = len(edge)
-    for chunk in range(len(table)):
-        end, checksum = table[chunk, 0] - offset - CRC_BYTES, table[chunk, 1]
-        if not begin < end <= len(content) - CRC_BYTES:
+    """`room` is for a chunk as it is stored, and for one that lies partly outside.
+
+    `parts` is for the addresses and the lengths that a read fills.
+    """
+    (crc32c, blosc, preadv), (file, content, offset) = functions, source
+    (table, shard_chunks, index_bytes, chunk_bytes), (room, parts) = layout, scratch
+    for chunk in chunks:
+        begin = (table[chunk - 1, 0] if chunk % shard_chunks else index_bytes) - offset
+        size = table[chunk, 0] - offset - CRC_BYTES - begin
+        if not _HEADER_BYTES <= size <= _HEADER_BYTES + chunk_bytes:
             return False
-        source = np.int64(content.ctypes.data) + begin
-        if _call(crc32c, (np.int32(0), source, end - begin)) != checksum:
-            return False
+        place = chunk * chunk_bytes - start
         is_inside = 0 <= place <= len(out) - chunk_bytes
-        target = np.int64(out.ctypes.data) + place if is_inside else np.int64(edge.ctypes.data)
-        if _call(blosc, (source, target, chunk_bytes, np.int32(1))) != chunk_bytes:  # One thread.
+        target = _start(out) + place if is_inside else _start(room[1])
+        frame, is_plain = _start(content) + begin, False
+        if file >= 0:  # Plain bytes go straight to their place.
+            frame, is_plain = _start(room[0]), size == _HEADER_BYTES + chunk_bytes
+            parts[0], parts[1] = frame, _HEADER_BYTES
+            parts[2], parts[3] = target if is_plain else frame + _HEADER_BYTES, size - _HEADER_BYTES
+            if _call(preadv, (np.int32(file), _start(parts), np.int32(2), begin)) != size:
+                return False
+        elif not 0 <= begin <= len(content) - size:
+            return False
+        body = target if is_plain else frame + _HEADER_BYTES
+        checksum = _call(crc32c, (np.uint32(0), frame, _HEADER_BYTES))
+        if _call(crc32c, (checksum, body, size - _HEADER_BYTES)) != table[chunk, 1]:
+            return False
+        if is_plain:
+            if not room[0, _FLAGS] & _IS_PLAIN:  # Compressed, to just that size.
+                return False
+        elif _call(blosc, (frame, target, chunk_bytes, np.int32(1))) != chunk_bytes:  # One thread.
             return False
         if not is_inside:
-            wanted, room = edge[max(-place, 0) :], out[max(place, 0) :]
-            for byte in range(min(len(wanted), len(room))):
-                room[byte] = wanted[byte]
-        begin, place = end + CRC_BYTES, place + chunk_bytes
+            first, stop = max(place, 0), min(place + chunk_bytes, len(out))
+            move(out, first, room[1], first - place, stop - first)
     return True
