@@ -19,6 +19,7 @@ from blitz_ooc.cli.flags import parse
 from blitz_ooc.cli.settings import resolve
 from blitz_ooc.errors import BlitzError
 from blitz_ooc.runtime.memory import whole_process
+from blitz_ooc.runtime.readahead import read_ahead
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -45,6 +46,8 @@ def _carry_out(arguments: list[str]) -> None:
         from blitz_ooc.cli.display import logging_to_stderr  # Help need not wait for it.
 
         keywords, view = resolve(command, flags, config)
+        if command.module == "fit":  # The imports to come leave a core and the disk idle.
+            read_ahead(str(positional[0]))
         with logging_to_stderr(view.quiet), whole_process():
             getattr(_imported(command.module), command.name)(*positional, keywords, view)
     except Exception:

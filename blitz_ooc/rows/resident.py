@@ -11,6 +11,7 @@ from blitz_ooc.columns import ColumnBlock, ColumnSource
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.rows.base import Rows, Scan, ScannedBlock
 from blitz_ooc.rows.centres import centred
+from blitz_ooc.rows.patterns import Patterns
 
 
 class ResidentRows(Rows):
@@ -41,10 +42,14 @@ class ResidentRows(Rows):
         self, source: ColumnSource, scan: Scan, threads: int
     ) -> Generator[ScannedBlock, None, None]:
         """Other threads decode, multiply by the panel and take statistics."""
+        patterns = Patterns.of([rows for rows in scan.weightings if rows.weights is not None])
 
         def work(block: ColumnBlock) -> ScannedBlock:
             block = centred(block, self) if scan.centres else block
-            statistics = {rows: rows.statistics(block) for rows in scan.weightings}
+            known = patterns.statistics(block) if patterns else {}
+            statistics = {
+                rows: known.get(rows) or rows.statistics(block) for rows in scan.weightings
+            }
             if len(columns := scan.live(block.ids)) < len(block.ids):
                 statistics = {rows: whole.take(columns) for rows, whole in statistics.items()}
             return ScannedBlock(block, columns, scan.panel.correlate(block, columns), statistics)

@@ -12,7 +12,7 @@ _BINS = 2**15
 class Histogram:
     """The non-zeros and the columns at each distance, for a pool that holds so many of both."""
 
-    def __init__(self, entries: int, columns: int) -> None:
+    def __init__(self, entries: float, columns: int) -> None:
         self._room, self._sizes = (entries, columns), np.zeros((_BINS, 2), np.int64)
 
     def add(self, distances: Array, lengths: Array) -> None:
@@ -20,6 +20,10 @@ class Histogram:
         with np.errstate(over="ignore"):
             bits = distances.astype(np.float32).view(np.int32)
         _count(bits, lengths.astype(np.int64, copy=False), self._sizes)
+
+    def share(self, entries: int, columns: int) -> float:
+        """Return how much of the pool so many non-zeros and columns fill."""
+        return max(entries / self._room[0], columns / self._room[1])
 
     def reach(self, share: float) -> float:
         """Return about the distance within which the columns so far fill `share` of the pool."""

@@ -16,10 +16,12 @@ from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import ScannedBlock
 from blitz_ooc.solvers.settle import settle
+from blitz_ooc.store import Store
 from blitz_ooc.streaming.dual_update import least_of
 from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.passes import Passes
-from blitz_ooc.streaming.pool import PINNED, Pool
+from blitz_ooc.streaming.pool import PINNED
+from blitz_ooc.streaming.shortlist import Shortlist, prices, shortlist
 from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.working_set import WorkingSet
 
@@ -43,9 +45,12 @@ def open_fits(
             scanned = working.revisit(opening.dual(), opening.problem)
             opening.see(scanned, scanned.correlations.ravel())
     else:
-        window = working.allocation.window
+        window, chosen = (
+            working.allocation.window,
+            None if rank else _choose(job, openings, working),
+        )
         for first in reversed(range(0, len(openings), window)):
-            _scan(openings[first : first + window], passes, working.pool)
+            _scan(openings[first : first + window], passes, working, chosen)
     lambda_max = max(opening.entry for opening in openings if opening.problem.fold_of is None)
     lambdas = job.grid.lambdas(lambda_max).tolist()
     return lambda_max, [opening.fits(lambdas, job.source) for opening in openings]
@@ -68,7 +73,8 @@ class _Opening:
         rank: Ranking | None,
     ) -> None:
         self.problem, self._start, self._runners_up, self._rank = problem, start, runners_up, rank
-        self._team, self.entry, self._are_kinked = working.workspace.team, 0.0, True
+        self._team, self.entry = working.workspace.team, 0.0
+        self.has_bound = True  # Whether x, rescaled by `entry`, is feasible.
         null = working.subproblem(problem, 1.0, Solution.zero(problem))
         settle(null)
         self._limit = null.restricted(np.flatnonzero(null.terms.free)).step_limit()
@@ -85,15 +91,13 @@ class _Opening:
         return self.problem.loss().at(self.null.scores).dual
 
     def see(self, scanned: ScannedBlock, at_x: Array) -> Array:
-        """Return the columns' distances from x, rescaled as far as is known, over λ."""
+        """Return the columns' ranks, which the pool takes for distances."""
         statistics = scanned.statistics[self.problem.rows]
         terms = self.problem.terms(statistics, self.problem.share)
         self.entry = max(self.entry, terms.entry_ratio(at_x))
-        self._are_kinked &= terms.are_kinked
-        scaled = at_x / (self.entry or 1)
-        distances = (
-            self._rank(terms, at_x) if self._rank else terms.distances(scaled, scaled, 0.0, 0.0)
-        )
+        self.has_bound &= terms.are_kinked
+        pressures, lengths = terms.pressures(at_x), np.tile(scanned.lengths, self.problem.n_outputs)
+        distances = self._rank(terms, at_x) if self._rank else prices(terms, pressures, lengths)
         distances = least_of(self.problem.by_output(distances))
         if self._start:
             table = np.zeros((len(self._start), len(scanned.ids)))
@@ -121,7 +125,7 @@ class _Opening:
             if self._is_separated:
                 fit.stall = separation(self.null.support.ids, source)
             scale = min(lambda_ / self.entry, 1.0) if self.entry else 1.0
-            if self._limit.scale == 1 and self._are_kinked:
+            if self._limit.scale == 1 and self.has_bound:
                 fit.bound = max(
                     -loss.conjugate(scale * dual) - scale * self._limit.rescaled.cost, 0.0
                 )
@@ -154,13 +158,34 @@ def separation(ids: Array, source: ColumnSource) -> str:
     )
 
 
-def _scan(openings: Sequence[_Opening], passes: Passes, pool: Pool) -> None:
-    first = openings[0].problem
+def _choose(job: Job, openings: Sequence[_Opening], working: WorkingSet) -> Shortlist | None:
+    """Return the columns to read, if those are few and the problem of all rows can tell which."""
+    first, *folds = openings
+    is_cold = not (any(job.starts) or len(first.problem.free_ids))
+    is_alone = first.problem.fold_of is None and all(each.problem.fold_of for each in folds)
+    loads = working.pool.histogram(working.worth([]))
+    if not (isinstance(job.source, Store) and is_cold and is_alone and loads):
+        return None
+    if chosen := shortlist(
+        job.source, first.problem, first.dual(), loads, working.allocation.threads
+    ):
+        first.entry = chosen.entry
+        for fold in folds:
+            fold.has_bound = False
+    return chosen
+
+
+def _scan(
+    openings: Sequence[_Opening], passes: Passes, working: WorkingSet, chosen: Shortlist | None
+) -> None:
+    first, pool = openings[0].problem, working.pool
     panel = Panel(first.rows.n_rows, first.n_outputs * len(openings))
     for number, opening in enumerate(openings):
         panel.put(first.n_outputs * number, opening.dual())
-    pool.clear()
-    for scanned in passes.scan(panel, [opening.problem for opening in openings]):
+    pool.clear(working.worth([]))
+    if chosen:
+        pool.skip_some()
+    for scanned in passes.scan(panel, [opening.problem for opening in openings], chosen):
         distances = np.full(len(scanned.ids), np.inf)
         correlations = scanned.correlations.reshape(len(openings), -1)
         for opening, at_x in zip(openings, correlations, strict=True):

@@ -26,22 +26,26 @@ class Passes:
         self.count, self.seconds = 0, 0.0
         self._live: dict[int, Array] = {}  # A bit for each column, by the block's first id.
 
-    def scan(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[ScannedBlock]:
-        """Make a pass that multiplies by the panel, and takes the problems' statistics."""
-        for scanned in self.scan_own(panel, problems):
+    def scan(
+        self, panel: Panel, problems: Sequence[Problem], part: ColumnSource | None = None
+    ) -> Iterator[ScannedBlock]:
+        """Multiply all columns, or a `part`, by the panel, and take the problems' statistics."""
+        for scanned in self.scan_own(panel, problems, part):
             yield scanned._replace(correlations=self._whole.rows.reduce(scanned.correlations))
 
-    def scan_own(self, panel: Panel, problems: Sequence[Problem]) -> Iterator[ScannedBlock]:
+    def scan_own(
+        self, panel: Panel, problems: Sequence[Problem], part: ColumnSource | None = None
+    ) -> Iterator[ScannedBlock]:
         """Make a pass whose correlations are over this process's rows alone."""
         weightings = list(dict.fromkeys(problem.rows for problem in problems))
         scan = Scan(panel, weightings, self._whole.intercept, self._live_columns)
         self.count += 1
-        began, seen = time.monotonic(), 0
+        source, began, seen = part or self._source, time.monotonic(), 0
         try:
-            with closing(self._whole.rows.scan(self._source, scan, self._threads)) as blocks:
+            with closing(self._whole.rows.scan(source, scan, self._threads)) as blocks:
                 for scanned in blocks:
                     seen += len(scanned.block.ids)
-                    yield scanned._replace(done=seen / self._source.shape.n_columns)
+                    yield scanned._replace(done=seen / source.shape.n_columns)
         finally:
             self.seconds += time.monotonic() - began
             self._heartbeat.rest()

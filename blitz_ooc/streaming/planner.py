@@ -28,7 +28,7 @@ class Planner:
         pool, (panel, updates) = self.working.pool, dual_updates(fits, self.tol)
         widest = max(update.reach for update in updates)
         may_screen = may_screen and all(update.screens for update in updates)
-        pool.clear()
+        pool.clear(self.working.worth(fits))
         for scanned in self.passes.scan(panel, [fit.problem for fit in fits]):
             if self.working.workspace.out_of_time():
                 return {}

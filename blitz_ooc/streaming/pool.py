@@ -35,16 +35,25 @@ class Pool:
         indices = np.empty(entries, index_dtype(shape.n_rows))
         self._buffer = SparseBuffer(columns, indices, np.empty(entries, shape.value_dtype))
         self._table = np.empty((6, columns))
-        self._has_moments, self._all_entries = False, shape.nnz
-        self._is_paced = self.load(shape.nnz, shape.n_columns) > _PACED_LOAD
+        self._has_moments, self._shape, self._is_steady = False, shape, True
         self.clear()
 
-    def clear(self) -> None:
-        """Let go of every column."""
+    def clear(self, worth: float = math.inf) -> None:
+        """Let go of every column. The next pass is to aim at no more non-zeros than `worth`."""
         self._buffer.count, self.threshold, self.clearance = 0, math.inf, math.inf
         self._cut = math.inf  # The least distance of a column that there was no room for.
-        self._offered, self._histogram = 0, Histogram(self._entries, self._columns)
+        self._offered, self._loads = 0, self.histogram(worth) if self._is_steady else None
         self._note_change(0)
+
+    def histogram(self, worth: float) -> Histogram | None:
+        """Return an empty one for so many non-zeros of the pool, if the data is much larger."""
+        aim = max(min(self._entries, worth), 1)
+        load = max(self._shape.nnz / aim, self.load(0, self._shape.n_columns))
+        return Histogram(aim, self._columns) if load > _PACED_LOAD else None
+
+    def skip_some(self) -> None:
+        """Note that the pass will offer only the columns that were chosen for it."""
+        self._loads, self.threshold, self.clearance = None, 0.0, -math.inf
 
     @property
     def count(self) -> int:
@@ -92,8 +101,8 @@ class Pool:
         `done` is the share of the pass that is over once these are in.
         """
         wanted = distances < max(self._cut, math.nextafter(PINNED, 0))
-        if self._is_paced:
-            wanted &= distances < self._pace(distances, block.lengths(columns), done)
+        if self._loads:
+            wanted &= distances < self._pace(self._loads, distances, block.lengths(columns), done)
         near = np.flatnonzero(wanted)
         lengths = block.lengths(columns[near])
         if self.room_for(lengths) < len(near):
@@ -107,8 +116,8 @@ class Pool:
         self.append(block, columns[near])
         self._table[_DISTANCE, first : self.count] = distances[near]
         self._table[_CLEARANCE, first : self.count] = clearances[near]
-        if done >= 1 and self.load(self._charged, self.count) < _UNDERFILLED:
-            self._is_paced = False  # The near columns come early, so they cannot be foretold.
+        if done >= 1 and self._loads:  # If the near columns came early, the pace misled.
+            self._is_steady = self._loads.share(self._charged, self.count) > _UNDERFILLED
 
     def fill(self, block: ColumnBlock, columns: Array) -> Array:
         """Add as many of `columns` as there is room for, and return the rest."""
@@ -137,16 +146,16 @@ class Pool:
             record[: self.count] = record[columns]
         self._note_change(self._table[_LENGTH, : self.count].sum())
 
-    def _pace(self, distances: Array, lengths: Array, done: float) -> float:
+    def _pace(self, loads: Histogram, distances: Array, lengths: Array, done: float) -> float:
         """Count some columns, and return the distance that the pass so far says will fit.
 
         Without that, most columns would be copied in and then out again. A violated one is
         always within it.
         """
-        self._histogram.add(distances, lengths)
+        loads.add(distances, lengths)
         self._offered += int(lengths.sum())
-        done = min(max(done, self._offered / self._all_entries), 1)
-        return self._histogram.reach(_FIRST_SHARE + (_LAST_SHARE - _FIRST_SHARE) * done)
+        done = min(max(done, self._offered / self._shape.nnz), 1)
+        return loads.reach(_FIRST_SHARE + (_LAST_SHARE - _FIRST_SHARE) * done)
 
     def _note_change(self, charged: float) -> None:
         self._charged = int(charged)

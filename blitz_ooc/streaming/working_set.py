@@ -21,6 +21,7 @@ from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import Pool
 from blitz_ooc.streaming.support import Support
 
+_CHEAP_ENTRIES, _CHEAP_SHARE, _AMPLE = 2**24, 0.15, float(__import__("os").environ.get("AM", 5))
 _CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
 
 
@@ -77,6 +78,19 @@ class WorkingSet:
             elif not batch:
                 break
         return batch
+
+    def worth(self, fits: Sequence[Fit]) -> float:
+        """Return how many non-zeros are worth holding for these fits, or for the opening pass.
+
+        A solve multiplies by the whole pool a dozen times. Where the pool is a large share of
+        the data, that costs more than the pass that it may save, unless passes keep coming.
+        """
+        if self.holds_all:
+            return math.inf
+        support = max((fit.solution.support.entries for fit in fits), default=0)
+        passes = max((len(fit.gaps) for fit in fits), default=0)
+        least = max(_CHEAP_ENTRIES, _CHEAP_SHARE * self.allocation.shape.nnz, _AMPLE * support)
+        return float(least * 2 ** min(max(passes - 2, 0), 60))
 
     def revisit(self, vector: Array, problem: Problem) -> ScannedBlock:
         """Return the resident columns as one block of a pass would come, without reading any."""

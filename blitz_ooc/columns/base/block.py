@@ -29,6 +29,10 @@ class ColumnMoments:
         """Return the moments that a fit needs."""
         return cls(sums, centred_squares, np.broadcast_to(np.nan, len(sums)))
 
+    def take(self, columns: Array) -> "ColumnMoments":
+        """Return those moments of some of the columns."""
+        return ColumnMoments.without_labels(self.sums[columns], self.centred_squares[columns])
+
 
 class NewtonModel(NamedTuple):
     """A quadratic model of the loss. Columns are centred under its curvatures, implicitly."""

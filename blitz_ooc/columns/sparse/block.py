@@ -68,4 +68,5 @@ class SparseBlock(ColumnBlock):
         self, columns: Array, model: NewtonModel, table: Array, norms: Array, w: Array, work: int
     ) -> int:
         scratch = np.empty((len(columns), descent.NOTES)), np.empty(len(columns), np.int64)
-        return descent.descend(self.entries, columns, tuple(model), table, norms, w, work, scratch)
+        flat = model.rows.ravel(), model.sums, model.reach
+        return descent.descend(self.entries, columns, flat, table, norms, w, work, scratch)

@@ -45,6 +45,13 @@ class SparseBuffer:
         self.append(block, columns)
 
 
+def compacted(block: SparseBlock, columns: Array) -> SparseBlock:
+    """Return some ascending columns of a block, moved to the front of its own arrays."""
+    buffer = SparseBuffer(len(columns), block.indices, block.data)
+    buffer.append(block, columns)
+    return buffer.block(moments=block.moments and block.moments.take(columns))
+
+
 @kernel
 def copy_columns(
     entries: Entries, columns: Array, starts: Array, new_indices: Array, new_data: Array

@@ -65,7 +65,7 @@ def limited_memory_blitz(
 
     if not table.is_resumed:
         solver.solve(table.unfinished()[: working.allocation.window], {})
-    yield solver.state(unit=table.fits[-1].lambda_)  # The opening pass measures at λ = 1.
+    yield solver.state(unit=0.0)  # The opening pass ranks by no distance, and so it promises none.
     while fits := table.unfinished():
         working.make_room(table.n_weights)
         if batch := working.batch(fits):

@@ -87,9 +87,7 @@ class _InMemory:
 
 def selected(block: SparseBlock, columns: Array) -> SparseBlock:
     """Return some of a block's columns. Their non-zeros are copied unless they are one run."""
-    moments = block.moments and ColumnMoments.without_labels(
-        block.moments.sums[columns], block.moments.centred_squares[columns]
-    )
+    moments = block.moments and block.moments.take(columns)
     if len(columns) and (np.diff(columns) == 1).all():
         indptr = block.indptr[columns[0] : columns[-1] + 2]
         return SparseBlock(block.ids[columns], indptr, block.indices, block.data, moments=moments)

@@ -105,7 +105,6 @@ class GroupLasso(SeparableTerms):
         return np.asarray(np.sqrt(self.sums(values * values)))
 
     def spread(self, values: Array) -> Array:
-        """Return, for each column, its group's sum of a figure."""
         return np.asarray(self.sums(values)[self.group])
 
     def derivatives(self, weights: Array) -> tuple[Array, Array, Array]:

@@ -53,6 +53,10 @@ class Terms(ABC):
         """Return the least multiple of `l1` at which no penalised column has cause to move."""
         return float(self.pressures(correlations)[self.l1 > 0].max(initial=0))
 
+    def spread(self, values: Array) -> Array:
+        """Return, for each column, its term's sum of a figure."""
+        return values
+
     def whole(self, marked: Array) -> Array:
         """Mark, besides these columns, all that share a term with one of them."""
         return marked

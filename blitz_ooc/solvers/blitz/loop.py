@@ -54,7 +54,9 @@ class InMemoryBlitz:
             working, epsilon = selector.choose(live, y, separation, setup_work)
             part = live.restricted(working)
             goal = 0.0 if len(working) == len(kept) or y.gap <= target else epsilon * y.gap
-            selector.solved(self.descend(part, goal, MARGIN * target, 2 * setup_work))
+            selector.solved(
+                self.descend(part, goal, MARGIN * target, 2 * setup_work * selector.is_complete)
+            )
             shrink = part.shrink()
             live.adopt(part, working)
         if self.finishes and y.gap > max(target, RESOLUTION * live.objective):

@@ -15,7 +15,7 @@ from blitz_ooc.solvers.workspace import Workspace
 _PROGRESS = np.geomspace(1e-3, 1, 13)  # Where the radius is tabulated against ξ.
 _CHOICES = 8  # Sizes of working set.
 _LEAST_COLUMNS = 200
-_GROWTH = 2  # The least working set, over the support.
+_GROWTH = float(__import__("os").environ.get("GR", 2))  # The least working set, over the support.
 _WIDEST = 2  # The greatest working set, over the least.
 
 
@@ -61,6 +61,7 @@ class Selector:
         from_x = distances_from(Capsule(1.0, 1.0, 0.0))
         violators = _nearest(from_x, least)
         working[violators[from_x[violators] < 0]] = True
+        self.is_complete = bool(working[from_x < 0].all())
         return np.flatnonzero(terms.whole(working)), tolerance
 
     def solved(self, gap: float) -> None:

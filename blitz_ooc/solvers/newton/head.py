@@ -27,7 +27,7 @@ _NEAR = 0.97  # A pull, over its bound, from which a column may well enter.
 # A head ends slow convergence only if it covers nearly all of the support. When that costs
 # too much, it takes only the columns that are cheaper to update there than in the tail.
 _WHOLE_HEAD = 2500
-_LANES_PER_ENTRY, _LANES_PER_ENTRY_PAST_THAT = 16, 1
+_LANES_PER_ENTRY, _LANES_PER_ENTRY_PAST_THAT = 16, float(__import__("os").environ.get("LP", 1))
 _TAIL_REGRET = 3  # The work lost, over that spent, while long columns wait in the tail.
 _STALE_REGRET = 1  # The same, for each unit of the share of curvature that the matrix misses.
 

@@ -16,8 +16,12 @@ from blitz_ooc.solvers.newton.quadratic import minimize_cyclically
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
 
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
 _LEAST_ENTRANTS = 100
-_GUEST_SHARE = 0.25  # Of the tail's non-zeros, for head columns that are solved with it.
+_GUEST_SHARE = E("GS", 0.25)  # Of the tail's non-zeros, for head columns that are solved with it.
+_LONG_TAIL = 500
 _TAIL_SWEEPS = 3
 _WORK_PER_ENTRY = 3  # In the tail: a read and a write, on one thread.
 _ITERATION_WORK = 3e5  # The interpreter's share.
@@ -50,7 +54,13 @@ def newton_steps(
         if len(tail) and subproblem.rows.local:  # Sparse descent needs whole columns.
             # A head column that the tail keeps upsetting must be solved with it.
             guests = _worst(head.places, violations, subproblem.lengths, tail)
-            descend(subproblem, np.sort(np.concatenate((tail, guests))), _TAIL_SWEEPS)
+            sweeps = E("FEW", 2)
+            if np.count_nonzero(subproblem.weights[tail]) > max(len(head.places), _LONG_TAIL):
+                guests, sweeps = (
+                    np.union1d(guests, _shortest(subproblem, head.places, tail)),
+                    E("SW", 6),
+                )
+            descend(subproblem, np.sort(np.concatenate((tail, guests))), sweeps)
         settle(subproblem)
         if subproblem.point is before and head.is_fresh:
             return
@@ -88,7 +98,16 @@ def entrants_of(weights: Array, violations: Array) -> Array:
     return entrants
 
 
+def _shortest(subproblem: Subproblem, places: Array, tail: Array) -> Array:
+    """Return the shortest of `places` that have weights. The tail has their near-duplicates."""
+    places, lengths = places[subproblem.weights[places] != 0], subproblem.lengths
+    return _first(places[np.argsort(lengths[places], kind="stable")], lengths, tail)
+
+
 def _worst(places: Array, violations: Array, lengths: Array, tail: Array) -> Array:
     """Return the worst violators among `places`, with a small share of the tail's non-zeros."""
-    places = places[np.argsort(-violations[places])]
+    return _first(places[np.argsort(-violations[places])], lengths, tail)
+
+
+def _first(places: Array, lengths: Array, tail: Array) -> Array:
     return places[: np.cumsum(lengths[places]).searchsorted(_GUEST_SHARE * lengths[tail].sum())]

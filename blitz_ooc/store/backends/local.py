@@ -14,11 +14,11 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import StoreError
 from blitz_ooc.runtime.files import blaming, sync, sync_folder, write_atomically
+from blitz_ooc.runtime.readahead import hint
 from blitz_ooc.runtime.scratch import read_fully
 from blitz_ooc.store.backends.storage import METADATA, WRITER_LOCK, Storage
 from blitz_ooc.store.format.manifest import digest
 
-_NO_WAIT = getattr(os, "RWF_NOWAIT", 0)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -58,15 +58,7 @@ class LocalStorage(Storage):
         return os.open(f"{self._root}/{key}", os.O_RDONLY)
 
     def prefetch(self, key: str, offset: int, size: int) -> None:
-        if not hasattr(os, "posix_fadvise"):
-            return
-        with suppress(OSError), open(f"{self._root}/{key}", "rb", buffering=0) as file:
-            with suppress(OSError):  # If its last byte is cached, the file needs no hint.
-                if os.preadv(file.fileno(), [bytearray(1)], offset + size - 1, _NO_WAIT):
-                    return
-            for start in range(offset, offset + size, 2**20):  # Linux cuts a long hint short.
-                length = min(2**20, offset + size - start)
-                os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
+        hint(f"{self._root}/{key}", offset, size)
 
     def children(self, key: str = "") -> list[str]:
         try:

@@ -8,7 +8,7 @@ import base64
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import google_crc32c
 import numpy as np
@@ -19,6 +19,8 @@ from blitz_ooc.store.format import native
 from blitz_ooc.store.format.codecs import CODECS
 from blitz_ooc.store.format.manifest import DamageError, canonical
 from blitz_ooc.store.format.native import CRC_BYTES
+
+Stretches: TypeAlias = tuple[Array, Array]  # Where each starts and stops, ascending.
 
 _ABSENT = 2**64 - 1  # In a shard's index, for a chunk past the array's end.
 
@@ -116,10 +118,10 @@ class StoredArray:
         sizes = self.chunking.shard_chunks, self.chunking.index_bytes, chunk_bytes
         self._layout = native.Layout(self._table, *sizes)
 
-    def read(self, start: int, out: Array, needed: tuple[Array, Array] | None = None) -> None:
+    def read(self, start: int, out: Array, needed: Stretches | None = None) -> None:
         """Fill `out`, which may be of a wider type, with the elements from `start` on.
 
-        If only the elements between some starts and stops are `needed`, others may be left out.
+        If only some stretches are `needed`, the chunks outside them may be skipped.
         """
         length, dtype = self.chunking.chunk_length, self.chunking.dtype
         if not len(out):

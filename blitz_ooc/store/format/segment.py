@@ -8,7 +8,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.store.backends.storage import METADATA, Storage
-from blitz_ooc.store.format.arrays import StoredArray
+from blitz_ooc.store.format.arrays import StoredArray, Stretches
 from blitz_ooc.store.format.manifest import DamageError, Manifest, SegmentEntry, digest
 from blitz_ooc.store.format.precision import Fidelity
 
@@ -40,12 +40,12 @@ class Segment:
         """Return the length of an array, which is 0 if the segment has none of that name."""
         return self.arrays[name].length if name in self.arrays else 0
 
-    def read(self, name: str, start: int, out: Array) -> Array:
+    def read(self, name: str, start: int, out: Array, needed: Stretches | None = None) -> Array:
         """Fill and return `out` from the array `name`. Rows without stored weights weigh 1."""
         if name == "weights" and name not in self.arrays:
             out[:] = 1.0
         else:
-            self.arrays[name].read(start, out)
+            self.arrays[name].read(start, out, needed)
         return out
 
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.store.format.arrays import Stretches
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.read.sort import Sorter
 
@@ -26,8 +27,11 @@ class Part(Protocol):
     dtype: np.dtype[Any]
     fidelity: Fidelity
 
-    def read(self, name: str, start: int, out: Array) -> object:
-        """Fill `out` from `feature_ids`, `indptr`, `indices` or `data`, widening as needed."""
+    def read(self, name: str, start: int, out: Array, needed: Stretches | None = None) -> object:
+        """Fill `out` from `feature_ids`, `indptr`, `indices` or `data`, widening as needed.
+
+        If only some stretches of the array are `needed`, the rest may be left as it is.
+        """
 
 
 @dataclass(frozen=True)

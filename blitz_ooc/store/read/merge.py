@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from blitz_ooc.arrays import Array, Result, index_dtype
+from blitz_ooc.arrays import Array, Result, index_dtype, positions_of
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import ordered_map
@@ -75,9 +75,16 @@ class Merger:
             self.block_columns, self._block_pieces = columns, pieces
 
     def load(
-        self, cuts: Iterable[Cut], work: Callable[[Cut, SparseBlock], Result], threads: int
+        self,
+        cuts: Iterable[Cut],
+        work: Callable[[Cut, SparseBlock], Result],
+        threads: int,
+        only: Array | None = None,
     ) -> Generator[Result, None, None]:
-        """Yield `work` of each block. Its arrays are reused once the next result is asked for."""
+        """Yield `work` of each block. Its arrays are reused once the next result is asked for.
+
+        Given `only` some ascending ids, the entries of other columns may be anything.
+        """
         own = threading.local()
 
         def visit(item: tuple[Cut, SparseBlock]) -> Result:
@@ -85,11 +92,11 @@ class Merger:
             cut = self._narrowed(whole)
             block = _head(room, cut.n_columns, cut.nnz)
             if len(cut.spans) <= 1:
-                self._read_pieces(cut, block)
+                self._read_pieces(cut, block, only)
             else:
                 if not hasattr(own, "staging"):
                     own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
-                block = _head(block, self._join(cut, block, *own.staging), cut.nnz)
+                block = _head(block, self._join(cut, block, *own.staging, only), cut.nnz)
             if self._kept:
                 left = _keep_rows(self._kept.start, self._kept.stop, *_arrays(block))
                 block = _head(block, *left)
@@ -111,14 +118,16 @@ class Merger:
             span[3:] = entries_near(part, range(*span[3:]), rows, n_rows)
         return replace(cut, spans=spans, nnz=int((spans[:, 4] - spans[:, 3]).sum()))
 
-    def _join(self, cut: Cut, block: SparseBlock, staging: SparseBlock, sorter: Sorter) -> int:
+    def _join(
+        self, cut: Cut, block: SparseBlock, staging: SparseBlock, sorter: Sorter, only: Array | None
+    ) -> int:
         """Fill `block` and return its columns, of which a share's cut has only a bound."""
         pieces = _head(staging, cut.n_pieces, cut.nnz)
-        self._read_pieces(cut, pieces)
+        self._read_pieces(cut, pieces, only)
         order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.
         return _join_pieces(order, _arrays(pieces), _arrays(block))
 
-    def _read_pieces(self, cut: Cut, pieces: SparseBlock) -> None:
+    def _read_pieces(self, cut: Cut, pieces: SparseBlock, only: Array | None) -> None:
         """Fill `pieces` with each part's share of the block, part after part."""
         piece = entry = 0
         for number, first, stop, first_entry, stop_entry in cut.spans.tolist():
@@ -128,8 +137,12 @@ class Merger:
             starts, indices = pieces.indptr[columns], pieces.indices[entries]
             part.read("feature_ids", first, pieces.ids[columns])
             part.read("indptr", first, starts)
-            part.read("indices", first_entry, indices)
-            part.read("data", first_entry, pieces.data[entries])
+            needed = None
+            if only is not None:
+                places = positions_of(pieces.ids[columns], only)[0]
+                needed = starts[places], np.append(starts, stop_entry)[places + 1]
+            part.read("indices", first_entry, indices, needed)
+            part.read("data", first_entry, pieces.data[entries], needed)
             starts += entries.start - first_entry
             starts[0] = entries.start  # A narrowed piece begins inside its column.
             if self.first_rows[number]:

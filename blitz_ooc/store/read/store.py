@@ -11,8 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from blitz_ooc.arrays import Array, Result
+from blitz_ooc.arrays import Array, Result, positions_of
 from blitz_ooc.columns import ColumnMoments, FeatureNotes, ScanCost, Shape, SparseBlock
+from blitz_ooc.columns.sparse.buffer import compacted
 from blitz_ooc.encoding import COLUMN_BYTES, FIRST_HASHED_ID, Kind
 from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.runtime.threads import ordered_map
@@ -152,7 +153,11 @@ class Store:
 
     def labels(self) -> Array:
         """Return each row's label."""
-        return self.ranked(read_rows(self.segments, "labels", 0, np.empty(sum(self.segment_rows))))
+        return self.ranked(self.stored_labels())
+
+    def stored_labels(self) -> Array:
+        """Return the labels that the moments are of: for texts, their numbers as they came."""
+        return read_rows(self.segments, "labels", 0, np.empty(sum(self.segment_rows)))
 
     def ranked(self, stored: Array) -> Array:
         """Change stored labels, if they stand for texts, to places among `classes`."""
@@ -257,23 +262,30 @@ class Store:
             size += merger.cutting_bytes
         return ScanCost(size + self.held_bytes, blocks_in_flight(readers), merger.block_columns)
 
+    @property
+    def has_moments(self) -> bool:
+        """Whether the stored moments apply, which they do not to decimals restored to float64."""
+        return not self._merger.restores
+
     def scan(
-        self, work: Callable[[SparseBlock], Result], threads: int
+        self, work: Callable[[SparseBlock], Result], threads: int, only: Array | None = None
     ) -> Generator[tuple[SparseBlock, Result], None, None]:
         """Yield every block with `work(block)`, by ascending id.
 
-        A block has moments, unless float32 decimals are being restored to float64.
+        Given `only` some ascending ids, blocks have no other columns, and so may be empty.
         """
         merger, segments, turns = self._merger, self.segments, threading.Semaphore(threads)
 
         def visit(cut: Cut, block: SparseBlock) -> tuple[SparseBlock, Result]:
-            if not merger.restores:
+            if self.has_moments:
                 block = replace(block, moments=StoredMoments(segments, cut, block.ids))
+            if only is not None:
+                block = compacted(block, positions_of(block.ids, only)[0])
             with turns:
                 return block, work(block)
 
         cuts = self.cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self.cuts())
-        yield from merger.load(cuts, visit, self._readers(threads))
+        yield from merger.load(cuts, visit, self._readers(threads), only)
 
     def chosen_columns(self, ids: Array) -> Iterator[stretches.ChosenColumns]:
         """Yield, for one segment after another, its columns with these ascending ids."""

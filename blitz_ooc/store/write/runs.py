@@ -50,7 +50,7 @@ class SortedRun:
         self.n_columns += len(block.ids)
         self.nnz += len(block.data)
 
-    def read(self, name: str, start: int, out: Array) -> None:
+    def read(self, name: str, start: int, out: Array, needed: object = None) -> None:
         dtype, offset = self._places[name]
         if out.dtype == dtype:
             self._spill.read(offset + start * dtype.itemsize, out)

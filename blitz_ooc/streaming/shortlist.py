@@ -1,0 +1,104 @@
+"""The opening pass's columns, chosen from a store's moments so that no others need be read.
+
+Without weights or offsets, x at the null model is an affine function of the labels for most
+losses. A store has each column's product with those.
+"""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from blitz_ooc.arrays import Array, Result
+from blitz_ooc.columns import ColumnBlock, ColumnMoments
+from blitz_ooc.columns.base.block import COLUMN_WORK
+from blitz_ooc.columns.base.source import WrappedSource
+from blitz_ooc.penalties.base.penalty import ColumnStatistics
+from blitz_ooc.penalties.base.terms import Terms
+from blitz_ooc.problem import Problem
+from blitz_ooc.store import Store
+from blitz_ooc.streaming.histogram import Histogram
+
+_LEAST_LENGTH = 30  # Of the mean column. Shorter ones are read as quickly as their moments.
+_ROUNDING = 1e-14
+_SHARE = 0.85  # Of the pool.
+
+
+def prices(terms: Terms, pressures: Array, lengths: Array) -> Array:
+    """Rank columns at the null model by their room over their pressure, which needs no λ.
+
+    Room counts for a little only. Still, long columns repeat each other, and without it they
+    would crowd out the short ones that a small λ needs.
+    """
+    ranks = np.sqrt(np.sqrt(terms.spread(lengths + float(COLUMN_WORK)))) / pressures.clip(1e-300)
+    ranks[terms.free], ranks[~terms.usable] = -np.inf, np.inf
+    return np.asarray(ranks)
+
+
+class Shortlist(WrappedSource):
+    """A store's cheapest columns. `entry` is the greatest pressure of any other one."""
+
+    def __init__(self, store: Store, ids: Array, entry: float) -> None:
+        super().__init__(store)
+        self._store, self._ids, self.entry = store, ids, entry
+        self.shape = replace(store.shape, n_columns=len(ids))
+
+    def scan(
+        self, work: Callable[[ColumnBlock], Result], threads: int
+    ) -> Generator[tuple[ColumnBlock, Result], None, None]:
+        """Yield each block's columns of the list, with `work` of them."""
+        return self._store.scan(work, threads, self._ids)
+
+
+def shortlist(
+    store: Store, problem: Problem, dual: Array, loads: Histogram, threads: int
+) -> Shortlist | None:
+    """Return the columns that would fill the pool of `loads`, if the moments can tell."""
+    shape, penalty = store.shape, problem.penalty
+    is_plain = problem.rows.weights is None and problem.n_outputs == 1 and penalty.groups is None
+    if not (is_plain and penalty.has_lambda_max and store.has_moments):
+        return None
+    if shape.nnz < _LEAST_LENGTH * shape.n_columns:
+        return None
+    if (slope := _slope(store.stored_labels(), dual)) is None:
+        return None
+    level, total = float(dual.mean()), problem.rows.total
+
+    def rate(ids: Array, lengths: Array, moments: ColumnMoments) -> tuple[Array, ...]:
+        sums, squares = moments.sums, moments.centred_squares
+        terms = problem.terms(ColumnStatistics(ids, lengths, sums / total, squares, total), 1.0)
+        pressures = terms.pressures(slope * moments.label_products + level * sums)
+        ranks = prices(terms, pressures, lengths)
+        ranks[lengths == shape.n_rows] = 0  # Only a pass can centre these.
+        return ids, ranks, pressures, lengths
+
+    parts: list[list[Array]] = []
+    entry, held, most = 0.0, 0, 0
+
+    def cheapest(ids: Array, ranks: Array, pressures: Array) -> list[Array]:
+        nonlocal entry
+        is_kept = ranks < loads.reach(_SHARE)
+        entry = max(entry, float(np.where(is_kept, 0, pressures).max(initial=0)))
+        kept = np.flatnonzero(is_kept)
+        return [ids[kept], ranks[kept], pressures[kept]]
+
+    with closing(store.survey(rate, threads)) as blocks:
+        for ids, ranks, pressures, lengths in blocks:
+            loads.add(ranks, lengths)
+            parts.append(cheapest(ids, ranks, pressures))
+            if (held := held + len(parts[-1][0])) > most:
+                parts = [cheapest(*map(np.concatenate, zip(*parts, strict=True)))]
+                held = len(parts[0][0])
+                most = 2 * held
+    ids, _, _ = cheapest(*map(np.concatenate, zip(*parts, strict=True)))
+    return Shortlist(store, ids, entry) if len(ids) else None
+
+
+def _slope(labels: Array, dual: Array) -> float | None:
+    """Return b if `dual` is a + b·`labels`, to within rounding."""
+    labels, moves = labels - labels.mean(), dual - dual.mean()
+    with np.errstate(all="ignore"):
+        slope = float((labels * moves).sum() / (labels * labels).sum())
+        error = np.abs(moves - slope * labels).max()
+    return slope if error <= _ROUNDING * np.abs(moves).max() else None
