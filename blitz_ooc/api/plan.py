@@ -1,8 +1,6 @@
 """The choice between Blitz's two plans: vectors over rows in memory, or nothing for each row."""
 
 import logging
-import os
-import shutil
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ from blitz_ooc.fitting.allocation import plain_fit_bytes
 from blitz_ooc.options import LOSSES
 from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import MB, Budget, whole_process
+from blitz_ooc.runtime.scratch import has_room
 from blitz_ooc.store import Store
 
 # A Gram matrix costs the square of a row's length, so longer rows go tall only if they must.
@@ -64,11 +63,11 @@ def _suited(
     fits = _all_fit(shape, free - wide)
     is_wide = is_long and shape.n_columns > shape.n_rows
 
-    def has_room() -> bool:
+    def can_be_tall() -> bool:
         least = tall_bytes(source, n_weightings, n_outputs)
         return isinstance(source, Store) and 2 * least <= free and _has_room(scratch, shape)
 
-    if objective.has_stages and not (fits or is_wide) and has_room():
+    if objective.has_stages and not (fits or is_wide) and can_be_tall():
         return FitPlan.TALL, "the columns that lose their penalty may not fit in --mem together"
     if options.groups is not None:
         return FitPlan.WIDE, "the rows fit, and the tall plan would copy every column of a group"
@@ -82,7 +81,7 @@ def _suited(
         return FitPlan.WIDE, "the matrix is in memory already"
     if options.l1_ratio == 0:
         return FitPlan.WIDE, "every feature will have a weight"
-    if not has_room():
+    if not can_be_tall():
         return FitPlan.WIDE, f"--mem or {scratch.absolute()} has too little room for the tall plan"
     return FitPlan.TALL_FIRST, f"{shape.n_rows:,} short rows are faster a tile at a time"
 
@@ -108,6 +107,4 @@ def _all_fit(shape: Shape, size: float) -> bool:
 
 
 def _has_room(folder: Path, shape: Shape) -> bool:
-    size = _COPY_BYTES * (shape.nnz + 2 * shape.n_rows)
-    folder = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
-    return os.access(folder, os.W_OK) and shutil.disk_usage(folder).free >= size
+    return has_room(folder, _COPY_BYTES * (shape.nnz + 2 * shape.n_rows))

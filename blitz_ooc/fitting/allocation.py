@@ -16,7 +16,7 @@ _THREAD_BYTES = 2 * MB
 _SUPPORT_BYTES = 200  # For each weight of each fit, with the copies that a step makes.
 _LEAST_POOL = 24 * MB
 _LEAST_GRAM, _LEAST_SUPPORT = 1 * MB, 2 * MB
-_SCAN_SHARE, _WINDOW_SHARE, _GRAM_SHARE, _SUPPORT_SHARE = 0.2, 0.3, 0.15, 0.03
+_SCAN_SHARE, _WINDOW_SHARE, _GRAM_SHARE, _SUPPORT_SHARE = 0.3, 0.3, 0.15, 0.03
 _LARGEST_GRAM = 1000 * MB
 # With room for less than this share of the data, the support may hardly fit. That costs passes,
 # so the pool comes before the Gram matrix.

@@ -18,7 +18,8 @@ def named(models: Sequence[Model], source: ColumnSource) -> list[Model]:
     models = [replace(model, problem=model.problem | traits) for model in models]
     if not hasattr(source, "feature_notes"):
         return [_with_names(model, source) for model in models]
-    ids = np.unique(np.concatenate([each.features for model in models for each in model.outputs]))
+    ids = np.sort(np.concatenate([each.features for model in models for each in model.outputs]))
+    ids = np.append(ids[:1], ids[1:][ids[1:] > ids[:-1]])  # `np.unique` takes 50 times as long.
     notes: FeatureNotes | None = source.feature_notes(ids)
     return [_with_notes(model, ids, notes) if notes else model for model in models]
 

@@ -1,8 +1,10 @@
 """Working files, for what does not fit in memory."""
 
 import os
+import shutil
 import tempfile
 import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +20,9 @@ class ScratchFile:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        self.close = weakref.finalize(self, self._file.close)
         self._size = 0
         self._growing = threading.Lock()
-
-    def close(self) -> None:
-        self._file.close()
 
     def allot(self, size: int) -> int:
         """Return the offset of `size` bytes that nobody else will write."""
@@ -44,6 +44,12 @@ class ScratchFile:
         with blaming(self.folder):
             if read_fully(self._file.fileno(), offset, *parts) < sum(map(len, parts)):
                 raise OSError(f"a working file in {self.folder} was cut short")
+
+
+def has_room(folder: Path, size: float) -> bool:
+    """Whether so many bytes could be written in a folder, which need not exist yet."""
+    folder = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
+    return os.access(folder, os.W_OK) and shutil.disk_usage(folder).free >= size
 
 
 def read_fully(descriptor: int, offset: int, *outs: Array) -> int:

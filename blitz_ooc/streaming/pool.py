@@ -1,11 +1,13 @@
 """The resident columns: of those that a pass offers, the nearest that fit."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 
 from blitz_ooc.arrays import Array, index_dtype
 from blitz_ooc.columns import ColumnBlock, ColumnMoments, Shape
+from blitz_ooc.columns.filed import FiledBuffer
 from blitz_ooc.columns.sparse.buffer import SparseBuffer
 from blitz_ooc.penalties.base.groups import Groups
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
@@ -26,14 +28,24 @@ class Pool:
     `threshold` is τ, the least distance of a column left out. `clearance` is the least of a
     second figure that columns are offered with, over the same columns. The columns of one of
     `groups` are offered together, with one distance, and are kept or left out together.
+
+    Given an `overflow`, a folder and a number of non-zeros, the pool holds so many in files
+    there, and its own `entries` are only the memory that they are read through.
     """
 
     def __init__(
-        self, shape: Shape, entries: int, columns: int, groups: Groups | None = None
+        self,
+        shape: Shape,
+        entries: int,
+        columns: int,
+        groups: Groups | None = None,
+        overflow: tuple[Path, int] | None = None,
     ) -> None:
         self._groups, self._entries, self._columns = groups, entries, columns
-        indices = np.empty(entries, index_dtype(shape.n_rows))
-        self._buffer = SparseBuffer(columns, indices, np.empty(entries, shape.value_dtype))
+        arrays = np.empty(entries, index_dtype(shape.n_rows)), np.empty(entries, shape.value_dtype)
+        self._buffer: SparseBuffer | FiledBuffer = SparseBuffer(columns, *arrays)
+        if overflow:
+            self._buffer, self._entries = FiledBuffer(columns, *arrays, overflow[0]), overflow[1]
         self._table = np.empty((6, columns))
         self._has_moments, self._shape, self._is_steady = False, shape, True
         self.clear()

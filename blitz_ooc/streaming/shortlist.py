@@ -20,7 +20,7 @@ from blitz_ooc.problem import Problem
 from blitz_ooc.store import Store
 from blitz_ooc.streaming.histogram import Histogram
 
-_LEAST_LENGTH = 30  # Of the mean column. Shorter ones are read as quickly as their moments.
+_LEAST_LENGTH = 250  # Of the mean column. With shorter ones, a survey costs what it saves.
 _ROUNDING = 1e-14
 _SHARE = 0.85  # Of the pool.
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from blitz_ooc.fitting.allocation import Allocation, Demand, allocate_memory
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import ScannedBlock
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import format_size
+from blitz_ooc.runtime.scratch import has_room
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
@@ -22,6 +25,10 @@ from blitz_ooc.streaming.pool import Pool
 from blitz_ooc.streaming.support import Support
 
 _CHEAP_ENTRIES, _CHEAP_SHARE, _AMPLE = 2**24, 0.15, float(__import__("os").environ.get("AM", 5))
+_TIGHT = float(
+    __import__("os").environ.get("TI", 0.33)
+)  # Beyond this share, the columns that violate x are often more than the pool holds.
+_FILE_GROWTH = 4  # Evicted columns stay in the files until the next pass.
 _CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
 
 
@@ -32,13 +39,16 @@ class WorkingSet:
         self.allocation = allocation = allocation_for(job)
         self._groups = job.problems[0].penalty.groups
         self.pool = Pool(allocation.shape, *allocation.pool_size(), self._groups)
+        self._scratch = job.scratch if _may_overflow(job) else None
+        self._overflow: tuple[Path, int] | None = None
         team = Team(allocation.threads)
         self.workspace = Workspace(team, allocation.gram_bytes, job.stop.out_of_time)
 
     @property
     def holds_all(self) -> bool:
         """Whether the pool has room for every column."""
-        return self.pool.load(self.allocation.shape.nnz, self.allocation.shape.n_columns) <= 1
+        shape, (entries, columns) = self.allocation.shape, self.allocation.pool_size()
+        return shape.nnz <= entries and shape.n_columns <= columns
 
     def holds(self, support: Support) -> bool:
         """Whether all these columns are resident."""
@@ -46,7 +56,7 @@ class WorkingSet:
 
     def make_room(self, n_weights: int) -> None:
         """Shrink the pool, which empties it, if so many weights need its memory."""
-        self._reallocate(self.allocation.with_support(n_weights))
+        self._reallocate(self.allocation.with_support(n_weights), self._overflow)
 
     def require_room(self, entries: int, columns: int, remedy: str) -> None:
         """Refuse so many free columns, unless the pool holds them and any other one."""
@@ -63,10 +73,14 @@ class WorkingSet:
     def limit(self, entries: int) -> None:
         """Empty the pool, and let it hold at most so many non-zeros."""
         cap = min(entries, self.allocation.pool_size()[0])
-        self._reallocate(replace(self.allocation, resident_cap=cap))
+        self._reallocate(replace(self.allocation, resident_cap=cap), None)
 
     def batch(self, fits: Sequence[Fit]) -> list[Fit]:
-        """Return the first fits whose supports fit in the pool together; none if one must sweep."""
+        """Return the first fits whose supports fit in the pool together; none if one must sweep.
+
+        If the first one's crowds the pool, that first moves to files, where it can.
+        """
+        self._reallocate(self.allocation, self._overflow_for(fits[0]))
         batch: list[Fit] = []
         union = Support.empty(fits[0].problem.n_outputs)
         for fit in fits[: self.allocation.window]:
@@ -76,6 +90,7 @@ class WorkingSet:
                 batch.append(fit)
                 union = joined
             elif not batch:
+                self._reallocate(self.allocation, None)
                 break
         return batch
 
@@ -129,11 +144,39 @@ class WorkingSet:
             self.pool.correlations = solved.point.scores, solved.known_correlations
         return Solution.of(solved.problem, self.support(solved), solved.intercept, solved.point)
 
-    def _reallocate(self, allocation: Allocation) -> None:
-        if allocation is not self.allocation:
+    def _overflow_for(self, fit: Fit) -> tuple[Path, int] | None:
+        """Return where the pool is to lie and its size, or None for in memory.
+
+        Files suit a few long columns, whose Gram matrix spares most readings of them.
+        """
+        shape, support = self.allocation.shape, fit.solution.support
+        entries, columns = self.allocation.pool_size()
+        most = min(self.workspace.gram.capacity(precise=False), _CROWDED * columns / 2)
+        if self._scratch is None or self.holds_all or fit.is_slow or len(support) > most:
+            return None
+        if self._overflow and support.entries <= _CROWDED * self._overflow[1] / 2:
+            return self._overflow
+        if support.entries <= _TIGHT * entries or 2 * shape.longest_column > entries:
+            return None
+        size = int(min(max(_CHEAP_SHARE * shape.nnz, _AMPLE * support.entries), shape.nnz))
+        is_possible = has_room(self._scratch, _FILE_GROWTH * size * shape.entry_bytes)
+        return (self._scratch, size) if is_possible and size > entries else self._overflow
+
+    def _reallocate(self, allocation: Allocation, overflow: tuple[Path, int] | None) -> None:
+        if allocation is not self.allocation or overflow != self._overflow:
             del self.pool
-            self.allocation = allocation
-            self.pool = Pool(allocation.shape, *allocation.pool_size(), self._groups)
+            self.allocation, self._overflow = allocation, overflow
+            if overflow:
+                log.info("the working set outgrows --mem, and lies in %s", overflow[0].absolute())
+            self.pool = Pool(allocation.shape, *allocation.pool_size(), self._groups, overflow)
+
+
+def _may_overflow(job: Job) -> bool:
+    """Whether every solver of the job can do with columns that come a piece at a time."""
+    problem = job.problems[0]
+    is_plain = not (problem.kind.is_coupled() or problem.has_stages or len(problem.free_ids))
+    is_large = job.source.shape.nnz >= _CHEAP_ENTRIES and job.resident_cap is None
+    return is_plain and is_large and problem.rows.local and problem.penalty.groups is None
 
 
 def open_stream(job: Job) -> tuple[Passes, WorkingSet]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,8 @@ class ColumnBlock(ABC):
     # On a cluster a column may be empty here. It is charged the most that any worker has of it.
     charges: Array | None = None
     centres: Array | None = None  # What has been taken off the values, though not off `moments`.
+
+    is_resident: ClassVar[bool] = True  # If not, there is no memory for `as_sparse`.
 
     @abstractmethod
     def as_sparse(self) -> "SparseBlock":

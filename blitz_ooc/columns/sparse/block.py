@@ -62,7 +62,8 @@ class SparseBlock(ColumnBlock):
     def gram_rows(
         self, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
     ) -> Array:
-        return gram.gram_rows(self.entries, columns, row_weights, means, scales, team)
+        spread = columns[-len(means) :], means, scales[-len(means) :]
+        return gram.cross_products(self.entries, row_weights, spread, (columns, scales), team)
 
     def descend(
         self, columns: Array, model: NewtonModel, table: Array, norms: Array, w: Array, work: int

@@ -19,25 +19,31 @@ from blitz_ooc.runtime.threads import Team
 _TILE_BYTES = 2**18
 
 
-def gram_rows(
-    entries: Entries, columns: Array, row_weights: Array, means: Array, scales: Array, team: Team
+def cross_products(
+    entries: Entries,
+    row_weights: Array,
+    spread: tuple[Array, Array, Array],
+    passing: tuple[Array, Array],
+    team: Team,
 ) -> Array:
-    """As `ColumnBlock.gram_rows`."""
-    indptr, width = entries[0], len(means)
+    """Return entries of `ColumnBlock.gram_rows`.
+
+    `spread` has the rows' columns, means and scales. `passing` has the others and their scales.
+    """
+    indptr, (own, means, units), (columns, scales) = entries[0], spread, passing
     centres = np.zeros(LANES, scales.dtype)
-    centres[:width] = means * scales[-width:]
+    centres[: len(own)] = means * units
     sums = aligned_zeros((len(columns), LANES), scales.dtype)
     tile_rows = min(len(row_weights), _TILE_BYTES // (LANES * scales.itemsize))
-    own = columns[-width:]
 
     def work(run: slice) -> None:
-        spread = indptr[own], indptr[own + 1], scales[-width:], centres
+        lanes = indptr[own], indptr[own + 1], units, centres
         others = indptr[columns[run]], indptr[columns[run] + 1], scales[run], sums[run]
         tile = aligned_zeros((tile_rows, LANES), scales.dtype)
-        _multiply(entries, row_weights, spread, others, tile)
+        _multiply(entries, row_weights, lanes, others, tile)
 
     team.run(work, split(entries, columns, team))
-    return sums[:, :width].T
+    return sums[:, : len(own)].T
 
 
 @kernel

@@ -38,6 +38,8 @@ def can_finish(subproblem: Subproblem) -> bool:
     """Whether there is memory to factorise the support and a column more."""
     if subproblem.loss.is_coupled():  # Its Hessian is no product of the columns with themselves.
         return False
+    if not subproblem.block.is_resident:
+        return False
     return _size(subproblem) >= min(_active(subproblem).sum() + 1, len(subproblem.columns))
 
 

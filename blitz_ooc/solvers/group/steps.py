@@ -13,6 +13,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns.sparse.descent import measure_columns
 from blitz_ooc.penalties.base.groups import GroupLasso
 from blitz_ooc.solvers.group.descent import descend_groups
+from blitz_ooc.solvers.group.hessian import hessian_of
 from blitz_ooc.solvers.group.newton import GroupNewton, LossModel
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
@@ -62,5 +63,5 @@ def _newton_weights(subproblem: Subproblem, places: Array, terms: GroupLasso) ->
     entries, columns = subproblem.block.as_sparse().entries, subproblem.columns[places]
     means, diagonal = measure_columns(entries, columns, subproblem.newton_model())
     slopes = subproblem.correlate(subproblem.point.dual, places) - means * subproblem.point.dual_sum
-    loss = LossModel(slopes, diagonal, subproblem.hessian(places))
+    loss = LossModel(slopes, diagonal, hessian_of(subproblem, places))
     return GroupNewton(terms, subproblem.weights[places], loss).minimize()

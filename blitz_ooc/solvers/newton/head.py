@@ -96,8 +96,8 @@ class Head:
             self._factor, self.is_fresh = 1.0, True
         elif len(self.places) + len(joining) > min(len(cache.storage), _SLACK * len(wanted)):
             self._retain(subproblem.weights[self.places] != 0)
-        joining = self._padded(joining)
-        self._extend(joining[: len(cache.storage) - len(self.places)])
+        joining = self._padded(joining)[: len(cache.storage) - len(self.places)]
+        self.places = join_gram(subproblem, self.places, joining)
         return True
 
     def propose(self, solve: QuadraticSolver, allowance: float) -> tuple[Array, float]:
@@ -163,14 +163,14 @@ class Head:
         self._cache.keep(kept)
         self.places = self._ids.searchsorted(self._cache.ids)
 
-    def _extend(self, joining: Array) -> None:
-        subproblem = self._subproblem
-        lengths, n_rows = subproblem.lengths, subproblem.rows.all_rows
-        # A column is read for each panel from its own on, so the long ones go last.
-        joining = joining[np.argsort(lengths[joining], kind="stable")]
-        subproblem.workspace.work += extension_work(
-            float(lengths[self.places].sum()), lengths[joining], n_rows
-        )
-        self.places = np.concatenate((self.places, joining))
-        scales = 1 / subproblem.terms.norms[joining]
-        self._cache.extend(subproblem.block, subproblem.columns[self.places], scales)
+
+def join_gram(subproblem: Subproblem, members: Array, joining: Array) -> Array:
+    """Add places to the cached Gram matrix, which has `members`. Return all, in its order."""
+    lengths, workspace = subproblem.lengths, subproblem.workspace
+    # A column is read for each panel from its own on, so the long ones go last.
+    joining = joining[np.argsort(lengths[joining], kind="stable")]
+    entries = float(lengths[members].sum())
+    workspace.work += extension_work(entries, lengths[joining], subproblem.rows.all_rows)
+    members, scales = np.concatenate((members, joining)), 1 / subproblem.terms.norms[joining]
+    workspace.gram.extend(subproblem.block, subproblem.columns[members], scales)
+    return members
