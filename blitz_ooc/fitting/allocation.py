@@ -57,7 +57,7 @@ class Allocation:
         entries, columns = shape.nnz, shape.n_columns
         if self.pool_bytes < _whole_bytes(shape, self.column_bytes):
             share = _COLUMN_BYTES * columns / _whole_bytes(shape, _COLUMN_BYTES)
-            share = min(max(share, 0.04), 0.85)
+            share = min(max(share / (2 - share), 0.04), 0.85)  # Long columns are likelier.
             columns = min(columns, int(self.pool_bytes * share / self.column_bytes))
             columns = max(columns, shape.widest_group)
             entries = (self.pool_bytes - columns * self.column_bytes) // shape.entry_bytes

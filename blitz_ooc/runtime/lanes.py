@@ -48,12 +48,14 @@ def zero_lanes(_: Any, like: Any, width: Any) -> Any:
 
 @intrinsic
 def add_scaled(_: Any, total: Any, factor: Any, array: Any, offset: Any) -> Any:
-    """Return `total + factor * array.flat[offset:offset + width]`."""
+    """Return `total + factor * array.flat[offset:offset + width]`. The array may be narrower."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, scalar, values, start = arguments
-        address = _address(context, builder, array, values, start, sums.type)
-        row = builder.load(address, align=total.dtype.bitwidth // 8)
+        stored = ir.VectorType(context.get_value_type(array.dtype), total.width)
+        address = _address(context, builder, array, values, start, stored)
+        row = builder.load(address, align=array.dtype.bitwidth // 8)
+        row = row if stored == sums.type else builder.fpext(row, sums.type)
         first = builder.insert_element(sums.type(ir.Undefined), scalar, ir.IntType(32)(0))
         everywhere = ir.VectorType(ir.IntType(32), total.width)(None)
         product = builder.fmul(

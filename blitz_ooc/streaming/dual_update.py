@@ -13,6 +13,8 @@ from blitz_ooc.rows.base import ScannedBlock
 from blitz_ooc.solvers.blitz.selection import screening_ball
 from blitz_ooc.streaming.fits import Fit
 
+_SAFETY = 1.001  # For the rounding of a bound on rounding errors.
+
 
 class DualUpdate:
     """What one fit makes of the columns as they go by."""
@@ -29,6 +31,10 @@ class DualUpdate:
         feasible = np.zeros(point.dual.shape) if fit.feasible is None else fit.feasible.vector
         if fit.feasible is not None:
             panel.put(middle, feasible)
+        self._exact = [point.dual, feasible][: 1 + (fit.feasible is not None)] * panel.is_rough
+        rounded = (panel.take(at, point.dual.shape) for at in (first, middle))
+        errors = (exact - own for exact, own in zip(self._exact, rounded, strict=False))
+        self._error = _SAFETY * sum(map(fit.problem.rows.length, errors))
         self._rounding, self._unit = loss.rounding(point), point.unit
         self._limit = fit.problem.step_limit(point, self._rounding)
         self._shrink = 1.0 if fit.feasible is None else fit.shrink
@@ -45,6 +51,8 @@ class DualUpdate:
     @property
     def dual(self) -> Array:
         """x, as the pass sees it."""
+        if self._exact:
+            return self._exact[0]
         return self._panel.take(self._x_slots.start, self.fit.problem.shape)
 
     def see(self, scanned: ScannedBlock) -> None:
@@ -58,8 +66,10 @@ class DualUpdate:
         has_y = self._y_slots is not None
         self._at_y = correlations[self._y_slots].ravel() if has_y else np.zeros(len(self.at_x))
         self.held, _ = positions_of(scanned.ids, self._support)
+        self._slack = self._refine(scanned) if self._exact else 0.0
         self._limit += self.terms.step_limit(self._shrink * self.at_x, self._at_y, self._rounding)
         self.clearances = self._distances(self.at_x, self.at_x, 0.0, 0.0)  # From x.
+        self.clearances -= self._slack
 
     def distances(self, reaches_x: bool) -> Array:
         """Return the columns' distances from the new y, which goes by the running α.
@@ -75,7 +85,7 @@ class DualUpdate:
     def needless(self) -> Array:
         """Mark the columns that BlitzScreen eliminates."""
         distances = self._distances(self.at_x, self._at_y, self._safe.near, self._safe.far)
-        needless: Array = distances > self._safe.radius * self._unit
+        needless: Array = distances > self._safe.radius * self._unit + self._slack
         needless[self.held] = False
         return needless
 
@@ -88,6 +98,21 @@ class DualUpdate:
         mixes = self._limit.candidates(self._shrink)
         self.fit.improve_bound(self.fit.problem.loss(), self.dual, mixes)
 
+    def _refine(self, scanned: ScannedBlock) -> float:
+        """Redo a rough panel's products for the columns that x or y may violate.
+
+        Return the most that any other's distance is off by, from Cauchy and Schwarz.
+        """
+        problem = self.fit.problem
+        slack = self._error * scanned.statistics[problem.rows].inflation
+        near = np.flatnonzero(~(self._distances(self.at_x, self._at_y, 0.0, 1.0) > slack))
+        for vectors, products in zip(self._exact, (self.at_x, self._at_y), strict=False):
+            for vector, own in zip(np.atleast_2d(vectors), self._by_output(products), strict=True):
+                own[near] = scanned.block.correlate_many(scanned.columns[near], vector[:, None])[
+                    :, 0
+                ]
+        return slack
+
     def _distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
         return least_of(self._by_output(self.terms.distances(at_x, at_y, near, far)))
 
@@ -97,9 +122,11 @@ def least_of(distances: Array) -> Array:
     return np.asarray(distances[0] if len(distances) == 1 else distances.min(axis=0))
 
 
-def dual_updates(fits: Sequence[Fit], tol: float) -> tuple[Panel, list[DualUpdate]]:
+def dual_updates(
+    fits: Sequence[Fit], tol: float, rough: bool = False
+) -> tuple[Panel, list[DualUpdate]]:
     """Return a panel that holds the fits' dual points, and an update for each."""
     counts = (fit.problem.n_outputs * (1 + (fit.feasible is not None)) for fit in fits)
     *firsts, count = accumulate(counts, initial=0)
-    panel = Panel(fits[0].problem.rows.n_rows, count)
+    panel = Panel(fits[0].problem.rows.n_rows, count, rough)
     return panel, [DualUpdate(fit, tol, panel, at) for fit, at in zip(fits, firsts, strict=True)]

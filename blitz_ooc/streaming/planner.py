@@ -12,6 +12,9 @@ from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import PINNED
 from blitz_ooc.streaming.working_set import WorkingSet
 
+_CACHED = 2**17  # Numbers in float64.
+_FEW = 0.1
+
 
 @dataclass(frozen=True)
 class Planner:
@@ -25,7 +28,10 @@ class Planner:
 
     def scan(self, fits: Sequence[Fit], may_screen: bool) -> dict[Fit, Array]:
         """Certify the fits and fill the pool for them. Return each x, unless time ran out."""
-        pool, (panel, updates) = self.working.pool, dual_updates(fits, self.tol)
+        pool, (panel, updates) = (
+            self.working.pool,
+            dual_updates(fits, self.tol, self._is_rough(fits)),
+        )
         widest = max(update.reach for update in updates)
         may_screen = may_screen and all(update.screens for update in updates)
         pool.clear(self.working.worth(fits))
@@ -49,3 +55,11 @@ class Planner:
         for update in updates:
             update.conclude()
         return {update.fit: update.dual for update in updates}
+
+    def _is_rough(self, fits: Sequence[Fit]) -> bool:
+        """Whether the dual points overflow a cache, and few columns will need exact products."""
+        problem, shape = fits[0].problem, self.working.allocation.shape
+        is_sparse = problem.penalty.has_lambda_max and problem.penalty.groups is None
+        entries = sum(fit.solution.support.entries for fit in fits) / len(fits)
+        is_large = len(fits) * problem.n_outputs * shape.n_rows > _CACHED
+        return problem.rows.local and is_sparse and is_large and entries < _FEW * shape.nnz

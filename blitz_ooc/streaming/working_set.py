@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import BudgetError
-from blitz_ooc.fitting.allocation import Allocation, Demand, allocate_memory
+from blitz_ooc.fitting.allocation import Allocation, Demand, allocate_memory, plain_fit_bytes
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import ScannedBlock
@@ -19,6 +19,7 @@ from blitz_ooc.runtime.scratch import has_room
 from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.solvers.workspace import Workspace
+from blitz_ooc.store import Store
 from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import Pool
@@ -26,9 +27,10 @@ from blitz_ooc.streaming.support import Support
 
 _CHEAP_ENTRIES, _CHEAP_SHARE, _AMPLE = 2**24, 0.15, float(__import__("os").environ.get("AM", 5))
 _TIGHT = float(
-    __import__("os").environ.get("TI", 0.33)
+    __import__("os").environ.get("TI", 0.8)
 )  # Beyond this share, the columns that violate x are often more than the pool holds.
 _FILE_GROWTH = 4  # Evicted columns stay in the files until the next pass.
+_MANY_BLOCKS, _UNNOTICED = 64, float(__import__("os").environ.get("UN", .1))
 _CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
 
 
@@ -177,6 +179,18 @@ def _may_overflow(job: Job) -> bool:
     is_plain = not (problem.kind.is_coupled() or problem.has_stages or len(problem.free_ids))
     is_large = job.source.shape.nnz >= _CHEAP_ENTRIES and job.resident_cap is None
     return is_plain and is_large and problem.rows.local and problem.penalty.groups is None
+
+
+def with_large_blocks(job: Job) -> Job:
+    """Double a large store's blocks, if the budget hardly notices: each costs the interpreter."""
+    store = job.source
+    if not isinstance(store, Store) or len(store.segment_rows) > 1:
+        return job
+    added = (job.threads + 1) * store.block_entries * store.shape.entry_bytes
+    spare = job.budget.free - plain_fit_bytes(store, job.n_weightings, job.problems[0].n_outputs)
+    if store.shape.nnz < _MANY_BLOCKS * store.block_entries or added > _UNNOTICED * spare:
+        return job
+    return replace(job, source=store.with_blocks_of(2 * store.block_entries))
 
 
 def open_stream(job: Job) -> tuple[Passes, WorkingSet]:

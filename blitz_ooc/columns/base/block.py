@@ -82,7 +82,7 @@ class ColumnBlock(ABC):
         return self.as_sparse().correlate(columns, vector, team)
 
     def correlate_many(self, columns: Array, vectors: Array) -> Array:
-        """Return AᵀV for a V of one, two or eight columns, on this thread."""
+        """Return AᵀV in float64, on this thread, for a V of as many columns as a `Panel` has."""
         return self.as_sparse().correlate_many(columns, vectors)
 
     def accumulate(self, columns: Array, weights: Array, result: Array, team: Team) -> None:

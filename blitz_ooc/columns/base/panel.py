@@ -8,26 +8,34 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.block import ColumnBlock
 
-WIDE = 8
+WIDE, WIDEST = 8, 16  # The numbers in a cache line: of float64, and of float32.
 _CACHE_LINE = 64
 
 
 class Panel:
-    """Vectors over rows, interleaved so that one read of a non-zero serves up to eight."""
+    """Vectors over rows, interleaved so that one read of a non-zero serves many.
 
-    def __init__(self, n_rows: int, count: int) -> None:
-        self.count = count
-        self._width = max(count, 1) if count <= 2 else WIDE
-        self._groups = aligned_zeros((-(-count // self._width), n_rows, self._width), np.float64)
+    A `rough` panel rounds them to float32, so that twice as many stay in a cache.
+    """
+
+    def __init__(self, n_rows: int, count: int, rough: bool = False) -> None:
+        self.count, self.is_rough = count, rough
+        self._width = max(count, 1) if count <= 2 else WIDEST if rough else WIDE
+        widths = [self._width] * -(-count // self._width)
+        if self._width == WIDEST and 0 < count % WIDEST <= WIDE:
+            widths[-1] = WIDE
+        dtype = np.float32 if rough else np.float64
+        self._groups = [aligned_zeros((n_rows, width), dtype) for width in widths]
 
     def __getitem__(self, number: int) -> Array:
         """Return a writable view of one vector."""
-        return self._groups[number // self._width, :, number % self._width]
+        return self._groups[number // self._width][:, number % self._width]
 
     def put(self, first: int, vectors: Array) -> None:
         """Write a vector, or one for each row of `vectors`."""
         for number, vector in enumerate(np.atleast_2d(vectors), first):
-            self[number][:] = vector
+            with np.errstate(over="ignore"):
+                self[number][:] = vector
 
     def take(self, first: int, shape: tuple[int, ...]) -> Array:
         """Return what `put` was given."""
@@ -37,10 +45,11 @@ class Panel:
 
     def correlate(self, block: ColumnBlock, columns: Array) -> Array:
         """Return Aᵀv for the given columns, a row for each vector v."""
-        result = np.empty((len(self._groups) * self._width, len(columns)))
+        result = np.empty((self.count, len(columns)))
         for number, group in enumerate(self._groups):
-            result[number * self._width :][: self._width] = block.correlate_many(columns, group).T
-        return result[: self.count]
+            own = result[number * self._width :][: self._width]
+            own[:] = block.correlate_many(columns, group).T[: len(own)]
+        return result
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:

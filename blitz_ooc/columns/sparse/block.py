@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.block import ColumnBlock, NewtonModel
-from blitz_ooc.columns.base.panel import WIDE
+from blitz_ooc.columns.base.panel import WIDE, WIDEST
 from blitz_ooc.columns.sparse import descent, gram, moments, products
 from blitz_ooc.columns.sparse.products import Entries
 from blitz_ooc.runtime.threads import Team
@@ -50,6 +50,7 @@ class SparseBlock(ColumnBlock):
 
     def correlate_many(self, columns: Array, vectors: Array) -> Array:
         kernels = {1: products.dots, 2: products.paired_dots, WIDE: products.wide_dots}
+        kernels[WIDEST] = products.widest_dots
         sums = np.zeros((len(columns), vectors.shape[1]))
         kernels[vectors.shape[1]](self.entries, columns, vectors.ravel(), sums.ravel())
         return sums

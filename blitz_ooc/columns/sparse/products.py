@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns.base.panel import WIDE
+from blitz_ooc.columns.base.panel import WIDE, WIDEST
 from blitz_ooc.runtime.bisection import first_above
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, zero_lanes
@@ -44,7 +44,7 @@ def _split(indptr: Array, columns: Array, cuts: Array) -> int:
 
 @kernel
 def dots(entries: Entries, columns: Array, vector: Array, result: Array) -> None:
-    """Put Aᵀv into `result`. The next two add AᵀV to it, for two vectors and for `WIDE`."""
+    """Put Aᵀv into `result`. The next three add AᵀV to it, for 2, `WIDE` and `WIDEST` vectors."""
     indptr, indices, data = entries
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for position in range(len(columns)):
@@ -68,7 +68,7 @@ def paired_dots(entries: Entries, columns: Array, pairs: Array, result: Array) -
     one, two = np.uint64(1), np.uint64(2)
     for position in range(len(columns)):
         k, end = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
-        even = odd = zero_lanes(pairs, 2)
+        even = odd = zero_lanes(result, 2)
         while k + two <= end:
             even = add_scaled(even, data[k], pairs, two * indices[k])
             odd = add_scaled(odd, data[k + one], pairs, two * indices[k + one])
@@ -83,11 +83,22 @@ def paired_dots(entries: Entries, columns: Array, pairs: Array, result: Array) -
 def wide_dots(entries: Entries, columns: Array, vectors: Array, result: Array) -> None:
     indptr, indices, data = entries
     for position in range(len(columns)):
-        sums = zero_lanes(vectors, WIDE)
+        sums = zero_lanes(result, WIDE)
         column = columns[position]
         for k in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
             sums = add_scaled(sums, data[k], vectors, WIDE * indices[k])
         add_into(result, WIDE * position, sums)
+
+
+@kernel
+def widest_dots(entries: Entries, columns: Array, vectors: Array, result: Array) -> None:
+    indptr, indices, data = entries
+    for position in range(len(columns)):
+        sums = zero_lanes(result, WIDEST)
+        column = columns[position]
+        for k in range(np.uint64(indptr[column]), np.uint64(indptr[column + 1])):
+            sums = add_scaled(sums, data[k], vectors, WIDEST * indices[k])
+        add_into(result, WIDEST * position, sums)
 
 
 @kernel

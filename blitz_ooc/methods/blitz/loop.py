@@ -16,7 +16,7 @@ from blitz_ooc.streaming.planner import Planner
 from blitz_ooc.streaming.solves import PoolSolver
 from blitz_ooc.streaming.sweeps import Sweeper
 from blitz_ooc.streaming.table import FitTable
-from blitz_ooc.streaming.working_set import WorkingSet, open_stream
+from blitz_ooc.streaming.working_set import WorkingSet, open_stream, with_large_blocks
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Blitz(Method):
     def states(self, job: Job) -> States:
         subsolver = subsolver_named(self.subsolver, self.greedy_rule, self.greedy_search)
         blitz = InMemoryBlitz(REGIONS[self.region], subsolver)
+        job = with_large_blocks(job)
         return limited_memory_blitz(job, blitz, self.rule, *open_stream(job))
 
 

@@ -1,8 +1,10 @@
 """A penalty's settings, from which its terms follow for any columns and any λ."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -28,6 +30,14 @@ class ColumnStatistics:
     centred_squares: Array  # Σ s·(a − mean)²
     total_weight: float
     centres: Array | None = None  # Of the columns that are shifted; `means` are from before.
+
+    @cached_property
+    def inflation(self) -> float:
+        """The most that a column which varies is longer, as it is read, than when it is centred."""
+        means = self.means if self.centres is None else self.means - self.centres
+        with np.errstate(all="ignore"):
+            ratios = np.where(self.centred_squares > 0, means * means / self.centred_squares, 0)
+        return math.sqrt(1 + self.total_weight * float(ratios.max(initial=0)))
 
     def take(self, columns: Array) -> "ColumnStatistics":
         """Return the statistics of some of the columns."""

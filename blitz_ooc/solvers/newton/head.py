@@ -20,6 +20,7 @@ from blitz_ooc.solvers.subproblem import Subproblem
 QuadraticSolver: TypeAlias = Callable[[Quadratic, float, int], float]
 
 _SMALL_HEAD = 192  # Up to here, double precision costs little.
+_FEW_ENTRIES, _MANY_STEPS = 10**6, 15  # With more entries, it waits for signs of need.
 _FAR_MEAN = 1e-3  # A variance below this share of the mean square cancels in single precision.
 _DIVERGED = 1e30  # A promise, over the objective, from a matrix that rounding left indefinite.
 _SLACK = 1.3  # Columns without a weight stay until the head is this much larger than it need be.
@@ -89,8 +90,13 @@ class Head:
         self._regret = 0.0
         wanted = np.concatenate((active, joining))
         small = len(wanted) <= _SMALL_HEAD
-        precise = small or self._has_far_mean(wanted)
-        if refresh or not len(self.places) or (precise != cache.precise and not small):
+        is_cheap = lengths[wanted].sum() <= _FEW_ENTRIES or subproblem.effort.steps >= _MANY_STEPS
+        precise = (small and is_cheap) or self._has_far_mean(wanted)
+        if (
+            refresh
+            or not len(self.places)
+            or (precise > cache.precise if small else precise != cache.precise)
+        ):
             cache.reset(subproblem.problem, curvatures, precise)
             self.places, joining = np.empty(0, np.intp), wanted
             self._factor, self.is_fresh = 1.0, True

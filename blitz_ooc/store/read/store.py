@@ -123,6 +123,12 @@ class Store:
         """What `open_store` needs to read these very rows, as long as this store stays open."""
         return Snapshot(self.storage.address, self.manifest.serialise(), self._numbers)
 
+    def with_blocks_of(self, entries: int) -> "Store":
+        """Return a second handle on the same rows, whose scans yield blocks of this size."""
+        store = Store(self.storage, self.manifest, self._numbers)
+        store.block_entries = entries
+        return store
+
     def subset(self, segments: Iterable[int]) -> "Store":
         """Return some of the segments as a store, with its own rows numbered from 0."""
         return Store(self.storage, self.manifest, [self._numbers[each] for each in segments])
