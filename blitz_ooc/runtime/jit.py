@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from llvmlite import binding as llvm
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
@@ -62,14 +63,14 @@ class _Cache(NullCache):  # type: ignore[misc]
         # small fit. Compiled code needs only the runtime.
         rtsys.initialize(target_context)
         tally.loaded += 1
-        return CompileResult._rebuild(target_context, *pickle.loads(code))
+        return _rebuilt(target_context, *pickle.loads(code))
 
     def save_overload(self, sig: Any, result: Any) -> None:
         tally.compiled += 1
         try:
             if result.library.has_dynamic_globals:
                 raise OSError(f"{self._name} holds an address of this process")
-            kernel_cache.save(self._name, self._key(sig, result.codegen), dumps(result._reduce()))
+            kernel_cache.save(self._name, self._key(sig, result.codegen), dumps(_reduced(result)))
         except OSError as error:
             tally.unsaved += 1
             tally.fault = str(error)
@@ -85,6 +86,23 @@ class _Cache(NullCache):  # type: ignore[misc]
         function, processor = self._function, codegen.magic_tuple()
         closure = [dumps(cell.cell_contents) for cell in function.__closure__ or ()]
         return repr([function.__code__.co_firstlineno, closure, self._flags, processor, sig])
+
+
+def _reduced(result: Any) -> tuple[Any, ...]:
+    """Return numba's form of a kernel with its bitcode apart, and the names that it defines."""
+    (name, kind, (machine_code, bitcode)), *rest = result._reduce()
+    module, stub = llvm.parse_bitcode(bitcode), llvm.parse_assembly("").as_bitcode()
+    symbols = [*module.functions, *module.global_variables]
+    names = {symbol.name for symbol in symbols if not symbol.is_declaration}
+    return ((name, kind, (machine_code, stub)), *rest), bitcode, names
+
+
+def _rebuilt(context: Any, parts: tuple[Any, ...], bitcode: bytes, names: set[str]) -> Any:
+    """Parsing bitcode is half the cost of loading, and only a kernel's new callers need it."""
+    context.codegen()._engine._defined_symbols |= names
+    result = CompileResult._rebuild(context, *parts)
+    result.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
+    return result
 
 
 @functools.cache

@@ -24,7 +24,7 @@ from blitz_ooc.streaming.working_set import WorkingSet
 # A solve gives way to a pass once it has cost this many readings of the data, and has brought
 # the gap down to ε of the last pass's. The more it has cost, the looser ε is.
 _SOLVE_WORK, _PATIENT_SPENDING = 2.0, 1.5
-_TIGHTEST, _LOOSEST = 0.003, float(__import__("os").environ.get("LO", 0.05))
+_TIGHTEST, _LOOSEST = 0.003, 0.05
 _PATIENCE = 3, 0.1  # A fit has stalled unless so many of the longest solves cut the gap so much.
 _MOST_REWEIGHTINGS = 20  # Of a concave penalty, each with a solve, before another pass.
 _RUNNERS_UP = 3  # For each weight.

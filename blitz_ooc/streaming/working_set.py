@@ -25,13 +25,13 @@ from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import Pool
 from blitz_ooc.streaming.support import Support
 
-_CHEAP_ENTRIES, _CHEAP_SHARE, _AMPLE = 2**24, 0.15, float(__import__("os").environ.get("AM", 5))
-_TIGHT = float(
-    __import__("os").environ.get("TI", 0.8)
-)  # Beyond this share, the columns that violate x are often more than the pool holds.
-_FILE_GROWTH = 4  # Evicted columns stay in the files until the next pass.
-_MANY_BLOCKS, _UNNOTICED = 64, float(__import__("os").environ.get("UN", .1))
 _CROWDED = 0.92  # Supports that fill this share of the pool leave too little for other columns.
+# A pool is always worth so many non-zeros, this share of all, and this multiple of a support's.
+_CHEAP_ENTRIES, _CHEAP_SHARE, _AMPLE = 2**24, 0.15, 5
+# The share of the pool from which a support sends it to files: after the opening pass, and later.
+_TIGHT_AT_FIRST, _TIGHT = 0.25, 0.8
+_FILE_GROWTH = 4  # Evicted columns stay in the files until the next pass.
+_MANY_BLOCKS, _UNNOTICED = 64, 0.1
 
 
 class WorkingSet:
@@ -80,9 +80,10 @@ class WorkingSet:
     def batch(self, fits: Sequence[Fit]) -> list[Fit]:
         """Return the first fits whose supports fit in the pool together; none if one must sweep.
 
-        If the first one's crowds the pool, that first moves to files, where it can.
+        If one of those crowds the pool, the pool first moves to files, where it can.
         """
-        self._reallocate(self.allocation, self._overflow_for(fits[0]))
+        largest = max(fits[: self.allocation.window], key=lambda fit: fit.solution.support.entries)
+        self._reallocate(self.allocation, self._overflow_for(largest))
         batch: list[Fit] = []
         union = Support.empty(fits[0].problem.n_outputs)
         for fit in fits[: self.allocation.window]:
@@ -158,7 +159,9 @@ class WorkingSet:
             return None
         if self._overflow and support.entries <= _CROWDED * self._overflow[1] / 2:
             return self._overflow
-        if support.entries <= _TIGHT * entries or 2 * shape.longest_column > entries:
+        is_young = len(fit.gaps) <= 1 or self.pool.threshold < 0  # Violators may not have fitted.
+        tight = (_TIGHT_AT_FIRST if is_young else _TIGHT) * entries
+        if support.entries <= tight or 2 * shape.longest_column > entries:
             return None
         size = int(min(max(_CHEAP_SHARE * shape.nnz, _AMPLE * support.entries), shape.nnz))
         is_possible = has_room(self._scratch, _FILE_GROWTH * size * shape.entry_bytes)

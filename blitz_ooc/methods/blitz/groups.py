@@ -65,6 +65,7 @@ class GroupLayout:
     entries: Array
     any_stay: bool
     block_entries: int  # The most in a block of either kind.
+    block_columns: int
     longest: int  # The most non-zeros in a group.
     widest: int  # The most columns.
 
@@ -93,6 +94,7 @@ class GroupLayout:
         return cls(
             homes, spilled_columns, spilled_entries, bool(columns[~moves].any()),
             int(spilled_entries.max(initial=block_entries)),
+            int(spilled_columns.max(initial=block_columns)),
             int(entries[:-1].max()), int(columns[:-1].max()),
         )  # fmt: skip
 
@@ -128,7 +130,7 @@ class WholeGroups(WrappedSource):
         """Return the memory that `scan` needs: any block in flight may be a copy."""
         cost, layout = self.source.scan_cost(threads), self._layout
         in_flight = max(cost.blocks_in_flight, min(threads + 1, len(self._spill)))
-        columns = int(layout.columns.max(initial=cost.block_columns))
+        columns = layout.block_columns
         copy = layout.block_entries * self.shape.entry_bytes if len(self._spill) else 0
         size = (in_flight + 1) * (copy + columns * _COLUMN_BYTES) + layout.homes.nbytes
         return ScanCost(cost.buffer_bytes + size + self._spill.held_bytes, in_flight, columns)

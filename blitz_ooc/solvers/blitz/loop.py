@@ -54,9 +54,8 @@ class InMemoryBlitz:
             working, epsilon = selector.choose(live, y, separation, setup_work)
             part = live.restricted(working)
             goal = 0.0 if len(working) == len(kept) or y.gap <= target else epsilon * y.gap
-            selector.solved(
-                self.descend(part, goal, MARGIN * target, 2 * setup_work * selector.is_complete)
-            )
+            allowance = 2 * setup_work if selector.has_every_violator else 0.0
+            selector.solved(self.descend(part, goal, MARGIN * target, allowance))
             shrink = part.shrink()
             live.adopt(part, working)
         if self.finishes and y.gap > max(target, RESOLUTION * live.objective):

@@ -15,7 +15,7 @@ from blitz_ooc.solvers.workspace import Workspace
 _PROGRESS = np.geomspace(1e-3, 1, 13)  # Where the radius is tabulated against ξ.
 _CHOICES = 8  # Sizes of working set.
 _LEAST_COLUMNS = 200
-_GROWTH = float(__import__("os").environ.get("GR", 2))  # The least working set, over the support.
+_GROWTH = 3  # The least working set, over the support.
 _WIDEST = 2  # The greatest working set, over the least.
 
 
@@ -26,6 +26,7 @@ class Selector:
         self._region, self._workspace, self._tuner = region, workspace, Tuner()
         self._asked: tuple[float, float, float] | None = None  # ξ, ε and the size.
         self._gap = self._work = self._reached = 0.0
+        self.has_every_violator = False  # Whether the last working set has all that x violates.
 
     def choose(
         self, live: Subproblem, y: DualIterate, separation: float, setup_work: float
@@ -61,7 +62,7 @@ class Selector:
         from_x = distances_from(Capsule(1.0, 1.0, 0.0))
         violators = _nearest(from_x, least)
         working[violators[from_x[violators] < 0]] = True
-        self.is_complete = bool(working[from_x < 0].all())
+        self.has_every_violator = bool(working[from_x < 0].all())
         return np.flatnonzero(terms.whole(working)), tolerance
 
     def solved(self, gap: float) -> None:

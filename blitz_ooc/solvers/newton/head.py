@@ -28,7 +28,7 @@ _NEAR = 0.97  # A pull, over its bound, from which a column may well enter.
 # A head ends slow convergence only if it covers nearly all of the support. When that costs
 # too much, it takes only the columns that are cheaper to update there than in the tail.
 _WHOLE_HEAD = 2500
-_LANES_PER_ENTRY, _LANES_PER_ENTRY_PAST_THAT = 16, float(__import__("os").environ.get("LP", 1))
+_LANES_PER_ENTRY, _LANES_PER_ENTRY_PAST_THAT = 16, 1
 _TAIL_REGRET = 3  # The work lost, over that spent, while long columns wait in the tail.
 _STALE_REGRET = 1  # The same, for each unit of the share of curvature that the matrix misses.
 
@@ -91,12 +91,9 @@ class Head:
         wanted = np.concatenate((active, joining))
         small = len(wanted) <= _SMALL_HEAD
         is_cheap = lengths[wanted].sum() <= _FEW_ENTRIES or subproblem.effort.steps >= _MANY_STEPS
-        precise = (small and is_cheap) or self._has_far_mean(wanted)
-        if (
-            refresh
-            or not len(self.places)
-            or (precise > cache.precise if small else precise != cache.precise)
-        ):
+        precise = (small and is_cheap) or has_far_mean(subproblem, wanted)
+        is_converted = precise != cache.precise and (precise or not small)
+        if refresh or not len(self.places) or is_converted:
             cache.reset(subproblem.problem, curvatures, precise)
             self.places, joining = np.empty(0, np.intp), wanted
             self._factor, self.is_fresh = 1.0, True
@@ -156,15 +153,6 @@ class Head:
         near = near[self._worth(near) > len(self.places)]
         return np.append(joining, near[np.argsort(-nearness[near])[: -len(joining) % LANES]])
 
-    def _has_far_mean(self, places: Array) -> bool:
-        subproblem, rows = self._subproblem, self._subproblem.rows
-        dense = places[2 * subproblem.lengths[places] > rows.all_rows]
-        if not (subproblem.problem.intercept and len(dense)):
-            return False
-        sums = subproblem.correlate(rows.weigh(np.ones(rows.n_rows)), dense)
-        variances = subproblem.terms.norms[dense] ** 2
-        return bool((variances < _FAR_MEAN * sums**2 / rows.total).any())
-
     def _retain(self, kept: Array) -> None:
         self._cache.keep(kept)
         self.places = self._ids.searchsorted(self._cache.ids)
@@ -180,3 +168,14 @@ def join_gram(subproblem: Subproblem, members: Array, joining: Array) -> Array:
     members, scales = np.concatenate((members, joining)), 1 / subproblem.terms.norms[joining]
     workspace.gram.extend(subproblem.block, subproblem.columns[members], scales)
     return members
+
+
+def has_far_mean(subproblem: Subproblem, places: Array) -> bool:
+    """Whether the Gram matrix of these places needs double precision for their centring."""
+    rows = subproblem.rows
+    dense = places[2 * subproblem.lengths[places] > rows.all_rows]
+    if not (subproblem.problem.intercept and len(dense)):
+        return False
+    sums = subproblem.correlate(rows.weigh(np.ones(rows.n_rows)), dense)
+    variances = subproblem.terms.norms[dense] ** 2
+    return bool((variances < _FAR_MEAN * sums**2 / rows.total).any())

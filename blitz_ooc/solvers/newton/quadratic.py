@@ -9,7 +9,7 @@ from blitz_ooc.penalties.base.prox import term_of, update
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.runtime.jit import vector_kernel
 
-_REDUCTION = float(__import__("os").environ.get("QR", 0.01))  # Of the largest violation.
+_REDUCTION = 0.01  # Of the largest violation.
 _ROUNDS = 40
 _FLOPS_PER_WORK = 50
 _LANES_PER_WORK = 4

@@ -16,13 +16,11 @@ from blitz_ooc.solvers.newton.quadratic import minimize_cyclically
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
 _LEAST_ENTRANTS = 100
-_GUEST_SHARE = E("GS", 0.25)  # Of the tail's non-zeros, for head columns that are solved with it.
-_LONG_TAIL = 500
-_TAIL_SWEEPS = 3
+_GUEST_SHARE = 0.25  # Of the tail's non-zeros, for head columns that are solved with it.
+# A tail of entrants needs few sweeps, as they soon join the head. One that has most of a large
+# support is what convergence waits for.
+_FEW_SWEEPS, _MANY_SWEEPS, _LONG_TAIL = 2, 6, 500
 _WORK_PER_ENTRY = 3  # In the tail: a read and a write, on one thread.
 _ITERATION_WORK = 3e5  # The interpreter's share.
 
@@ -52,15 +50,7 @@ def newton_steps(
         start = subproblem.weights.copy()
         tail = head.others(entrants)
         if len(tail) and subproblem.rows.local:  # Sparse descent needs whole columns.
-            # A head column that the tail keeps upsetting must be solved with it.
-            guests = _worst(head.places, violations, subproblem.lengths, tail)
-            sweeps = E("FEW", 2)
-            if np.count_nonzero(subproblem.weights[tail]) > max(len(head.places), _LONG_TAIL):
-                guests, sweeps = (
-                    np.union1d(guests, _shortest(subproblem, head.places, tail)),
-                    E("SW", 6),
-                )
-            descend(subproblem, np.sort(np.concatenate((tail, guests))), sweeps)
+            _improve_tail(subproblem, head.places, tail, violations)
         settle(subproblem)
         if subproblem.point is before and head.is_fresh:
             return
@@ -90,24 +80,28 @@ def _towards(subproblem: Subproblem, weights: Array) -> Direction:
 
 
 def entrants_of(weights: Array, violations: Array) -> Array:
-    """Return the places of the worst violators among the zeros: at most enough to double."""
+    """Return the places of the worst violators among the zeros: at most enough to treble."""
     entrants = np.flatnonzero((violations > 0) & (weights == 0))
-    most = max(_LEAST_ENTRANTS, int(np.count_nonzero(weights)))
+    most = max(_LEAST_ENTRANTS, 2 * int(np.count_nonzero(weights)))
     if len(entrants) > most:
         entrants = np.sort(entrants[np.argpartition(-violations[entrants], most)[:most]])
     return entrants
 
 
-def _shortest(subproblem: Subproblem, places: Array, tail: Array) -> Array:
-    """Return the shortest of `places` that have weights. The tail has their near-duplicates."""
-    places, lengths = places[subproblem.weights[places] != 0], subproblem.lengths
-    return _first(places[np.argsort(lengths[places], kind="stable")], lengths, tail)
+def _improve_tail(subproblem: Subproblem, head: Array, tail: Array, violations: Array) -> None:
+    """A head column that the tail keeps upsetting must be solved with it, as a guest.
 
+    The worst violators are such. So are the shortest, whose near-duplicates are in a long tail.
+    """
+    lengths, has_weight = subproblem.lengths, subproblem.weights != 0
+    room = _GUEST_SHARE * lengths[tail].sum()
 
-def _worst(places: Array, violations: Array, lengths: Array, tail: Array) -> Array:
-    """Return the worst violators among `places`, with a small share of the tail's non-zeros."""
-    return _first(places[np.argsort(-violations[places])], lengths, tail)
+    def guests(places: Array, keys: Array) -> Array:
+        places = places[np.argsort(keys[places], kind="stable")]
+        return places[: np.cumsum(lengths[places]).searchsorted(room)]
 
-
-def _first(places: Array, lengths: Array, tail: Array) -> Array:
-    return places[: np.cumsum(lengths[places]).searchsorted(_GUEST_SHARE * lengths[tail].sum())]
+    chosen = np.zeros(len(lengths), bool)
+    chosen[tail] = chosen[guests(head, -violations)] = True
+    if is_long := has_weight[tail].sum() > max(len(head), _LONG_TAIL):
+        chosen[guests(head[has_weight[head]], lengths)] = True
+    descend(subproblem, np.flatnonzero(chosen), _MANY_SWEEPS if is_long else _FEW_SWEEPS)
