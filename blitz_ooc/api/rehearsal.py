@@ -20,10 +20,14 @@ from blitz_ooc.api.predict import evaluate, predict
 from blitz_ooc.api.store import compact, verify, write_store
 from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
+from blitz_ooc.columns.base.panel import WIDEST, Panel
+from blitz_ooc.columns.filed import FiledBuffer
 from blitz_ooc.fitting.grid import Grid
 from blitz_ooc.model import Model
 from blitz_ooc.options import FitOptions
 from blitz_ooc.progress import Listener
+from blitz_ooc.runtime.threads import Team
+from blitz_ooc.store import open_store
 
 SmallJob: TypeAlias = Callable[[], object]
 
@@ -68,6 +72,7 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
         yield from (partial(fit, store, **_BRIEFLY | options) for options in _FITS)
         yield partial(_fit_groups, store, n_rows == _ROW_COUNTS[0])
         yield partial(_fit_streaming, store, n_rows)
+        yield partial(_multiply_as_if_large, store)
         yield partial(_fit_nearly_dependent, n_rows, dtype)
         yield partial(_validate, store)
         if find_spec("distributed"):
@@ -177,6 +182,20 @@ def _fit_streaming(store: Path, n_rows: int) -> None:
     for ratio in (0.3, 0.05):  # A support that fits, and one that does not.
         fit_capped(store, cap, lambda_ratio=ratio, tol=1e-9, max_passes=8, **_RESOURCES)
     fit_capped(store, cap, loss="hinge", scratch=store.parent, **_RIDGE, **_BRIEFLY)
+
+
+def _multiply_as_if_large(location: Path) -> None:
+    """Only large data has rough panels, and columns in files."""
+    with open_store(location) as store:
+        n_rows = store.shape.n_rows
+        for block, _ in store.scan(lambda _: None, 1):
+            columns = np.arange(len(block.ids))
+            for count in (1, 2, WIDEST + 1):
+                Panel(n_rows, count, rough=True).correlate(block, columns)
+            staging = block.indices.copy(), block.data.copy()
+            filed = FiledBuffer(len(columns), *staging, location.parent)
+            filed.append(block, columns)
+            filed.block().correlate(columns, np.zeros(n_rows), Team(1))
 
 
 def _fit_tall(folder: Path, dtype: type) -> None:

@@ -1,6 +1,6 @@
 """Sparse columns whose non-zeros lie in scratch files, and are read a piece at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns.base.block import ColumnBlock, NewtonModel
+from blitz_ooc.columns.base.block import ColumnBlock, NewtonModel, Pieces
 from blitz_ooc.columns.sparse.block import SparseBlock
 from blitz_ooc.columns.sparse.buffer import SparseBuffer
 from blitz_ooc.columns.sparse.gram import cross_products
+from blitz_ooc.runtime.foreign import gather
 from blitz_ooc.runtime.scratch import ScratchFile
-from blitz_ooc.runtime.threads import Team
+from blitz_ooc.runtime.threads import Team, ordered_map
 
 _PIECE = 2**21  # Non-zeros that are still in a cache when they are multiplied.
 _ALONE = Team(1)
@@ -21,14 +22,15 @@ _ALONE = Team(1)
 
 @dataclass(frozen=True)
 class FiledBlock(ColumnBlock):
-    """Column k has `sizes[k]` entries, from the `starts[k]`-th on, in a file of each kind.
+    """Column k has `sizes[k]` entries, from the `starts[k]`-th on.
 
-    `staging` is memory for indices and for values, with room for any two columns.
+    For the indices and for the values, `sections` has a file's descriptor and their offset in it,
+    and `staging` has memory with room for any two columns.
     """
 
     starts: Array
     sizes: Array
-    files: tuple[ScratchFile, ScratchFile]
+    sections: Sequence[tuple[int, int]]
     staging: tuple[Array, Array]
 
     is_resident = False
@@ -44,18 +46,18 @@ class FiledBlock(ColumnBlock):
 
     def weighted_moments(self, weights: Array, held_out: Array, totals: tuple[float, int]) -> Array:
         figures = np.empty((3, len(self.ids)))
-        for some, piece, _ in self._pieces(np.arange(len(self.ids)), _PIECE, _ALONE):
+        for some, piece, _ in self._in_turn(np.arange(len(self.ids)), _PIECE, _ALONE):
             figures[:, some] = piece.weighted_moments(weights, held_out, totals)
         return figures
 
     def correlate(self, columns: Array, vector: Array, team: Team) -> Array:
         result = np.empty(len(columns))
-        for some, piece, own in self._pieces(columns, _PIECE, team):
+        for some, piece, own in self._in_turn(columns, _PIECE, team):
             result[some] = piece.correlate(own, vector, team)
         return result
 
     def accumulate(self, columns: Array, weights: Array, result: Array, team: Team) -> None:
-        for some, piece, own in self._pieces(columns, _PIECE, team):
+        for some, piece, own in self._in_turn(columns, _PIECE, team):
             piece.accumulate(own, weights[some], result, team)
 
     def gram_rows(
@@ -64,9 +66,9 @@ class FiledBlock(ColumnBlock):
         """Some of the last columns stay in up to half of the staging, while all others go by."""
         result, first = np.empty((len(means), len(columns)), scales.dtype), -len(means)
         room = len(self.staging[0])
-        for lanes, held, own in self._pieces(columns[first:], room // 2, team):
+        for lanes, held, own in self._in_turn(columns[first:], room // 2, team):
             taken, units = int(held.indptr[-1]), scales[first:][lanes]
-            for some, piece, others in self._pieces(columns, room - taken, team, taken):
+            for some, piece, others in self._in_turn(columns, room - taken, team, taken):
                 entries = np.append(held.indptr[:-1], piece.indptr), *self.staging
                 spread, passing = (own, means[lanes], units), (others + len(own), scales[some])
                 result[lanes, some] = cross_products(entries, row_weights, spread, passing, team)
@@ -77,35 +79,47 @@ class FiledBlock(ColumnBlock):
     ) -> int:
         """Each piece gets its share of the work in turn."""
         done, total = 0, max(int(self.sizes[columns].sum()), 1)
-        for some, piece, own in self._pieces(columns, len(self.staging[0]), _ALONE):
+        for some, piece, own in self._in_turn(columns, len(self.staging[0]), _ALONE):
             share = work * int(piece.indptr[-1]) // total
             done += piece.descend(own, model, table[:, some].copy(), norms[some], w[some], share)
         return done
 
-    def _pieces(
-        self, columns: Array, size: int, team: Team, at: int = 0
-    ) -> Iterator[tuple[slice, SparseBlock, Array]]:
-        """Yield runs of `columns`, each read into the staging from `at` on, and their places."""
+    def pieces(self, columns: Array, team: Team) -> Pieces:
+        """Another thread, if there is one, reads the next piece into the other half."""
+        half = len(self.staging[0]) // 2
+
+        def load(task: tuple[int, slice]) -> tuple[slice, SparseBlock, Array]:
+            return self._piece(columns, task[1], task[0] % 2 * half, _ALONE)
+
+        runs = enumerate(self._runs(columns, min(half, _PIECE)))
+        return ordered_map(load, runs, min(team.size, 2), 2)
+
+    def _in_turn(self, columns: Array, size: int, team: Team, at: int = 0) -> Pieces:
+        """As `pieces`, but each is read when it is wanted, into the staging from `at` on."""
+        for some in self._runs(columns, min(size, len(self.staging[0]) - at)):
+            yield self._piece(columns, some, at, team)
+
+    def _runs(self, columns: Array, size: int) -> Iterator[slice]:
         ends, first = np.append(0, self.sizes[columns].cumsum()), 0
         while first < len(columns):
-            room = min(size, len(self.staging[0]) - at)
-            stop = max(int(ends.searchsorted(ends[first] + room, "right")) - 1, first + 1)
-            some = columns[first:stop]
-            piece = SparseBlock(
-                self.ids[some], self._load(some, self.staging, at, team), *self.staging
-            )
-            yield slice(first, first := stop), piece, np.arange(len(some))
+            stop = max(int(ends.searchsorted(ends[first] + size, "right")) - 1, first + 1)
+            yield slice(first, first := stop)
+
+    def _piece(
+        self, columns: Array, some: slice, at: int, team: Team
+    ) -> tuple[slice, SparseBlock, Array]:
+        indptr = self._load(own := columns[some], self.staging, at, team)
+        return some, SparseBlock(self.ids[own], indptr, *self.staging), np.arange(len(own))
 
     def _load(self, columns: Array, arrays: tuple[Array, Array], at: int, team: Team) -> Array:
         """Read columns into `arrays` from `at` on, neighbours together. Return their `indptr`."""
         starts, indptr = self.starts[columns], at + np.append(0, self.sizes[columns].cumsum())
         firsts = np.flatnonzero(np.diff(starts - indptr[:-1], prepend=np.inf))
-        runs = np.column_stack((starts[firsts], indptr[firsts], indptr[[*firsts[1:], -1]])).tolist()
+        starts, ends = starts[firsts], np.append(indptr[firsts], indptr[-1])
 
         def read(kind: int) -> None:
-            file, array = self.files[kind], arrays[kind]
-            for start, first, stop in runs:
-                file.read(start * array.itemsize, array[first:stop])
+            (descriptor, offset), width = self.sections[kind], arrays[kind].itemsize
+            gather(descriptor, offset + width * starts, width * ends, arrays[kind].view(np.uint8))
 
         team.map(read, (0, 1))
         return np.asarray(indptr)
@@ -123,7 +137,8 @@ class FiledBuffer:
     def block(self, **details: Any) -> FiledBlock:
         """Return the columns, as views that last until the next change."""
         ids, starts, sizes = (each[: self.count] for each in (self._ids, self._starts, self._sizes))
-        return FiledBlock(ids, starts, sizes, self._files, self._staging, **details)
+        sections = [(file.descriptor, 0) for file in self._files]
+        return FiledBlock(ids, starts, sizes, sections, self._staging, **details)
 
     def append(self, block: SparseBlock, columns: Array) -> None:
         """Write columns after the last one, as many at a time as the staging holds."""

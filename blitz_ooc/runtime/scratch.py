@@ -1,5 +1,6 @@
 """Working files, for what does not fit in memory."""
 
+import ctypes
 import os
 import shutil
 import tempfile
@@ -12,6 +13,8 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.runtime.files import blaming
 
+_PUNCH_HOLE = 0x2 | 0x1  # Linux's FALLOC_FL_PUNCH_HOLE, and the FALLOC_FL_KEEP_SIZE that it needs.
+
 
 class ScratchFile:
     """A scratch file for any number of threads. It has no name, so no crash leaves it behind."""
@@ -23,6 +26,10 @@ class ScratchFile:
         self.close = weakref.finalize(self, self._file.close)
         self._size = 0
         self._growing = threading.Lock()
+
+    @property
+    def descriptor(self) -> int:
+        return self._file.fileno()
 
     def allot(self, size: int) -> int:
         """Return the offset of `size` bytes that nobody else will write."""
@@ -37,6 +44,11 @@ class ScratchFile:
                 while content:
                     written = os.pwrite(self._file.fileno(), content, offset)
                     content, offset = content[written:], offset + written
+
+    def discard(self, offset: int, size: int) -> None:
+        """Give back the disk and the cache of bytes that will not be read, where that works."""
+        if size and (fallocate := getattr(ctypes.CDLL(None), "fallocate64", None)):
+            fallocate(self.descriptor, _PUNCH_HOLE, ctypes.c_int64(offset), ctypes.c_int64(size))
 
     def read(self, offset: int, *arrays: Array) -> None:
         """Fill arrays one after another."""

@@ -1,7 +1,10 @@
 """Every encoding of columns, against NumPy."""
 
+import tempfile
+from collections import deque
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ import blitz_ooc
 from blitz_ooc.columns import ColumnBlock, SparseBlock
 from blitz_ooc.columns.base.block import NewtonModel
 from blitz_ooc.columns.base.panel import Panel
+from blitz_ooc.columns.filed import FiledBlock, FiledBuffer
 from blitz_ooc.options import LOSSES, PENALTIES
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
@@ -45,8 +49,18 @@ class DenseBlock(ColumnBlock):
         return self.values[:, columns].T @ vectors
 
 
+def filed(block, n_rows):
+    """Its staging holds two columns, so every operation takes many pieces."""
+    staging = (np.empty(2 * n_rows, array.dtype) for array in (block.indices, block.data))
+    buffer = FiledBuffer(len(block.ids), *staging, Path(tempfile.gettempdir()))
+    buffer.append(block, np.arange(len(block.ids)))
+    _OPEN.append(buffer)
+    return buffer.block(moments=block.moments)
+
+
+_OPEN = deque(maxlen=4)  # A buffer owns its blocks' files.
 # How to make each encoding from a sparse block with so many rows.
-ENCODINGS = {SparseBlock: lambda block, n_rows: block, DenseBlock: DenseBlock.of}
+ENCODINGS = {SparseBlock: lambda block, n_rows: block, DenseBlock: DenseBlock.of, FiledBlock: filed}
 
 X, Y = generate(0, n_rows=3000, n_columns=300)
 RANDOM = np.random.default_rng(0)
@@ -77,12 +91,13 @@ def test_counts_and_weighted_moments(block):
     assert np.array_equal(block.lengths(COLUMNS), np.count_nonzero(X[:, COLUMNS], axis=0))
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 19])
-def test_a_panel_multiplies_each_of_its_vectors(block, count):
-    panel = Panel(3000, count)
-    for number in range(count):
-        panel[number][:] = X[:, number]
-    assert np.allclose(panel.correlate(block, COLUMNS), X[:, :count].T @ X[:, COLUMNS])
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("count", [1, 2, 3, 19, 27])
+def test_a_panel_multiplies_each_of_its_vectors(block, count, rough):
+    panel, vectors = Panel(3000, count, rough), X[:, :count].T
+    panel.put(0, vectors)
+    expected = vectors.astype(np.float32 if rough else float) @ X[:, COLUMNS]
+    assert np.allclose(panel.correlate(block, COLUMNS), expected, rtol=1e-10)
 
 
 def test_threads_change_no_bit_of_a_product(block):

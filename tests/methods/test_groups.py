@@ -12,6 +12,8 @@ from blitz_ooc.api.fit import cross_validate, fit, fit_path
 from blitz_ooc.errors import BudgetError, OptionError
 from blitz_ooc.methods.blitz import spill
 from blitz_ooc.readers.matrices.source import MatrixSource
+from blitz_ooc.solvers.group import hessian
+from blitz_ooc.solvers.subproblem import Subproblem
 from blitz_ooc.store import open_store
 from tests.shared_data import cases, load
 from tests.small import resident_cap, tiny_sizes
@@ -283,3 +285,13 @@ def test_no_usable_column_gives_the_intercept(write):
 def test_other_combinations_are_refused_by_name(write, options, flag):
     with pytest.raises(OptionError, match=f"--groups does not support {flag}"):
         fit((np.eye(2), [0, 1]), groups=write([0, 0]), **options)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_gram_matrix_serves_as_the_hessian(write, monkeypatch, loss):
+    X, y, groups = awkward(0, loss, n_rows=600)
+    options = {"groups": write(groups), "loss": loss, "lambda_ratio": 0.05, "tol": 1e-9}
+    expected = fit((X, y), **options).report.objective
+    monkeypatch.setattr(hessian, "_LEAST_ENTRIES", 0)
+    monkeypatch.delattr(Subproblem, "hessian")
+    assert fit((X, y), **options).report.objective == pytest.approx(expected, rel=2e-9)

@@ -9,9 +9,9 @@ from sklearn.svm import LinearSVC
 
 import blitz_ooc
 from blitz_ooc.errors import BudgetError, OptionError
-from blitz_ooc.methods.svm import newton
+from blitz_ooc.methods.svm import frequent, newton, streamed
 from tests.shared_data import cases, load, needs_shared
-from tests.small import resident_cap
+from tests.small import resident_cap, tiny_sizes
 
 L2_CASES = cases("papers", lambda case: "--groups" not in case["flags"])
 LOSSES = ["hinge", "squared-hinge", "quantile"]
@@ -185,6 +185,34 @@ def test_columns_and_rows_agree_on_a_squared_hinge(options):
     by_rows = fit(sample(), loss="squared-hinge").report
     by_columns = fit(sample(), loss="squared-hinge", **options).report
     assert by_columns.objective == pytest.approx(by_rows.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_long_rows_are_read_as_ascent_visits_them(loss, threads, monkeypatch):
+    data, options = sample(n_rows=60, n_columns=1000), {"loss": loss, "subsolver": "cd"}
+    monkeypatch.delattr(streamed.StreamedSolver, "_pooled_rounds")
+    result = fit(data, 0.2, threads=threads, lambda_=100.0, **options)
+    expected = fit(data, lambda_=100.0, **options).report.objective
+    assert result.report.converged and result.report.passes > 1
+    assert result.report.objective == pytest.approx(expected, rel=2e-6)
+    assert objective_of(result.model, *data) == pytest.approx(result.report.objective)
+
+
+def test_the_order_of_the_features_shows_in_no_model_or_checkpoint(tmp_path, monkeypatch):
+    X, y = sample(n_rows=60, n_columns=200)
+    options = {"loss": "hinge", "l1_ratio": 0, "lambda_": 1.0, "tol": 1e-6, "scratch": tmp_path}
+    with tiny_sizes(), resident_cap(2000):
+        store = blitz_ooc.convert((X, y), tmp_path / "store")
+        expected = blitz_ooc.fit(store, **options).report
+        blitz_ooc.fit(store, checkpoint=tmp_path, max_passes=4, **options)
+        for name, value in {"_CACHED": 50, "_MANY_COLUMNS": 100, "_LEAST_LENGTH": 1}.items():
+            monkeypatch.setattr(frequent, name, value)
+        result = blitz_ooc.fit(store, checkpoint=tmp_path, **options)
+    assert len(list(tmp_path.glob("rows-*"))) == 2
+    assert (np.diff(result.model.outputs[0].features.astype(int)) > 0).all()
+    assert result.report.objective == pytest.approx(expected.objective, rel=2e-6)
+    assert objective_of(result.model, X, y) == pytest.approx(result.report.objective)
 
 
 @pytest.mark.parametrize("loss", ["hinge", "squared-hinge"])

@@ -1,8 +1,9 @@
 """A block of whole columns, in any encoding."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Generator
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from blitz_ooc.runtime.threads import Team
 
 if TYPE_CHECKING:
     from blitz_ooc.columns.sparse.block import SparseBlock
+
+Pieces: TypeAlias = Generator[tuple[slice, "SparseBlock", Array], None, None]
 
 COLUMN_WORK = 20  # Starting on a column costs a solver about as much as this many of its entries.
 LANES = 64  # The most rows of a Gram matrix that are formed together.
@@ -61,6 +64,10 @@ class ColumnBlock(ABC):
     @abstractmethod
     def as_sparse(self) -> "SparseBlock":
         """Return the same columns as their non-zeros."""
+
+    def pieces(self, columns: Array, team: Team) -> Pieces:
+        """Yield runs of `columns`, each with a block in memory and their places in that."""
+        yield slice(None), self.as_sparse(), columns
 
     def counts(self, columns: Array | slice = slice(None)) -> Array:
         """Return each column's number of non-zeros."""

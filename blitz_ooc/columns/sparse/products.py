@@ -10,7 +10,7 @@ import numpy as np
 from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.panel import WIDE, WIDEST
 from blitz_ooc.runtime.bisection import first_above
-from blitz_ooc.runtime.jit import kernel
+from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, zero_lanes
 from blitz_ooc.runtime.threads import Team
 
@@ -42,24 +42,30 @@ def _split(indptr: Array, columns: Array, cuts: Array) -> int:
     return parts
 
 
+@inline_kernel
+def dot(indices: Array, data: Array, k: np.uint64, end: np.uint64, vector: Array) -> float:
+    """Return the product of the entries from `k` to `end` with a vector."""
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    a = b = c = d = 0.0  # Four sums, so that additions overlap.
+    while k + four <= end:
+        a += np.float64(data[k]) * vector[indices[k]]
+        b += np.float64(data[k + one]) * vector[indices[k + one]]
+        c += np.float64(data[k + two]) * vector[indices[k + two]]
+        d += np.float64(data[k + three]) * vector[indices[k + three]]
+        k += four
+    while k < end:
+        a += np.float64(data[k]) * vector[indices[k]]
+        k += one
+    return (a + b) + (c + d)
+
+
 @kernel
 def dots(entries: Entries, columns: Array, vector: Array, result: Array) -> None:
     """Put Aᵀv into `result`. The next three add AᵀV to it, for 2, `WIDE` and `WIDEST` vectors."""
     indptr, indices, data = entries
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for position in range(len(columns)):
-        k, end = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
-        a = b = c = d = 0.0  # Four sums, so that additions overlap.
-        while k + four <= end:
-            a += data[k] * vector[indices[k]]
-            b += data[k + one] * vector[indices[k + one]]
-            c += data[k + two] * vector[indices[k + two]]
-            d += data[k + three] * vector[indices[k + three]]
-            k += four
-        while k < end:
-            a += data[k] * vector[indices[k]]
-            k += one
-        result[position] = (a + b) + (c + d)
+        start, stop = np.uint64(indptr[columns[position]]), np.uint64(indptr[columns[position] + 1])
+        result[position] = dot(indices, data, start, stop, vector)
 
 
 @kernel

@@ -1,20 +1,21 @@
-"""Dual coordinate ascent over resident rows, with shrinking.
+"""Dual coordinate ascent over rows, with shrinking.
 
 Hsieh, Chang, Lin, Keerthi and Sundararajan, "A Dual Coordinate Descent Method for Large-scale
 Linear SVM". A row leaves the working set when its dual is at a bound and its score is well clear
 of the margin. Each round chooses again from all rows, so no mistake lasts.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import SparseBlock
-from blitz_ooc.columns.sparse.products import Entries
+from blitz_ooc.columns import ColumnBlock, SparseBlock
+from blitz_ooc.columns.sparse.products import Entries, dot
 from blitz_ooc.methods.svm.dual import LENGTH, LOWER, RIDGE, TARGET, UPPER, DualProblem, add_rows
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.threads import Team
@@ -38,7 +39,7 @@ class ShuffledAscent:
     random: np.random.Generator
 
     def __call__(
-        self, block: SparseBlock, problem: DualProblem, scores: Array, gap: float, work: int
+        self, block: ColumnBlock, problem: DualProblem, scores: Array, gap: float, work: int
     ) -> int:
         point, ridge = problem.point, problem.ridge
         distances = problem.distances(scores)
@@ -49,11 +50,17 @@ class ShuffledAscent:
         with relaxed_intercept(block, problem, self.team) as softness:
             while spent < work and len(active):
                 self.random.shuffle(active)
-                kept, seen_gap, violation, cost, change = _epoch(
-                    block.entries, active, problem.terms, ridge.softness,
-                    ridge.uniform, softness, clearance, problem.duals, point.implied,
-                )  # fmt: skip
-                active, clearance, spent = active[:kept], _CLEARANCE * violation, spent + cost
+                stays, sums = np.empty(len(active), bool), np.zeros(5)
+                with closing(block.pieces(active, self.team)) as pieces:
+                    for some, piece, places in pieces:
+                        sums += _epoch(
+                            piece.entries, places, active[some], problem.terms, ridge.softness,
+                            (ridge.uniform, softness, clearance), problem.duals, point.implied,
+                            stays[some],
+                        )  # fmt: skip
+                seen_gap, squares, moved, cost, change = sums.tolist()
+                active, spent = active[stays], spent + int(cost)
+                clearance = _CLEARANCE * math.sqrt(squares / max(moved, 1))
                 point.surplus += change
                 if ridge.free_intercept:
                     point.implied[-1] += softness * point.surplus
@@ -63,7 +70,7 @@ class ShuffledAscent:
 
 
 @contextmanager
-def relaxed_intercept(block: SparseBlock, problem: DualProblem, team: Team) -> Iterator[float]:
+def relaxed_intercept(block: ColumnBlock, problem: DualProblem, team: Team) -> Iterator[float]:
     """Make the weights the implied ones, and yield a softness for the intercept.
 
     A free intercept is the multiplier of Σ duals = 0, which no single dual could move under.
@@ -82,7 +89,7 @@ def relaxed_intercept(block: SparseBlock, problem: DualProblem, team: Team) -> I
     _balance(block, problem, team)
 
 
-def _balance(block: SparseBlock, problem: DualProblem, team: Team) -> None:
+def _balance(block: ColumnBlock, problem: DualProblem, team: Team) -> None:
     """Make all duals sum to zero: shrink those of one sign, and grow the others as much."""
     point, sizes = problem.point, np.abs(problem.duals)
     if 0 < abs(point.surplus) <= sizes.sum():
@@ -107,38 +114,29 @@ def add_squared_lengths(entries: Entries, softness: Array, lengths: Array) -> No
 @kernel
 def _epoch(
     entries: Entries,
-    active: Array,
+    places: Array,
+    rows: Array,
     terms: Array,
     softness: Array,
-    uniform: float,
-    intercept_softness: float,
-    clearance: float,
+    settings: tuple[float, float, float],
     duals: Array,
     weights: Array,
-) -> tuple[int, float, float, int, float]:
-    """Update each active row once, and move those that stay active to the front.
+    stays: Array,
+) -> tuple[float, float, float, float, float]:
+    """Update some rows, which lie at `places`, and mark those that stay active.
 
-    Return their number, the gap and the typical violation seen, the work, and the duals' change.
+    Return the gap seen, the squares and the number of violations, the work, and the duals' change.
     """
-    indptr, indices, data = entries
-    one, two = np.uint64(1), np.uint64(2)
-    kept, moved, work, gap, squares, change = 0, 0, 0, 0.0, 0.0, 0.0
-    for i in active:
-        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-        work += indptr[i + 1] - indptr[i] + ROW_COST
-        k, a, b = start, weights[-1], 0.0
-        while k + two <= stop:
-            a += data[k] * weights[indices[k]]
-            b += data[k + one] * weights[indices[k + one]]
-            k += two
-        if k < stop:
-            a += data[k] * weights[indices[k]]
+    (indptr, indices, data), (uniform, intercept_softness, clearance) = entries, settings
+    moved = work = gap = squares = change = 0.0
+    for turn, i in enumerate(rows):
+        start, stop = np.uint64(indptr[places[turn]]), np.uint64(indptr[places[turn] + 1])
+        work += stop - start + np.uint64(ROW_COST)
+        score = weights[-1] + dot(indices, data, start, stop, weights)
         dual, lower, upper, ridge = duals[i], terms[i, LOWER], terms[i, UPPER], terms[i, RIDGE]
-        slope = terms[i, TARGET] - (a + b) - ridge * dual
+        slope = terms[i, TARGET] - score - ridge * dual
         blocked = dual <= lower if slope < 0 else dual >= upper
-        if not (blocked and abs(slope) > clearance):
-            active[kept] = i
-            kept += 1
+        stays[turn] = not (blocked and abs(slope) > clearance)
         if blocked or slope == 0:
             continue
         room = (lower if slope < 0 else upper) - dual
@@ -157,4 +155,4 @@ def _epoch(
         else:
             for m in range(start, stop):
                 weights[indices[m]] += step * data[m] * softness[indices[m]]
-    return kept, gap, np.sqrt(squares / max(moved, 1)), work, change
+    return gap, squares, moved, work, change

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.columns import SparseBlock
+from blitz_ooc.columns import ColumnBlock, SparseBlock
 from blitz_ooc.duality import Certificate
 from blitz_ooc.losses.base.piecewise import PiecewiseLoss, Rounded
 from blitz_ooc.problem import Problem
@@ -170,7 +170,7 @@ def scores_of(block: SparseBlock, weights: Array, team: Team) -> Array:
     return scores
 
 
-def add_rows(block: SparseBlock, multiples: Array, sums: Array, team: Team) -> None:
+def add_rows(block: ColumnBlock, multiples: Array, sums: Array, team: Team) -> None:
     """Add the rows, each times its multiple, to `sums`."""
     rows = np.flatnonzero(multiples)
     block.accumulate(rows, multiples[rows], sums, team)

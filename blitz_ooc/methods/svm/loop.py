@@ -17,6 +17,7 @@ from blitz_ooc.losses.base.piecewise import Rounded
 from blitz_ooc.methods.svm import greedy
 from blitz_ooc.methods.svm.ascent import Ascent, ShuffledAscent, add_squared_lengths
 from blitz_ooc.methods.svm.dual import CertifiedWeights, DualProblem, Ridge, WeightPair, terms_of
+from blitz_ooc.methods.svm.frequent import frequent_first
 from blitz_ooc.methods.svm.newton import workspace_bytes
 from blitz_ooc.methods.svm.resident import ResidentSolver
 from blitz_ooc.methods.svm.streamed import StreamedSolver
@@ -56,7 +57,8 @@ class Svm(Method):
             CopySettings.of(job, self.seed),
         )
         centre = first.rows if features.free_intercept else None
-        with open_copy(job.source, settings, features.visit, held, later, centre) as copy:
+        source = frequent_first(job.source)
+        with open_copy(source, settings, features.visit, held, later, centre) as copy:
             team, wants_newton = Team(job.threads), self.subsolver in ("auto", "prox-newton")
             ascent: Ascent = ShuffledAscent(team, np.random.default_rng(self.seed))
             if self.subsolver == "greedy":
@@ -169,7 +171,7 @@ class _Run:
         """Keep the best weights and the best bound; say whether they meet the tolerance."""
         best, new = self._outcomes[self._number], iterate.certificate
         if new.objective < best.certificate.objective:
-            used = np.flatnonzero(iterate.weights[:-1])
+            used = self._by_id(np.flatnonzero(iterate.weights[:-1]))
             weights = iterate.weights[used]
             weights *= iterate.stretch
             intercept = (
@@ -181,6 +183,15 @@ class _Run:
             found = replace(best, certificate=new)
         best = self._outcomes[self._number] = best.best_with(found)
         return best.certificate.relative_gap <= self._job.stop.tol
+
+    def _by_id(self, places: Array) -> Array:
+        """Sort some of the copy's features."""
+        return np.asarray(places[self._copy.ids[places].argsort(kind="stable")])
+
+    @property
+    def _saved_order(self) -> Array:
+        """The places of the features by id, and then of the intercept."""
+        return np.append(self._copy.ids.argsort(kind="stable"), -1)
 
     def _state(self, threshold: float | None = None) -> State:
         return State(
@@ -198,7 +209,7 @@ class _Run:
             return {}
         duals = np.empty(len(dual.duals))
         duals[self._copy.order] = dual.duals
-        extras = {"duals": duals, "implied": dual.point.implied}
+        extras = {"duals": duals, "implied": dual.point.implied[self._saved_order]}
         return extras | {"number": np.array(self._number), "intercept": dual.point.weights[-1]}
 
     def _restore(self, saved: Saved) -> None:
@@ -207,7 +218,7 @@ class _Run:
             self._number = int(arrays["number"])
             dual = self._dual = self._dual_of(self._number)
             dual.duals[:] = arrays["duals"][self._copy.order]
-            dual.point.implied[:] = arrays["implied"]
+            dual.point.implied[self._saved_order] = arrays["implied"]
             dual.point.surplus = float(dual.duals.sum())
             if self._ridge.free_intercept:
                 dual.point.weights[-1] = arrays["intercept"]

@@ -2,12 +2,14 @@
 
 A pass scores every row under the weights that it began with, which certifies them, and pools the
 rows nearest to the margin. If those that must move overflow the pool, it is solved roughly and
-thinned as the pass goes on. When passes stop paying, Newton's method sweeps the rows instead.
+thinned as the pass goes on. Long rows need no pool: between passes, ascent reads just those that
+it visits. When passes stop paying, Newton's method sweeps the rows instead.
 """
 
 from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.columns.sparse.buffer import SparseBuffer
 from blitz_ooc.duality import Certificate
+from blitz_ooc.methods.svm.ascent import ShuffledAscent
 from blitz_ooc.methods.svm.dual import CertifiedWeights, DualProblem, dual_value, measure, scores_of
 from blitz_ooc.methods.svm.newton import DENSE_FEATURES, Newton, workspace_bytes
 from blitz_ooc.methods.svm.resident import ResidentSolver, epoch_work
@@ -22,6 +25,10 @@ from blitz_ooc.runtime.threads import Team
 from blitz_ooc.streaming.by_rows.copy import RowCopy
 from blitz_ooc.streaming.by_rows.transpose import allocate, entry_bytes
 
+Rounds: TypeAlias = Generator[CertifiedWeights, None, None]
+
+_LONG_ROW = 500  # On average. Such a row costs more to visit than to fetch alone.
+_FILED_EPOCHS = 1  # The ascent between two passes stops after an epoch that brings it to so many.
 _KEPT, _KEPT_IN_OVERFLOW = 0.5, 0.25  # The share of a full pool that stays.
 _ROUGH_EPOCHS = 2
 _POOL_GAIN = 0.01  # A pool that holds all that must move is solved to this share of the last gap.
@@ -32,9 +39,10 @@ _BEFORE_FACTORISING, _BEFORE_CG, _BEFORE_STALLING = (4, 0.1), (15, 0.5), (300, 0
 class StreamedSolver:
     """Solves a problem over all rows of a copy."""
 
+    _pool: SparseBuffer
+
     def __init__(self, copy: RowCopy, problem: DualProblem, resident: ResidentSolver) -> None:
         self._copy, self._problem, self._resident = copy, problem, resident
-        self._pool = SparseBuffer(copy.shape.n_rows, *allocate(copy.shape, copy.room), np.int64)
         self._is_pooled = np.zeros(copy.shape.n_rows, bool)
         self._threshold = np.inf  # τ: no row nearer than this was left out.
         self._overflowed = False
@@ -52,32 +60,66 @@ class StreamedSolver:
         problem, point = self._problem, self._problem.point
         if not point.stiff:
             yield from self._ascend(tolerance)
-        del self._pool
         self._threshold = np.inf
         if self._has_newton:
             yield from Newton(self._sweep, problem, self._resident.team).run()
 
     def _ascend(self, tolerance: float) -> Iterator[CertifiedWeights]:
-        problem, point = self._problem, self._problem.point
-        window, gain = self._patience()
+        """Yield rounds for as long as they pay."""
+        (window, gain), shape, ascent = self._patience(), self._copy.shape, self._resident.ascend
         gaps = deque([np.inf] * window, window)
-        weights, bound = np.empty_like(point.weights), 0.0
+        if isinstance(ascent, ShuffledAscent) and shape.nnz >= _LONG_ROW * shape.n_rows:
+            rounds = self._filed_rounds(ascent, tolerance)
+        else:
+            rounds = self._pooled_rounds(tolerance)
+        with closing(rounds):
+            for iterate in rounds:
+                yield iterate
+                gap = min(iterate.certificate.gap, gaps[-1])
+                if not gap < gain * gaps[0]:
+                    return
+                gaps.append(gap)
+
+    def _filed_rounds(self, ascend: ShuffledAscent, tolerance: float) -> Rounds:
+        problem, copy = self._problem, self._copy
+        rows, scores = copy.filed(allocate(copy.shape, copy.room)), np.zeros(copy.shape.n_rows)
+        weights = problem.point.weights
         while True:
-            weights[:] = point.weights
-            scores, penalty = self._pass(weights), problem.ridge.value(weights)
-            stretch = problem.best_stretch(scores, penalty)
-            loss, _ = measure(problem.terms, problem.duals, scores, stretch)
-            objective = loss + stretch**2 * penalty
-            gap = max(min(objective - bound, gaps[-1]) * _POOL_GAIN, tolerance * bound / 4)
-            self._solve_pool(gap)
-            if problem.feasible:
-                value = dual_value(problem.terms, problem.duals, problem.ridge, point.implied)
-                bound = max(bound, value)
-            yield CertifiedWeights(Certificate(objective, bound), weights, stretch)
-            gap = min(objective - bound, gaps[-1])
-            if not gap < gain * gaps[0]:
-                return
-            gaps.append(gap)
+            if weights.any():
+                for block, own in self._scored(weights):
+                    scores[_rows_of(block)] = own
+            yield (iterate := problem.certify(scores))
+            gap, objective = iterate.certificate.gap, iterate.certificate.objective
+            aim = max(tolerance * objective, _POOL_GAIN * min(gap, objective))
+            copy.count_read(ascend(rows, problem, scores, aim, _FILED_EPOCHS * copy.shape.nnz))
+            weights = problem.point.weights
+
+    def _pooled_rounds(self, tolerance: float) -> Rounds:
+        problem, point, shape = self._problem, self._problem.point, self._copy.shape
+        self._pool = SparseBuffer(shape.n_rows, *allocate(shape, self._copy.room), np.int64)
+        weights, bound, gap = np.empty_like(point.weights), 0.0, np.inf
+        try:
+            while True:
+                weights[:] = point.weights
+                scores, penalty = self._pass(weights), problem.ridge.value(weights)
+                stretch = problem.best_stretch(scores, penalty)
+                loss, _ = measure(problem.terms, problem.duals, scores, stretch)
+                objective = loss + stretch**2 * penalty
+                self._solve_pool(
+                    max(min(objective - bound, gap) * _POOL_GAIN, tolerance * bound / 4)
+                )
+                if problem.feasible:
+                    value = dual_value(problem.terms, problem.duals, problem.ridge, point.implied)
+                    bound = max(bound, value)
+                yield CertifiedWeights(Certificate(objective, bound), weights, stretch)
+                gap = min(objective - bound, gap)
+        finally:
+            del self._pool
+
+    def _scored(self, weights: Array) -> Generator[tuple[SparseBlock, Array], None, None]:
+        """Make a pass that scores each block of rows."""
+        alone = Team(1)
+        return self._copy.scan(lambda block: scores_of(block, weights, alone))
 
     def _patience(self) -> tuple[int, float]:
         if not self._has_newton:
@@ -87,9 +129,9 @@ class StreamedSolver:
 
     def _pass(self, weights: Array) -> Array:
         """Fill the pool, and return every row's score under `weights`."""
-        alone, all_scores = Team(1), np.empty(len(self._problem.duals))
+        all_scores = np.empty(len(self._problem.duals))
         self._threshold, self._overflowed = np.inf, False
-        with closing(self._copy.scan(lambda block: scores_of(block, weights, alone))) as blocks:
+        with closing(self._scored(weights)) as blocks:
             for block, scores in blocks:
                 rows = _rows_of(block)
                 all_scores[rows] = scores

@@ -5,17 +5,13 @@ so that threads wait for each other. This calls the same C libraries directly. W
 their functions, `IS_AVAILABLE` is false and the wrappers do the work. They also name any fault.
 """
 
-import ctypes
-import importlib
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.runtime.jit import inline_kernel, intrinsic, kernel
+from blitz_ooc.runtime.foreign import address_of, call, pointer
+from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.lanes import move
 
 CRC_BYTES = 4
@@ -23,20 +19,12 @@ _HEADER_BYTES = 16  # Of a blosc frame.
 _FLAGS, _IS_PLAIN = 2, 0x2  # Its byte of flags, and the one for bytes that follow as they are.
 
 
-def _address_of(module: str | None, function: str) -> int:
-    try:
-        library = ctypes.CDLL(module and importlib.import_module(module).__file__)
-        return ctypes.cast(library[function], ctypes.c_void_p).value or 0
-    except (ImportError, OSError, AttributeError):
-        return 0
-
-
 _FUNCTIONS = (
-    _address_of("google_crc32c._crc32c", "crc32c_extend"),
-    _address_of("numcodecs.blosc", "blosc_decompress_ctx"),
-    _address_of(None, "preadv"),
+    address_of("google_crc32c._crc32c", "crc32c_extend"),
+    address_of("numcodecs.blosc", "blosc_decompress_ctx"),
+    address_of(None, "preadv"),
 )
-IS_AVAILABLE = all(_FUNCTIONS) and ctypes.sizeof(ctypes.c_void_p) == 8
+IS_AVAILABLE = all(_FUNCTIONS)
 
 
 class Layout(NamedTuple):
@@ -62,23 +50,6 @@ def decode_blosc(
     return _decode(_FUNCTIONS, given, tuple(layout), chunks, scratch, start, out.view(np.uint8))
 
 
-@intrinsic
-def _call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call a C function with a tuple, for 32 bits of its result. Pointers are integers."""
-
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, given[1])
-        function = ir.FunctionType(ir.IntType(32), [value.type for value in values])
-        return builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
-
-    return types.uint32(types.int64, arguments), emit
-
-
-@inline_kernel
-def _start(array: Array) -> int:
-    return int(np.int64(array.ctypes.data))
-
-
 @kernel
 def _decode(
     functions: tuple[int, int, int],
@@ -102,24 +73,24 @@ def _decode(
             return False
         place = chunk * chunk_bytes - start
         is_inside = 0 <= place <= len(out) - chunk_bytes
-        target = _start(out) + place if is_inside else _start(room[1])
-        frame, is_plain = _start(content) + begin, False
+        target = pointer(out) + place if is_inside else pointer(room[1])
+        frame, is_plain = pointer(content) + begin, False
         if file >= 0:  # Plain bytes go straight to their place.
-            frame, is_plain = _start(room[0]), size == _HEADER_BYTES + chunk_bytes
+            frame, is_plain = pointer(room[0]), size == _HEADER_BYTES + chunk_bytes
             parts[0], parts[1] = frame, _HEADER_BYTES
             parts[2], parts[3] = target if is_plain else frame + _HEADER_BYTES, size - _HEADER_BYTES
-            if _call(preadv, (np.int32(file), _start(parts), np.int32(2), begin)) != size:
+            if call(preadv, (np.int32(file), pointer(parts), np.int32(2), begin)) != size:
                 return False
         elif not 0 <= begin <= len(content) - size:
             return False
         body = target if is_plain else frame + _HEADER_BYTES
-        checksum = _call(crc32c, (np.uint32(0), frame, _HEADER_BYTES))
-        if _call(crc32c, (checksum, body, size - _HEADER_BYTES)) != table[chunk, 1]:
+        checksum = call(crc32c, (np.uint32(0), frame, _HEADER_BYTES))
+        if call(crc32c, (checksum, body, size - _HEADER_BYTES)) != table[chunk, 1]:
             return False
         if is_plain:
             if not room[0, _FLAGS] & _IS_PLAIN:  # Compressed, to just that size.
                 return False
-        elif _call(blosc, (frame, target, chunk_bytes, np.int32(1))) != chunk_bytes:  # One thread.
+        elif call(blosc, (frame, target, chunk_bytes, np.int32(1))) != chunk_bytes:  # One thread.
             return False
         if not is_inside:
             first, stop = max(place, 0), min(place + chunk_bytes, len(out))

@@ -96,7 +96,7 @@ class Merger:
             else:
                 if not hasattr(own, "staging"):
                     own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
-                block = _head(block, self._join(cut, block, *own.staging, only), cut.nnz)
+                block = _head(block, self._join(cut, block, *own.staging, only=only), cut.nnz)
             if self._kept:
                 left = _keep_rows(self._kept.start, self._kept.stop, *_arrays(block))
                 block = _head(block, *left)

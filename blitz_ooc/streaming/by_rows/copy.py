@@ -12,6 +12,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import ColumnBlock, ColumnSource, Shape, SparseBlock
+from blitz_ooc.columns.filed import FiledBlock
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.rows.base import Rows
 from blitz_ooc.rows.centres import centred
@@ -98,7 +99,17 @@ class RowCopy:
         tasks = enumerate(ranges(self.indptr, self.chunk_entries))
         yield from ordered_map(load, tasks, min(self._settings.threads, _IN_FLIGHT), _IN_FLIGHT)
         self.passes += 1
-        self._read_here += 0 if self.whole else int(self.indptr[-1]) * entry_bytes(self.shape)
+        self.count_read(0 if self.whole else int(self.indptr[-1]))
+
+    def filed(self, staging: tuple[Array, Array]) -> FiledBlock:
+        """Return all rows as they lie in the file, to be read in any order through `staging`."""
+        assert self._file is not None
+        rows, sizes = np.arange(self.shape.n_rows), np.diff(self.indptr)
+        return FiledBlock(rows, self.indptr[:-1], sizes, self._file.sections, staging)
+
+    def count_read(self, entries: int) -> None:
+        """Note that so many non-zeros were read from the file."""
+        self._read_here += entries * entry_bytes(self.shape)
 
     @property
     def bytes_read(self) -> int:
@@ -144,7 +155,7 @@ class RowCopy:
             if kept is not None:
                 kept.parent.mkdir(parents=True, exist_ok=True)
                 with write_atomically(kept) as file:
-                    RowFile(file, shape).write(self.order, self.indptr, pieces)
+                    RowFile(file, shape).write(self.order, self.indptr, pieces, is_kept=True)
                     self._file = RowFile(
                         self._files.enter_context(Path(file.name).open("rb")), shape
                     )
@@ -152,7 +163,7 @@ class RowCopy:
                 settings.folder.mkdir(parents=True, exist_ok=True)
                 nameless = tempfile.TemporaryFile(dir=settings.folder)  # noqa: SIM115
                 self._file = RowFile(self._files.enter_context(nameless), shape)
-                self._file.write(self.order, self.indptr, pieces)
+                self._file.write(self.order, self.indptr, pieces, is_kept=False)
 
     def _adopt(self, path: Path) -> bool:
         if not path.is_file():

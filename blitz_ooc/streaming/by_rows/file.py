@@ -41,15 +41,23 @@ class RowFile:
         )
         self._starts = list(accumulate(sizes, initial=0))  # The last is the checksums'.
 
-    def write(self, order: Array, indptr: Array, entries: Iterable[tuple[Array, Array]]) -> None:
-        """Write the whole file. `entries` are consecutive indices and values."""
+    @property
+    def sections(self) -> list[tuple[int, int]]:
+        """Where the indices and the values are, as a `FiledBlock` takes that."""
+        return [(self._file.fileno(), start) for start in self._starts[2:4]]
+
+    def write(
+        self, order: Array, indptr: Array, entries: Iterable[tuple[Array, Array]], is_kept: bool
+    ) -> None:
+        """Write consecutive indices and values. Only a file that is kept needs its checksums."""
         offsets, checksums = self._starts[:-1], [0] * 4
 
         def extend(section: int, array: Array) -> None:
             self._file.seek(offsets[section])
             self._file.write(array.data)
             offsets[section] += array.nbytes
-            checksums[section] = zlib.crc32(array.data, checksums[section])
+            if is_kept:
+                checksums[section] = zlib.crc32(array.data, checksums[section])
 
         extend(0, order)
         extend(1, indptr)

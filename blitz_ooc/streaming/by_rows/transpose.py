@@ -105,8 +105,9 @@ class RowSorter:
             for at_indptr, at_indices, at_data in self._runs:
                 self._spill.read(at_indptr + 8 * first, indptr)
                 start, count = int(indptr[0]), int(indptr[-1] - indptr[0])
-                self._spill.read(at_indices + start * indices.itemsize, piece_indices[:count])
-                self._spill.read(at_data + start * data.itemsize, piece_data[:count])
+                for at, piece in ((at_indices, piece_indices), (at_data, piece_data)):
+                    self._spill.read(at + start * piece.itemsize, piece[:count])
+                    self._spill.discard(at, (start + count) * piece.itemsize)
                 indptr -= start
                 copy_columns((indptr, piece_indices, piece_data), rows, cursors, indices, data)
                 cursors += np.diff(indptr)

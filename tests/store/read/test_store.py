@@ -160,6 +160,29 @@ def test_any_stretch_reads_alike_with_and_without_direct_calls(tiny, path, monke
             assert out[0] == out[-1] == dtype(np.pi)
 
 
+@pytest.mark.parametrize("segment_rows", [None, 130])
+@pytest.mark.parametrize("is_direct", {False, native.IS_AVAILABLE})
+def test_a_scan_of_some_columns_has_just_those(tiny, path, monkeypatch, is_direct, segment_rows):
+    def copy(block):
+        arrays = block.data, block.indices, block.indptr
+        return block.ids.copy(), scipy.sparse.csc_array(arrays, (500, len(block.ids))).toarray()
+
+    monkeypatch.setattr(native, "IS_AVAILABLE", is_direct)
+    X, y = random_rows(500, 200)
+    store, only = convert((X, y), path, segment_rows=segment_rows), [0, 1, 77, 150, 199]
+    blocks = store.scan(copy, 2, np.array([*only, 1000], np.uint64))
+    ids, columns = map(np.hstack, zip(*(found for _, found in blocks), strict=True))
+    assert ids.tolist() == only
+    assert np.array_equal(columns, X.toarray()[:, only])
+
+
+def test_values_that_hardly_shrink_are_stored_as_they_are(path):
+    values = np.random.default_rng(0).normal(size=(2**16, 1)).astype(np.float32)
+    convert((values, values[:, 0] > 0), path)
+    (shard,) = path.glob("**/data/c/0")
+    assert values.tobytes() in shard.read_bytes()
+
+
 def test_info_describes_the_store_and_names_a_budget_that_works(blitz):
     X, y = random_rows(50, 8)
     write_store((X, y > 0.5), "store.zarr", segment_rows=20)
