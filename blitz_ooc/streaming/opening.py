@@ -21,7 +21,7 @@ from blitz_ooc.streaming.dual_update import least_of
 from blitz_ooc.streaming.fits import Fit, Solution
 from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.pool import PINNED
-from blitz_ooc.streaming.shortlist import Shortlist, prices, shortlist
+from blitz_ooc.streaming.shortlist import LabelPanel, Shortlist, prices, shortlist
 from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.working_set import WorkingSet
 
@@ -45,12 +45,7 @@ def open_fits(
             scanned = working.revisit(opening.dual(), opening.problem)
             opening.see(scanned, scanned.correlations.ravel())
     else:
-        window, chosen = (
-            working.allocation.window,
-            None if rank else _choose(job, openings, working),
-        )
-        for first in reversed(range(0, len(openings), window)):
-            _scan(openings[first : first + window], passes, working, chosen)
+        _scan_all(job, openings, passes, working, may_skip=rank is None)
     lambda_max = max(opening.entry for opening in openings if opening.problem.fold_of is None)
     lambdas = job.grid.lambdas(lambda_max).tolist()
     return lambda_max, [opening.fits(lambdas, job.source) for opening in openings]
@@ -158,30 +153,40 @@ def separation(ids: Array, source: ColumnSource) -> str:
     )
 
 
-def _choose(job: Job, openings: Sequence[_Opening], working: WorkingSet) -> Shortlist | None:
-    """Return the columns to read, if those are few and the problem of all rows can tell which."""
-    first, *folds = openings
-    is_cold = not (any(job.starts) or len(first.problem.free_ids))
-    is_alone = first.problem.fold_of is None and all(each.problem.fold_of for each in folds)
-    loads = working.pool.histogram(working.worth([]))
-    if not (isinstance(job.source, Store) and is_cold and is_alone and loads):
-        return None
-    if chosen := shortlist(
-        job.source, first.problem, first.dual(), loads, working.allocation.threads
-    ):
+def _scan_all(
+    job: Job, openings: Sequence[_Opening], passes: Passes, working: WorkingSet, may_skip: bool
+) -> None:
+    """Make a pass for each window of problems, with what help a large store's moments give."""
+    (first, *folds), store = openings, job.source
+    by_labels = chosen = None
+    if isinstance(store, Store) and (loads := working.pool.histogram(working.worth([]))):
+        by_labels = LabelPanel.of(store, first.problem, first.dual())
+        may_skip &= not (any(job.starts) or len(first.problem.free_ids))
+        if by_labels and may_skip and all(each.problem.fold_of for each in folds):
+            chosen = shortlist(store, first.problem, by_labels, loads, working.allocation.threads)
+    if chosen:
         first.entry = chosen.entry
         for fold in folds:
             fold.has_bound = False
-    return chosen
+    for start in reversed(range(0, len(openings), window := working.allocation.window)):
+        some = openings[start : start + window]
+        panel = by_labels if by_labels and not (chosen or folds) else _panel_of(some)
+        _scan(some, panel, passes, working, chosen)
 
 
-def _scan(
-    openings: Sequence[_Opening], passes: Passes, working: WorkingSet, chosen: Shortlist | None
-) -> None:
-    first, pool = openings[0].problem, working.pool
+def _panel_of(openings: Sequence[_Opening]) -> Panel:
+    first = openings[0].problem
     panel = Panel(first.rows.n_rows, first.n_outputs * len(openings))
     for number, opening in enumerate(openings):
         panel.put(first.n_outputs * number, opening.dual())
+    return panel
+
+
+def _scan(
+    openings: Sequence[_Opening], panel: Panel, passes: Passes, working: WorkingSet,
+    chosen: Shortlist | None,
+) -> None:  # fmt: skip
+    pool = working.pool
     pool.clear(working.worth([]))
     if chosen:
         pool.skip_some()

@@ -1,4 +1,4 @@
-"""The opening pass's columns, chosen from a store's moments so that no others need be read.
+"""What a store's moments spare the opening pass: its products, or even most of its columns.
 
 Without weights or offsets, x at the null model is an affine function of the labels for most
 losses. A store has each column's product with those.
@@ -7,12 +7,14 @@ losses. A store has each column's product with those.
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import ColumnBlock, ColumnMoments
 from blitz_ooc.columns.base.block import COLUMN_WORK
+from blitz_ooc.columns.base.panel import Panel
 from blitz_ooc.columns.base.source import WrappedSource
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.terms import Terms
@@ -36,6 +38,37 @@ def prices(terms: Terms, pressures: Array, lengths: Array) -> Array:
     return np.asarray(ranks)
 
 
+class LabelPanel(Panel):
+    """x at the null model, where it is its mean plus `slope` times the centred labels."""
+
+    def __init__(self, dual: Array, slope: float) -> None:
+        super().__init__(len(dual), 1)
+        self.put(0, dual)
+        self._level, self._slope = float(dual.mean()), slope
+
+    @classmethod
+    def of(cls, store: Store, problem: Problem, dual: Array) -> Self | None:
+        """Return the panel, if x is such to within rounding."""
+        if problem.rows.weights is not None or problem.n_outputs > 1 or not store.has_moments:
+            return None
+        labels, moves = store.stored_labels(), dual - dual.mean()
+        labels -= labels.mean()
+        with np.errstate(all="ignore"):
+            slope = float((labels * moves).sum() / (labels * labels).sum())
+            error = np.abs(moves - slope * labels).max()
+        return cls(dual, slope) if error <= _ROUNDING * np.abs(moves).max() else None
+
+    def products(self, moments: ColumnMoments) -> Array:
+        """Return Aᵀx for the columns that have these moments."""
+        return np.asarray(self._slope * moments.label_products + self._level * moments.sums)
+
+    def correlate(self, block: ColumnBlock, columns: Array) -> Array:
+        """The moments are not those of shifted columns."""
+        if block.moments is None or block.centres is not None:
+            return super().correlate(block, columns)
+        return self.products(block.moments)[None, columns]
+
+
 class Shortlist(WrappedSource):
     """A store's cheapest columns. `entry` is the greatest pressure of any other one."""
 
@@ -52,23 +85,17 @@ class Shortlist(WrappedSource):
 
 
 def shortlist(
-    store: Store, problem: Problem, dual: Array, loads: Histogram, threads: int
+    store: Store, problem: Problem, panel: LabelPanel, loads: Histogram, threads: int
 ) -> Shortlist | None:
     """Return the columns that would fill the pool of `loads`, if the moments can tell."""
-    shape, penalty = store.shape, problem.penalty
-    is_plain = problem.rows.weights is None and problem.n_outputs == 1 and penalty.groups is None
-    if not (is_plain and penalty.has_lambda_max and store.has_moments):
+    shape, total = store.shape, problem.rows.total
+    if shape.nnz < _LEAST_LENGTH * shape.n_columns or not problem.penalty.has_lambda_max:
         return None
-    if shape.nnz < _LEAST_LENGTH * shape.n_columns:
-        return None
-    if (slope := _slope(store.stored_labels(), dual)) is None:
-        return None
-    level, total = float(dual.mean()), problem.rows.total
 
     def rate(ids: Array, lengths: Array, moments: ColumnMoments) -> tuple[Array, ...]:
         sums, squares = moments.sums, moments.centred_squares
         terms = problem.terms(ColumnStatistics(ids, lengths, sums / total, squares, total), 1.0)
-        pressures = terms.pressures(slope * moments.label_products + level * sums)
+        pressures = terms.pressures(panel.products(moments))
         ranks = prices(terms, pressures, lengths)
         ranks[lengths == shape.n_rows] = 0  # Only a pass can centre these.
         return ids, ranks, pressures, lengths
@@ -93,12 +120,3 @@ def shortlist(
                 most = 2 * held
     ids, _, _ = cheapest(*map(np.concatenate, zip(*parts, strict=True)))
     return Shortlist(store, ids, entry) if len(ids) else None
-
-
-def _slope(labels: Array, dual: Array) -> float | None:
-    """Return b if `dual` is a + b·`labels`, to within rounding."""
-    labels, moves = labels - labels.mean(), dual - dual.mean()
-    with np.errstate(all="ignore"):
-        slope = float((labels * moves).sum() / (labels * labels).sum())
-        error = np.abs(moves - slope * labels).max()
-    return slope if error <= _ROUNDING * np.abs(moves).max() else None

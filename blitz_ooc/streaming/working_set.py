@@ -30,6 +30,7 @@ _CROWDED = 0.92  # Supports that fill this share of the pool leave too little fo
 _CHEAP_ENTRIES, _CHEAP_SHARE, _AMPLE = 2**24, 0.15, 5
 # The share of the pool from which a support sends it to files: after the opening pass, and later.
 _TIGHT_AT_FIRST, _TIGHT = 0.25, 0.8
+_SMALL_POOL = 0.1
 _FILE_GROWTH = 4  # Evicted columns stay in the files until the next pass.
 _MANY_BLOCKS, _UNNOTICED = 64, 0.1
 
@@ -160,7 +161,8 @@ class WorkingSet:
         if self._overflow and support.entries <= _CROWDED * self._overflow[1] / 2:
             return self._overflow
         is_young = len(fit.gaps) <= 1 or self.pool.threshold < 0  # Violators may not have fitted.
-        tight = (_TIGHT_AT_FIRST if is_young else _TIGHT) * entries
+        is_dear = entries < _SMALL_POOL * shape.nnz  # Whether a pass costs many of its products.
+        tight = (_TIGHT_AT_FIRST if is_young and is_dear else _TIGHT) * entries
         if support.entries <= tight or 2 * shape.longest_column > entries:
             return None
         size = int(min(max(_CHEAP_SHARE * shape.nnz, _AMPLE * support.entries), shape.nnz))

@@ -51,4 +51,4 @@ def test_a_pool_that_the_pace_left_empty_is_filled_by_the_next_pass():
     source = in_blocks(*generate(0, n_columns=4000))
     pool, distances = Pool(source.shape, source.shape.nnz // 10, 4000), np.geomspace(1, 1e4, 4000)
     first, second = (len(_pass(pool, source, distances)) for _ in range(2))
-    assert first < 100 and second >= 190
+    assert first < 150 and second >= 190

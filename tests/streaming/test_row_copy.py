@@ -104,7 +104,7 @@ def test_a_damaged_copy_is_built_again(tmp_path, caplog, place):
 
 
 def test_a_full_disk_names_the_folder_and_leaves_nothing(tmp_path, monkeypatch):
-    def fail(*_):
+    def fail(*_, is_kept):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(RowFile, "write", fail)

@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -43,7 +44,8 @@ def shortlists(monkeypatch):
 )
 @pytest.mark.parametrize("labels", [Y, np.where(Y[0] == Y, "z", "a"), X[:, 0] + Y], ids=type)
 def test_a_shortlist_changes_no_result(shortlists, tmp_path, labels, options, segment_rows):
-    store = blitz_ooc.convert((X, labels), tmp_path / "store", segment_rows=segment_rows)
+    rows = pd.DataFrame(X).add_prefix("x"), labels
+    store = blitz_ooc.convert(rows, tmp_path / "store", segment_rows=segment_rows)
     expected = blitz_ooc.fit(store, **CLOSELY | options).report
     with resident_cap(6000):
         found = blitz_ooc.fit(store, **CLOSELY | options).report
@@ -52,6 +54,16 @@ def test_a_shortlist_changes_no_result(shortlists, tmp_path, labels, options, se
     assert found.lambda_max == pytest.approx(expected.lambda_max, rel=1e-11)
     assert found.converged
     assert found.objective == pytest.approx(expected.objective, rel=2e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"intercept": False}, {"loss": "poisson"}], ids=str)
+def test_stored_products_stand_in_for_the_first_ones(tmp_path, monkeypatch, options):
+    store = blitz_ooc.convert((X[:, 8:], Y + 1), tmp_path / "store", segment_rows=110)
+    expected = blitz_ooc.fit(store, **options).report.lambda_max
+    monkeypatch.delattr(Panel, "correlate")
+    with resident_cap(6000):
+        found = blitz_ooc.fit(store, max_passes=1, **options).report.lambda_max
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 def test_a_shortlist_reads_less_and_still_bounds_the_optimum(shortlists, monkeypatch, tmp_path):
@@ -70,7 +82,7 @@ def test_moments_that_cannot_rank_the_columns_are_not_used(shortlists, tmp_path,
     labels = 5 * X[:, 0] if "loss" in options else X[:, 0] > 0
     with resident_cap(6000):
         blitz_ooc.fit(blitz_ooc.convert((X, labels), tmp_path / "store"), **CLOSELY | options)
-    assert shortlists == [None]
+    assert not shortlists
 
 
 def test_folds_share_a_shortlist(shortlists, tmp_path):

@@ -44,7 +44,7 @@ class SparseBlock(ColumnBlock):
         return figures
 
     def correlate(self, columns: Array, vector: Array, team: Team) -> Array:
-        result, runs = np.empty(len(columns)), products.split(self.entries, columns, team)
+        result, runs = np.empty(len(columns)), products.split(self.entries, columns, team.size)
         team.run(lambda run: products.dots(self.entries, columns[run], vector, result[run]), runs)
         return result
 
@@ -56,7 +56,7 @@ class SparseBlock(ColumnBlock):
         return sums
 
     def accumulate(self, columns: Array, weights: Array, result: Array, team: Team) -> None:
-        parts = len(products.split(self.entries, columns, team))
+        parts = len(products.split(self.entries, columns, team.size))
         spans = list(pairwise(len(result) * part // parts for part in range(parts + 1)))
         team.run(partial(products.add_columns, self.entries, columns, weights, result), spans)
 

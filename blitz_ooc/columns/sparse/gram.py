@@ -2,8 +2,10 @@
 
 A few columns at a time are spread into a dense panel, one cache-sized tile of rows after
 another. Each non-zero of another column then costs one vectorised pass over a panel row.
+Threads that share rows each spread them, so the rows are halved before the columns are split.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns.base.block import LANES
 from blitz_ooc.columns.base.panel import aligned_zeros
 from blitz_ooc.columns.sparse.products import Entries, split
+from blitz_ooc.runtime.bisection import first_above
 from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, prefetch, zero_lanes
 from blitz_ooc.runtime.threads import Team
@@ -33,25 +36,39 @@ def cross_products(
     indptr, (own, means, units), (columns, scales) = entries[0], spread, passing
     centres = np.zeros(LANES, scales.dtype)
     centres[: len(own)] = means * units
-    sums = aligned_zeros((len(columns), LANES), scales.dtype)
+    sums = aligned_zeros((2, len(columns), LANES), scales.dtype)
     tile_rows = min(len(row_weights), _TILE_BYTES // (LANES * scales.itemsize))
+    halves = [(0, len(row_weights) // 2), (len(row_weights) // 2, len(row_weights))]
 
-    def work(run: slice) -> None:
+    def work(task: tuple[int, slice]) -> None:
+        half, run = task
         lanes = indptr[own], indptr[own + 1], units, centres
-        others = indptr[columns[run]], indptr[columns[run] + 1], scales[run], sums[run]
+        others = indptr[columns[run]], indptr[columns[run] + 1], scales[run], sums[half, run]
         tile = aligned_zeros((tile_rows, LANES), scales.dtype)
-        _multiply(entries, row_weights, lanes, others, tile)
+        _multiply(entries, row_weights, halves[half], lanes, others, tile)
 
-    team.run(work, split(entries, columns, team))
-    return sums[:, : len(own)].T
+    runs = split(entries, columns, team.size)
+    crew, runs = (team, split(entries, columns, team.size // 2)) if runs[1:] else (Team(1), runs)
+    crew.map(work, list(product((0, 1), runs)))
+    return np.asarray((sums[0] + sums[1])[:, : len(own)].T)
 
 
 @kernel
-def _multiply(entries: Entries, row_weights: Array, spread: Any, others: Any, tile: Array) -> None:
+def _multiply(
+    entries: Entries,
+    row_weights: Array,
+    rows: tuple[int, int],
+    spread: Any,
+    others: Any,
+    tile: Array,
+) -> None:
     """`spread` and `others` hold cursors, ends and scales; then centres, and the sums to fill."""
     (_, indices, data), centres, sums = entries, spread[3], others[3]
-    for top in range(0, len(row_weights), len(tile)):
-        bottom = min(top + len(tile), len(row_weights))
+    for cursors, ends in ((spread[0], spread[1]), (others[0], others[1])):
+        for j in range(len(cursors) if rows[0] else 0):
+            cursors[j] = first_above(indices, rows[0] - 1, cursors[j], ends[j])
+    for top in range(rows[0], rows[1], len(tile)):
+        bottom = min(top + len(tile), rows[1])
         for row in range(bottom - top):
             weight = tile.dtype.type(-row_weights[top + row])
             for lane in range(LANES):

@@ -12,7 +12,6 @@ from blitz_ooc.columns.base.panel import WIDE, WIDEST
 from blitz_ooc.runtime.bisection import first_above
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.lanes import add_into, add_scaled, zero_lanes
-from blitz_ooc.runtime.threads import Team
 
 Entries: TypeAlias = tuple[Array, Array, Array]  # `indptr`, `indices` and `data`
 
@@ -20,9 +19,9 @@ _LEAST_SHARE = 100_000  # Fewer non-zeros than this are not worth waking a threa
 _COLUMN_COST = 12  # Starting on a column costs about as much as this many of its entries.
 
 
-def split(entries: Entries, columns: Array, team: Team) -> list[slice]:
+def split(entries: Entries, columns: Array, threads: int) -> list[slice]:
     """Cut `columns` into runs of equal work, as many as are worth a thread."""
-    cuts = np.empty(team.size + 1, np.int64)
+    cuts = np.empty(threads + 1, np.int64)
     return [slice(*cuts[part : part + 2]) for part in range(_split(entries[0], columns, cuts))]
 
 

@@ -54,6 +54,10 @@ class Groups:
         That is negative for an id that is not listed.
         """
         listed = self.listed(ids)
+        steps = listed[1:] - listed[:-1]
+        if len(ids) and listed[0] >= 0 and steps.min(initial=0) >= 0:  # Sorted already.
+            is_first = np.append(True, steps > 0)
+            return is_first.cumsum() - 1, listed[is_first]
         keys = np.where(listed < 0, -1 - np.arange(len(ids)), listed)
         found, numbers = np.unique(keys, return_inverse=True)
         return numbers, found

@@ -18,6 +18,7 @@ from blitz_ooc.runtime.memory import MB, Budget, format_size
 _DIGITS = 18  # A name that is a plain number of at most so many digits serves as its own key.
 _RUN_BYTES = 56  # For each run, at the height of sorting.
 _NAME_BYTES = 160  # For each other name, besides its text.
+_PIECE_BYTES = 2**18
 _SMALL = 16 * MB  # This much is always read, and the fit's own plan then names the least budget.
 _ZERO, _NINE, _SPACE, _TAB, _COMMA, _RETURN, _NEWLINE = b"09 \t,\r\n"
 
@@ -52,7 +53,7 @@ def _runs(
     columns = array("Q"), array("I"), array("q")
     names, size, room = _Names(), 0, max(budget.free, _SMALL)
     for _, ids, keys in _pieces(path, names, find):
-        follows = (ids[1:] > ids[:-1]) & (np.diff(ids) == 1) & (np.diff(keys) == 0)
+        follows = (ids[1:] == ids[:-1] + np.uint64(1)) & (ids[1:] > 0) & (keys[1:] == keys[:-1])
         starts = np.flatnonzero(np.append(True, ~follows))
         size += _RUN_BYTES * len(starts)
         if size + names.size > room:
@@ -91,7 +92,7 @@ def _pieces(
     with closing(Source(path)) as source:
         form = Form("feature group", lambda _, fields: names[fields[0]])
         lines = FeatureLines(source.name, form, find)
-        for first, text in text_pieces(source):
+        for first, text in text_pieces(source, _PIECE_BYTES):
             numbers = np.empty(len(text) // 2, np.int64)
             if count := _parse_plain(np.frombuffer(text, np.uint8), numbers):
                 ids, keys = numbers[:count].reshape(-1, 2).T

@@ -72,13 +72,13 @@ def npy_pieces(file: IO[bytes]) -> Iterator[Array]:
         left -= count
 
 
-def text_pieces(source: Source) -> Iterator[tuple[int, bytes]]:
+def text_pieces(source: Source, size: int = _PIECE_BYTES) -> Iterator[tuple[int, bytes]]:
     """Yield a text in pieces of whole lines, with the number of the first."""
     first, rest = 1, b""
     try:
         for chunk in source.text:
-            source.text.put_back(chunk[_PIECE_BYTES:])
-            text = rest + chunk[:_PIECE_BYTES]
+            source.text.put_back(chunk[size:])
+            text = rest + chunk[:size]
             cut = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1  # A last CR may await LF.
             piece, rest = text[:cut], text[cut:]
             yield first, piece

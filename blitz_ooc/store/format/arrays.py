@@ -116,7 +116,7 @@ class StoredArray:
         chunk_bytes = self.chunking.chunk_length * self.chunking.dtype.itemsize
         self._request_chunks = max(1, storage.request_bytes // chunk_bytes)
         sizes = self.chunking.shard_chunks, self.chunking.index_bytes, chunk_bytes
-        self._layout = native.Layout(self._table, *sizes)
+        self._layout = native.ChunkLayout(self._table, *sizes)
 
     def read(self, start: int, out: Array, needed: Stretches | None = None) -> None:
         """Fill `out`, which may be of a wider type, with the elements from `start` on.

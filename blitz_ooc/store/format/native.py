@@ -27,7 +27,7 @@ _FUNCTIONS = (
 IS_AVAILABLE = all(_FUNCTIONS)
 
 
-class Layout(NamedTuple):
+class ChunkLayout(NamedTuple):
     """Where an array's chunks lie in their files."""
 
     table: Array  # Each chunk's end, and its checksum.
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
 
 def decode_blosc(
-    source: int | tuple[Array, int], layout: Layout, chunks: Array, start: int, out: Array
+    source: int | tuple[Array, int], layout: ChunkLayout, chunks: Array, start: int, out: Array
 ) -> bool:
     """Decode some chunks of one shard, and return whether all were sound.
 

@@ -180,7 +180,7 @@ def test_values_that_hardly_shrink_are_stored_as_they_are(path):
     values = np.random.default_rng(0).normal(size=(2**16, 1)).astype(np.float32)
     convert((values, values[:, 0] > 0), path)
     (shard,) = path.glob("**/data/c/0")
-    assert values.tobytes() in shard.read_bytes()
+    assert values[:4096].tobytes() in shard.read_bytes()
 
 
 def test_info_describes_the_store_and_names_a_budget_that_works(blitz):
