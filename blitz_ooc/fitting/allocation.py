@@ -17,6 +17,7 @@ _SUPPORT_BYTES = 200  # For each weight of each fit, with the copies that a step
 _LEAST_POOL = 24 * MB
 _LEAST_GRAM, _LEAST_SUPPORT = 1 * MB, 2 * MB
 _SCAN_SHARE, _WINDOW_SHARE, _GRAM_SHARE, _SUPPORT_SHARE = 0.3, 0.3, 0.15, 0.03
+_GROUPED_GRAM_SHARE = 0.25  # Groups bring short columns into the support, and have no tail.
 _LARGEST_GRAM = 1000 * MB
 # With room for less than this share of the data, the support may hardly fit. That costs passes,
 # so the pool comes before the Gram matrix.
@@ -104,7 +105,8 @@ def allocate_memory(
     support = _least_support(shape, demand) + budget.share(_SUPPORT_SHARE)
     pool = _least_pool(shape, demand.column_bytes)
     missing = _whole_bytes(shape, demand.column_bytes) - pool
-    share = max(_GRAM_SHARE, 1 - missing / max(budget.free, 1))
+    share = _GROUPED_GRAM_SHARE if shape.widest_group > 1 else _GRAM_SHARE
+    share = max(share, 1 - missing / max(budget.free, 1))
     largest = min(_LARGEST_GRAM, 32 * shape.n_columns**2)
     if budget.free < _SCARCE * missing:
         largest = min(largest, max(_MODEST_GRAM, int(budget.free * _GRAM_SHARE / 3)))

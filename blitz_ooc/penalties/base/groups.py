@@ -91,14 +91,10 @@ class GroupLasso(SeparableTerms):
 
         A bound is √Σ l1² over the usable columns, or λ·`least`, which also counts those not here.
         """
-        usable = columns.usable
-        radii = np.sqrt(np.bincount(group, usable * columns.norms**2))
-        sizes = np.sqrt(np.bincount(group, np.where(usable, columns.l1 / strength, 0) ** 2))
-        bounds = np.where(radii > 0, strength * np.maximum(sizes, least), np.inf)
-        return cls(
-            np.where(usable, bounds[group], np.inf), columns.l2, columns.norms,
-            group=group, bounds=bounds, radii=np.where(radii > 0, radii, 1.0),
-        )  # fmt: skip
+        l1, (bounds, radii) = np.empty(len(group)), np.zeros((2, group.max(initial=-1) + 1))
+        least = np.zeros(len(bounds)) + least
+        _join((columns.l1, columns.norms), group, least, float(strength), (l1, bounds, radii))
+        return cls(l1, columns.l2, columns.norms, group=group, bounds=bounds, radii=radii)
 
     def sums(self, values: Array) -> Array:
         """Return each group's sum of a figure of its columns."""
@@ -153,14 +149,14 @@ class GroupLasso(SeparableTerms):
         return float((self.bounds[both > 0] * rises).sum() + (self.l2 * squares).sum() / 2)
 
     def pulls(self, correlations: Array) -> Array:
-        return np.asarray((self.sizes(self._scaled(correlations)) * self.radii)[self.group])
+        return np.asarray((self._scaled_pulls(correlations) * self.radii)[self.group])
 
     def violations(self, weights: Array, correlations: Array) -> Array:
         """In a group with weights the penalty is smooth, so each column has its own."""
         sizes, limits = self.sizes(weights), self.bounds / self.radii
         shrinking = np.divide(self.bounds, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
         slopes = (correlations + (shrinking[self.group] + self.l2) * weights) * self.usable
-        excesses = np.maximum(self.sizes(self._scaled(correlations)) - limits, 0)
+        excesses = np.maximum(self._scaled_pulls(correlations) - limits, 0)
         return np.where(sizes[self.group] > 0, np.abs(slopes) / self.norms, excesses[self.group])
 
     def step_limit(self, at_x: Array, at_y: Array, rounding: Rounding) -> StepLimit:
@@ -169,6 +165,8 @@ class GroupLasso(SeparableTerms):
             at_x, slacks = at_x.copy(), shares * self.norms[faint]
             at_x[faint] -= at_x[faint].clip(-slacks, slacks)
         if not self.l2.any():
+            if (self._scaled_pulls(at_x) <= self.bounds / self.radii).all():
+                return StepLimit()
             return self._constrained(self._scaled(at_x), self._scaled(at_y))
         is_curved, costs = self.l2 > 0, np.zeros(len(STEPS))
         limit = self._constrained(self._scaled(at_x * ~is_curved), self._scaled(at_y * ~is_curved))
@@ -183,7 +181,7 @@ class GroupLasso(SeparableTerms):
         return replace(limit, costs=costs)
 
     def distances(self, at_x: Array, at_y: Array, near: float, far: float) -> Array:
-        pulls = [self.sizes(self._scaled(at_y + share * (at_x - at_y))) for share in {near, far}]
+        pulls = [self._scaled_pulls(at_y + share * (at_x - at_y)) for share in {near, far}]
         distances = self.bounds / self.radii - np.max(pulls, axis=0)
         return np.asarray(np.where(self.bounds > 0, distances, -np.inf)[self.group])
 
@@ -201,6 +199,10 @@ class GroupLasso(SeparableTerms):
         reach = np.where(outward > 0, slack / far_root.clip(1e-300), far_root)
         step = float((np.minimum(reach, spans) / spans).min())
         return StepLimit(step, float((limits[over] / pulls[over]).min()))
+
+    def _scaled_pulls(self, correlations: Array) -> Array:
+        """Return each group's norm of the `_scaled` correlations."""
+        return _pull(correlations, self.l1, self.group, self.radii, np.zeros(len(self.bounds)))
 
     def _scaled(self, correlations: Array) -> Array:
         """Return the usable columns' correlations over their radii, which are safe to square."""
@@ -231,6 +233,33 @@ def group_prox(pulled: Array, curvatures: Array, bound: float, weights: Array) -
     for j in range(len(pulled)):
         share = size / (curvatures[j] * size + 1) if bound > 0 else 1 / curvatures[j]
         weights[j] = pulled[j] * share
+
+
+@kernel
+def _join(
+    columns: tuple[Array, Array], group: Array, least: Array, strength: float,
+    out: tuple[Array, Array, Array],
+) -> None:  # fmt: skip
+    (own_l1, norms), (l1, bounds, radii) = columns, out
+    for j in range(len(group)):
+        if own_l1[j] < np.inf:
+            radii[group[j]] += norms[j] ** 2
+            bounds[group[j]] += (own_l1[j] / strength) ** 2
+    for g in range(len(bounds)):
+        bounds[g] = strength * max(np.sqrt(bounds[g]), least[g]) if radii[g] > 0 else np.inf
+        radii[g] = np.sqrt(radii[g]) if radii[g] > 0 else 1.0
+    for j in range(len(group)):
+        l1[j] = bounds[group[j]] if own_l1[j] < np.inf else np.inf
+
+
+@kernel
+def _pull(correlations: Array, l1: Array, group: Array, radii: Array, sizes: Array) -> Array:
+    for j in range(len(group)):
+        if l1[j] < np.inf:
+            sizes[group[j]] += (correlations[j] / radii[group[j]]) ** 2
+    for g in range(len(sizes)):
+        sizes[g] = np.sqrt(sizes[g])
+    return sizes
 
 
 @kernel

@@ -107,7 +107,9 @@ class Penalty(ABC):
     def least_bounds(self, groups: Array) -> Array:
         """Return what the bounds of some groups are at λ = 1, whatever the data holds of them."""
         assert self.groups is not None
-        sizes = np.where((groups < 0) | self.standardize, 0.0, self.groups.sizes[groups.clip(0)])
+        if self.standardize:
+            return np.zeros(len(groups))
+        sizes = np.where(groups < 0, 0.0, self.groups.sizes[groups.clip(0)])
         return np.asarray(self.l1_ratio * np.sqrt(sizes))
 
     def bounds_of(self, ids: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
 from blitz_ooc.solvers.subsolvers import subsolver_named
 
-_SWEEPS = 3
+_SWEEPS = 2
 _LEAST_ENTRANTS = 30
 
 

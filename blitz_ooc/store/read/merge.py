@@ -96,7 +96,7 @@ class Merger:
             else:
                 if not hasattr(own, "staging"):
                     own.staging = self._room(self._block_pieces), Sorter(self._block_pieces)
-                block = _head(block, self._join(cut, block, *own.staging, only=only), cut.nnz)
+                block = _head(block, self._join(cut, block, only, *own.staging), cut.nnz)
             if self._kept:
                 left = _keep_rows(self._kept.start, self._kept.stop, *_arrays(block))
                 block = _head(block, *left)
@@ -119,7 +119,7 @@ class Merger:
         return replace(cut, spans=spans, nnz=int((spans[:, 4] - spans[:, 3]).sum()))
 
     def _join(
-        self, cut: Cut, block: SparseBlock, staging: SparseBlock, sorter: Sorter, only: Array | None
+        self, cut: Cut, block: SparseBlock, only: Array | None, staging: SparseBlock, sorter: Sorter
     ) -> int:
         """Fill `block` and return its columns, of which a share's cut has only a bound."""
         pieces = _head(staging, cut.n_pieces, cut.nnz)
