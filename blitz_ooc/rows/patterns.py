@@ -50,14 +50,16 @@ class Patterns:
 
     def statistics(self, block: ColumnBlock) -> dict[Rows, ColumnStatistics]:
         """Return those of the weightings for which this way is accurate."""
-        if block.centres is not None:
-            return {}
         figures = np.empty((len(self._weightings), 3, len(block.ids)))
         sums, is_sound = np.empty((self._weights.shape[1], 4)), np.ones(len(figures), bool)
         mixes = self._weights, self._counted, self._totals
         _measure(block.as_sparse().entries, self._of_row, mixes, sums, figures, is_sound)
+        if block.centres is not None:
+            figures[:, 1] += block.centres
         return {
-            rows: ColumnStatistics(block.ids, counts.astype(np.int64), means, squares, rows.total)
+            rows: ColumnStatistics(
+                block.ids, counts.astype(np.int64), means, squares, rows.total, block.centres
+            )
             for rows, (counts, means, squares), sound in zip(
                 self._weightings, figures, is_sound, strict=True
             )

@@ -128,7 +128,7 @@ def test_folds_have_the_same_statistics_together_as_alone(weights):
     values = X.copy()
     values[:, 9], values[:, 10] = masks[0] * 3.0, np.where(masks[1], 5, 0.1)  # Constant in a fold.
     folds = [ResidentRows(300, weights * ~mask, mask) for mask in masks]
-    scan = Scan(Panel(300, 0), folds, False, lambda ids: np.arange(len(ids)))
+    scan = Scan(Panel(300, 0), folds, True, lambda ids: np.arange(len(ids)))
     for scanned in folds[0].scan(in_blocks(values, Y), scan, 1):
         for rows in folds:
             found, expected = scanned.statistics[rows], rows.statistics(scanned.block)

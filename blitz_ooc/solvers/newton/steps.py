@@ -16,7 +16,7 @@ from blitz_ooc.solvers.newton.quadratic import minimize_cyclically
 from blitz_ooc.solvers.settle import settle
 from blitz_ooc.solvers.subproblem import Direction, Subproblem
 
-_LEAST_ENTRANTS = 100
+_LEAST_ENTRANTS, _GROWTH = 100, 2
 _GUEST_SHARE = 0.25  # Of the tail's non-zeros, for head columns that are solved with it.
 # A tail of entrants needs few sweeps, as they soon join the head. One that has most of a large
 # support is what convergence waits for.
@@ -36,7 +36,7 @@ def newton_steps(
     while True:
         work, before = subproblem.workspace.work, subproblem.point
         violations = subproblem.terms.violations(subproblem.weights, subproblem.correlations)
-        entrants = entrants_of(subproblem.weights, violations)
+        entrants = entrants_of(subproblem.weights, violations, _GROWTH)
         if head.update(entrants, spent):
             anderson.forget()
             start = subproblem.weights.copy()
@@ -79,10 +79,10 @@ def _towards(subproblem: Subproblem, weights: Array) -> Direction:
     return subproblem.direction(np.arange(len(weights)), subproblem.terms.nearest(weights))
 
 
-def entrants_of(weights: Array, violations: Array) -> Array:
-    """Return the places of the worst violators among the zeros: at most enough to treble."""
+def entrants_of(weights: Array, violations: Array, growth: int = 1) -> Array:
+    """Return the places of the worst violators among the zeros: up to `growth` for each weight."""
     entrants = np.flatnonzero((violations > 0) & (weights == 0))
-    most = max(_LEAST_ENTRANTS, 2 * int(np.count_nonzero(weights)))
+    most = max(_LEAST_ENTRANTS, growth * int(np.count_nonzero(weights)))
     if len(entrants) > most:
         entrants = np.sort(entrants[np.argpartition(-violations[entrants], most)[:most]])
     return entrants

@@ -14,7 +14,8 @@ blosc.use_threads = False  # As zarr sets it. Chunks are spread over our own thr
 
 _LEVEL = 5
 _BLOCK_BYTES = 2**14  # Short blocks are unshuffled in a core's cache: ones decode twice as fast.
-_BLOSC = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "shuffle", "blocksize": _BLOCK_BYTES}
+# Every release's `verify` expects this text. A reader goes by each frame's own header.
+_BLOSC = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "shuffle", "blocksize": 0}
 # Real values shrink by a tenth, and then take four times as long to decode as to copy.
 _LEAST_SAVING = 0.25
 _FASTEST = 1  # Higher levels of zstd and gzip gain little on numbers.
