@@ -66,7 +66,9 @@ class PoolSolver:
                 break
             spent = (workspace.work - began) / allowance
             reduction = min(_TIGHTEST * max(spent / _PATIENT_SPENDING, 1) ** 2, _LOOSEST)
-            is_enough = spent >= 1 and y.own_gap <= reduction * gap
+            # Within `tol`, a pass would end the stage short of its aim.
+            is_near = fit.problem.has_stages and y.own_gap <= tol * subproblem.objective
+            is_enough = spent >= 1 and y.own_gap <= reduction * gap and not is_near
             if is_enough and not self._is_clear(subproblem, subproblem.point.dual, scanned):
                 break
         fit.solution, fit.shrink = working.solution(subproblem), y.scale * (1 - 1e-14)
