@@ -49,7 +49,10 @@ class Target:
 
 @dataclass(frozen=True)
 class Peer:
-    """A solver, with the settings to try on each kind of problem. A search starts at `tol`."""
+    """A solver, with the settings to try on each kind of problem. A search starts at `tol`.
+
+    Settings for dense data, where a peer has them, take the place of its others.
+    """
 
     environment: str
     variants: Mapping[str, Sequence[Settings]]
@@ -57,11 +60,13 @@ class Peer:
 
 
 _LEAD_IN = [{"lead_in": 6, "tol": 1e-7}]  # With none, adelie is much slower on `reviews`.
+_PROX_NEWTON = {"solver": "ProxNewton", "tol": 1e-5}
 PEERS = {
     "glum": Peer(
         "glum",
         {
             **dict.fromkeys(("l1 logistic", "l1 squared", "l1 poisson"), ({"tol": 1e-4},)),
+            # Given dense data as a sparse matrix, it runs for minutes.
             "l1 logistic, dense": [{"tol": 1e-4, "layout": "dense"}],
         },
         lacks=("multinomial", "cox"),
@@ -73,7 +78,8 @@ PEERS = {
             **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
             "l1 logistic, near λ_max": [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}],
             "l1 logistic, dense": [
-                {"lead_in": lead_in, "tol": 1e-9, "layout": "dense"} for lead_in in (0, 6)
+                *({"lead_in": lead_in, "tol": 1e-9, "layout": "dense"} for lead_in in (0, 6)),
+                *_LEAD_IN,
             ],
             "l1 logistic path": [{"lead_in": 0, "tol": 1e-6}],
             "l1 poisson": [{"lead_in": 6, "tol": 1e-8}],
@@ -84,8 +90,8 @@ PEERS = {
     "skglm": Peer(
         "skglm",
         {
-            "l1 logistic": [{"solver": "ProxNewton", "tol": 1e-5}],
-            "l1 logistic, dense": [{"solver": "ProxNewton", "tol": 1e-5, "layout": "dense"}],
+            "l1 logistic": [_PROX_NEWTON],
+            "l1 logistic, dense": [_PROX_NEWTON | {"layout": "dense"}, _PROX_NEWTON],
             "l1 squared": [{"solver": "AndersonCD", "tol": 1e-4}],
             "groups squared": [{"solver": "GroupBCD", "tol": 1e-4}],
             "l1 poisson": [{"solver": "ProxNewton", "tol": 1e-4}],
@@ -130,14 +136,11 @@ class Outcome:
 
 def search(space: Workspace, target: Target) -> dict[str, list[Trial]]:
     """Return the trials of each chosen peer that can solve the problem."""
-    kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
-    is_near = target.lambdas[-1] > _NEAR * (target.lambda_max or math.inf)
-    kinds = [f"{kind}, dense"] * (target.data == DENSE) + [kind] + [f"{kind}, near λ_max"] * is_near
     target = replace(target, folds=0)
     found: dict[str, list[Trial]] = {}
     budget = space.cap * space.threads  # The most work that all cores could do within the cap.
     for peer in space.peers:
-        for variant in (each for k in kinds for each in PEERS[peer].variants.get(k, ())):
+        for variant in _variants(PEERS[peer], target):
             found.setdefault(peer, []).extend(_search(space, target, peer, variant, budget))
             if best := _best(target, found[peer]):
                 budget = min(budget, space.cap_multiple * best.cpu_seconds + 1)
@@ -174,6 +177,15 @@ def race(
         yield Outcome(peer, False, None, None, note)
     for peer in (peer for peer in space.peers if target.loss in PEERS[peer].lacks):
         yield Outcome(peer, False, None, None, f"has no {target.loss} loss")
+
+
+def _variants(peer: Peer, target: Target) -> Sequence[Settings]:
+    kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
+    if target.data == DENSE and (dense := peer.variants.get(f"{kind}, dense")):
+        return dense
+    is_near = target.lambdas[-1] > _NEAR * (target.lambda_max or math.inf)
+    kinds = [kind] + [f"{kind}, near λ_max"] * is_near
+    return [variant for each in kinds for variant in peer.variants.get(each, ())]
 
 
 def _heat(space: Workspace, target: Target, peer: str, settings: Settings, cap: float) -> Outcome:
