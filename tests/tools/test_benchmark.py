@@ -52,6 +52,18 @@ def test_a_peer_runs_near_its_loosest_sufficient_tolerance(space, solves):
     assert outcomes["celer"].seconds < 10 / 1e-6**0.5
 
 
+def test_a_peer_that_ends_below_the_reference_gets_its_loosest_tolerance_too(space, monkeypatch):
+    def solve(space, target, peer, settings, clock, cap):
+        tol = settings["tol"]
+        excess = -1e-8 if tol < 2.5e-4 else 1.5e-6
+        report = {"cpu_seconds": 1e-3 / tol, "objectives": [100 * (1 + excess)]}
+        return Run(1, 1, 0, json.dumps(report))
+
+    monkeypatch.setattr(peers, "_solve", solve)
+    trials = peers.search(replace(space, peers=("celer",)), TARGET)["celer"]
+    assert max(each.settings["tol"] for each in trials if each.suboptimality < 0) == 2e-4
+
+
 def test_every_peer_races_once_and_the_fastest_takes_turns_with_us(space, solves):
     trials = peers.search(space, TARGET)
     solves.clear()

@@ -237,20 +237,25 @@ def _search(
             break
         capped = excess == math.inf
         tol = _rounded(tol * (10 if capped or excess <= target.tol else 0.1))
-    for tight, loose in pairwise(sorted(trials)):
-        if between := _between(trials[tight], trials[loose], target.tol):
-            attempt(between)
+    while (between := _refinement(trials, target.tol)) and attempt(between):
+        pass
     return list(trials.values())
 
 
-def _between(tight: Trial, loose: Trial, aim: float) -> float | None:
-    """Interpolate a tolerance that would just do, if it might save much time."""
-    brackets = 0 < tight.suboptimality <= aim < loose.suboptimality < math.inf
-    if not brackets or tight.cpu_seconds < 1.2 * loose.cpu_seconds:
-        return None
-    span = math.log(loose.suboptimality / tight.suboptimality)
-    share = math.log(0.85 * aim / tight.suboptimality) / span
-    return _rounded(tight.settings["tol"] * 10**share) if share > 0.25 else None
+def _refinement(trials: Mapping[float, Trial], aim: float) -> float | None:
+    """Interpolate an untried tolerance that would just do, if it might save much time."""
+    for low, high in pairwise(sorted(trials)):
+        tight, loose = trials[low], trials[high]
+        brackets = tight.suboptimality <= aim < loose.suboptimality < math.inf
+        if brackets and tight.cpu_seconds >= 1.2 * loose.cpu_seconds:
+            # A peer may end below a reference that is itself only within a tenth of the aim.
+            excess = max(tight.suboptimality, aim / 100)
+            share = math.log(0.85 * aim / excess) / math.log(loose.suboptimality / excess)
+            guess = low * (high / low) ** share
+            nearby = (_rounded(factor * guess) for factor in (1, 0.85, 0.7))
+            if share > 0.25 and (tol := next((t for t in nearby if low < t < high), None)):
+                return tol
+    return None
 
 
 def _rounded(tol: float) -> float:
