@@ -53,7 +53,8 @@ def before_each_step(hook):
             self.write(b"".join(parts))
 
     def halting_open(path, mode="r", *arguments, **keywords):
-        if mode[0] not in "wxa" or inside:
+        # The threads that read ahead open the null device, at any moment. It is on no disk.
+        if mode[0] not in "wxa" or inside or path == os.devnull:
             return real_open(path, mode, *arguments, **keywords)
         return Halting(step("open", real_open, path, mode, *arguments, **keywords))
 
