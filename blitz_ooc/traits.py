@@ -28,6 +28,10 @@ class Trait:
     fault: str = ""  # What is wrong with a number below `least`.
     is_factor: bool = False  # Whether the vector holds its logarithm.
 
+    def __reduce__(self) -> str:
+        """Each is one of this module's, in any process."""
+        return self.noun.upper()
+
     @property
     def flag(self) -> str:
         return f"--{self.noun}-column"

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from blitz_ooc.api.fit import fit
-from blitz_ooc.api.methods import on_cluster
+from blitz_ooc.api.methods import method_for
 from blitz_ooc.api.sources import open_source, with_traits
 from blitz_ooc.api.training import tracing
 from blitz_ooc.arrays import Array
@@ -64,9 +64,9 @@ def compare(
     options, data = FitOptions.from_keywords(**keywords), with_traits(data, offsets, events)
     if options.solver != FitOptions.solver or options.checkpoint is not None:
         raise OptionError("compare takes --solvers in place of --solver, and no --checkpoint")
-    if options.plan == "tall":
+    is_spread = bool(options.cluster_flag(client))
+    if options.plan == "tall" and not is_spread:
         raise OptionError("compare does not support --plan tall, as the baselines do not")
-    is_spread = on_cluster(options, client)
     names = solvers or (_ON_A_CLUSTER if is_spread else _ON_ONE_MACHINE)
     common = keywords | {"client": client, "beside": beside, "trace": None}
     entrants = {label: common | own for label, own in _entrants(names, options, keywords)}
@@ -151,6 +151,9 @@ def _rehearse(data: Any, options: FitOptions, runs: Sequence[dict[str, Any]]) ->
     shortfalls = []
     with open_source(data, options) as source:
         for settings in runs:
+            own = {key: settings[key] for key in settings.keys() - {"client", "beside"}}
+            if method_for(FitOptions.from_keywords(**own)).is_tiled:  # It reads before it scans.
+                continue
             try:
                 with suppress(_Accepted):
                     fit(_Unread(source), **settings | {"scratch": None})

@@ -1,11 +1,10 @@
 """Which method fits what the options ask for. Each is imported only when it is chosen."""
 
 from dataclasses import fields
-from importlib.util import find_spec
 from typing import Any
 
 from blitz_ooc.api.objective import Objective
-from blitz_ooc.errors import OptionError, import_extra
+from blitz_ooc.errors import OptionError
 from blitz_ooc.fitting.method import Method, Need
 from blitz_ooc.methods.blitz.loop import Blitz
 from blitz_ooc.options import BASELINES, LOSSES, PENALTIES, CvOptions, FitOptions, PathOptions
@@ -21,13 +20,15 @@ def method_for(
     """
     needs = _needs(options, client, objective)
     if options.groups is not None:
-        _refuse("--groups", _lacks(_grouped(), needs)[:1], "; leave one of them out")
-    if tall or options.plan == "tall":
-        _refuse("--plan tall", _lacks(_tall(options), needs))
-        return _filled(_tall(options), options)
+        lacks = _lacks(_grouped(), needs, but=Need.CLUSTER)
+        _refuse("--groups", lacks[:1], "; leave one of them out")
     name, kind = _choose(options, needs)
-    if Need.CLUSTER in needs:
-        return _on_cluster(options, client, needs, name, kind)
+    if not kind.is_tiled and (tall or options.plan == "tall" or _needs_tall(options, client)):
+        _refuse("--plan tall", _lacks_tall(options, needs, options.plan != "tall"))
+        return _filled(_tall(options), options)
+    if Need.CLUSTER in needs and Need.CLUSTER not in kind.supports:
+        name = "--groups with --plan wide" if _has_groups(options) else name
+        _refuse("a cluster", [name], "; fit in one process")
     if Need.KINKED_LOSS in needs and options.l1_ratio > 0:
         raise OptionError(
             f"--loss {options.loss} takes only an L2 penalty; give --l1-ratio 0 and --lambda"
@@ -38,11 +39,22 @@ def method_for(
     return _filled(kind, options)
 
 
-def may_be_tall(objective: Objective, client: Any) -> bool:
+def _needs_tall(options: FitOptions, client: Any) -> bool:
+    """Return whether the plan is open, and only the tall one can do as the options ask."""
+    return options.plan == "auto" and _has_groups(options) and bool(options.cluster_flag(client))
+
+
+def may_be_tall(objective: Objective, client: Any, must: bool) -> bool:
     """Return whether the tall plan can stand in for the method that the options call for."""
     needs = _needs(options := objective.options, client, objective)
     is_blitz = _has_groups(options) or _choose(options, needs)[1] is Blitz
-    return is_blitz and not _lacks(_tall(options), needs)
+    return is_blitz and not _lacks_tall(options, needs, must)
+
+
+def _lacks_tall(options: FitOptions, needs: dict[Need, str], must: bool) -> list[str]:
+    """A cluster serves rows that no process could hold, whichever subsolver is asked for."""
+    waived = Need.ANY_SUBSOLVER if must and Need.CLUSTER in needs else None
+    return _lacks(_tall(options), needs, but=waived)
 
 
 def _has_groups(options: FitOptions) -> bool:
@@ -66,18 +78,13 @@ def _tall(options: FitOptions) -> type[Method]:
     return TallBlitz
 
 
-def on_cluster(options: FitOptions, client: Any) -> bool:
-    """Return whether the rows are to be split among the workers of a cluster."""
-    return client is not None or options.workers is not None or options.scheduler is not None
-
-
 def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dict[Need, str]:
     """Return what the options ask of a method, each with the name that the user knows it by."""
     name, subsolver = objective.loss if objective else options.loss, options.subsolver
     loss, of_loss = LOSSES.get(name or ""), f"--loss {name}"
     is_kinked = loss is not None and loss.is_kinked
     of_penalty = f"--penalty {options.penalty}"
-    cluster = "--workers" if options.workers else "--scheduler"
+    cluster = options.cluster_flag(client)
     asks = [
         (Need.KINKED_LOSS if is_kinked else Need.SMOOTH_LOSS, of_loss, True),
         (Need.NO_ROW_SLOPE, of_loss, loss and not (is_kinked or loss.row_slope)),
@@ -101,7 +108,7 @@ def _needs(options: FitOptions, client: Any, objective: Objective | None) -> dic
         (Need.CV, "cv", type(options) is CvOptions),
         (Need.WARM_START, "--warm-start", options.warm_start is not None),
         (Need.CHECKPOINT, "--checkpoint", options.checkpoint is not None),
-        (Need.CLUSTER, cluster if client is None else "a Dask client", on_cluster(options, client)),
+        (Need.CLUSTER, cluster or "", cluster),
     ]
     return {need: name for need, name, is_asked in asks if is_asked}
 
@@ -121,24 +128,9 @@ def _choose(options: FitOptions, needs: dict[Need, str]) -> tuple[str, type[Meth
     return "--solver blitz", Blitz
 
 
-def _on_cluster(
-    options: FitOptions, client: Any, needs: dict[Need, str], name: str, kind: type[Method]
-) -> Method:
-    from blitz_ooc.distributed.coordinator import OnCluster
-
-    flag = "--workers" if options.workers else "--scheduler"
-    if client is not None and (options.workers or options.scheduler is not None):
-        raise OptionError(f"give either a client or {flag}, not both")
-    lacks = _lacks(OnCluster, needs) + [name] * (Need.CLUSTER not in kind.supports)
-    _refuse("a cluster", lacks, "; fit in one process")
-    _refuse(name, _lacks(kind, needs))
-    if client is None and (options.scheduler is not None or find_spec("distributed") is None):
-        import_extra("distributed", "distributed", flag)  # With --workers, that can wait.
-    return _filled(OnCluster, options, method=_filled(kind, options), client=client)
-
-
-def _lacks(kind: type[Method], needs: dict[Need, str]) -> list[str]:
-    return [name for need, name in needs.items() if need not in kind.supports]
+def _lacks(kind: type[Method], needs: dict[Need, str], but: Need | None = None) -> list[str]:
+    met = kind.supports | but if but else kind.supports
+    return [name for need, name in needs.items() if need not in met]
 
 
 def _refuse(method: str, lacks: list[str], advice: str = "") -> None:
@@ -148,6 +140,5 @@ def _refuse(method: str, lacks: list[str], advice: str = "") -> None:
         )
 
 
-def _filled(kind: type[Method], options: FitOptions, **others: Any) -> Method:
-    names = [each.name for each in fields(kind) if each.name not in others]
-    return kind(**{name: getattr(options, name) for name in names}, **others)
+def _filled(kind: type[Method], options: FitOptions) -> Method:
+    return kind(**{each.name: getattr(options, each.name) for each in fields(kind)})

@@ -38,23 +38,30 @@ def choose_plan(
     """Return the plan that was asked for, or choose one and log why."""
     if (options := objective.options).plan != "auto":
         return FitPlan[options.plan.upper()]
-    plan, reason = _suited(source, objective, n_weightings, scratch)
+    cluster = options.cluster_flag(client)
+    plan, reason = _suited(source, objective, n_weightings, scratch, cluster)
     if plan is FitPlan.WIDE:
         level = logging.INFO if source.shape.n_rows >= _SOME_ROWS else logging.DEBUG
         log.log(level, "plan: wide, because %s", reason)
-    elif not may_be_tall(objective, client):
+    elif not may_be_tall(objective, client, must=plan is FitPlan.TALL):
         return FitPlan.WIDE
     else:
-        log.info("plan: tall, with a working copy in %s, because %s", scratch.absolute(), reason)
+        place = "on the workers" if cluster else f"in {scratch.absolute()}"
+        log.info("plan: tall, with a working copy %s, because %s", place, reason)
     return plan
 
 
 def _suited(
-    source: ColumnSource, objective: Objective, n_weightings: int, scratch: Path
+    source: ColumnSource,
+    objective: Objective,
+    n_weightings: int,
+    scratch: Path,
+    cluster: str | None,
 ) -> tuple[FitPlan, str]:
     options, n_outputs = objective.options, objective.n_outputs
     shape, free = source.shape, Budget(options.mem).free
-    wide = plain_fit_bytes(source, n_weightings, n_outputs, LOSSES[objective.loss].extra_vectors)
+    counts = n_weightings, n_outputs, LOSSES[objective.loss].extra_vectors
+    wide = plain_fit_bytes(source, *counts, is_sent=cluster is not None)
     if wide > free:
         if tall_bytes(source, n_weightings, n_outputs) >= wide:
             return FitPlan.WIDE, "the tall plan would take no less memory"

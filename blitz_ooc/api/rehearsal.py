@@ -52,7 +52,6 @@ _FITS: tuple[dict[str, Any], ...] = (
     {"solver": "adarda", "loss": "squared"},
     {"solver": "cd"},
     {"solver": "strong"},
-    {"solver": "prox-grad"},
     _RIDGE | {"loss": "hinge", "subsolver": "cd"},
     _RIDGE | {"loss": "quantile", "subsolver": "prox-newton"},
     _RIDGE | {"loss": "squared-hinge"},
@@ -75,8 +74,6 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
         yield partial(_multiply_as_if_large, store)
         yield partial(_fit_nearly_dependent, n_rows, dtype)
         yield partial(_validate, store)
-        if find_spec("distributed"):
-            yield partial(fit, store, workers=2, **_BRIEFLY)
 
 
 def fit_capped(
@@ -204,6 +201,7 @@ def _fit_tall(folder: Path, dtype: type) -> None:
     fit(_rows(1000, dtype, n_columns=1000), lambda_ratio=0.01, **options)
     fit(_rows(300_000, dtype, n_columns=1100, n_entries=600_000), tol=1e-9, **options, **_RIDGE)
     fit(_rows(1000, dtype, n_columns=1000), loss="multinomial", **options)
+    fit(_rows(1000, dtype), solver="prox-grad", **options)
     walks = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1).cumsum(axis=1)
     fit((walks.astype(dtype), np.sin(np.arange(200))), lambda_ratio=1e-4, **options)
 

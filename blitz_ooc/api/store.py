@@ -1,10 +1,12 @@
 """Making, growing, compacting, describing and checking a store."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from blitz_ooc.cluster import Costs
 from blitz_ooc.options import CompactOptions, ConvertOptions, Resources
 from blitz_ooc.progress import StageListener
+from blitz_ooc.runtime.log import log
 from blitz_ooc.runtime.memory import Budget, format_size
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store, open_store
@@ -12,6 +14,7 @@ from blitz_ooc.store.backends.locate import Location, open_storage
 from blitz_ooc.store.format.labels import label_text
 from blitz_ooc.store.format.manifest import DamageError
 from blitz_ooc.store.verify import Verification, verify_store
+from blitz_ooc.store.write import spread
 from blitz_ooc.store.write.compact import compact_store
 from blitz_ooc.store.write.convert import convert_rows
 from blitz_ooc.store.write.transaction import WriteReport
@@ -48,23 +51,42 @@ class StoreInfo:
 
 
 def convert(
-    inputs: Any, store: Location | Store, *, progress: StageListener | None = None, **options: Any
+    inputs: Any,
+    store: Location | Store,
+    *,
+    progress: StageListener | None = None,
+    client: Any = None,
+    **options: Any,
 ) -> Store:
     """Write rows into the store at a path or URL, and return it, open.
 
     `inputs` is a path, several paths, `(X, y)`, `(X, y, weights)`, a data frame that has the
     labels too, or an iterable of such blocks. The options are those of `blitz-ooc convert`.
+    `client` is a Dask client, whose workers then convert the files.
     """
-    write_store(inputs, store, progress=progress, **options)
+    write_store(inputs, store, progress=progress, client=client, **options)
     return open_store(_location(store))
 
 
 def write_store(
-    inputs: Any, store: Location | Store, *, progress: StageListener | None = None, **options: Any
+    inputs: Any,
+    store: Location | Store,
+    *,
+    progress: StageListener | None = None,
+    client: Any = None,
+    **options: Any,
 ) -> WriteReport:
     """Do as `convert` does, but return a report of it."""
-    settings = ConvertOptions.from_keywords(**options)
-    return convert_rows(inputs, open_storage(_location(store)), settings, progress or _ignore)
+    settings, storage = ConvertOptions.from_keywords(**options), open_storage(_location(store))
+    if flag := settings.cluster_flag(client):
+        if (obstacle := spread.obstacle(inputs, settings)) is None:
+            from blitz_ooc.distributed.opening import open_cluster
+
+            with open_cluster(settings, client, settings.scratch) as cluster:
+                report = convert_rows(inputs, storage, settings, progress or _ignore, cluster)
+            return replace(report, peak_rss_bytes=Costs.of(cluster).peak_rss_bytes)
+        log.warning("converting in this process, in spite of %s, because %s", flag, obstacle)
+    return convert_rows(inputs, storage, settings, progress or _ignore)
 
 
 def compact(

@@ -3,18 +3,20 @@
 import hashlib
 import json
 import math
+import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from blitz_ooc.api.methods import method_for, on_cluster
+from blitz_ooc.api.methods import method_for
 from blitz_ooc.api.objective import Objective
 from blitz_ooc.api.plan import FitPlan, choose_plan, tall_bytes
 from blitz_ooc.api.sources import as_store, open_source
 from blitz_ooc.arrays import Array
+from blitz_ooc.cluster import Cluster, Costs
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
 from blitz_ooc.errors import BudgetError, OptionError
@@ -35,7 +37,8 @@ from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.rows.resident import ResidentRows
 from blitz_ooc.runtime.files import blaming
 from blitz_ooc.runtime.log import log
-from blitz_ooc.runtime.memory import Budget, peak_rss
+from blitz_ooc.runtime.memory import Budget
+from blitz_ooc.runtime.scratch import has_room
 from blitz_ooc.runtime.threads import default_threads
 from blitz_ooc.store import Store
 from blitz_ooc.version import __version__
@@ -57,6 +60,7 @@ class Training:
     warm_start: Model | None
     tiled: Store | None  # For the tall plan, the source as a store.
     may_widen: bool  # Whether that was chosen only for its speed.
+    cluster: Cluster | None = None
     folds: Folds | None = None
     resident_cap: int | None = None
 
@@ -107,6 +111,13 @@ class Training:
         method = method_for(objective.options, None, objective)
         return replace(self, objective=objective, method=method, tiled=None, may_widen=False)
 
+    @property
+    def _threads(self) -> int:
+        """A cluster's client solves while the workers wait, so it may take as many as they have."""
+        if (cluster := self.cluster) is None:
+            return self.objective.options.threads or default_threads()
+        return int(min(default_threads(), cluster.threads * cluster.most_workers))
+
     def _job(self, problems: Sequence[Problem]) -> Job:
         options, objective = self.objective.options, self.objective
         start = None if self.warm_start is None else renumbered(self.warm_start, self.source)
@@ -117,12 +128,13 @@ class Training:
             grid=self.grid,
             stop=self.stop,
             budget=Budget(options.mem),
-            threads=options.threads or default_threads(),
+            threads=self._threads,
             scratch=self.scratch,
             keeps_scratch=options.scratch is not None,
             starts=starts * (len(problems) // len(starts)),
             runners_up=None if start is None else start.runners_up,
             folds=self.folds,
+            cluster=self.cluster,
             resident_cap=self.resident_cap,
         )
 
@@ -143,12 +155,10 @@ class Training:
             n_nonzero=sum(len(output.features) for output in outputs),
             passes=state.passes,
             bytes_read=state.bytes_read or 0,
-            peak_rss_bytes=max(peak_rss(), state.peak_rss_bytes),
             seconds=self.stop.seconds,
             solver=options.solver,
-            bytes_exchanged=state.bytes_exchanged,
-            rounds=state.rounds,
             gap_of=objective.gap_of,
+            **Costs.of(self.cluster)._asdict(),
         )
         provenance: dict[str, Any] = {
             "version": __version__,
@@ -190,30 +200,51 @@ def training(
     """Open the data and the trace. Working files go in the folder of `beside` by default."""
     seconds = math.inf if options.max_seconds is None else options.max_seconds
     stop = Stopping(options.tol, options.max_passes or math.inf, seconds)
-    method_for(options, client)  # What can be refused without the data is refused at once.
+    # What can be refused without the data is refused at once.
+    is_tiled = method_for(options, client).is_tiled
     start = None if options.warm_start is None else as_model(options.warm_start, options.mem)
+    scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
+    is_forced = is_tiled and options.plan != "tall"
+    if (is_forced or options.cluster_flag(client)) and not (
+        options.scratch or has_room(scratch, 0)
+    ):
+        scratch = Path(tempfile.gettempdir())  # These ask for no plan, and may have no output.
     with ExitStack() as stack:
-        source = stack.enter_context(open_source(data, options))
-        is_spread, n_rows = on_cluster(options, client), source.shape.n_rows
-        if is_spread and not isinstance(source, Store):
-            raise OptionError(
-                "a cluster's workers read a store, not a matrix; make one with "
-                "convert((X, y), path, segment_rows=...), and fit that"
-            )
-        n_weightings = 1 + min(n_folds, n_rows)
-        scratch = options.scratch or (Path() if beside is None else Path(beside).parent)
-        objective = Objective.of(source, options)
-        plan, tiled = choose_plan(source, objective, client, n_weightings, scratch), None
+        source, cluster = stack.enter_context(open_source(data, options)), None
+        if options.cluster_flag(client):
+            cluster = stack.enter_context(_cluster_for(source, options, client, scratch))
+            if options.mem is None or cluster.mem < Budget(options.mem).total:
+                options = replace(options, mem=cluster.mem)
+        n_weightings, objective = (
+            1 + min(n_folds, source.shape.n_rows),
+            Objective.of(source, options),
+        )
+        plan, tiled = FitPlan.TALL, None
+        if not is_tiled:
+            plan = choose_plan(source, objective, client, n_weightings, scratch)
         method = method_for(options, client, objective, tall=plan is not FitPlan.WIDE)
-        if plan is not FitPlan.WIDE:
+        if method.is_tiled:
             least = partial(tall_bytes, n_weightings=n_weightings, n_outputs=objective.n_outputs)
             tiled = stack.enter_context(as_store(source, replace(options, scratch=scratch), least))
         listener = stack.enter_context(tracing(options.trace, progress))
         run = Training(
             source, objective, method, grid, listener, scratch, stop, start, tiled,
-            may_widen=plan is FitPlan.TALL_FIRST,
+            may_widen=plan is FitPlan.TALL_FIRST, cluster=cluster,
         )  # fmt: skip
-        yield run if is_spread or tiled is not None else run.with_rows(n_weightings)
+        yield run if method.is_tiled else run.with_rows(n_weightings)
+
+
+def _cluster_for(
+    source: ColumnSource, options: FitOptions, client: Any, scratch: Path
+) -> AbstractContextManager[Cluster]:
+    from blitz_ooc.distributed.opening import open_cluster
+
+    if not isinstance(source, Store):
+        raise OptionError(
+            "a cluster's workers read a store, not a matrix; make one with "
+            "convert((X, y), path, segment_rows=...), and fit that"
+        )
+    return open_cluster(options, client, scratch)
 
 
 @contextmanager

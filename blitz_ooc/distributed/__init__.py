@@ -1,6 +1,4 @@
-"""Fitting on a Dask cluster, with the rows split among its workers (Blitz §3.7).
+"""A `Cluster` on Dask, which places the tasks, runs lost ones again and shows them.
 
-Every worker runs the same method on its own rows. Each sum over rows becomes a sum over
-workers, with the same bits on all of them, so they take the same decisions without a leader.
-Only `clusters`, `links` and `local_worker` import Dask.
+`opening` is the way in. It does not import Dask, so local workers start while the client does.
 """

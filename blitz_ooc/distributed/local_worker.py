@@ -21,17 +21,18 @@ def main() -> NoReturn:
     gc.disable()  # What imports create lives for ever, so it is never traced.
     import dask.config
 
-    import blitz_ooc.distributed.service  # noqa: F401
+    import blitz_ooc.distributed.worker
+    import blitz_ooc.store  # noqa: F401
 
     gc.freeze()
     gc.enable()
     dask.config.set(SETTINGS)
-    count, threads, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+    count, folder = int(sys.argv[1]), sys.argv[2]
     scheduler, running, failed = sys.stdin.readline().strip(), 0, False
     while not (failed or select.select([sys.stdin], [], [], 0)[0]):
         for _ in range(count - running):
             if os.fork() == 0:
-                _work(scheduler, threads, folder)
+                _work(scheduler, folder)
         failed, running = os.waitstatus_to_exitcode(os.wait()[1]) > 0, count - 1
     for _ in range(0 if failed else running):
         os.wait()
@@ -39,12 +40,12 @@ def main() -> NoReturn:
     os._exit(failed)
 
 
-def _work(scheduler: str, threads: int, folder: str) -> NoReturn:
+def _work(scheduler: str, folder: str) -> NoReturn:
     from distributed import Worker
 
     async def serve() -> None:
         async with Worker(
-            scheduler, nthreads=threads, local_directory=folder, memory_limit=0,
+            scheduler, nthreads=1, local_directory=folder, memory_limit=0,
             host="127.0.0.1", dashboard_address="127.0.0.1:0",
         ) as worker:  # fmt: skip
             await worker.finished()

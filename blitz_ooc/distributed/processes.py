@@ -18,6 +18,9 @@ SETTINGS = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.tick.interval": "1s",
     "distributed.comm.require-encryption": False,  # Whatever the user's other clusters require.
+    "distributed.scheduler.allowed-failures": 10,
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.scheduler.no-workers-timeout": None,
     "distributed.scheduler.http.routes": [],
     "distributed.scheduler.work-stealing": False,
     "distributed.worker.profile.enabled": False,
@@ -28,8 +31,8 @@ _EXIT_SECONDS = 1
 class LocalWorkers:
     """`count` workers and their parent, `local_worker`. None outlives this process."""
 
-    def __init__(self, count: int, threads: int) -> None:
-        self.count, self._threads, self._scheduler = count, threads, ""
+    def __init__(self, count: int) -> None:
+        self.count, self._scheduler = count, ""
         self._folder = tempfile.TemporaryDirectory(prefix="blitz-ooc-")  # For Dask's lock files.
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self._start()
@@ -72,7 +75,7 @@ class LocalWorkers:
 
     def _start(self) -> None:
         module = "blitz_ooc.distributed.local_worker"
-        arguments = map(str, (self.count, self._threads, self._folder.name))
+        arguments = str(self.count), self._folder.name
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
         environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
         self._parent = subprocess.Popen(

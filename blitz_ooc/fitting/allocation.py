@@ -8,10 +8,14 @@ from blitz_ooc.runtime.memory import MB, Budget, format_size
 
 _SOLVER_VECTORS = 20  # Over rows: the points, directions and temporaries of one solve.
 _FIT_VECTORS = 4  # Over rows, for each fit in a pass: its scores, y, and x and y in the panel.
+# Dask has so many copies of what is on its way to workers: for each fit three vectors, and each
+# weighting. The solver's vectors are idle meanwhile, and make room for the labels.
+_SENT_COPIES, _SENT_VECTORS = 4, 3
 _SETUP_VECTORS = 12  # Over rows, to sort the labels and deal the folds.
 _COLUMN_BYTES = 240  # For each resident column: the pool's record of it, and the solver's.
 _OUTPUT_BYTES = 160  # The solver's, for each further output.
 _SCANNED_COLUMN_BYTES = 160  # For each column of a block in flight, besides its correlations.
+_WEIGHTING_BYTES = 10  # For each row.
 _THREAD_BYTES = 2 * MB
 _SUPPORT_BYTES = 200  # For each weight of each fit, with the copies that a step makes.
 _LEAST_POOL = 24 * MB
@@ -32,6 +36,7 @@ class Demand:
     n_fits: int = 1
     n_weightings: int = 1
     n_outputs: int = 1  # Of each fit.
+    is_sent: bool = False  # Whether a cluster's workers make the passes.
 
     @property
     def column_bytes(self) -> int:
@@ -100,7 +105,7 @@ def allocate_memory(
     while threads > 1 and scanning(threads) > max(_SCAN_SHARE * budget.free, 0):
         threads -= 1
     budget.share(1, scanning(threads))
-    per_fit = demand.n_outputs * _fit_bytes(source, threads)
+    per_fit = _fit_bytes(source, threads, demand)
     window = 1 + budget.share(_WINDOW_SHARE, (demand.n_fits - 1) * per_fit) // per_fit
     support = _least_support(shape, demand) + budget.share(_SUPPORT_SHARE)
     pool = _least_pool(shape, demand.column_bytes)
@@ -118,11 +123,15 @@ def allocate_memory(
 
 
 def plain_fit_bytes(
-    source: ColumnSource, n_weightings: int = 1, n_outputs: int = 1, extra_vectors: int = 0
+    source: ColumnSource,
+    n_weightings: int = 1,
+    n_outputs: int = 1,
+    extra_vectors: int = 0,
+    is_sent: bool = False,
 ) -> int:
     """Return the least that one plain model of `source`, and its folds, take of a budget."""
     held = held_bytes(source.shape.n_rows, n_weightings, extra_vectors)
-    return _least_bytes(source, Demand(held, 1, n_weightings, n_outputs))
+    return _least_bytes(source, Demand(held, 1, n_weightings, n_outputs, is_sent))
 
 
 def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
@@ -132,12 +141,15 @@ def can_read_rows(budget: Budget, n_rows: int, n_weightings: int) -> bool:
 
 def held_bytes(n_rows: int, n_weightings: int, extra_vectors: int = 0) -> int:
     """Return the memory of the labels, of each weighting with its mask, and the loss's extra."""
-    return n_rows * (16 + 10 * n_weightings + 8 * extra_vectors)
+    return n_rows * (16 + _WEIGHTING_BYTES * n_weightings + 8 * extra_vectors)
 
 
 def _least_bytes(source: ColumnSource, demand: Demand) -> int:
     shape = source.shape
     rows = demand.held_bytes + 8 * _SOLVER_VECTORS * shape.n_rows * demand.n_outputs
+    if demand.is_sent:  # What comes back takes the place of a scan's buffers, and as much again.
+        rows += _SENT_COPIES * _WEIGHTING_BYTES * (demand.n_weightings - 1) * shape.n_rows
+        rows += source.scan_cost(1).buffer_bytes
     scan = _scan_bytes(source, 1, demand) + shape.n_columns // 8  # One bit a column, to screen.
     pool = _least_pool(shape, demand.column_bytes)
     return rows + scan + pool + _LEAST_GRAM + _least_support(shape, demand)
@@ -147,14 +159,16 @@ def _scan_bytes(source: ColumnSource, threads: int, demand: Demand) -> int:
     cost = source.scan_cost(threads)
     per_column = _SCANNED_COLUMN_BYTES + 32 * demand.n_weightings
     columns = cost.blocks_in_flight * cost.block_columns * per_column
-    fit = demand.n_outputs * _fit_bytes(source, threads)
+    fit = _fit_bytes(source, threads, demand)
     fit += (demand.column_bytes - _COLUMN_BYTES) * cost.block_columns  # Its terms, for one block.
     return cost.buffer_bytes + columns + threads * _THREAD_BYTES + fit
 
 
-def _fit_bytes(source: ColumnSource, threads: int) -> int:
-    cost = source.scan_cost(threads)
-    return 8 * _FIT_VECTORS * source.shape.n_rows + 16 * cost.blocks_in_flight * cost.block_columns
+def _fit_bytes(source: ColumnSource, threads: int, demand: Demand) -> int:
+    cost, vectors = source.scan_cost(threads), _FIT_VECTORS
+    vectors += _SENT_COPIES * _SENT_VECTORS * demand.is_sent
+    each = 8 * vectors * source.shape.n_rows + 16 * cost.blocks_in_flight * cost.block_columns
+    return demand.n_outputs * each
 
 
 def _whole_bytes(shape: Shape, column_bytes: int) -> int:

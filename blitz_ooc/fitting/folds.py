@@ -1,5 +1,6 @@
 """Folds, as row weights: no row is copied, and a held-out row's score comes with the fit."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from blitz_ooc.runtime.log import log
 BLOCK_ROWS = 2**20  # Rows are shuffled within blocks of so many.
 ROW_BYTES = 64  # To deal a row of a block.
 
-RowBlocks = Callable[[int], Iterable[RowVectors]]  # All rows, in blocks of a given length.
+RowBlocks = Callable[[int, slice], Iterable[RowVectors]]  # Some rows, in blocks of a given length.
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,14 @@ class Folds:
     def __init__(self, rows: RowBlocks, strata: Strata, deal: "Array | tuple[int, int]") -> None:
         """`deal` is each row's fold, or their number and a seed."""
         self._rows, self._strata, self._deal = rows, strata, deal
+        self._span, self._first = slice(0, None), 0  # Its rows, and where their first block starts.
         n_folds = deal[0] if isinstance(deal, tuple) else int(deal.max()) + 1
         self._n_strata, digest = len(strata.names), hashlib.sha256()
         cells, n_rows = np.empty(0, np.int64), 0  # Pairs of a fold and a stratum.
-        for vectors, folds, places in self._dealt():
+        dealer = _Dealer(*deal, self._n_strata) if isinstance(deal, tuple) else None
+        self._dealers = [copy.deepcopy(dealer)]  # As it stands before each block.
+        for vectors, folds, places in self._dealt(dealer):
+            self._dealers.append(copy.deepcopy(dealer))
             digest.update(folds.data)
             own = (folds + np.int64(1)) * self._n_strata + places
             own = own if vectors.weights is None else own[vectors.weights > 0]
@@ -49,18 +54,29 @@ class Folds:
         self.digest = digest.digest()
         self._settle(n_folds, cells // self._n_strata - 1, cells % self._n_strata)
 
+    def of_rows(self, rows: range) -> "Folds":
+        """Return the same folds for some rows alone. They hold nothing of the other blocks."""
+        some, block = copy.copy(self), rows.start // BLOCK_ROWS
+        some._span, some._first = slice(rows.start, rows.stop), block * BLOCK_ROWS
+        some._dealers = [self._dealers[block]]
+        if not isinstance(self._deal, tuple):
+            some._deal = self._deal[some._first : _end_of_block(rows.stop)]
+        return some
+
     def blocks(self) -> Iterator[RowVectors]:
         """Yield the rows with their folds, as int32. That of a row that none holds out is −1."""
-        for vectors, dealt, strata in self._dealt():
+        first, span = self._first, self._span
+        for vectors, dealt, strata in self._dealt(copy.deepcopy(self._dealers[0])):
             folds = self._numbers[dealt]
             folds[self._is_rare[strata]] = -1
-            yield vectors._replace(folds=folds)
+            own = slice(max(span.start - first, 0), span.stop and span.stop - first)
+            yield vectors._replace(folds=folds).take(own)
+            first += len(folds)
 
-    def _dealt(self) -> Iterator[tuple[RowVectors, Array, Array]]:
-        """Yield blocks of rows, with their folds as they were dealt, and their strata."""
-        deal, start = self._deal, 0
-        dealer = _Dealer(*deal, self._n_strata) if isinstance(deal, tuple) else None
-        for vectors in self._rows(BLOCK_ROWS):
+    def _dealt(self, dealer: "_Dealer | None") -> Iterator[tuple[RowVectors, Array, Array]]:
+        """Yield whole blocks of rows, with their folds as they were dealt, and their strata."""
+        deal, start, stop = self._deal, 0, self._span.stop
+        for vectors in self._rows(BLOCK_ROWS, slice(self._first, stop and _end_of_block(stop))):
             labels, weights = vectors.labels, vectors.weights
             strata = np.full(len(labels), self._strata.of(vectors), np.int16)
             folds = np.full(len(labels), -1, np.int32)
@@ -94,6 +110,10 @@ class Folds:
             )
         self.count, self._numbers = len(kept), np.full(n_folds + 1, -1, np.int32)
         self._numbers[kept] = np.arange(len(kept))
+
+
+def _end_of_block(row: int) -> int:
+    return -(-row // BLOCK_ROWS) * BLOCK_ROWS
 
 
 class _Dealer:

@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.cluster import Cluster
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.fitting.allocation import held_bytes
 from blitz_ooc.fitting.checkpoint import Checkpoint
@@ -25,7 +26,6 @@ class Stopping:
     max_passes: float = math.inf
     max_seconds: float = math.inf
     began: float = field(default_factory=time.monotonic)
-    agreed: Callable[[], bool] | None = None  # On a cluster, whether all know that time is up.
 
     @property
     def seconds(self) -> float:
@@ -34,7 +34,7 @@ class Stopping:
 
     def out_of_time(self) -> bool:
         """Whether `max_seconds` have gone by."""
-        return self.agreed() if self.agreed else self.seconds >= self.max_seconds
+        return self.seconds >= self.max_seconds
 
     def status(self, state: State) -> str | None:
         """Return the rule that ends the job at this state, if any."""
@@ -61,6 +61,7 @@ class Job:
     runners_up: Array | None = None  # Ascending ids that came near to a weight in the start.
     folds: Folds | None = None  # If the problems have no rows, those of all but the first ones.
     checkpoint: Checkpoint | None = None
+    cluster: Cluster | None = None  # Whose workers make the passes.
     resident_cap: int | None = None  # The most non-zeros to hold, whatever the budget allows.
 
     @property

@@ -9,11 +9,11 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
+from blitz_ooc.cluster import Costs
 from blitz_ooc.fitting.job import Job
 from blitz_ooc.fitting.state import State
 from blitz_ooc.progress import Listener, Progress
 from blitz_ooc.runtime.log import log
-from blitz_ooc.runtime.memory import peak_rss
 
 States: TypeAlias = Generator[State, None, None]
 
@@ -60,6 +60,8 @@ class Method(ABC):
     """A way to solve jobs. Each of its fields is filled from the option of that name."""
 
     supports: ClassVar[Need]
+    # If so, its job's source is a store, and the distinct labels stand in for the problems' rows.
+    is_tiled: ClassVar[bool] = False
 
     @abstractmethod
     def states(self, job: Job) -> States:
@@ -87,6 +89,7 @@ def _progress(job: Job, name: str, state: State) -> Progress:
     pairs = zip(job.problems, state.outcomes[-1], strict=True)
     outcomes = [outcome for problem, outcome in pairs if problem.fold_of is None]
     supports = [output.features for outcome in outcomes for output in outcome.outputs]
+    costs = Costs.of(job.cluster)
     return Progress(
         solver=name,
         passes=state.passes,
@@ -94,10 +97,10 @@ def _progress(job: Job, name: str, state: State) -> Progress:
         objective=sum(outcome.objective for outcome in outcomes),
         relative_gap=state.worst_gap,
         n_nonzero=sum(map(len, supports)),
-        peak_rss_bytes=max(peak_rss(), state.peak_rss_bytes),
+        peak_rss_bytes=costs.peak_rss_bytes,
         threshold=state.threshold,
         resident_columns=state.resident_columns,
         scan_seconds=state.scan_seconds,
-        bytes_exchanged=state.bytes_exchanged,
+        bytes_exchanged=costs.bytes_exchanged,
         support=supports[0] if len(supports) == 1 else np.unique(np.concatenate(supports)),
     )

@@ -80,9 +80,6 @@ class State:
     runners_up: Array | None = None  # Ascending ids, for a later warm start.
     scan_seconds: float | None = None
     bytes_read: int | None = None  # If not the source's own count.
-    bytes_exchanged: int | None = None
-    rounds: int | None = None
-    peak_rss_bytes: int = 0  # The greatest of any other process.
     stall: str | None = None  # Why some fit can get no further.
     extras: Callable[[], Mapping[str, Array]] = dict  # For a checkpoint, besides the outcomes.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from blitz_ooc.declaration import as_path, flag_of, option
 from blitz_ooc.errors import OptionError
-from blitz_ooc.options.resources import Resources
+from blitz_ooc.options.resources import ClusterOptions
 from blitz_ooc.registry import Registry
 
 LOSSES: Registry[Any] = Registry("blitz_ooc.losses", first=("logistic", "squared"))
@@ -30,10 +30,10 @@ def _as_groups(value: Any) -> str | Path:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(Resources):
+class FitOptions(ClusterOptions):
     """The options of `fit`."""
 
-    exclusive = (("lambda_", "lambda_ratio"), ("workers", "scheduler"))
+    exclusive = (("lambda_", "lambda_ratio"), *ClusterOptions.exclusive)
 
     loss: str | None = option(
         None,
@@ -97,12 +97,6 @@ class FitOptions(Resources):
     )
     trace: Path | None = option(None, "Write one JSON line for each progress event.")
     seed: int = option(0, "Seed of folds and shuffles.", at_least=0)
-    workers: int | None = option(
-        None, "Fit on a local Dask cluster of this many processes.", at_least=1
-    )
-    scheduler: str | None = option(
-        None, "Fit on the Dask cluster at this address.", metavar="ADDRESS"
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

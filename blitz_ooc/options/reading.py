@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from blitz_ooc.declaration import Pairs, flag_of, option
-from blitz_ooc.options.resources import Resources
+from blitz_ooc.options.resources import ClusterOptions, Resources
 from blitz_ooc.table_flags import (
     InMemory,
     as_crosses,
@@ -132,10 +132,15 @@ class TableOptions(EvaluateOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConvertOptions(TableOptions):
+class ConvertOptions(ClusterOptions, TableOptions):
     """The options of `convert`."""
 
-    exclusive = (*TableOptions.exclusive, ("overwrite", "append"), ("weights", "weight_column"))
+    exclusive = (
+        *TableOptions.exclusive,
+        *ClusterOptions.exclusive,
+        ("overwrite", "append"),
+        ("weights", "weight_column"),
+    )
 
     codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"))
     dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-from blitz_ooc.declaration import Options, option
+from blitz_ooc.declaration import Options, Pairs, option
 from blitz_ooc.errors import OptionError
 from blitz_ooc.runtime.memory import parse_size
 
@@ -33,3 +33,24 @@ class Resources(Options):
     scratch: Path | None = option(
         None, "Folder for working files; by default beside the output.", metavar="DIR"
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterOptions(Resources):
+    """Where a command may send its work."""
+
+    exclusive: ClassVar[Pairs] = (("workers", "scheduler"),)
+
+    workers: int | None = option(
+        None, "Work on a local Dask cluster of this many processes.", at_least=1
+    )
+    scheduler: str | None = option(
+        None, "Work on the Dask cluster at this address.", metavar="ADDRESS"
+    )
+
+    def cluster_flag(self, client: Any) -> str | None:
+        """Return what asks for a cluster, as its user knows it, if anything does."""
+        flag = "--workers" if self.workers else None if self.scheduler is None else "--scheduler"
+        if flag and client is not None:
+            raise OptionError(f"give either a client or {flag}, not both")
+        return flag if client is None else "a Dask client"

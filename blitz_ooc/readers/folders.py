@@ -18,9 +18,10 @@ _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _PARTS = (re.compile(r"part[-.].*"), re.compile(r".*\.(parquet|parq|pq)|\d+\.part", re.IGNORECASE))
 
 Keys: TypeAlias = dict[str, str]  # The columns that folders named `key=value` stand for.
+InputFile: TypeAlias = tuple[str | os.PathLike[str], Keys]
 
 
-def files_of(path: str | os.PathLike[str]) -> list[tuple[str | os.PathLike[str], Keys]]:
+def files_of(path: str | os.PathLike[str]) -> list[InputFile]:
     """Return the path itself or, for a folder, its parts in the order of their numbers."""
     if os.fspath(path) == "-" or not os.path.isdir(path):
         return [(path, {})]

@@ -1,6 +1,5 @@
 """Which files an input names, and which reader each of them needs."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
@@ -12,7 +11,7 @@ from blitz_ooc.readers.batch import BatchJob, Reader
 from blitz_ooc.readers.buffers import BatchLimits, BufferRing, Needs
 from blitz_ooc.readers.encoding.layout import CellsJob
 from blitz_ooc.readers.encoding.schema import Schema
-from blitz_ooc.readers.folders import Keys, differing_keys, files_of, keys_above
+from blitz_ooc.readers.folders import InputFile, Keys, differing_keys, keys_above
 from blitz_ooc.readers.matrices.npz import NpzReader
 from blitz_ooc.readers.side_files.vectors import RowNumbers, content_of
 from blitz_ooc.readers.tables.delimited import DelimitedReader
@@ -42,7 +41,7 @@ class FileReader:
 
     def __init__(
         self,
-        paths: Iterable[str | os.PathLike[str]],
+        files: Iterable[InputFile],
         options: ReadOptions,
         schema: Schema,
         budget: Budget,
@@ -50,7 +49,6 @@ class FileReader:
     ) -> None:
         self._options, self._schema, self._budget = options, schema, budget
         self._kind: str | None = None
-        files = (pair for path in paths for pair in files_of(path))
         self._keys = {Source(file, options.encoding): keys for file, keys in files}
         self.sources = list(self._keys)
         if sum(source.path == "-" for source in self.sources) > 1:

@@ -20,7 +20,9 @@ from blitz_ooc.readers.buffers import RowTooLongError, Sizing
 from blitz_ooc.readers.encoding.encoder import Encoder
 from blitz_ooc.readers.encoding.layout import CellsJob
 from blitz_ooc.readers.encoding.levels import NameSink
+from blitz_ooc.readers.encoding.means import Means
 from blitz_ooc.readers.encoding.schema import Schema
+from blitz_ooc.readers.folders import InputFile, files_of
 from blitz_ooc.readers.formats import FileReader
 from blitz_ooc.readers.matrices.objects import ObjectReader, not_data
 from blitz_ooc.readers.side_files.traits import SideTraits
@@ -56,6 +58,19 @@ def open_rows(
         yield RowReader(reader, beside, schema, options, budget, open_files)
 
 
+@contextmanager
+def open_part(
+    files: Sequence[InputFile], schema: Schema, options: ReadOptions, budget: Budget
+) -> Iterator["RowReader"]:
+    """Open some files of an input that is open in another process, with a copy of its schema."""
+    with ExitStack() as open_files:
+        reader = FileReader(files, options, schema, budget, open_files)
+        beside = SideTraits(options, schema.events, open_files)
+        rows = RowReader(reader, beside, schema, options, budget, open_files)
+        rows.is_part = True
+        yield rows
+
+
 def _reader_of(
     inputs: Any, options: ReadOptions, schema: Schema, budget: Budget, open_files: ExitStack
 ) -> FileReader | ObjectReader:
@@ -70,7 +85,9 @@ def _reader_of(
         for path in paths:
             if not isinstance(path, str | os.PathLike):
                 raise not_data(path)
-        return FileReader(paths, options, schema, budget, open_files)
+        return FileReader(
+            (each for path in paths for each in files_of(path)), options, schema, budget, open_files
+        )
     if options.labels is not None:
         raise OptionError("--labels is for files; give the labels as (X, y)")
     # In a list of two frames, the second is y unless the labels are a column.
@@ -108,10 +125,11 @@ class RowReader:
     ) -> None:
         self._reader, self._budget, self._open_files = reader, budget, open_files
         self._sources = reader.sources if isinstance(reader, FileReader) else []
-        self._beside, self._schema, self._options = beside, schema, options
+        self._beside, self.schema, self._options = beside, schema, options
         sizes = [source.size for source in self._sources if source.size is not None]
         # What `bytes_read` will come to, if that is known.
         self.total_bytes = sum(sizes) if sizes and len(sizes) == len(self._sources) else None
+        self.is_part = False  # If so, it is for the whole input to `finish`.
         self._first_skipped = ""
         self.n_rows = self.n_skipped = 0
 
@@ -127,17 +145,17 @@ class RowReader:
     @property
     def encoding(self) -> Encoding | None:
         """How cells became features, if the input is tables. It is whole once they are read."""
-        return self._schema.encoding if self._reader.has_tables else None
+        return self.schema.encoding if self._reader.has_tables else None
 
     @property
     def trait_vectors(self) -> set[str]:
         """The vectors that the options or the encoding give the rows, such as `offsets`."""
-        return self._beside.vectors | (self._schema.trait_vectors if self.has_tables else set())
+        return self._beside.vectors | (self.schema.trait_vectors if self.has_tables else set())
 
     @property
     def event_values(self) -> tuple[EventValue, ...]:
         """What the places of the events so far stand for."""
-        return tuple(self._schema.events.values)
+        return tuple(self.schema.events.values)
 
     @property
     def width(self) -> int | None:
@@ -170,7 +188,7 @@ class RowReader:
         def run(batch: Batch) -> tuple[Batch, list[Result]]:
             return batch, [work(batch.block)] if len(batch.block.labels) else []
 
-        encoder = Encoder(self._schema, self._options, self._limits, names, run)
+        encoder = Encoder(self.schema, self._options, self._limits, names, run)
         outcomes = encoder.outcomes(self._jobs(), on_read)
         self._open_files.callback(outcomes.close)
         try:
@@ -182,7 +200,32 @@ class RowReader:
                     on_read()
         except RowTooLongError as error:
             raise self._sizing.refusal(error) from None
-        self._finish()
+        if not self.is_part:
+            self.finish()
+
+    def decide_kinds(self) -> None:
+        """In place of `scan`, read only as far as the kinds of the columns depend on."""
+        self._without_rows(Encoder.decide_kinds)
+
+    def tally(self) -> Means:
+        """In place of `scan`, only add up the numbers and note the labels and the events."""
+        return self._without_rows(Encoder.tally)
+
+    def count_in(self, n_rows: int, n_skipped: int, first_skipped: str) -> None:
+        """Add the `counts` of a part."""
+        self.n_rows, self.n_skipped = self.n_rows + n_rows, self.n_skipped + n_skipped
+        self._first_skipped = self._first_skipped or first_skipped
+
+    @property
+    def counts(self) -> tuple[int, int, str]:
+        return self.n_rows, self.n_skipped, self._first_skipped
+
+    def _without_rows(self, read: Callable[[Encoder[Batch], Any], Result]) -> Result:
+        encoder = Encoder(self.schema, self._options, self._limits, None, lambda batch: batch)
+        try:
+            return read(encoder, self._jobs())
+        except RowTooLongError as error:
+            raise self._sizing.refusal(error) from None
 
     def _jobs(self) -> Iterator[BatchJob | CellsJob | None]:
         """Yield the reader's jobs. Its error waits behind them, so that the first one is told."""
@@ -205,7 +248,8 @@ class RowReader:
         self.n_rows += len(batch.block.labels)
         self.n_skipped += len(batch.bad.positions)
 
-    def _finish(self) -> None:
+    def finish(self) -> None:
+        """Refuse an input without rows, and say how many were skipped."""
         seen = self.n_rows + self.n_skipped
         if self.n_rows == 0:
             names = ", ".join(source.name for source in self._sources[:3]) or "the data"

@@ -1,1 +1,1 @@
-"""Where the rows are: in this process or, in `distributed.rows`, on workers."""
+"""Where the rows are: in memory, or in tiles on the disk."""

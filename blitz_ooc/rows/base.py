@@ -3,8 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +13,14 @@ from blitz_ooc.columns.base.panel import Panel
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 
 
-@dataclass(frozen=True)
-class Scan:
+class Scan(NamedTuple):
     """What a pass is to work out."""
 
     panel: Panel  # The vectors to multiply the columns by.
     weightings: Sequence["Rows"]  # Those to take the columns' statistics under.
     centres: bool  # Whether to shift far columns.
-    live: Callable[[Array], Array]  # From a block's ids, the places that are not screened out.
+    # From a block's ids, the places that are not screened out.
+    live: Callable[[Array], Array] = lambda ids: np.arange(len(ids))
 
 
 class ScannedBlock(NamedTuple):
@@ -41,7 +40,7 @@ class ScannedBlock(NamedTuple):
     @property
     def lengths(self) -> Array:
         """The columns' non-zeros."""
-        return self.block.lengths(self.columns)
+        return self.block.counts(self.columns)
 
 
 class RowVectors(NamedTuple):
@@ -73,7 +72,7 @@ class RowVectors(NamedTuple):
 
 
 class Rows(ABC):
-    """This process's `n_rows` rows. A vector over rows has only those, and a sum is over all.
+    """Some rows, of which this process holds the vectors.
 
     Where a row has a score for each class, a "vector" has a row of its own for each class.
 
@@ -81,26 +80,12 @@ class Rows(ABC):
     unlike other such rows, is not counted by `min_count`.
     """
 
-    local: ClassVar[bool]  # Whether this process holds every row.
-
     def __init__(
         self, n_rows: int, weights: Array | None = None, held_out: Array | None = None
     ) -> None:
         self.n_rows, self.weights, self.held_out = n_rows, weights, held_out
-        self.own_total = float(n_rows if weights is None else weights.sum())
+        self.total = float(n_rows if weights is None else weights.sum())
         self.weighted_rows = n_rows if weights is None else int(np.count_nonzero(weights))
-        own = np.array([self.own_total, n_rows, self.weighted_rows])
-        self.totals, counts, weighted = np.array(self.gather(own)).T  # A figure for each process.
-        self.total = float(self.totals.sum())
-        self.all_rows, self.all_weighted_rows = int(counts.sum()), int(weighted.sum())
-
-    @abstractmethod
-    def gather(self, vector: Array) -> list[Array]:
-        """Return every process's vector."""
-
-    @abstractmethod
-    def reduce(self, sums: Array, operation: np.ufunc = np.add) -> Array:
-        """Turn sums, or other such folds, over this process's rows into those over all rows."""
 
     @abstractmethod
     def statistics(self, block: ColumnBlock) -> ColumnStatistics:
@@ -110,33 +95,20 @@ class Rows(ABC):
     def scan(
         self, source: ColumnSource, scan: Scan, threads: int
     ) -> Generator[ScannedBlock, None, None]:
-        """Make a pass. Its correlations are over this process's rows, and are yet to be reduced."""
-
-    def reduce_some(self, sums: Array, places: Array) -> Array:
-        """Reduce as if this process's sums were 0 but at `places`."""
-        kept = np.zeros(len(sums))
-        kept[places] = sums[places]
-        return self.reduce(kept)
+        """Make a pass."""
 
     def sum(self, vector: Array) -> float:
         """Return the sum of a vector over rows."""
-        return float(self.reduce(np.array([vector.sum()]))[0])
+        return float(vector.sum())
 
     def dot(self, first: Array, second: Array) -> float:
         """Return the inner product of two vectors over rows."""
-        return float(self.reduce(np.array([_dot(first, second)]))[0])
+        return float(np.einsum("i,i", first.reshape(-1), second.reshape(-1)))
 
     def length(self, dual: Array) -> float:
         """Return √Σ x²/s, the norm that bounds correlations: |A_jᵀx| ≤ ‖A_j‖·‖x‖."""
-        return self.lengths(dual)[0]
-
-    def lengths(self, *duals: Array) -> list[float]:
-        """Return the `length` of each vector, in one round of a cluster's messages."""
-        squares = [
-            _dot(dual, dual if self.weights is None else self.unweigh(dual.copy()))
-            for dual in duals
-        ]
-        return [math.sqrt(square) for square in self.reduce(np.array(squares))]
+        unweighted = dual if self.weights is None else self.unweigh(dual.copy())
+        return math.sqrt(self.dot(dual, unweighted))
 
     def weigh(self, vector: Array) -> Array:
         """Multiply `vector` by the weights, in place, and return it."""
@@ -151,19 +123,10 @@ class Rows(ABC):
         return vector
 
 
-def _dot(first: Array, second: Array) -> float:
-    return float(np.einsum("i,i", first.reshape(-1), second.reshape(-1)))
-
-
-def balanced(
-    classes: Array,
-    labels: Array,
-    weights: Array | None,
-    reduce: Callable[[Array], Array] = np.asarray,
-) -> Array:
-    """Return the weights that give each class the same total, as `reduce` adds those up."""
+def balanced(classes: Array, labels: Array, weights: Array | None) -> Array:
+    """Return the weights that give each class the same total."""
     places = class_places(classes, labels)
-    factors = evening_factors(reduce(np.bincount(places, weights, len(classes))))
+    factors = evening_factors(np.bincount(places, weights, len(classes)))
     return np.asarray(factors[places] * (1.0 if weights is None else weights))
 
 

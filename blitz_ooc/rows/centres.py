@@ -16,19 +16,18 @@ from blitz_ooc.columns.sparse.moments import find_extremes, power_sums, shift
 from blitz_ooc.rows.base import Rows
 
 
-def centred(block: ColumnBlock, rows: Rows, counts: Array | None = None) -> ColumnBlock:
+def centred(block: ColumnBlock, rows: Rows) -> ColumnBlock:
     """Shift such columns in place, and return the block with its `centres`.
 
-    Only rows with weight matter. On a cluster, `counts` has each column's non-zeros in all rows.
+    Only rows with weight matter.
     """
-    counts = block.counts() if counts is None else counts
-    if not len(full := np.flatnonzero(counts >= rows.all_weighted_rows)):
+    if not len(full := np.flatnonzero(block.counts() >= rows.weighted_rows)):
         return block
     sparse = block.as_sparse()
     weights = np.empty(0) if rows.weights is None else rows.weights
     extremes = np.empty((2, len(full)))
     find_extremes(sparse.entries, full, weights, rows.weighted_rows, extremes)
-    minus_least, greatest = rows.reduce(extremes, np.maximum)
+    minus_least, greatest = extremes
     middles = (greatest / 2 - minus_least / 2).astype(sparse.data.dtype)
     is_far = greatest / 2 + minus_least / 2 <= np.abs(middles) / 3
     if not is_far.any():
@@ -39,7 +38,7 @@ def centred(block: ColumnBlock, rows: Rows, counts: Array | None = None) -> Colu
     if (moments := block.moments) is not None:  # Pooled from parts, these lost the same digits.
         sums = np.zeros((2, len(far)))
         power_sums(sparse.entries, far, weights, sums)
-        (first, second), squares = rows.reduce(sums), moments.centred_squares.copy()
+        (first, second), squares = sums, moments.centred_squares.copy()
         squares[far] = np.maximum(second - first * (first / rows.total), 0)
         moments = ColumnMoments.without_labels(moments.sums, squares)
     return replace(sparse, centres=centres, moments=moments)

@@ -21,7 +21,7 @@ _CANCELLED = 1e-2  # A variance below this share of the mean square has lost too
 
 
 class Patterns:
-    """Some weightings of the same rows, all of which are in this process."""
+    """Some weightings of the same rows."""
 
     def __init__(self, weightings: Sequence[Rows], of_row: Array, examples: Sequence[int]) -> None:
         self._weightings, self._of_row = weightings, of_row

@@ -1,4 +1,4 @@
-"""Rows that are all in this process."""
+"""Rows whose columns come to this process, a block at a time."""
 
 from collections.abc import Generator
 from contextlib import closing
@@ -15,15 +15,7 @@ from blitz_ooc.rows.patterns import Patterns
 
 
 class ResidentRows(Rows):
-    """A sum over this process's rows is the whole sum."""
-
-    local = True
-
-    def gather(self, vector: Array) -> list[Array]:
-        return [vector]
-
-    def reduce(self, sums: Array, operation: np.ufunc = np.add) -> Array:
-        return sums
+    """They multiply and measure whole columns."""
 
     def statistics(self, block: ColumnBlock) -> ColumnStatistics:
         """They come from the stored moments, if those apply."""

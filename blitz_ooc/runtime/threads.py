@@ -69,6 +69,10 @@ class Team:
         self.size = size
         self._executor = ThreadPoolExecutor(max(size - 1, 1))
 
+    def __reduce__(self) -> tuple[type["Team"], tuple[int]]:
+        """Threads stay behind. Another process has its own uses for its cores."""
+        return Team, (1,)
+
     def run(self, work: Callable[[Item], Result], parts: Sequence[Item]) -> list[Result]:
         """Return `work` of each part. There are at most as many as the team's size."""
         others = [self._executor.submit(work, part) for part in parts[1:]]

@@ -84,7 +84,7 @@ def _newton_weights(subproblem: Subproblem, places: Array, slopes: Array) -> Arr
     terms, weights = subproblem.separable.take(places), subproblem.weights[places]
     (gram, centred), moving = model, np.ones(len(places), bool)
     # A unit column's weight moves the scores of its rows by about itself over this.
-    lengths = np.sqrt(subproblem.lengths[places] * subproblem.rows.total / subproblem.rows.all_rows)
+    lengths = np.sqrt(subproblem.lengths[places] * subproblem.rows.total / subproblem.rows.n_rows)
     radii = _REACHES * subproblem.loss.reach * lengths
     while True:
         step = np.zeros(len(places))
@@ -99,7 +99,7 @@ def _dense_model(
     subproblem: Subproblem, places: Array, slopes: Array
 ) -> tuple[Array, Array] | None:
     """Return the Hessian and the centred slopes of unit columns, if that is to be factorised."""
-    if subproblem.loss.couples_rows or (len(places) > _MOST_FACTORISED and subproblem.rows.local):
+    if subproblem.loss.couples_rows or len(places) > _MOST_FACTORISED:
         return None
     if subproblem.outputs is not None:
         from blitz_ooc.solvers.newton.classes import class_model, is_affordable

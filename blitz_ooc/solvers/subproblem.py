@@ -64,11 +64,11 @@ class Subproblem:
         self.point = self.loss.at(scores)
         self.effort = Effort()  # Restrictions share it.
 
-    @property  # Before 3.12, `cached_property` holds a lock that workers in one process share.
+    @property  # Before 3.12, `cached_property` holds a lock that all threads share.
     def lengths(self) -> Array:
-        """The work of reading each column, which is alike in every process of a cluster."""
+        """The work of reading each column."""
         if self._lengths is None:
-            self._lengths = self.rows.reduce(self.block.counts(self.columns) + float(COLUMN_WORK))
+            self._lengths = self.block.counts(self.columns) + float(COLUMN_WORK)
         return self._lengths
 
     @property
@@ -120,7 +120,7 @@ class Subproblem:
         columns, team = self.columns[places], self.workspace.team
         if self.outputs is not None:
             return correlate_outputs(self.block, columns, self.outputs[places], vector, team)
-        return self.rows.reduce(self.block.correlate(columns, vector, team))
+        return self.block.correlate(columns, vector, team)
 
     def combine(self, places: Array, weights: Array) -> Array:
         """Return the sum of the columns at `places`, times `weights`."""
@@ -230,9 +230,7 @@ class Subproblem:
             curvatures = self.model_curvatures()
 
             def of_one(scores: Array, slope: float) -> float:
-                sums = np.array([np.einsum("i,i", curvatures, scores), curvatures.sum()])
-                pushed, total = self.rows.reduce(sums).tolist()
-                return float(-(slope + pushed) / total)
+                return float(-(slope + self.rows.dot(curvatures, scores)) / curvatures.sum())
 
             return of_one
         bend, matrix = self._bend(), self.loss.intercept_hessian(self.point)
@@ -251,7 +249,7 @@ class Subproblem:
 
     @property
     def _row_work(self) -> int:
-        return ROW_WORK * self.rows.all_rows * self.problem.n_outputs
+        return ROW_WORK * self.rows.n_rows * self.problem.n_outputs
 
     @property
     def _least_damping(self) -> float:

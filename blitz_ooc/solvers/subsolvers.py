@@ -21,7 +21,6 @@ from blitz_ooc.solvers.subproblem import Subproblem
 _BOUNDED_STEPS = 20  # They cost a tenth of a true Newton step, and are slow if scores are strong.
 _GREEDY_REDUCTION = 0.01
 _GREEDY_UPDATES = 50  # At most, for each coordinate.
-_FULL_GRAM = 0.9  # A support that fills this share of the Gram matrix leaves no room to grow.
 
 
 def subsolver_named(name: str, greedy_rule: str = "s", greedy_search: str = "exact") -> Subsolver:
@@ -38,22 +37,12 @@ def subsolver_named(name: str, greedy_rule: str = "s", greedy_search: str = "exa
 
 
 def _second_order_steps(use: GramUse, subproblem: Subproblem) -> Iterator[None]:
-    """Take Newton steps. On a cluster, take FaRSA's once the Gram matrix is full.
-
-    Coordinate descent on the sparse columns would cost a round there for every coordinate.
-    """
     if subproblem.loss.is_coupled():
         if subproblem.outputs is None:  # The Gram matrix of a bound on the Hessian mostly serves.
             yield from islice(newton_steps(subproblem, use), _BOUNDED_STEPS)
         yield from coupled_steps(subproblem)
-        return
-    gram, is_local = subproblem.workspace.gram, subproblem.rows.local
-    steps = newton_steps(subproblem, use if is_local else GramUse.ALWAYS)
-    while is_local or (subproblem.weights != 0).sum() < _FULL_GRAM * gram.capacity(gram.precise):
-        if next(steps, StopIteration) is StopIteration:
-            return
-        yield
-    yield from _reduced_space_steps(subproblem)
+    else:
+        yield from newton_steps(subproblem, use)
 
 
 def _minimize_greedily(

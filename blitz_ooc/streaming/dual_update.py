@@ -1,8 +1,10 @@
 """A fit's part of a pass: the step from y towards x, which certifies it, and BlitzScreen."""
 
+import copy
 import math
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +38,7 @@ class DualUpdate:
         errors = (exact - own for exact, own in zip(self._exact, rounded, strict=False))
         self._error = _SAFETY * sum(map(fit.problem.rows.length, errors))
         self._rounding, self._unit = loss.rounding(point), point.unit
-        self._limit = fit.problem.step_limit(point, self._rounding)
+        self.limit = fit.problem.step_limit(point, self._rounding)
         self._shrink = 1.0 if fit.feasible is None else fit.shrink
         self._support = fit.solution.support.ids
 
@@ -47,6 +49,12 @@ class DualUpdate:
         # From y = 0 the safe ball is too wide to be of use, and it makes no room for a cost.
         self.screens = fit.feasible is not None and not fit.feasible.cost
         self.screens &= loss.smoothness < math.inf
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy only sees blocks, which takes none of the fit's vectors."""
+        fit = copy.copy(self.fit)
+        fit.release()
+        return vars(self) | {"fit": fit}
 
     @property
     def dual(self) -> Array:
@@ -67,7 +75,7 @@ class DualUpdate:
         self._at_y = correlations[self._y_slots].ravel() if has_y else np.zeros(len(self.at_x))
         self.held, _ = positions_of(scanned.ids, self._support)
         self._slack = self._refine(scanned) if self._exact else 0.0
-        self._limit += self.terms.step_limit(self._shrink * self.at_x, self._at_y, self._rounding)
+        self.limit += self.terms.step_limit(self._shrink * self.at_x, self._at_y, self._rounding)
         self.clearances = self._distances(self.at_x, self.at_x, 0.0, 0.0)  # From x.
         self.clearances -= self._slack
 
@@ -79,7 +87,7 @@ class DualUpdate:
         """
         if reaches_x and self._y_slots is None:
             return self.clearances
-        step, at_x = self._limit.step, self._shrink * self.at_x
+        step, at_x = self.limit.step, self._shrink * self.at_x
         return self._distances(at_x, self._at_y, step, 1.0 if reaches_x else step)
 
     def needless(self) -> Array:
@@ -95,7 +103,7 @@ class DualUpdate:
 
     def conclude(self) -> None:
         """Once every column has been seen, take the dual step."""
-        mixes = self._limit.candidates(self._shrink)
+        mixes = self.limit.candidates(self._shrink)
         self.fit.improve_bound(self.fit.problem.loss(), self.dual, mixes)
 
     def _refine(self, scanned: ScannedBlock) -> float:

@@ -12,8 +12,8 @@ _BINS = 2**15
 class Histogram:
     """The non-zeros and the columns at each distance, for a pool that holds so many of both."""
 
-    def __init__(self, entries: float, columns: int) -> None:
-        self._room, self._sizes = (entries, columns), np.zeros((_BINS, 2), np.int64)
+    def __init__(self, entries: float, columns: float) -> None:
+        self.room, self._sizes = (entries, columns), np.zeros((_BINS, 2), np.int64)
 
     def add(self, distances: Array, lengths: Array) -> None:
         """Count some columns."""
@@ -23,11 +23,11 @@ class Histogram:
 
     def share(self, entries: int, columns: int) -> float:
         """Return how much of the pool so many non-zeros and columns fill."""
-        return max(entries / self._room[0], columns / self._room[1])
+        return max(entries / self.room[0], columns / self.room[1])
 
     def reach(self, share: float) -> float:
         """Return about the distance within which the columns so far fill `share` of the pool."""
-        stop = _bins_within(self._sizes, share * self._room[0], share * self._room[1])
+        stop = _bins_within(self._sizes, share * self.room[0], share * self.room[1])
         return float(np.fmin(np.int32((stop + 1) << _DROPPED_BITS).view(np.float32), np.inf))
 
 

@@ -1,7 +1,8 @@
 """The first pass, from the model without weights: it finds λ_max and the first working set."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +27,7 @@ from blitz_ooc.streaming.support import Support
 from blitz_ooc.streaming.working_set import WorkingSet
 
 Ranking: TypeAlias = Callable[[Terms, Array], Array]  # Distances, from correlations with x.
+_Findings: TypeAlias = tuple[float, bool, list[Support], Array]
 
 _MOST_NAMED = 5
 
@@ -111,6 +113,16 @@ class _Opening:
             distances[held] = np.minimum(distances[held], PINNED)
         return distances
 
+    def findings(self) -> _Findings:
+        """Return all that `see` has noted."""
+        return self.entry, self.has_bound, self._warm_parts[1:], self._warm_scores
+
+    def adopt(self, entry: float, has_bound: bool, parts: list[Support], scores: Array) -> None:
+        """Add what a copy has noted."""
+        self.entry, self.has_bound = max(self.entry, entry), self.has_bound and has_bound
+        self._warm_parts += parts
+        self._warm_scores += scores
+
     def fits(self, lambdas: Sequence[float], source: ColumnSource) -> list[Fit]:
         """Return a fit at each λ, with the bound that x gives when it is rescaled."""
         loss, dual, warm = self.problem.loss(), self.dual(), self._warm_solution()
@@ -190,14 +202,30 @@ def _scan(
     pool.clear(working.worth([]))
     if chosen:
         pool.skip_some()
-    for scanned in passes.scan(panel, [opening.problem for opening in openings], chosen):
+    problems = [opening.problem for opening in openings]
+    deque(passes.fill(pool, _Openings(openings), panel, problems, chosen), 0)
+
+
+@dataclass(frozen=True)
+class _Openings:
+    """The `Ranker` of some problems."""
+
+    each: Sequence[_Opening]
+
+    def rank(self, scanned: ScannedBlock) -> tuple[Array, Array]:
         distances = np.full(len(scanned.ids), np.inf)
-        correlations = scanned.correlations.reshape(len(openings), -1)
-        for opening, at_x in zip(openings, correlations, strict=True):
+        correlations = scanned.correlations.reshape(len(self.each), -1)
+        for opening, at_x in zip(self.each, correlations, strict=True):
             np.minimum(distances, opening.see(scanned, at_x), out=distances)
         # Without λ, nothing is known of a column's clearance, unless it can take no weight.
-        clearances = np.where(distances == np.inf, np.inf, -np.inf)
-        pool.offer(scanned.block, scanned.columns, distances, clearances, scanned.done)
+        return distances, np.where(distances == np.inf, np.inf, -np.inf)
+
+    def findings(self) -> list[_Findings]:
+        return [opening.findings() for opening in self.each]
+
+    def adopt(self, findings: Sequence[_Findings]) -> None:
+        for opening, found in zip(self.each, findings, strict=True):
+            opening.adopt(*found)
 
 
 def _gather_free_columns(problem: Problem, passes: Passes, working: WorkingSet) -> bool:

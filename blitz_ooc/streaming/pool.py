@@ -19,7 +19,7 @@ _PACED_LOAD = 2.0  # Data that would fill the pool fewer times than this causes 
 _UNDERFILLED = 0.5
 # At the pace of a pass, the columns so far would fill these shares at its start and at its end.
 _FIRST_SHARE, _LAST_SHARE = 0.03, 0.8
-_DISTANCE, _CLEARANCE, _SUM, _SQUARES, _LENGTH, _CENTRE = range(6)  # The rows of `_table`.
+_DISTANCE, _CLEARANCE, _SUM, _SQUARES, _CENTRE = range(5)  # The rows of `_table`.
 
 
 class Pool:
@@ -46,7 +46,7 @@ class Pool:
         self._buffer: SparseBuffer | FiledBuffer = SparseBuffer(columns, *arrays)
         if overflow:
             self._buffer, self._entries = FiledBuffer(columns, *arrays, overflow[0]), overflow[1]
-        self._table = np.empty((6, columns))
+        self._table = np.empty((5, columns))
         self._has_moments, self._shape, self._is_steady = False, shape, True
         self.clear()
 
@@ -54,7 +54,8 @@ class Pool:
         """Let go of every column. The next pass is to aim at no more non-zeros than `worth`."""
         self._buffer.count, self.threshold, self.clearance = 0, math.inf, math.inf
         self._cut = math.inf  # The least distance of a column that there was no room for.
-        self._offered, self._loads = 0, self.histogram(worth) if self._is_steady else None
+        self._offered, self._worth = 0, worth
+        self._loads = self.histogram(worth) if self._is_steady else None
         self._note_change(0)
 
     def histogram(self, worth: float) -> Histogram | None:
@@ -66,6 +67,18 @@ class Pool:
     def skip_some(self) -> None:
         """Note that the pass will offer only the columns that were chosen for it."""
         self._loads, self.threshold, self.clearance = None, 0.0, -math.inf
+
+    def hand_over_pace(self) -> tuple[float, float] | None:
+        """Leave it to others to offer only near columns. Return what they are to aim at."""
+        self._loads, loads = None, self.histogram(self._worth)
+        return loads.room if loads else None
+
+    def leave_out(self, distance: float, clearance: float) -> None:
+        """Note the least figures of some columns that are not kept."""
+        self.threshold, self.clearance = (
+            min(self.threshold, distance),
+            min(self.clearance, clearance),
+        )
 
     @property
     def count(self) -> int:
@@ -79,7 +92,6 @@ class Pool:
         moments = ColumnMoments.without_labels(table[_SUM], table[_SQUARES])
         return self._buffer.block(
             moments=moments if self._has_moments else None,
-            charges=table[_LENGTH],
             centres=table[_CENTRE] if table[_CENTRE].any() else None,
         )
 
@@ -114,16 +126,15 @@ class Pool:
         """
         wanted = distances < max(self._cut, math.nextafter(PINNED, 0))
         if self._loads:
-            wanted &= distances < self._pace(self._loads, distances, block.lengths(columns), done)
+            wanted &= distances < self._pace(self._loads, distances, block.counts(columns), done)
         near = np.flatnonzero(wanted)
-        lengths = block.lengths(columns[near])
+        lengths = block.counts(columns[near])
         if self.room_for(lengths) < len(near):
             wanted[near] = self._evict(block.ids[columns[near]], distances[near], lengths, done)
             near = np.flatnonzero(wanted)
         if len(near) < len(columns):
             left_out = np.flatnonzero(~wanted)
-            self.threshold = min(self.threshold, float(distances[left_out].min()))
-            self.clearance = min(self.clearance, float(clearances[left_out].min()))
+            self.leave_out(float(distances[left_out].min()), float(clearances[left_out].min()))
         first = self.count
         self.append(block, columns[near])
         self._table[_DISTANCE, first : self.count] = distances[near]
@@ -135,7 +146,7 @@ class Pool:
         """Add as many of `columns` as there is room for, and return the rest."""
         order, lasts = self._rank(block.ids[columns], np.zeros(len(columns)))
         columns = columns[order] if self._groups else columns
-        count = np.arange(len(columns))[lasts].searchsorted(self.room_for(block.lengths(columns)))
+        count = np.arange(len(columns))[lasts].searchsorted(self.room_for(block.counts(columns)))
         self.append(block, columns[:count])
         return columns[count:]
 
@@ -143,8 +154,7 @@ class Pool:
         """Add columns for which there is room."""
         new = slice(self.count, self.count + len(columns))
         self._buffer.append(block.as_sparse(), columns)
-        self._table[_LENGTH, new] = block.lengths(columns)
-        self._note_change(self._charged + self._table[_LENGTH, new].sum())
+        self._note_change(self._charged + block.counts(columns).sum())
         self._table[_CENTRE, new] = 0 if block.centres is None else block.centres[columns]
         self._has_moments = block.moments is not None
         if block.moments is not None:
@@ -156,7 +166,7 @@ class Pool:
         self._buffer.keep(columns)
         for record in self._table:
             record[: self.count] = record[columns]
-        self._note_change(self._table[_LENGTH, : self.count].sum())
+        self._note_change(self._buffer.block().counts().sum())
 
     def _pace(self, loads: Histogram, distances: Array, lengths: Array, done: float) -> float:
         """Count some columns, and return the distance that the pass so far says will fit.
@@ -187,7 +197,7 @@ class Pool:
         """
         distances = np.concatenate((self.distances, distances))
         order, lasts = self._rank(np.concatenate((self.block.ids, ids)), distances)
-        sizes = np.cumsum(np.concatenate((self._table[_LENGTH, : self.count], lengths))[order])
+        sizes = np.cumsum(np.concatenate((self._buffer.block().counts(), lengths))[order])
         loads = np.maximum(sizes / self._entries, np.arange(1, len(order) + 1) / self._columns)
         loads = loads[lasts]
         n_pinned = int(np.count_nonzero(distances <= PINNED))

@@ -4,22 +4,20 @@ Without weights or offsets, x at the null model is an affine function of the lab
 losses. A store has each column's product with those.
 """
 
-from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from blitz_ooc.arrays import Array, Result
+from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnBlock, ColumnMoments
 from blitz_ooc.columns.base.block import COLUMN_WORK
 from blitz_ooc.columns.base.panel import Panel
-from blitz_ooc.columns.base.source import WrappedSource
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.terms import Terms
 from blitz_ooc.problem import Problem
 from blitz_ooc.store import Store
+from blitz_ooc.store.read.part import StorePart
 from blitz_ooc.streaming.histogram import Histogram
 
 _LEAST_LENGTH = 250  # Of the mean column. With shorter ones, a survey costs what it saves.
@@ -69,19 +67,12 @@ class LabelPanel(Panel):
         return self.products(block.moments)[None, columns]
 
 
-class Shortlist(WrappedSource):
+class Shortlist(StorePart):
     """A store's cheapest columns. `entry` is the greatest pressure of any other one."""
 
     def __init__(self, store: Store, ids: Array, entry: float) -> None:
-        super().__init__(store)
-        self._store, self._ids, self.entry = store, ids, entry
-        self.shape = replace(store.shape, n_columns=len(ids))
-
-    def scan(
-        self, work: Callable[[ColumnBlock], Result], threads: int
-    ) -> Generator[tuple[ColumnBlock, Result], None, None]:
-        """Yield each block's columns of the list, with `work` of them."""
-        return self._store.scan(work, threads, self._ids)
+        super().__init__(store, ids)
+        self.entry = entry
 
 
 def shortlist(

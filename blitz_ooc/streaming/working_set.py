@@ -115,9 +115,7 @@ class WorkingSet:
         """Return the resident columns as one block of a pass would come, without reading any."""
         block, (columns, statistics) = self.pool.block, self.pool.statistics(problem.rows)
         sums = [block.correlate(columns, own, self.workspace.team) for own in np.atleast_2d(vector)]
-        return ScannedBlock(
-            block, columns, problem.rows.reduce(np.array(sums)), {problem.rows: statistics}
-        )
+        return ScannedBlock(block, columns, np.array(sums), {problem.rows: statistics})
 
     def subproblem(self, problem: Problem, strength: float, start: Solution) -> Subproblem:
         """Return the problem over the resident columns."""
@@ -137,7 +135,7 @@ class WorkingSet:
     def support(self, solved: Subproblem) -> Support:
         """Return the resident columns that have a weight."""
         columns, statistics = self.pool.statistics(solved.rows)
-        lengths = self.pool.block.lengths(columns)
+        lengths = self.pool.block.counts(columns)
         return Support.of(
             statistics, lengths, solved.problem.by_output(solved.weights), solved.terms
         )
@@ -183,7 +181,7 @@ def _may_overflow(job: Job) -> bool:
     problem = job.problems[0]
     is_plain = not (problem.kind.is_coupled() or problem.has_stages or len(problem.free_ids))
     is_large = job.source.shape.nnz >= _CHEAP_ENTRIES and job.resident_cap is None
-    return is_plain and is_large and problem.rows.local and problem.penalty.groups is None
+    return is_plain and is_large and problem.penalty.groups is None
 
 
 def with_large_blocks(job: Job) -> Job:
@@ -202,7 +200,7 @@ def open_stream(job: Job) -> tuple[Passes, WorkingSet]:
     """Take a job's budget, and return the means of its passes and of its solves."""
     working = WorkingSet(job)
     threads, heartbeat = working.allocation.threads, working.workspace.heartbeat
-    return Passes(job.source, job.problems[0], threads, heartbeat), working
+    return Passes(job, threads, heartbeat), working
 
 
 def allocation_for(job: Job) -> Allocation:
@@ -212,8 +210,7 @@ def allocation_for(job: Job) -> Allocation:
     has_scores = n_lambdas > 1 or any(job.starts) or len(problems[0].free_ids)
     n_outputs = problems[0].n_outputs
     waiting = 8 * job.source.shape.n_rows * len(problems) * n_outputs if has_scores else 0
-    demand = Demand(
-        job.held_bytes + waiting, len(problems) * n_lambdas, job.n_weightings, n_outputs
-    )
+    counts = len(problems) * n_lambdas, job.n_weightings, n_outputs
+    demand = Demand(job.held_bytes + waiting, *counts, is_sent=job.cluster is not None)
     allocation = allocate_memory(job.budget, job.source, job.threads, demand)
     return replace(allocation, resident_cap=job.resident_cap)

@@ -188,7 +188,6 @@ def test_the_solver_by_rows_takes_offsets(loss):
     ("loss", "options", "message"),
     [
         ("cox", {"plan": "tall"}, "--plan tall does not support --loss cox"),
-        ("cox", {"workers": 2}, "a cluster does not support --loss cox"),
         ("multinomial", {"solver": "cd"}, "--solver cd does not support --loss multinomial"),
         ("multinomial", {"subsolver": "greedy"}, "greedy does not support --loss multinomial"),
         ("poisson", {"solver": "adarda"}, "--solver adarda does not support --loss poisson"),

@@ -10,7 +10,7 @@ import pytest
 
 import blitz_ooc
 from blitz_ooc.methods.tall import allocation, passes
-from blitz_ooc.methods.tall.sums import add_up
+from blitz_ooc.methods.tall.sums.batch import Requests
 from tests.reference import in_blocks
 from tests.shared_data import SHARED, cases, load, needs_shared, text_path
 from tests.small import resident_cap, tiny_sizes
@@ -60,9 +60,7 @@ def test_the_tall_plan_samples_rows_that_are_sorted_by_label(case, tmp_path, mon
     (X, y), strides = load(case["data"]), []
     monkeypatch.setattr(passes, "_SAMPLE_ROWS", 1)
     monkeypatch.setattr(allocation, "MOST_ROWS", 128)
-    monkeypatch.setattr(
-        passes, "add_up", lambda rows, each: strides.append(each[0].stride) or add_up(rows, each)
-    )
+    monkeypatch.setattr(passes, "Requests", lambda r: strides.append(r[0].stride) or Requests(r))
     options = case["keywords"] | {"plan": "tall", "scratch": tmp_path}
     check(blitz_ooc.fit((X[y.argsort()], np.sort(y)), **options).report, case)
     assert max(strides) >= 8

@@ -77,11 +77,8 @@ def run_ordinary_jobs():
 
 def main():
     kernels, cache = all_kernels(), kernel_cache.folder_to_write()
-    for file in cache.glob("distributed.*"):  # Only their files show that the workers ran these.
-        file.unlink()
     assert run(["compile", "--json"]) == 0
-    on_workers = {file.name.partition("-")[0] for file in cache.glob("distributed.*")}
-    called = {kernel for kernel in kernels if kernel.signatures or name_of(kernel) in on_workers}
+    called = {kernel for kernel in kernels if kernel.signatures}
     known = {kernel: set(kernel.signatures) for kernel in kernels}
     of_tiles = {k for k in kernels if name_of(k).startswith("rows.tiled.")}  # Always of 16 bits.
     run_ordinary_jobs()

@@ -88,7 +88,7 @@ def test_counts_and_weighted_moments(block):
     means = np.average(X, axis=0, weights=weights)
     expected = np.count_nonzero(X[~held_out], axis=0), means, weights @ (X - means) ** 2
     assert np.allclose(block.weighted_moments(weights, held_out, (weights.sum(), 2250)), expected)
-    assert np.array_equal(block.lengths(COLUMNS), np.count_nonzero(X[:, COLUMNS], axis=0))
+    assert np.array_equal(block.counts(COLUMNS), np.count_nonzero(X[:, COLUMNS], axis=0))
 
 
 @pytest.mark.parametrize("rough", [False, True])

@@ -5,9 +5,11 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import sparse
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -37,6 +39,32 @@ def uneven_rows(n_rows=600, n_columns=150, seed=0):
     return sparse.csr_array(X), scores, random.integers(0, 4, n_rows).astype(float)
 
 
+def assert_same_optimum(report, expected, tol=1e-7):
+    assert report.converged and report.relative_gap <= tol
+    assert report.objective == pytest.approx(expected.objective, rel=tol)
+    assert report.objective - report.duality_gap <= expected.objective * (1 + 1e-12)
+    assert report.lambda_max == pytest.approx(expected.lambda_max, rel=1e-9)
+
+
+@contextmanager
+def in_this_process(folder, n_workers, **scheduler):
+    """Yield a cluster and its client. Kernels compile once, and the workers talk over TCP."""
+    import dask.config
+    from distributed import Client, LocalCluster
+
+    settings = {"temporary-directory": str(folder), "distributed.worker.profile.enabled": False}
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=n_workers, threads_per_worker=1, processes=False, memory_limit=0,
+            protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False, **scheduler},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):  # fmt: skip
+        yield cluster, client
+
+
 class Commands:
     """A scheduler and workers, each started by a command of its own."""
 
@@ -50,13 +78,13 @@ class Commands:
         self.address = json.loads(file.read_text())["address"]
         self.client = Client(self.address, set_as_default=False)
 
-    def scale(self, count):
+    def scale(self, count, **variables):
         self.workers = [worker for worker in self.workers if worker.poll() is None]
         while len(self.workers) > count:
             _kill(self.workers.pop())
         while len(self.workers) < count:
             flags = ("--no-nanny", "--nthreads", "1", "--local-directory", self._folder)
-            self.workers.append(self._start("worker", self.address, *flags))
+            self.workers.append(self._start("worker", self.address, *flags, **variables))
         wait_until(lambda: len(self.client.nthreads()) == count)
 
     def close(self):
@@ -64,7 +92,7 @@ class Commands:
         for process in (*self.workers, self.scheduler):
             _kill(process)
 
-    def _start(self, *arguments):
+    def _start(self, *arguments, **variables):
         settings = {
             "PYTHONPATH": str(ROOT),
             "OPENBLAS_NUM_THREADS": "1",
@@ -74,7 +102,7 @@ class Commands:
         with open(self._folder / "log", "ab") as log:
             return subprocess.Popen(
                 [sys.executable, "-m", "dask", *map(str, arguments), *ON_LOOPBACK],
-                env=os.environ | settings, stdout=log, stderr=log,
+                env=os.environ | settings | variables, stdout=log, stderr=log,
             )  # fmt: skip
 
 

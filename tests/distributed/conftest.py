@@ -4,31 +4,20 @@ import numpy as np
 import pytest
 
 import blitz_ooc
-from tests.distributed.clusters import uneven_rows
+from tests.distributed.clusters import in_this_process, uneven_rows
 from tests.shared_data import load
 from tests.small import tiny_sizes
 
 
 @pytest.fixture(scope="package")
 def client(tmp_path_factory):
-    """Three workers in this process, so that kernels compile once. They talk over TCP."""
-    import dask.config
-    from distributed import Client, LocalCluster
-
-    settings = {
-        "temporary-directory": str(tmp_path_factory.mktemp("dask")),
-        "distributed.worker.profile.enabled": False,
-    }
-    with (
-        dask.config.set(settings),
-        LocalCluster(
-            n_workers=3, threads_per_worker=1, processes=False, memory_limit=0, protocol="tcp",
-            host="127.0.0.1", dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):  # fmt: skip
+    with in_this_process(tmp_path_factory.mktemp("dask"), 3) as (_, client):
         yield client
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="package")

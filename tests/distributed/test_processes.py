@@ -1,5 +1,6 @@
 """Real processes: a scheduler and workers from their own commands, `--workers`, and deaths."""
 
+import importlib
 import itertools
 import os
 import signal
@@ -12,7 +13,7 @@ import pytest
 
 from blitz_ooc import fit
 from blitz_ooc.errors import ClusterError
-from tests.distributed.clusters import ROOT, Commands, wait_until
+from tests.distributed.clusters import ROOT, Commands, assert_same_optimum, wait_until
 from tests.shared_data import cases
 from tests.small import resident_cap
 
@@ -32,21 +33,21 @@ def is_wanted(case):
 
 def test_a_scheduler_without_workers_is_an_error(commands, uneven, monkeypatch):
     commands.scale(0)
-    monkeypatch.setattr("blitz_ooc.distributed.clusters._WORKER_SECONDS", 0)
+    monkeypatch.setattr("blitz_ooc.distributed.roster._WORKER_SECONDS", 0)
     with pytest.raises(ClusterError, match="no workers"):
         fit(uneven(), scheduler=commands.address)
 
 
 @pytest.mark.parametrize("case", cases("core", is_wanted))
-@pytest.mark.parametrize("n_workers", [1, 2, 4])
-def test_any_number_of_workers_reaches_the_optimum(n_workers, case, commands, stored, blitz):
+@pytest.mark.parametrize(("n_workers", "plan"), [(1, "tall"), (2, "wide"), (4, "tall")])
+def test_any_number_of_workers_reaches_the_optimum(n_workers, plan, case, commands, stored, blitz):
     commands.scale(n_workers)
     flags = ("--scheduler", commands.address, "--mem", "512MB", "--json", *case["flags"].split())
-    report = blitz("fit", stored(case["data"]), *flags, status=0).json
+    report = blitz("fit", stored(case["data"]), *flags, "--plan", plan, status=0).json
     assert report["relative_gap"] <= 1e-6
     assert report["objective"] == pytest.approx(case["objective"], rel=1e-6)
     assert report["lambda_max"] == pytest.approx(case["lambda_max"], rel=1e-6)
-    assert report["rounds"] > 0 and (report["bytes_exchanged"] > 0) == (n_workers > 1)
+    assert report["rounds"] > 0 and report["bytes_exchanged"] > 0
     if sys.platform == "linux":
         for worker in commands.workers:
             with open(f"/proc/{worker.pid}/status") as status:
@@ -55,25 +56,21 @@ def test_any_number_of_workers_reaches_the_optimum(n_workers, case, commands, st
 
 
 @pytest.mark.parametrize(
-    ("n_workers", "module", "owner", "method", "calls"),
+    ("n_workers", "plan", "module", "owner", "method"),
     [
-        pytest.param(3, "distributed.rows", "WorkerRows", "_widened", 2, id="in a pass"),
-        pytest.param(2, "solvers.subproblem", "Subproblem", "gap", 2, id="in a subproblem"),
+        pytest.param(4, "tall", "methods.tall.sums.model", "PassSums", "add", id="in a pass"),
+        pytest.param(
+            3, "tall", "streaming.tiling.reduction", "Subtotal", "send_sums", id="sending"
+        ),
+        pytest.param(2, "wide", "streaming.sieve", "Sieve", "sift", id="in a wide pass"),
     ],
 )
-def test_a_killed_workers_segments_move_and_the_optimum_stays(
-    n_workers, module, owner, method, calls, commands, uneven, caplog
+def test_a_killed_workers_tasks_run_again_and_the_optimum_stays(
+    n_workers, plan, module, owner, method, commands, uneven
 ):
     def arm():
-        target = getattr(sys.modules[f"blitz_ooc.{module}"], owner)
-        original, countdown = getattr(target, method), iter(range(calls - 1))
-
-        def fatal(*arguments):
-            if next(countdown, None) is None:
-                os.kill(os.getpid(), signal.SIGKILL)
-            return original(*arguments)
-
-        setattr(target, method, fatal)
+        target = getattr(importlib.import_module(f"blitz_ooc.{module}"), owner)
+        setattr(target, method, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
 
     def progress(event):
         if not events:
@@ -83,17 +80,32 @@ def test_a_killed_workers_segments_move_and_the_optimum_stays(
     commands.scale(n_workers)
     events = []
     with resident_cap(3000):
-        report = fit(uneven(), client=commands.client, progress=progress, **TIGHT).report
+        report = fit(uneven(), client=commands.client, progress=progress, plan=plan, **TIGHT).report
     assert len(commands.client.nthreads()) == n_workers - 1
-    assert "dealing the segments again" in caplog.text
     assert report.converged
     assert report.objective == pytest.approx(fit(uneven(), **TIGHT).report.objective, rel=1e-7)
     for earlier, later in itertools.pairwise(events):
         assert later.objective <= earlier.objective * (1 + 1e-12)
 
 
+def test_a_worker_that_rounds_differently_joins_and_gets_rows(commands, uneven, caplog):
+    def progress(event):
+        if event.passes == 3:
+            commands.scale(2, NUMBA_CPU_NAME="generic")
+
+    def has_copied():
+        return "blitz_ooc.rows.tiled.file" in sys.modules
+
+    commands.scale(1)
+    caplog.set_level("INFO", "blitz_ooc")
+    report = fit(uneven(), client=commands.client, plan="tall", progress=progress, **TIGHT).report
+    assert_same_optimum(report, fit(uneven(), **TIGHT).report)
+    assert "dealing the rows to 2" in caplog.text
+    assert list(commands.client.run(has_copied).values()) == [True, True]
+
+
 def test_the_loss_of_the_scheduler_is_an_error(tmp_path, uneven, monkeypatch):
-    monkeypatch.setattr("blitz_ooc.distributed.clusters._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("blitz_ooc.distributed.clients._CONNECT_SECONDS", 1)
     doomed = Commands(tmp_path)
     try:
         doomed.scale(1)
@@ -106,7 +118,7 @@ def test_the_loss_of_the_scheduler_is_an_error(tmp_path, uneven, monkeypatch):
 
 @pytest.mark.parametrize("listens", [False, True])
 def test_an_address_without_a_scheduler_is_an_error(listens, blitz, uneven, monkeypatch):
-    monkeypatch.setattr("blitz_ooc.distributed.clusters._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("blitz_ooc.distributed.clients._CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if listens:
@@ -123,13 +135,13 @@ def test_local_workers_bind_to_loopback_outlive_a_kill_and_end_with_the_fit(unev
 
     def progress(event):
         started.update(set(me.children(recursive=True)) - before)
-        if event.passes == 1:
+        if event.passes == 3:
             sockets = [each for process in (me, *started) for each in process.net_connections()]
             hosts.update(each.laddr.ip for each in sockets if each not in ports)
             next(process for process in started if process.ppid() != me.pid).kill()
 
-    with resident_cap(3000):
-        report = fit(uneven(), workers=2, scratch=tmp_path, progress=progress, **TIGHT).report
+    options = {"workers": 2, "plan": "tall", "scratch": tmp_path, "progress": progress}
+    report = fit(uneven(), **options, **TIGHT).report
     assert report.objective == pytest.approx(fit(uneven(), **TIGHT).report.objective, rel=1e-7)
     assert hosts == {"127.0.0.1"}
     assert len(started) == 4  # A parent, two workers and a replacement.
@@ -160,3 +172,12 @@ def test_local_workers_end_with_a_killed_script_that_has_no_main_guard(uneven, t
     assert len(started) == 2
     wait_until(lambda: all(map(has_ended, started)), 20)
     assert not list(tmp_path.glob("blitz-ooc-*"))
+
+
+def test_local_workers_convert_files_named_from_the_current_folder(blitz, tmp_path):
+    for number in range(3):
+        (tmp_path / f"{number}.svm").write_text(f"1 1:{number + 1}\n-1 2:1\n")
+    files = "0.svm", "1.svm", "2.svm"
+    spread = blitz("convert", *files, "spread", "--workers", 2, "--json", status=0).json
+    assert spread["fingerprint"] == blitz("convert", *files, "alone", "--json").json["fingerprint"]
+    assert spread["segments"] == 3

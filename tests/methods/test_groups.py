@@ -278,7 +278,6 @@ def test_no_usable_column_gives_the_intercept(write):
         ({"bounds": "bounds.txt"}, "--bounds"),
         ({"solver": "cd"}, "--solver"),
         ({"subsolver": "farsa"}, "--subsolver"),
-        ({"workers": 2}, "--workers"),
         ({"loss": "hinge"}, "--loss hinge"),
     ],
 )

@@ -147,7 +147,6 @@ def test_features_that_separate_the_classes_have_no_relaxed_fit(loss, way, caplo
         ({"penalty": "mcp", "concavity": 1}, "--concavity must be above 1"),
         ({"penalty": "scad", "concavity": 2}, "--concavity must be above 2"),
         ({"relax": True, "solver": "prox-grad"}, "prox-grad does not support --relax"),
-        ({"penalty": "mcp", "workers": 2}, "a cluster does not support --penalty mcp"),
         ({"penalty": "mcp", "groups": "columns"}, "--groups does not support --penalty mcp"),
     ],
 )

@@ -1,6 +1,7 @@
 """The tall plan, against brute force and against the wide plan."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from scipy import sparse
 import blitz_ooc
 from blitz_ooc import BudgetError, OptionError
 from blitz_ooc.api import plan
-from blitz_ooc.methods.tall import arrangement, sums
-from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.methods.tall import arrangement
+from blitz_ooc.methods.tall.sums import model as sums
+from blitz_ooc.methods.tall.sums.model import PassSums
 from blitz_ooc.rows.tiled import chunks
 from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
@@ -205,9 +207,10 @@ def test_a_stretch_of_long_rows_makes_the_tiles_smaller(monkeypatch):
     X, y = clicks(8192, 50)
     long_rows = np.random.default_rng(0).normal(size=(64, 200))
     data = sparse.vstack([X, sparse.csr_array(long_rows)], "csr"), np.r_[y, y[:64]]
-    sizes, clear, most = [], TileFile.clear, TileFile.most_entries.fget
+    sizes, clear, true = [], TileFile.clear, TileFile.sizes.fget
     monkeypatch.setattr(TileFile, "clear", lambda *a: sizes.append(a[1]) or clear(*a))
-    monkeypatch.setattr(TileFile, "most_entries", property(lambda tiles: 10**4 * most(tiles)))
+    swollen = property(lambda own: replace(true(own), most_entries=10**4 * true(own).most_entries))
+    monkeypatch.setattr(TileFile, "sizes", swollen)
     with tiny_tiles(64):
         tall = blitz_ooc.fit(data, lambda_ratio=0.2, mem="600MB", **TALL).report
     assert_same(tall, blitz_ooc.fit(data, lambda_ratio=0.2, tol=1e-8).report)
@@ -328,7 +331,6 @@ def test_a_frame_keeps_its_names_and_nothing_is_left_on_the_disk(tmp_path):
     [
         ({"solver": "cd"}, "--solver cd"),
         ({"loss": "hinge", "l1_ratio": 0, "lambda_": 1}, "--loss hinge"),
-        ({"workers": 2}, "--workers"),
     ],
 )
 def test_what_it_cannot_do_is_refused_by_name(options, named):

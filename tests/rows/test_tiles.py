@@ -23,6 +23,7 @@ from blitz_ooc.solvers.condensed import triangle
 from blitz_ooc.solvers.condensed.intercepts import Intercepts
 from blitz_ooc.streaming.tiling import copy
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
+from blitz_ooc.streaming.tiling.shelves import Chooser, shelve
 from tests.small import tiny_sizes, tiny_tiles
 
 assert_close = partial(np.testing.assert_allclose, atol=1e-8)
@@ -43,9 +44,10 @@ def mixed_matrix(random, n_rows):
     segment_rows=st.sampled_from([37, 300]),
     threads=st.integers(1, 2),
     n_bins=st.sampled_from([2, 1000]),
+    rows=st.sampled_from([range(300), range(50, 211)]),
 )
 def test_tiles_give_numpys_products(
-    tmp_path_factory, seed, tile_rows, segment_rows, threads, n_bins
+    tmp_path_factory, seed, tile_rows, segment_rows, threads, n_bins, rows
 ):
     random, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("tiles")
     X = mixed_matrix(random, 300)
@@ -56,17 +58,18 @@ def test_tiles_give_numpys_products(
         store = blitz_ooc.convert((X, X[:, 5]), folder / "store", segment_rows=segment_rows)
         file, *others = (stack.enter_context(closing(ScratchFile(folder))) for _ in range(3))
         tiles, catalogue = (
-            TileFile(file, 300, tile_rows, store.shape.value_dtype),
+            TileFile(file, len(rows), tile_rows, store.shape.value_dtype),
             Catalogue(*others),
         )
-        copier = copy.Copier(stack.enter_context(store), tiles, catalogue, False, threads, 0)
+        copier = copy.Copier(stack.enter_context(store), rows, tiles, catalogue, threads, 0)
         for remainder in (1, 0):  # A third of the columns are left out.
-            copier.add_shelf(lambda ids, *_, r=remainder: np.flatnonzero(ids % 3 == r))
+            chooser = Chooser(lambda ids, *_, r=remainder: np.flatnonzero(ids % 3 == r), False)
+            copier.add(shelve(catalogue, chooser.survey(store, threads, store.cuts())))
         ids = catalogue.ids(range(catalogue.n_columns))
         assert ids.tolist() == [*range(1, 40, 3), *range(0, 40, 3)]
         for number in random.choice(tiles.n_tiles, 3):
             first, whole = tiles.read(number, 2, tiles.room())
-            A = X[number * tile_rows :][:tile_rows, ids]
+            A = X[rows][number * tile_rows :][:tile_rows, ids]
             check_tile(first, A * (ids % 3 == 1), random)
             check_tile(whole, A, random)
 

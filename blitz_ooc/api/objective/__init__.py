@@ -34,8 +34,7 @@ _IF_SET = (
 class Objective:
     """What a user has asked to minimise over one set of rows. `classes` is None for regression.
 
-    Until it `has_rows`, each distinct label stands in for them. A cluster's client never has,
-    and nor has the tall plan.
+    Until it `has_rows`, each distinct label stands in for them. The tall plan never has.
     """
 
     options: FitOptions
@@ -128,10 +127,11 @@ class Objective:
             weights = balanced(self.classes, labels, weights)
         return ResidentRows(len(labels), weights, held_out)
 
-    def row_blocks(self, length: int) -> Iterator[RowVectors]:
+    def row_blocks(self, length: int, rows: slice) -> Iterator[RowVectors]:
         """Yield the rows' vectors, so many rows at a time."""
-        for first in range(0, len(self.vectors.labels), length):
-            yield self.vectors.take(slice(first, first + length))
+        some = self.vectors.take(rows)
+        for first in range(0, len(some.labels), length):
+            yield some.take(slice(first, first + length))
 
     def all_problems(self, folds: Folds | None = None) -> list[Problem]:
         """Return a problem for each output on all rows, and then the same without each fold."""

@@ -55,8 +55,6 @@ class ColumnBlock(ABC):
     ids: Array
     _: KW_ONLY
     moments: ColumnMoments | None = None
-    # On a cluster a column may be empty here. It is charged the most that any worker has of it.
-    charges: Array | None = None
     centres: Array | None = None  # What has been taken off the values, though not off `moments`.
 
     is_resident: ClassVar[bool] = True  # If not, there is no memory for `as_sparse`.
@@ -72,10 +70,6 @@ class ColumnBlock(ABC):
     def counts(self, columns: Array | slice = slice(None)) -> Array:
         """Return each column's number of non-zeros."""
         return self.as_sparse().counts(columns)
-
-    def lengths(self, columns: Array) -> Array:
-        """Return the non-zeros that these columns need room for."""
-        return self.counts(columns) if self.charges is None else self.charges.take(columns)
 
     def weighted_moments(self, weights: Array, held_out: Array, totals: tuple[float, int]) -> Array:
         """Return each column's non-zeros that are not held out, its mean and Σ s·(a − mean)².

@@ -52,6 +52,16 @@ def compacted(block: SparseBlock, columns: Array) -> SparseBlock:
     return buffer.block(moments=block.moments and block.moments.take(columns))
 
 
+def copied(block: SparseBlock, columns: Array) -> SparseBlock:
+    """Return some ascending columns of a block, in arrays of their own."""
+    nnz = int(block.counts(columns).sum())
+    arrays = np.empty(nnz, block.indices.dtype), np.empty(nnz, block.data.dtype)
+    buffer = SparseBuffer(len(columns), *arrays)
+    buffer.append(block, columns)
+    centres = None if block.centres is None else block.centres[columns]
+    return buffer.block(moments=block.moments and block.moments.take(columns), centres=centres)
+
+
 @kernel
 def copy_columns(
     entries: Entries, columns: Array, starts: Array, new_indices: Array, new_data: Array

@@ -173,8 +173,7 @@ class Loss(ABC):
 
     def point_of(self, scores: Array, values: Array, dual: Array, curvatures: Array) -> Point:
         """Add up what `evaluate` gave, once it is weighted."""
-        sums = np.array([values.sum(), dual.sum(), curvatures.sum()])
-        value, dual_sum, curvature_sum = self.rows.reduce(sums).tolist()
+        value, dual_sum, curvature_sum = map(self.rows.sum, (values, dual, curvatures))
         excess = max(value - self.least, 0.0)
         smoothness = self.local_smoothness(curvature_sum, self.rows.total)
         return Point(scores, dual, curvatures, excess, dual_sum, curvature_sum, smoothness)
@@ -209,4 +208,4 @@ class Loss(ABC):
     def rounding(self, point: Point) -> Rounding:
         """Return how far rounding may leave a unit column's correlation with x."""
         noise = slope_noise(point.dual, self.magnitudes(point.scores), point.curvatures)
-        return Rounding.of(*self.rows.lengths(noise, point.dual))
+        return Rounding.of(self.rows.length(noise), self.rows.length(point.dual))

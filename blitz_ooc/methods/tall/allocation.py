@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from blitz_ooc.errors import BudgetError
 from blitz_ooc.fitting.folds import BLOCK_ROWS, ROW_BYTES
-from blitz_ooc.rows.tiled.file import TileFile
+from blitz_ooc.rows.tiled.file import TileSizes
 from blitz_ooc.rows.tiled.tile import MOST_ROWS
 from blitz_ooc.runtime.memory import MB, Budget, format_size
 from blitz_ooc.store import Store
@@ -31,13 +31,13 @@ class TallAllocation:
     copy_bytes: int
     n_outputs: int
 
-    def thread_bytes(self, tiles: TileFile) -> int:
+    def thread_bytes(self, tiles: TileSizes) -> int:
         """Return what each thread of a pass takes, whatever the fits."""
         rows = _TILE_ROW_BYTES * min(tiles.tile_rows, tiles.n_rows)
         each = rows + tiles.most_entries * tiles.matrix_entry_bytes
         return tiles.tile_bytes + self.n_outputs * each + _SLICE_BYTES
 
-    def for_passes(self, tiles: TileFile, threads: int) -> tuple[int, int]:
+    def for_passes(self, tiles: TileSizes, threads: int) -> tuple[int, int]:
         """Return the threads of a pass, and the memory that they leave to the fits."""
         each, size = self.thread_bytes(tiles), self.size - tiles.held_bytes
         if (short := _LEAST_FITS // 2 + each - size) > 0:
@@ -45,7 +45,7 @@ class TallAllocation:
         threads = max(min(threads, tiles.n_tiles, int(_THREADS_SHARE * size) // each), 1)
         return threads, size - threads * each
 
-    def smaller_tile(self, tiles: TileFile) -> int | None:
+    def smaller_tile(self, tiles: TileSizes) -> int | None:
         """Return fewer rows for a tile, if some rows are so much longer than most that it must."""
         excess = self.thread_bytes(tiles) / max(self.size - _LEAST_FITS, self.size / 2)
         if excess <= 1 or tiles.tile_rows == 1:

@@ -33,6 +33,9 @@ class KeptRoom(NamedTuple):
     tail_entries: int
     entries: int
 
+    def holds(self, n_rows: float, tail_entries: float) -> bool:
+        return n_rows <= self.n_rows and tail_entries <= self.tail_entries
+
 
 @dataclass(frozen=True)
 class Arrangement:
@@ -62,7 +65,7 @@ class Room:
     """What the memory of a working set depends on."""
 
     size: int
-    threads: int
+    copies: int  # Of its sums, in one process: at least one for each thread.
     n_rows: int
     entry_bytes: int  # Of a kept row's entry.
     spare: int  # Outside `size`: what a pass takes, and a solve may then use.
@@ -123,13 +126,13 @@ class Room:
         """Return the fastest head that fits or, failing that, the smallest in memory."""
         heads = np.arange(min(len(counts), int(max(self.size, 0) ** 0.5)) + 1)
         rows, tails, entries = self._kept(counts, heads)
-        # Each thread has a triangle. A solve has one, a square, and perhaps its factors.
+        # Each sum has a triangle. A solve has one, a square, and perhaps its factors.
         factors = 32 * heads.clip(0, PRECISE_HEAD) ** 2
-        sizes = np.maximum(4 * max(self.threads, 2) * heads**2, factors) + COLUMN_BYTES * n_columns
-        sizes += (self.n_outputs - 1) * (8 * self.threads * heads + _OUTPUT_BYTES * n_columns)
+        sizes = np.maximum(4 * max(self.copies, 2) * heads**2, factors) + COLUMN_BYTES * n_columns
+        sizes += (self.n_outputs - 1) * (8 * self.copies * heads + _OUTPUT_BYTES * n_columns)
         rows_of_all = self.n_outputs * rows
         solving = (_SOLVED_ROW_BYTES * rows_of_all + _TAIL_ENTRY_BYTES * tails - self.spare).clip(0)
-        gathering = 2 * self.threads * self.entry_bytes * np.minimum(_CROWDING * entries, 2 * CHUNK)
+        gathering = 2 * self.copies * self.entry_bytes * np.minimum(_CROWDING * entries, 2 * CHUNK)
         sizes = sizes + _KEPT_ROW_BYTES * rows_of_all + np.maximum(solving, gathering)
         resident = ((self.size - sizes) / self.entry_bytes).clip(0, _CROWDING * entries)
         read = entries + (entries - resident).clip(0)  # One on the disk takes twice the time.

@@ -10,10 +10,11 @@ from blitz_ooc.losses.base.loss import Loss
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.stage import Stage
+from blitz_ooc.penalties.l1 import L1
 from blitz_ooc.problem import Problem
 from blitz_ooc.rows.base import RowVectors
 from blitz_ooc.rows.resident import ResidentRows
-from blitz_ooc.rows.tiled.rows import Weighting
+from blitz_ooc.rows.tiled.weighting import Weighting
 from blitz_ooc.solvers.condensed.groups import CondensedGroups
 from blitz_ooc.solvers.condensed.solver import Condensed, KeptRows
 
@@ -38,6 +39,12 @@ class Chain:
     def free_ids(self) -> Array:
         """The ids of the features that are not penalised."""
         return self.problem.free_ids
+
+    @cached_property
+    def unpenalised(self) -> "Chain":
+        """All that a pass needs. A penalty's tables are too long to send each time."""
+        problem = replace(self.problem, penalty=L1(), stage=None)
+        return Chain(problem, self.weighting, self.whole)
 
     def at_stage(self, stage: Stage | None) -> "Chain":
         """Return the chain of a later stage, in which no columns share a term."""

@@ -12,7 +12,8 @@ from blitz_ooc.methods.tall.chain import Chain
 from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.drift import Drift
 from blitz_ooc.methods.tall.dual.step import NewtonStep
-from blitz_ooc.methods.tall.sums import Condensing, PassSums, Request
+from blitz_ooc.methods.tall.sums.model import PassSums
+from blitz_ooc.methods.tall.sums.request import Condensing, Request
 from blitz_ooc.solvers.condensed.groups import CondensedGroups
 from blitz_ooc.solvers.condensed.solver import Condensed
 from blitz_ooc.solvers.effort import RESOLUTION

@@ -15,7 +15,8 @@ from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.planner import TallPlanner
 from blitz_ooc.methods.tall.scan import ColumnScan
-from blitz_ooc.methods.tall.sums import PassSums, Request
+from blitz_ooc.methods.tall.sums.model import PassSums
+from blitz_ooc.methods.tall.sums.request import Request
 from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.solvers.effort import Plateau
 
@@ -120,7 +121,7 @@ class TallFit:
             if not self._is_wild(sums) and self._descent.judge(sums):
                 most = self.planner.most_candidates(self._descent.columns)
                 kind = ColumnScan if self._chain.problem.stage else self._null.scan_kind
-                self._scan = kind(self._descent, sums, most, self._least_count)
+                self._scan = kind.of(self._descent, sums, most, self._least_count)
         if self._scan is not None:
             self._scan.see(sums, self._passes.catalogue)
 

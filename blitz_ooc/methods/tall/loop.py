@@ -13,7 +13,7 @@ from blitz_ooc.methods.tall.fit import TallFit
 from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.opening import open_chains
 from blitz_ooc.methods.tall.passes import TallPasses
-from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.methods.tall.sums.model import PassSums
 from blitz_ooc.methods.tall.table import TallTable
 from blitz_ooc.runtime.threads import ordered_map
 from blitz_ooc.store import Store
@@ -21,12 +21,13 @@ from blitz_ooc.store import Store
 
 @dataclass(frozen=True)
 class TallBlitz(Method):
-    """The job's problems have the distinct labels in place of rows, and its source is a store."""
+    """Blitz on a working copy in tiles."""
 
     supports = (
         Need.ANY_SMOOTH_LOSS | Need.ANY_PENALTY | Need.NEWTON | Need.COUPLED_CLASSES | Need.STAGES
-        | Need.PATH | Need.CV | Need.RESTARTS
+        | Need.PATH | Need.CV | Need.RESTARTS | Need.CLUSTER
     )  # fmt: skip
+    is_tiled = True
     null_kind: ClassVar[type[NullModel]] = NullModel
 
     class_weight: str | None
@@ -62,4 +63,4 @@ def _show(number: int, results: dict[TallFit, PassSums], fit: TallFit) -> None:
 
 
 def _each(work: Callable[[TallFit], None], fits: Sequence[TallFit], passes: TallPasses) -> None:
-    list(ordered_map(work, fits, min(passes.rows.threads, len(fits)), len(fits)))
+    list(ordered_map(work, fits, min(passes.threads, len(fits)), len(fits)))

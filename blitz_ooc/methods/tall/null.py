@@ -16,7 +16,8 @@ from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.scan import ColumnScan
-from blitz_ooc.methods.tall.sums import PassSums, Request
+from blitz_ooc.methods.tall.sums.model import PassSums
+from blitz_ooc.methods.tall.sums.request import Request
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.rows.centres import is_far

@@ -21,6 +21,7 @@ from blitz_ooc.methods.tall.null import NullModel, settle
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.penalties.base.penalty import ColumnOutline
 from blitz_ooc.rows.base import RowVectors
+from blitz_ooc.rows.tiled.weighting import weigh_rows
 from blitz_ooc.solvers.settle import best_intercept
 from blitz_ooc.store import Store
 from blitz_ooc.store.read.ranking import most_correlated
@@ -44,16 +45,21 @@ class Shelves:
 
 
 def open_chains(
-    job: Job, store: Store, passes: TallPasses, balances_classes: bool, kind: type[NullModel]
+    job: Job,
+    store: Store,
+    passes: TallPasses,
+    balances_classes: bool,
+    kind: type[NullModel],
+    screens: bool = True,
 ) -> tuple[list[NullModel], Shelves]:
     """Copy the columns that may matter, and return each problem's model without weights."""
     guesses = _first_guesses(job, passes, balances_classes)
     nulls = list(itertools.starmap(kind, guesses))
-    shelves = _copy(job, store, passes, nulls)
+    shelves = _copy(job, store, passes, nulls, screens)
     if nulls[0].far and store.is_weighted:
-        passes.copier.start_afresh(nulls[0].far)
+        passes.start_afresh(nulls[0].far)
         nulls = list(itertools.starmap(kind, guesses))
-        shelves = _copy(job, store, passes, nulls)
+        shelves = _copy(job, store, passes, nulls, screens)
     return nulls, shelves
 
 
@@ -62,15 +68,17 @@ def lambda_max(nulls: Sequence[NullModel]) -> float:
     return max(null.entry for null in nulls if null.chain.weighting.fold is None)
 
 
-def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]) -> Shelves:
+def _copy(
+    job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel], screens: bool
+) -> Shelves:
     penalty = job.problems[0].penalty
-    screens = job.problems[0].loss().steepest < math.inf and penalty.has_lambda_max
+    screens &= job.problems[0].loss().steepest < math.inf and penalty.has_lambda_max
     screens &= penalty.groups is None  # The shortest column of a group takes a weight with it.
     probes = penalty.free_ids
     if screens:
         threads = passes.allocation.copy_threads
         probes = np.union1d(probes, most_correlated(store, _PROBES, threads))
-    passes.add_shelf((lambda ids, *_: positions_of(ids, probes)[0]) if len(probes) else None, False)
+    passes.add_probes(probes)
     if len(penalty.free_ids):
         _describe(nulls, passes, counts=False)
     settle(nulls, passes, store)
@@ -80,7 +88,7 @@ def _copy(job: Job, store: Store, passes: TallPasses, nulls: Sequence[NullModel]
         floors = _floors(job, lambda_max(nulls))
     chains = list({null.chain.weighting: null.chain for null in nulls}.values())
     for ends in itertools.pairwise([math.inf, *floors]):
-        passes.add_shelf(partial(_entering, chains, probes, ends, passes.rows.tiles.n_rows))
+        passes.add_shelf(partial(_entering, chains, probes, ends, passes.tiles.n_rows))
     _describe(nulls, passes, counts=True)
     return Shelves([math.inf, *floors])
 
@@ -119,17 +127,17 @@ def _first_guesses(
     job: Job, passes: TallPasses, balances_classes: bool
 ) -> list[tuple[Chain, Array]]:
     """Weigh the rows. But for offsets, a classifier's intercept follows from the classes'."""
-    first, rows = job.problems[0], passes.rows
+    first = job.problems[0]
     classes = first.vectors.labels if first.kind.classifies else None
-    n_folds = job.folds.count if job.folds else 0
-    weightings = rows.weightings(n_folds, classes if balances_classes else None)
-    totals = None if classes is None else rows.class_totals(weightings, classes)
+    add_up = partial(passes.copy.sum, n_shelves=0, stride=1, threads=1)
+    sums = weigh_rows(add_up, job.folds.count if job.folds else 0, classes, balances_classes)
+    weightings = sums.measured
     guesses = []
     for number, problem in enumerate(job.problems):
         own = number * len(weightings) // len(job.problems)
         chain, intercept = Chain(problem, weightings[own], weightings[0]), problem.per_output(0)
-        if classes is not None and totals is not None:
-            by_class = chain.of_rows(RowVectors(classes, totals[own]))
+        if classes is not None:
+            by_class = chain.of_rows(RowVectors(classes, sums.by_class[own]))
             intercept = best_intercept(by_class, intercept, np.zeros(by_class.shape))[0]
         guesses.append((chain, np.ravel(intercept)))
     return guesses

@@ -10,7 +10,7 @@ from blitz_ooc.methods.tall.columns import ColumnSet, Picks
 from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.passes import TallPasses
 from blitz_ooc.methods.tall.scan import ColumnScan
-from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.methods.tall.sums.model import PassSums
 
 # For each weight: the most violators that join, and the least and most others. A column that is
 # missed costs two passes, and a long one that is not needed slows the Gram matrix.
@@ -56,7 +56,7 @@ class TallPlanner:
         if (stride := sums.request.stride) > 1:
             self._bias = max(self._bias, seen * stride / entries)
         else:
-            self._spread = kept_rows / min(entries, self._passes.rows.tiles.n_rows)
+            self._spread = kept_rows / min(entries, self._passes.tiles.n_rows)
 
     def lacks(self, arrangement: Arrangement, nearest: ColumnSet, negligible: float) -> bool:
         """Whether some violator is not being solved."""

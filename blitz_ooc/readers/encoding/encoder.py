@@ -60,7 +60,7 @@ class Encoder(Generic[Result]):
         self._plan: Plan | None = None
         self._layouts: list[TableLayout] = []  # Whose decimal mark may be in doubt.
         self._have_missing: set[int] = set()
-        self._n_rows = 0
+        self._n_rows, self._encodes = 0, True
 
     def outcomes(self, jobs: _Jobs, on_wait: Callable[[], None]) -> Generator[Result, None, None]:
         """Yield the result of `work` for each block, in order. Other jobs need no encoding."""
@@ -81,6 +81,27 @@ class Encoder(Generic[Result]):
             yield from _in_order(self._released(), self._limits)
         if self._n_rows:
             self._finish()
+
+    def decide_kinds(self, jobs: _Jobs) -> None:
+        """Decide the kinds as `outcomes` would, and read no further."""
+        survey = Survey()
+        for job in itertools.takewhile(lambda _: self._schema.has_undecided, jobs):
+            if isinstance(job, CellsJob):
+                survey.turn_to(job.layout)
+                if survey.is_open:
+                    survey.add(job.read())
+            elif job is not None:
+                job()  # It raises the reader's error.
+        survey.close()
+
+    def tally(self, jobs: _Jobs) -> Means:
+        """Parse blocks whose kinds are decided, and encode none."""
+        self._encodes = False
+        with closing(_in_order(self._steps(jobs), self._limits)) as outcomes:
+            for table, _ in outcomes:
+                if table:
+                    self._account_for(*table)
+        return self._means
 
     def _surveyed(self, jobs: _Jobs, on_wait: Callable[[], None]) -> _Jobs:
         """Yield each job once the kinds of its columns are decided."""
@@ -139,7 +160,9 @@ class Encoder(Generic[Result]):
         """Parse a block, and encode it too unless it has to wait."""
         parsed = parse(job.read(), plan, self._schema, self._options.skip_bad_rows)
         must_wait = bool(self._held) or (parsed.has_missing & plan.is_awaited).any()
-        return (parsed, plan), [] if must_wait else [self._encode(parsed, plan)]
+        return (parsed, plan), [] if must_wait or not self._encodes else [
+            self._encode(parsed, plan)
+        ]
 
     def _encode(self, parsed: Parsed, plan: Plan) -> Result:
         return self._work(encode(parsed, plan, self._sightings, self._limits))

@@ -39,6 +39,11 @@ class Field:
         return Column(self.id, self.name, self.kind, self.mean, self.sample, self.has_missing)
 
     @property
+    def awaits_mean(self) -> bool:
+        may_have_one = self.kind in (Kind.NUMBER, Kind.TIME, Kind.UNDECIDED)
+        return self.is_new and may_have_one and self.mean is None
+
+    @property
     def cell(self) -> str:
         """What an error calls one of its cells."""
         return f"the cell in column {shown(self.name)}" if self.name else "the label"

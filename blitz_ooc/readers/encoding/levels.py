@@ -70,9 +70,7 @@ class Sightings:
         for field in fields:
             if (found := self._samples.get(field.id)) is None:
                 continue
-            field.sample = (
-                np.union1d(sampled_ids(field.sample), found)[:_SAMPLE].astype("<u8").tobytes()
-            )
+            field.sample = widened(field.sample, found)
             count = len(found) if len(found) < _SAMPLE else (_SAMPLE - 1) * 2**64 / int(found[-1])
             if n_rows >= _LEAST_ROWS and count > _OWN_SHARE * n_rows:
                 log.warning(
@@ -125,6 +123,11 @@ def warn_of_new_levels(column: Column | Field, found: Array) -> None:
             "spelled as in the training data",
             shown(column.name),
         )
+
+
+def widened(sample: bytes, found: Array) -> bytes:
+    """Return a sample with more ids."""
+    return np.union1d(sampled_ids(sample), found)[:_SAMPLE].astype("<u8").tobytes()
 
 
 def sampled_ids(sample: bytes) -> Array:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from blitz_ooc.arrays import Array
-from blitz_ooc.encoding import Kind
 from blitz_ooc.readers.encoding.layout import Field
 from blitz_ooc.runtime.jit import kernel
 
@@ -20,17 +19,28 @@ class Means:
 
     def add(self, values: Array, ids: Array) -> None:
         """Add the first columns of `values`, which have these ids."""
-        if (more := int(ids.max(initial=0)) + 1 - self._totals.shape[1]) > 0:
-            self._totals = np.pad(self._totals, ((0, 0), (0, more)))
+        self._widen(int(ids.max(initial=0)) + 1)
         _accumulate(values, ids, self._totals)
+
+    def merge(self, other: "Means") -> None:
+        """Add the totals of later rows."""
+        self._widen(width := other._totals.shape[1])
+        (sums, lost, counts), (terms, their_lost, more) = self._totals[:, :width], other._totals
+        added = (total := sums + terms) - sums
+        lost += (sums - (total - added)) + (terms - added) + their_lost
+        sums[:], counts[:] = total, counts + more
 
     def freeze(self, fields: Iterable[Field]) -> None:
         """Give each new column its mean, which is 0 if it has had no number."""
         sums, lost, counts = self._totals
         means = ((sums + lost) / np.maximum(counts, 1) / _SCALE).tolist()
         for field in fields:
-            if field.is_new and field.kind in (Kind.NUMBER, Kind.TIME, Kind.UNDECIDED):
+            if field.awaits_mean:
                 field.mean = means[field.id] if field.id < len(means) else 0.0
+
+    def _widen(self, width: int) -> None:
+        if (more := width - self._totals.shape[1]) > 0:
+            self._totals = np.pad(self._totals, ((0, 0), (0, more)))
 
 
 @kernel

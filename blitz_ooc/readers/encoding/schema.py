@@ -88,6 +88,12 @@ class Schema:
         """The vectors that have a column."""
         return {trait.vector for trait, field in self.traits.items() if field.name}
 
+    @property
+    def has_undecided(self) -> bool:
+        """Whether the kind of some column is still open."""
+        fields = (*self.fields.values(), self.label, *self.traits.values())
+        return any(field.name and field.kind == Kind.UNDECIDED for field in fields)
+
     def is_wanted(self, name: str) -> bool:
         """Return whether this is the name of the label, in any case, or of a known feature."""
         return name in self.fields or self.is_label(name)

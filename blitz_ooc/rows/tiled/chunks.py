@@ -5,7 +5,8 @@ Every product reads the rows once and in order, so a chunk on the disk costs onl
 
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -63,6 +64,20 @@ class RowChunks:
             self._n_waiting += len(part.slots)
             if self._n_waiting >= CHUNK:
                 self._close_chunk()
+
+    def append(self, chunk: RowMatrix) -> None:
+        """Take one of another's `chunks`."""
+        self._waiting.append(chunk)
+        self.n_rows, self.nnz = self.n_rows + len(chunk.indptr) - 1, self.nnz + len(chunk.slots)
+        self._close_chunk()
+
+    def chunks(self) -> Iterator[tuple[slice, int, Callable[[], RowMatrix]]]:
+        """Yield each chunk's rows, its number of entries, and the means to load it."""
+        self._close_chunk()
+        first = 0
+        for chunk in self._chunks:
+            rows = slice(first, first := first + len(chunk.indptr) - 1)
+            yield rows, int(chunk.indptr[-1]), partial(self._loaded, chunk)
 
     def extend(self, other: Self) -> None:
         """Take all the rows of another, which has the same overflow."""
@@ -128,14 +143,14 @@ class RowChunks:
         self._chunks.append(_Spilt(chunk.indptr, offset, len(chunk.values)))
 
     def _each(self) -> Iterator[tuple[slice, RowMatrix]]:
-        self._close_chunk()
-        first = 0
-        for chunk in self._chunks:
-            if isinstance(chunk, _Spilt):
-                entries = np.empty(chunk.indptr[-1], np.uint32), np.empty(chunk.n_values)
-                self._overflow.file.read(chunk.offset, *entries)
-                chunk = RowMatrix(chunk.indptr, *entries)
-            yield slice(first, first := first + len(chunk.indptr) - 1), chunk
+        return ((rows, load()) for rows, _, load in self.chunks())
+
+    def _loaded(self, chunk: RowMatrix | _Spilt) -> RowMatrix:
+        if isinstance(chunk, RowMatrix):
+            return chunk
+        entries = np.empty(chunk.indptr[-1], np.uint32), np.empty(chunk.n_values)
+        self._overflow.file.read(chunk.offset, *entries)
+        return RowMatrix(chunk.indptr, *entries)
 
 
 @inline_kernel

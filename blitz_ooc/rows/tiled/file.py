@@ -5,7 +5,8 @@ is full. Columns come in *shelves*, and a tile may be read up to any shelf.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import astuple, dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,6 +22,25 @@ _PIECES_SHARE, _LOOSE_SHARE = 0.125, 0.5
 _TILE, _OFFSET = range(2)  # What is noted of a cell, before its sizes.
 _PIECES, _ENTRIES, _VALUES, _ONES = range(4)  # The sizes.
 _SIZES = _PIECES, _PIECES, _ENTRIES, _VALUES, _ONES, _ONES  # Those of the arrays of a cell.
+
+
+@dataclass(frozen=True)
+class TileSizes:
+    """What the memory of a pass depends on."""
+
+    n_rows: int
+    n_tiles: int
+    tile_rows: int
+    most_entries: int  # That any tile has.
+    matrix_entry_bytes: int  # What an entry takes in a `RowMatrix`.
+    tile_bytes: int  # The memory of a `room`.
+    held_bytes: int  # That of the list of cells: about a ten-thousandth of the file.
+
+    @classmethod
+    def of_all(cls, parts: Sequence[Self]) -> Self:
+        """Return those of several processes' tiles: all their rows, and the most of the rest."""
+        rows, tiles, *others = zip(*map(astuple, parts), strict=True)
+        return cls(sum(rows), sum(tiles), *map(max, others))
 
 
 class TileFile:
@@ -39,24 +59,16 @@ class TileFile:
         self._sizes = np.zeros((self.n_tiles, 4), np.int64)
 
     @property
-    def most_entries(self) -> int:
-        """The most that any tile has."""
-        return int((self._sizes[:, _ENTRIES] + self._sizes[:, _ONES]).max())
-
-    @property
-    def matrix_entry_bytes(self) -> int:
-        """What an entry takes in a `RowMatrix`."""
-        return 12 if self._sizes[:, _VALUES].any() else 4
-
-    @property
-    def tile_bytes(self) -> int:
-        """The memory of a `room`."""
-        return int(self._sizes.max(axis=0) @ [6, 2, self.dtype.itemsize, 6])
-
-    @property
-    def held_bytes(self) -> int:
-        """The memory of the list of cells: about a ten-thousandth of the file."""
-        return self._sizes.nbytes + sum(a.nbytes + b.nbytes for a, b in self._shelves)
+    def sizes(self) -> TileSizes:
+        return TileSizes(
+            self.n_rows,
+            self.n_tiles,
+            self.tile_rows,
+            most_entries=int((self._sizes[:, _ENTRIES] + self._sizes[:, _ONES]).max()),
+            matrix_entry_bytes=12 if self._sizes[:, _VALUES].any() else 4,
+            tile_bytes=int(self._sizes.max(axis=0) @ [6, 2, self.dtype.itemsize, 6]),
+            held_bytes=self._sizes.nbytes + sum(a.nbytes + b.nbytes for a, b in self._shelves),
+        )
 
     def add_shelf(self, parts: Sequence[Array]) -> None:
         """Take in what `Dealer.finish` returned."""

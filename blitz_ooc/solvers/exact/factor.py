@@ -32,20 +32,14 @@ def factorise(
     `memory` is a buffer for two matrices, each one wider than `columns`, and some spare bytes.
     """
     (buffer, spare_bytes), size = memory, len(columns) + 1  # The intercept's column is first.
-    own, whole = buffer[: 2 * size**2].reshape(2, size, size)
-    own[:] = whole[:] = 0
+    spare, whole = buffer[: 2 * size**2].reshape(2, size, size)
+    whole[:] = 0
+    np.fill_diagonal(whole, np.sqrt(np.append(0.0, ridges)))
     height = max(_TILE_BYTES // (8 * size), _LEAST_TILE_ROWS)
     height = max(min(height, spare_bytes // (32 * size)), 1)
     roots = np.sqrt(row_weights)
-    _absorb(own, _tiles(block.as_sparse(), columns, roots, scales, problem.intercept, height))
-
-    np.fill_diagonal(whole, np.sqrt(np.append(0.0, ridges)))
-    height = max(height // len(problem.rows.gather(np.empty(0))), 1)
-    for top in range(0, size, height):
-        tiles = problem.rows.gather(own[:, top : top + height].ravel())
-        _absorb(whole, (tile.reshape(size, -1).copy() for tile in tiles))
-
-    factor = own.ravel()[: (size - 1) ** 2].reshape(size - 1, size - 1)
+    _absorb(whole, _tiles(block.as_sparse(), columns, roots, scales, problem.intercept, height))
+    factor = spare.ravel()[: (size - 1) ** 2].reshape(size - 1, size - 1)
     factor[:] = whole[1:, 1:]
     return factor, whole[1:, 0] / whole[0, 0] if problem.intercept else np.zeros(size - 1)
 

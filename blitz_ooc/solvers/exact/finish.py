@@ -133,7 +133,7 @@ def _size(subproblem: Subproblem) -> int:
 
 
 def _price(subproblem: Subproblem, size: int) -> float:
-    return 2 * (subproblem.rows.all_rows + size) * size**2 / _FLOPS_PER_WORK
+    return 2 * (subproblem.rows.n_rows + size) * size**2 / _FLOPS_PER_WORK
 
 
 def _newton_step(subproblem: Subproblem, curvatures: Array) -> _Step:
@@ -184,7 +184,7 @@ def _search(subproblem: Subproblem, step: _Step) -> bool:
     low, high, length = 0.0, 1.0, 1.0
     for _ in range(_SEARCH_STEPS):
         point = subproblem.loss.at(start.scores + length * direction.scores)
-        subproblem.workspace.work += 2 * ROW_WORK * rows.all_rows
+        subproblem.workspace.work += 2 * ROW_WORK * rows.n_rows
         bend = rows.dot(point.dual - start.dual, direction.scores)
         slope = step.slope + bend + penalty_slope(length)
         low, high = (length, high) if slope < 0 else (low, length)

@@ -1,4 +1,4 @@
-"""The Gram matrix of a Newton model, over all rows and with the intercept minimised out."""
+"""The Gram matrix of a Newton model, with the intercept minimised out."""
 
 import numpy as np
 
@@ -15,14 +15,11 @@ def fill_gram(
     """Fill in `matrix` but for its first `known` columns. Return the others' weighted means."""
     means = np.zeros(len(columns) - known)
     if problem.intercept:
-        sums = np.append(block.correlate(columns[known:], row_weights, team), row_weights.sum())
-        sums = problem.rows.reduce(sums)
-        means = sums[:-1] / sums[-1]
+        means = block.correlate(columns[known:], row_weights, team) / row_weights.sum()
     for first in range(known, len(columns), LANES):
         stop = min(first + LANES, len(columns))
         some = means[first - known : stop - known]
         part = block.gram_rows(columns[:stop], row_weights, some, scales[:stop], team)
-        part = problem.rows.reduce(part)
         part[:, first:] = (part[:, first:] + part[:, first:].T) / 2
         matrix[first:stop, :stop] = part
         matrix[:stop, first:stop] = part.T

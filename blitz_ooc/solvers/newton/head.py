@@ -70,7 +70,7 @@ class Head:
     def update(self, entrants: Array, spent: float) -> bool:
         """Refresh or extend the matrix if that is due; return whether it changed."""
         subproblem, cache = self._subproblem, self._cache
-        n_rows, lengths = subproblem.rows.all_rows, subproblem.lengths
+        n_rows, lengths = subproblem.rows.n_rows, subproblem.lengths
         curvatures = subproblem.model_curvatures()
         self._factor, staleness = cache.drift(curvatures)
         self.is_fresh = staleness < 1e-3 or not len(self.places)
@@ -164,7 +164,7 @@ def join_gram(subproblem: Subproblem, members: Array, joining: Array) -> Array:
     # A column is read for each panel from its own on, so the long ones go last.
     joining = joining[np.argsort(lengths[joining], kind="stable")]
     entries = float(lengths[members].sum())
-    workspace.work += extension_work(entries, lengths[joining], subproblem.rows.all_rows)
+    workspace.work += extension_work(entries, lengths[joining], subproblem.rows.n_rows)
     members, scales = np.concatenate((members, joining)), 1 / subproblem.terms.norms[joining]
     workspace.gram.extend(subproblem.block, subproblem.columns[members], scales)
     return members
@@ -173,7 +173,7 @@ def join_gram(subproblem: Subproblem, members: Array, joining: Array) -> Array:
 def has_far_mean(subproblem: Subproblem, places: Array) -> bool:
     """Whether the Gram matrix of these places needs double precision for their centring."""
     rows = subproblem.rows
-    dense = places[2 * subproblem.lengths[places] > rows.all_rows]
+    dense = places[2 * subproblem.lengths[places] > rows.n_rows]
     if not (subproblem.problem.intercept and len(dense)):
         return False
     sums = subproblem.correlate(rows.weigh(np.ones(rows.n_rows)), dense)

@@ -49,7 +49,7 @@ def newton_steps(
                 head.distrust()
         start = subproblem.weights.copy()
         tail = head.others(entrants)
-        if len(tail) and subproblem.rows.local:  # Sparse descent needs whole columns.
+        if len(tail):
             _improve_tail(subproblem, head.places, tail, violations)
         settle(subproblem)
         if subproblem.point is before and head.is_fresh:

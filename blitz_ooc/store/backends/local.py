@@ -84,6 +84,10 @@ class LocalStorage(Storage):
     def scratch_folder(self) -> Path:
         return Path(self._root)
 
+    @property
+    def writing_address(self) -> str:
+        return self._root
+
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Lock the store. A new one is built in a hidden folder, which the commit renames."""
@@ -146,11 +150,14 @@ class LocalStorage(Storage):
             file.flush()
             sync(file.fileno())
 
-    def commit(self, manifest: bytes) -> None:
+    def flush(self) -> None:
         for folder in sorted(self._unsynced, reverse=True):
             with suppress(FileNotFoundError):  # Of a segment that was given up.
                 sync_folder(folder)
         self._unsynced.clear()
+
+    def commit(self, manifest: bytes) -> None:
+        self.flush()
         with write_atomically(Path(self._root, METADATA)) as file:
             file.write(manifest)
         if self._root != self.address:

@@ -51,6 +51,14 @@ class Storage(ABC):
         """Where a writer's working files go by default."""
         return Path()
 
+    @property
+    def writing_address(self) -> str:
+        """While writing: where another process can write too."""
+        return self.address
+
+    def flush(self) -> None:  # noqa: B027
+        """Make the files written so far durable, without a commit."""
+
     def reading_bytes(self, nnz: int) -> int:
         """Return what one thread needs to read arrays of up to `nnz` elements."""
         return min(3 * self.request_bytes, 2**16 + 16 * nnz)

@@ -26,6 +26,11 @@ class LabelCounter:
             if max(len(values), len(self.counts)) > MAX_CLASSES:
                 self.counts = None
 
+    def merge(self, counts: dict[float, int] | None) -> None:
+        """Add another's result."""
+        both = None if self.counts is None or counts is None else self.counts + Counter(counts)
+        self.counts = both if len(both or ()) <= MAX_CLASSES else None
+
     def result(self) -> dict[float, int] | None:
         return None if self.counts is None else dict(sorted(self.counts.items()))
 

@@ -121,7 +121,7 @@ class Merger:
     def _join(
         self, cut: Cut, block: SparseBlock, only: Array | None, staging: SparseBlock, sorter: Sorter
     ) -> int:
-        """Fill `block` and return its columns, of which a share's cut has only a bound."""
+        """Fill `block`, and return its number of columns."""
         pieces = _head(staging, cut.n_pieces, cut.nnz)
         self._read_pieces(cut, pieces, only)
         order = sorter.sort(pieces.ids)  # Stable, so a column's rows still ascend.

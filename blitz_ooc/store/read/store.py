@@ -42,18 +42,9 @@ class Snapshot:
     manifest: bytes
     segments: tuple[int, ...]
 
-    def open(self, cutting: "Cutting | None" = None) -> "Store":
+    def open(self) -> "Store":
         manifest = Manifest.parse(self.manifest, self.address)
-        return Store(open_storage(self.address), manifest, self.segments, cutting)
-
-
-@dataclass(frozen=True)
-class Cutting:
-    """The blocks of a whole store, for some of its segments to follow."""
-
-    block_entries: int
-    most_rows: int  # Row indices have the type that so many rows need.
-    cuts: Callable[[], Iterable[Cut]]
+        return Store(open_storage(self.address), manifest, self.segments)
 
 
 def open_store(store: "Location | Snapshot | Store") -> "Store":
@@ -75,13 +66,9 @@ class Store:
     """A store as a source of columns. While it is open, writers leave its segments in place."""
 
     def __init__(
-        self,
-        storage: Storage,
-        manifest: Manifest,
-        numbers: Iterable[int] | None = None,
-        cutting: Cutting | None = None,
+        self, storage: Storage, manifest: Manifest, numbers: Iterable[int] | None = None
     ) -> None:
-        self.storage, self.manifest, self._cutting = storage, manifest, cutting
+        self.storage, self.manifest = storage, manifest
         self._numbers = tuple(range(len(manifest.segments)) if numbers is None else numbers)
         self._entries = [manifest.segments[number] for number in self._numbers]
         self.location = storage.location  # The path or URL, as it was given.
@@ -99,8 +86,8 @@ class Store:
         self.has_offsets, self.event_values = manifest.has_offsets, manifest.event_values
         self.trait_vectors = [WEIGHT.vector] * self.is_weighted + manifest.trait_vectors
         self._release = weakref.finalize(self, storage.hold(manifest.generation))
-        usual = sizes.BLOCK * 3 // 2 if len(self._entries) > _MANY_SEGMENTS else sizes.BLOCK
-        self.block_entries = cutting.block_entries if cutting else usual
+        is_split = len(self._entries) > _MANY_SEGMENTS
+        self.block_entries = sizes.BLOCK * 3 // 2 if is_split else sizes.BLOCK
 
     def close(self) -> None:
         """Let writers delete this version."""
@@ -115,8 +102,8 @@ class Store:
     def __repr__(self) -> str:
         return f"<Store {self.location}: {sum(self.segment_rows)} rows>"
 
-    def __reduce__(self) -> tuple[Callable[[Snapshot], "Store"], tuple[Snapshot]]:
-        return open_store, (self.snapshot,)
+    def __reduce__(self) -> tuple[Callable[[Snapshot], "Store"], tuple[Snapshot], dict[str, int]]:
+        return open_store, (self.snapshot,), {"block_entries": self.block_entries}
 
     @property
     def snapshot(self) -> Snapshot:
@@ -186,14 +173,16 @@ class Store:
         """Return 1 for each row with an event and 0 for each other, if the rows say."""
         return self._trait(EVENT.vector, 0, sum(self.segment_rows))
 
-    def row_blocks(self, length: int) -> Iterator[RowVectors]:
+    def row_blocks(self, length: int, rows: slice = slice(None)) -> Iterator[RowVectors]:
         """Yield what is known of the rows, so many at a time."""
-        return self._blocks(length, self.trait_vectors)
+        return self._blocks(length, self.trait_vectors, rows)
 
-    def _blocks(self, length: int, vectors: Sequence[str]) -> Iterator[RowVectors]:
-        n_rows = sum(self.segment_rows)
-        for start in range(0, n_rows, length):
-            size = min(length, n_rows - start)
+    def _blocks(
+        self, length: int, vectors: Sequence[str], rows: slice = slice(None)
+    ) -> Iterator[RowVectors]:
+        numbers = range(sum(self.segment_rows))[rows]
+        for start in numbers[::length]:
+            size = min(length, numbers.stop - start)
             labels = self.ranked(read_rows(self.segments, "labels", start, np.empty(size)))
             yield RowVectors(labels, **{name: self._trait(name, start, size) for name in vectors})
 
@@ -274,9 +263,13 @@ class Store:
         return not self._merger.restores
 
     def scan(
-        self, work: Callable[[SparseBlock], Result], threads: int, only: Array | None = None
+        self,
+        work: Callable[[SparseBlock], Result],
+        threads: int,
+        only: Array | None = None,
+        cuts: Sequence[Cut] | None = None,
     ) -> Generator[tuple[SparseBlock, Result], None, None]:
-        """Yield every block with `work(block)`, by ascending id.
+        """Yield every block with `work(block)`, by ascending id; or those of some `cuts`.
 
         Given `only` some ascending ids, blocks have no other columns, and so may be empty.
         """
@@ -290,8 +283,9 @@ class Store:
             with turns:
                 return block, work(block)
 
-        cuts = self.cuts() if len(segments) > _MANY_SEGMENTS else self._hinted(self.cuts())
-        yield from merger.load(cuts, visit, self._readers(threads), only)
+        wanted = self.cuts() if cuts is None else cuts
+        wanted = wanted if len(segments) > _MANY_SEGMENTS else self._hinted(wanted)
+        yield from merger.load(wanted, visit, self._readers(threads), only)
 
     def chosen_columns(self, ids: Array) -> Iterator[stretches.ChosenColumns]:
         """Yield, for one segment after another, its columns with these ascending ids."""
@@ -308,7 +302,10 @@ class Store:
         return (outline(windows_of(self.segments, cut)) for cut in self.cuts())
 
     def survey(
-        self, work: Callable[[Array, Array, ColumnMoments], Result], threads: int
+        self,
+        work: Callable[[Array, Array, ColumnMoments], Result],
+        threads: int,
+        cuts: Iterable[Cut] | None = None,
     ) -> Generator[Result, None, None]:
         """Yield `work` of each outline and its stored moments, which are read only if used."""
 
@@ -316,7 +313,7 @@ class Store:
             ids, lengths = outline(windows_of(self.segments, cut))
             return work(ids, lengths, StoredMoments(self.segments, cut, ids))
 
-        return ordered_map(visit, self.cuts(), threads, threads + 1)
+        return ordered_map(visit, self.cuts() if cuts is None else cuts, threads, threads + 1)
 
     def survey_bytes(self, threads: int) -> int:
         """Return the memory that `survey` needs, with 100 bytes a column for its work."""
@@ -326,9 +323,15 @@ class Store:
 
     def cuts(self) -> Iterable[Cut]:
         """Return where each block of a scan lies in the segments."""
-        if self._cutting:
-            return self._cutting.cuts()
         return self._kept_cuts if self._cuts_bytes <= _KEPT_CUTS_BYTES else self._merger.cuts()
+
+    def cuts_with(self, ids: Array) -> Iterator[Cut]:
+        """Yield the cuts of the blocks that have any of these ascending ids."""
+        found = ([at for at, _ in lookup.find(each, "feature_ids", ids)] for each in self.segments)
+        places = [np.concatenate([np.empty(0, np.intp), *parts]) for parts in found]
+        for cut in self.cuts():
+            if any(np.diff(places[span[0]].searchsorted(span[1:3]))[0] for span in cut.spans):
+                yield cut
 
     @cached_property
     def segments(self) -> Sequence[Segment]:
@@ -338,7 +341,6 @@ class Store:
     @cached_property
     def _merger(self) -> Merger:
         *first_rows, n_rows = itertools.accumulate(self.segment_rows, initial=0)
-        n_rows = self._cutting.most_rows if self._cutting else n_rows
         return Merger(self.segments, first_rows, n_rows, self.manifest.dtype, self.block_entries)
 
     @cached_property

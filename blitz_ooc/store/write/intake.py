@@ -1,8 +1,10 @@
 """Reading the input of a conversion, once, into scratch space."""
 
 import hashlib
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -28,37 +30,53 @@ _FLOAT32_OVERFLOW = 2.0**128 - 2.0**103
 _FLOAT32_UNDERFLOW = 2.0**-150
 
 
+class RowSink(Protocol):
+    """Takes blocks of rows in order: their vectors by name, and a hash of each row's entries."""
+
+    def add(self, vectors: Mapping[str, Array], hashes: Array) -> None: ...
+
+
+class ContentHash:
+    """A digest of the rows in order, however they were spelled, packed or cut into blocks."""
+
+    def __init__(self) -> None:
+        self._hash = hashlib.sha256()
+
+    def add(self, vectors: Mapping[str, Array], hashes: Array) -> None:
+        weights = vectors.get(WEIGHT.vector, np.ones(len(hashes)))
+        others = (vectors[name] for name in sorted(vectors.keys() - {"labels", WEIGHT.vector}))
+        records = [vectors["labels"], weights, hashes.view(np.float64), *others]
+        self._hash.update(np.column_stack(records).data)
+
+    def result(self) -> str:
+        return self._hash.hexdigest()[:32]
+
+
 class Intake:
-    """The input as runs, labels and traits in scratch files, with a hash of its content."""
+    """The input as runs, labels and traits in scratch files."""
 
     def __init__(self, folder: Path, files: ExitStack, labels: LabelCounter, dtype: str) -> None:
         self._folder, self._files = folder, files
         self.spill, self._vectors = self._new_file(), {"labels": self._new_file()}
         self.counter, self._dtype = labels, dtype
-        self._hash = hashlib.sha256()
         self.runs: list[SortedRun] = []
-        self.n_rows = self.n_skipped = 0
+        self.n_rows = 0
 
     @property
     def traits(self) -> list[str]:
         """The vectors that the rows have besides their labels."""
         return list(self._vectors)[1:]
 
-    @property
-    def content_hash(self) -> str:
-        """A digest of the rows in order, however they were spelled, packed or cut into blocks."""
-        return self._hash.hexdigest()[:32]
-
     def read(
         self,
         rows: RowReader,
-        transposer: Transposer,
-        names: NameSink,
+        sinks: tuple[Transposer, NameSink, RowSink],
         segment_rows: int,
         most_rows: int,
         progress: StageListener,
     ) -> None:
         """Take in all rows. No run crosses a multiple of `segment_rows`."""
+        transposer, names, sink = sinks
 
         def on_read() -> None:
             progress("read", rows.bytes_read, rows.total_bytes)
@@ -66,10 +84,7 @@ class Intake:
         for batch, hashes in rows.scan(_hash_rows, on_read, names):
             count = len(hashes)
             if self.n_rows + count > most_rows:
-                raise DataError(
-                    f"a store holds at most {MAX_SEGMENTS} segments and {MAX_ROWS} rows; give a "
-                    "larger --segment-rows or --mem, or run 'blitz-ooc compact' first"
-                )
+                raise too_many_rows()
             fidelity = self._fidelity(batch)
             start = 0
             while start < count:
@@ -78,8 +93,8 @@ class Intake:
                 if (self.n_rows + stop) % segment_rows == 0:
                     transposer.end_run()
                 start = stop
-            self._keep_vectors(batch, hashes)
-        self.runs, self.n_skipped = transposer.finish(), rows.n_skipped
+            sink.add(self._keep_vectors(batch), hashes)
+        self.runs = transposer.finish()
 
     def read_vector(self, first_row: int, name: str, out: Array) -> None:
         """Fill `out` with `labels`, or one of the `traits`."""
@@ -88,18 +103,17 @@ class Intake:
     def _new_file(self) -> ScratchFile:
         return self._files.enter_context(closing(ScratchFile(self._folder)))
 
-    def _keep_vectors(self, batch: Batch, hashes: Array) -> None:
+    def _keep_vectors(self, batch: Batch) -> dict[str, Array]:
         labels = batch.block.labels + 0.0  # −0 is 0.
         traits = {name: batch.traits[name] + 0.0 for name in sorted(batch.traits)}
-        for name, vector in ({"labels": labels} | traits).items():  # Every batch has the same.
+        vectors = {"labels": labels} | traits
+        for name, vector in vectors.items():  # Every batch has the same.
             if name not in self._vectors:
                 self._vectors[name] = self._new_file()
             self._vectors[name].write(8 * self.n_rows, vector)
-        weights = traits.pop(WEIGHT.vector, np.ones(len(labels)))
-        records = [labels, weights, hashes.view(np.float64), *traits.values()]
-        self._hash.update(np.column_stack(records).data)
         self.counter.add(labels)
         self.n_rows += len(labels)
+        return vectors
 
     def _fidelity(self, batch: Batch) -> Fidelity:
         block = batch.block
@@ -110,6 +124,13 @@ class Intake:
                 "float32; leave out --dtype float32"
             )
         return fidelity_of(block.values, batch.fits_float32)
+
+
+def too_many_rows() -> DataError:
+    return DataError(
+        f"a store holds at most {MAX_SEGMENTS} segments and {MAX_ROWS} rows; give a "
+        "larger --segment-rows or --mem, or run 'blitz-ooc compact' first"
+    )
 
 
 def _hash_rows(block: RowBlock) -> Array:

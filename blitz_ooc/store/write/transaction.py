@@ -1,7 +1,7 @@
 """One change to a store: new segments under new names, the commit, then clearing up."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -57,14 +57,34 @@ class Transaction:
         self._is_started = base is not None and keeps_generation
         self._created: list[str] = []
 
-    def new_segment(self) -> str:
-        """Return the path for one more segment."""
+    @classmethod
+    def joining(cls, storage: Storage, generation: str) -> Self:
+        """Return the means to write segments for another process, which has begun and commits."""
+        change = cls(storage, None, keeps_generation=False)
+        change.generation, change._is_started = generation, True
+        return change
+
+    def begin(self) -> None:
+        """Make the generation's group, if it is new."""
         if not self._is_started:
             self._created.append(self.generation)
             self.storage.write(f"{self.generation}/{METADATA}", [group_metadata({})])
             self._is_started = True
+
+    def new_segment(self) -> str:
+        """Return the path for one more segment."""
+        self.begin()
         self._created.append(f"{self.generation}/{new_name('segment')}")
         return self._created[-1]
+
+    def hand_over(self) -> list[str]:
+        """Make all that was written durable, and return its groups for the other to `adopt`."""
+        self.storage.flush()
+        created, self._created = self._created, []
+        return created
+
+    def adopt(self, groups: Iterable[str]) -> None:
+        self._created += groups
 
     def commit(self, manifest: Manifest) -> Manifest:
         """Make `manifest` the store's, and delete what no version that may be read names."""
@@ -99,6 +119,11 @@ class Transaction:
     def close(self) -> None:
         """Delete all that has been written and not committed. Writing may begin again."""
         self._discard(0)
+
+    def clear_strays(self) -> None:
+        """Delete what other processes have written for it, where no rival can have done so."""
+        if self.storage.has_writer_lock and self._base is not None:
+            clear_leftovers(self.storage, self._base)
 
     def _discard(self, first: int) -> None:
         for group in reversed(self._created[first:]):

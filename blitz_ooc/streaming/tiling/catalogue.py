@@ -8,8 +8,8 @@ import numpy as np
 from blitz_ooc.arrays import Array, positions_of
 from blitz_ooc.errors import DataError
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
-from blitz_ooc.rows.tiled.rows import Weighting
 from blitz_ooc.rows.tiled.tile import COUNT, MOST_COLUMNS, SQUARES, SUM
+from blitz_ooc.rows.tiled.weighting import Weighting
 from blitz_ooc.runtime.scratch import ScratchFile
 
 SLICE = 2**15

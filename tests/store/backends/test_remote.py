@@ -18,6 +18,7 @@ from blitz_ooc.api.store import write_store
 from blitz_ooc.store.backends import remote
 from blitz_ooc.store.format import sizes
 from blitz_ooc.store.write import consolidate
+from tests.distributed.clusters import in_this_process
 from tests.small import tiny_sizes
 from tests.store.stores import holds, random_rows
 
@@ -101,6 +102,19 @@ def groups_of(server, url):
     """Return the segments that lie at `url`, named or not."""
     files = server.files if url.startswith("s3") else fsspec.filesystem("memory")
     return {key.split("segment-")[1][:16] for key in files.find(url) if "segment-" in key}
+
+
+def test_workers_convert_into_s3_and_fit_from_it(server, s3, tmp_path):
+    for number in range(2):
+        (tmp_path / f"{number}.svm").write_text(f"1 1:{number + 1}\n-1 2:1\n1 1:1 2:1\n")
+    files, options = ["0.svm", "1.svm"], {"tol": 1e-8, "lambda_ratio": 0.3}
+    expected = fit(convert(files, "local"), **options).report.objective
+    with in_this_process(tmp_path, 2) as (_, client):
+        convert(files, s3, client=client).close()
+        for plan in ("wide", "tall"):
+            report = fit(s3, client=client, plan=plan, **options).report
+            assert report.objective == pytest.approx(expected, rel=1e-7)
+    assert len(groups_of(server, s3)) == 2
 
 
 def test_a_store_at_a_url_is_the_same_as_a_local_one(url, path):

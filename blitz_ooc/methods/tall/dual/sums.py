@@ -11,7 +11,6 @@ Under a softmax there is a side for each class: the rows with that label.
 
 import math
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -44,8 +43,8 @@ class DualSums:
         rows = slopes, nearly, conjugates, loss.magnitudes(scores), curvatures
         _add_sides(rows, weights, self.sides)
 
-    def merge(self, other: Self) -> None:
-        self.sides += other.sides
+    def arrays(self) -> list[Array]:
+        return [self.sides]
 
     @property
     def totals(self) -> Array:
@@ -86,9 +85,8 @@ class ClassDualSums(DualSums):
         for figure, each in (_SQUARES, slopes), (_NOISE, slope_noise(slopes, scores, curvatures)):
             self.sides[:, figure] += by_class(np.einsum("ki,ki->i", each, each))
 
-    def merge(self, other: Self) -> None:
-        super().merge(other)
-        self._flows += other._flows
+    def arrays(self) -> list[Array]:
+        return [self.sides, self._flows]
 
     @property
     def totals(self) -> Array:

@@ -13,7 +13,7 @@ from blitz_ooc.methods.tall.groups.scan import GroupScan, members, nearest_group
 from blitz_ooc.methods.tall.loop import TallBlitz
 from blitz_ooc.methods.tall.null import NullModel
 from blitz_ooc.methods.tall.passes import TallPasses
-from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.methods.tall.sums.model import PassSums
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.sliced import PULLS_BYTES, SCALES_BYTES, unlisted
@@ -56,7 +56,7 @@ class TallGroups(TallBlitz):
     """Keeps a few figures of each group, and still none of any row."""
 
     supports = Need.ANY_SMOOTH_LOSS | Need.GROUP_PENALTY | Need.RELAX
-    supports |= Need.PATH | Need.CV | Need.RESTARTS
+    supports |= Need.PATH | Need.CV | Need.RESTARTS | Need.CLUSTER
     null_kind = GroupNullModel
 
     def states(self, job: Job) -> States:

@@ -1,6 +1,7 @@
 """A scan that ranks whole groups, which it knows only once it has seen every column."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from blitz_ooc.methods.tall.columns import ColumnSet
 from blitz_ooc.methods.tall.descent import Descent
 from blitz_ooc.methods.tall.groups.chain import GroupChain
 from blitz_ooc.methods.tall.scan import ColumnScan
-from blitz_ooc.methods.tall.sums import PassSums
+from blitz_ooc.methods.tall.sums.model import PassSums
 from blitz_ooc.penalties.base.penalty import ColumnStatistics
 from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.penalties.base.sliced import GroupPulls, unlisted
@@ -22,12 +23,16 @@ class GroupScan(ColumnScan):
 
     _chain: GroupChain
     _catalogue: Catalogue
+    _pulls: GroupPulls
+    _room: int
 
-    def __init__(self, descent: Descent, sums: PassSums, most: int, least_count: int) -> None:
-        super().__init__(descent, sums, most // 2, least_count)
-        chain, columns, self._room = self._chain, descent.columns, most
+    @classmethod
+    def of(cls, descent: Descent, sums: PassSums, most: int, least_count: int) -> Self:
+        scan, columns = super().of(descent, sums, most // 2, least_count), descent.columns
+        chain, scan._room = scan._chain, most
         model = chain.groups.listed(columns["id"]), columns["weight"]
-        self._pulls = GroupPulls(chain.scales, self._lambda * chain.share, *model)
+        scan._pulls = GroupPulls(chain.scales, descent.lambda_ * chain.share, *model)
+        return scan
 
     @property
     def limit(self) -> StepLimit:
