@@ -17,7 +17,7 @@
   families   Poisson, multinomial and Cox losses, beside adelie, skglm and glum
   scale      Webspam's size in 1GB and in 600MB, beside commit 2952f1a; 30 million columns
   tall       11.5 million rows beside commit 2952f1a; Criteo's size; a raw table; 5-fold cv
-  cluster    1, 2 and 4 workers; bytes exchanged, beside proximal gradient
+  cluster    two workers beside one, and beside commit 2952f1a; traffic; a projection to 64
 
 A suite's name runs all its cases, and SUITE:WORD those with WORD in their name.
 
@@ -48,6 +48,7 @@ from typing import Any
 
 from tools.benchmark import (
     beside_peers,
+    clusters,
     compiling,
     earlier,
     evaluating,
@@ -93,7 +94,13 @@ SUITES: dict[str, Cases] = {
         "table": tall.table,
         "cv": tall.cross_validation,
     },
-    "cluster": {"workers": solving.workers, "traffic": solving.traffic},
+    "cluster": {
+        "words": clusters.words,
+        "convert": clusters.conversion,
+        "reviews": clusters.reviews,
+        "traffic": clusters.traffic,
+        "projection": clusters.projection,
+    },
 }
 
 

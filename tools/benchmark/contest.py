@@ -23,7 +23,7 @@ def alternately(space: Workspace, contenders: Contenders, rounds: int) -> dict[s
 
 
 def side_by_side(space: Workspace, contenders: Contenders, rounds: int = 3) -> Iterator[Row]:
-    """Yield a row for each command that trains: its median time, and its ratio to the first.
+    """Yield a row for each command: its median time, and its ratio to the first.
 
     Of a path, the gap is the largest, and the objective is the last. A command that was killed
     has no report, and its time is a bound.
@@ -43,9 +43,13 @@ def side_by_side(space: Workspace, contenders: Contenders, rounds: int = 3) -> I
 def _results(run: Run) -> Row:
     if run.status < 0:
         return dict.fromkeys(("passes", "gap", "objective"))
+    if "passes" not in run.report:
+        return {}
     fits = run.report.get("path", [run.report])
+    traffic = {"rounds": run.report.get("rounds")}
+    traffic["MB exchanged"] = megabytes(run.report.get("bytes_exchanged"))
     return {
         "passes": run.report["passes"],
         "gap": max(fit["relative_gap"] for fit in fits),
         "objective": f"{fits[-1]['objective']:.10g}",
-    }
+    } | (traffic if traffic["rounds"] else {})

@@ -4,13 +4,12 @@ import itertools
 import json
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
 from tools.benchmark.beside_peers import RATINGS, REVIEWS, Problem
 from tools.benchmark.processes import Run, evict, run
-from tools.benchmark.tables import Row, figure, megabytes, summary
+from tools.benchmark.tables import Row, figure, summary
 from tools.benchmark.workspace import BLITZ, HERE, Workspace
 
 METHOD_PROBLEMS = {
@@ -22,7 +21,6 @@ METHOD_PROBLEMS = {
 _SUBSOLVERS = ("auto", "prox-newton", "cd", "farsa", "greedy")
 _REGIONS = ("ball", "capsule")
 _BASELINES = ("strong", "cd", "adarda", "adarda --step-size 1")
-_MOST_PASSES = 90  # For the baselines of a cluster, which are compared by bytes and not by time.
 _GRACE = 20  # Seconds, for a solver that looks at the clock only between passes.
 
 
@@ -122,45 +120,3 @@ def methods(problem: Problem, space: Workspace) -> Iterator[Row]:
         yield {"subsolver": subsolver, "region": region} | summary(result)
         if result.status == 0:
             cap = min(cap, space.cap_after(result.seconds))
-
-
-def workers(space: Workspace) -> Iterator[Row]:
-    """Time one, two and four single-threaded workers."""
-    store = _in_four_segments(space)
-    if space.prepare:
-        return
-    alone = None
-    for count in (1, 2, 4):
-        flags = ("--workers", count, "--threads", 1)
-        result = space.timed("fit", store, *REVIEWS.words(space), *flags)
-        alone = alone or result.seconds
-        yield {
-            "workers": count,
-            "share of one's time": result.seconds / alone,
-            "objective": f"{result.report['objective']:.9g}",
-            "MB exchanged": megabytes(result.report["bytes_exchanged"]),
-        } | summary(result)
-
-
-def traffic(space: Workspace) -> Iterator[Row]:
-    """Count the bytes that two workers exchange to reach a gap of 1e-4."""
-    store = _in_four_segments(space)
-    if space.prepare:
-        return
-    ours = None
-    for solver in ("blitz", "prox-grad", "kkt-filter"):
-        flags = ("--workers", 2, "--threads", 1, "--solver", solver, "--max-passes", _MOST_PASSES)
-        result = space.train("fit", store, *replace(REVIEWS, tol=1e-4).words(space), *flags)
-        exchanged, arrived = result.report["bytes_exchanged"], result.status == 0
-        ours = ours or exchanged
-        yield {
-            "solver": solver,
-            "MB exchanged": figure(exchanged / 1e6, arrived),
-            "times Blitz's": figure(exchanged / ours, arrived),
-            "rounds": result.report["rounds"],
-            "gap": result.report["relative_gap"],
-        }
-
-
-def _in_four_segments(space: Workspace) -> Path:
-    return space.store(REVIEWS.data, "--segment-rows", -(-space.rows // 4))

@@ -12,7 +12,7 @@ from tools.benchmark.tables import Row
 from tools.benchmark.workspace import FULL_ROWS, RELEASE, Workspace
 
 _LOSS = ("--loss", "logistic", "--tol", "1e-6")
-_FIT = (*_LOSS, "--lambda-ratio", "0.02")
+FIT = (*_LOSS, "--lambda-ratio", "0.02")
 # Rows at the default size.
 _WORDS_ROWS, _LARGE_SUPPORT_ROWS, _CRITEO_ROWS = 11_500_000, 2_000_000, 46_000_000
 _SLICE_ROWS = 140_000  # Two segments of it still need row indices of 32 bits.
@@ -20,7 +20,7 @@ _SLICE_ROWS = 140_000  # Two segments of it still need row indices of 32 bits.
 
 def words(space: Workspace) -> Iterator[Row]:
     """Fit `words` in 512MB, beside the release with all the memory that it can use."""
-    return _beside_release(space, _words_stop(space), _FIT, "512MB", "12GB")
+    return _beside_release(space, words_stop(space), FIT, "512MB", "12GB")
 
 
 def large_support(space: Workspace) -> Iterator[Row]:
@@ -33,10 +33,10 @@ def criteo_size(space: Workspace) -> Iterator[Row]:
     """Convert four times the rows from a pipe, and fit them beside `words`."""
     source = space.words_generator("-", 0, _scaled(space, _CRITEO_ROWS), "svm")
     large, peak = space.piped("criteo-size", source, "--mem", "1GB")
-    stores = {"words": _store(space, _words_stop(space), "1GB"), "Criteo's size": large}
+    stores = {"words": _store(space, words_stop(space), "1GB"), "Criteo's size": large}
     if space.prepare:
         return
-    flags = (*_FIT, "--mem", "1GB")
+    flags = (*FIT, "--mem", "1GB")
     _compile(space, "fit", flags)
     fits = {name: partial(space.cold, "fit", store, *flags) for name, store in stores.items()}
     for row, conversion in zip(side_by_side(space, fits), (None, peak), strict=True):
@@ -45,11 +45,11 @@ def criteo_size(space: Workspace) -> Iterator[Row]:
 
 def table(space: Workspace) -> Iterator[Row]:
     """Go from `words` as a raw table in a pipe to a model with names, in 512MB."""
-    source = space.words_generator("-", 0, _words_stop(space), "tsv")
+    source = space.words_generator("-", 0, words_stop(space), "tsv")
     store, peak = space.piped("words-table", source, *WORDS.flags, "--mem", "512MB")
     if space.prepare:
         return
-    flags = (*_FIT, "--mem", "512MB")
+    flags = (*FIT, "--mem", "512MB")
     _compile(space, "fit", flags)
     with space.temporary() as folder:
 
@@ -64,10 +64,10 @@ def table(space: Workspace) -> Iterator[Row]:
 
 def cross_validation(space: Workspace) -> Iterator[Row]:
     """Time five folds down to the λ of one fit, beside that fit."""
-    store = _store(space, _words_stop(space), "1GB")
+    store = _store(space, words_stop(space), "1GB")
     if space.prepare:
         return
-    commands = {"fit": _FIT, "cv": (*_LOSS, "--folds", "5", "--min-ratio", "0.02")}
+    commands = {"fit": FIT, "cv": (*_LOSS, "--folds", "5", "--min-ratio", "0.02")}
     runs = {}
     for command, flags in commands.items():
         _compile(space, command, (*flags, "--mem", "1GB"))
@@ -111,7 +111,8 @@ def _compile(
         space.train(command, store, *flags, *plan, "--max-passes", 6, tree=tree)
 
 
-def _words_stop(space: Workspace) -> int:
+def words_stop(space: Workspace) -> int:
+    """Return the row at which `words` ends, as its generator takes it."""
     return -1 if space.rows == FULL_ROWS else _scaled(space, _WORDS_ROWS)
 
 

@@ -6,7 +6,6 @@ import pytest
 from blitz_ooc import DataError, OptionError, compact, convert, info, open_store, verify
 from blitz_ooc.api.store import write_store
 from blitz_ooc.rows.base import RowVectors
-from blitz_ooc.store.read.share import Layout
 
 X, Y = np.ones((2, 1)), np.array([1.0, 2.0])
 
@@ -27,7 +26,7 @@ def test_they_follow_their_rows_through_merges_compaction_and_shares(path):
         assert_follow_their_labels(store, range(30))
         fingerprint = store.fingerprint
     compact(path, segment_rows=7)
-    with open_store(path) as store, Layout.of(store).subset([1, 2]).open(14) as share:
+    with open_store(path) as store, store.subset([1, 2]) as share:
         assert store.fingerprint == fingerprint
         assert_follow_their_labels(share, range(7, 21))
     compact(path, keep_last=2)
