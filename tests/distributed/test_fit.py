@@ -280,8 +280,7 @@ def test_without_dask_the_flags_name_the_extra(flags, blitz, uneven, monkeypatch
 
 
 def test_the_trace_counts_the_bytes(client, uneven, tmp_path):
-    with streamed(6000):
-        report = fit(uneven(), client=client, trace=tmp_path / "trace", **TIGHT).report
+    report = fit(uneven(), client=client, plan="tall", trace=tmp_path / "trace", **TIGHT).report
     lines = (tmp_path / "trace").read_text().splitlines()
     counts = [json.loads(line)["bytes_exchanged"] for line in lines]
     assert len(counts) > 1 and counts == sorted(set(counts))

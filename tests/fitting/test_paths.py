@@ -83,8 +83,9 @@ def test_fits_take_turns_when_their_row_vectors_do_not_fit_together(monkeypatch,
 
 
 def dealt(labels, seed):
-    def rows(length):
-        return (RowVectors(labels[at : at + length]) for at in range(0, len(labels), length))
+    def rows(length, span):
+        some = labels[span]
+        return (RowVectors(some[at : at + length]) for at in range(0, len(some), length))
 
     classes = np.unique(labels)
     strata = Strata(list(map(str, classes)), lambda some: classes.searchsorted(some.labels))

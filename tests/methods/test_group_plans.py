@@ -188,7 +188,7 @@ def test_cross_validation_is_the_same_on_both_plans(tmp_path, options):
 
 
 def test_groups_go_tall_when_the_rows_do_not_fit(by_hand, monkeypatch, caplog):
-    monkeypatch.setattr("blitz_ooc.api.plan.plain_fit_bytes", lambda *_: 10**15)
+    monkeypatch.setattr("blitz_ooc.api.plan.plain_fit_bytes", lambda *_, **how: 10**15)
     with caplog.at_level("INFO", "blitz_ooc"):
         assert blitz_ooc.fit("store", groups="columns").report.converged
     assert "plan: tall" in caplog.text

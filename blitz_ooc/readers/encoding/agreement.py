@@ -15,7 +15,7 @@ from blitz_ooc.readers.encoding.schema import Schema
 from blitz_ooc.traits import EVENT, EventValue
 
 
-class Tally(NamedTuple):
+class PartTally(NamedTuple):
     """What a part has of the things that depend on all the rows."""
 
     means: Means
@@ -30,7 +30,7 @@ def needs_tallies(schema: Schema) -> bool:
     return has_means or has_events or schema.label.kind == Kind.CATEGORY
 
 
-def agree(schema: Schema, tallies: Iterable[Tally]) -> None:
+def agree(schema: Schema, tallies: Iterable[PartTally]) -> None:
     """Fix the means, and number the labels and the events in the order of their arrival."""
     means, classes = Means(), dict.fromkeys(schema.classes)
     for tally in tallies:

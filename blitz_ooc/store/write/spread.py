@@ -217,11 +217,11 @@ class _HashFiles:
         self._waiting, self._start = [], self._stop
 
 
-def _tally(part: _Part, order: _Order) -> agreement.Tally:
+def _tally(part: _Part, order: _Order) -> agreement.PartTally:
     options, schema = order.options, order.schema
     with open_part(part.files, schema, options, Budget(options.mem)) as rows:
         rows.reserve("convert this input")
-        return agreement.Tally(rows.tally(), schema.classes, schema.events.values)
+        return agreement.PartTally(rows.tally(), schema.classes, schema.events.values)
 
 
 def _convert(part: _Part, order: _Order) -> _Written:
