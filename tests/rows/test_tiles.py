@@ -19,6 +19,7 @@ from blitz_ooc.rows.tiled.file import TileFile
 from blitz_ooc.rows.tiled.matrix import triangle_size
 from blitz_ooc.rows.tiled.slots import Slots
 from blitz_ooc.runtime.scratch import ScratchFile
+from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.condensed import triangle
 from blitz_ooc.solvers.condensed.intercepts import Intercepts
 from blitz_ooc.streaming.tiling import copy
@@ -110,14 +111,24 @@ def check_selection(tile, A, n_outputs, random):
     check_gram(matrix, stacked[:, :7], ones, random)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def threads_share_small_products():
+    with (
+        mock.patch.object(chunks, "_LEAST_SHARE", 1),
+        mock.patch.object(triangle, "_LEAST_SHARE", 1),
+    ):
+        yield
+
+
 def in_chunks(matrix, n_rows, slots):
-    """Some of them lie on the disk."""
+    """Some of them lie on the disk, and three threads share them."""
     overflow = chunks.Overflow(Path(tempfile.gettempdir()))
     first, second = (chunks.RowChunks(most, overflow, slots) for most in (30, 0))
     with mock.patch.object(chunks, "CHUNK", 16):
         first.add(matrix, np.arange(n_rows // 2))
         second.add(matrix, np.arange(n_rows // 2, n_rows))
     first.extend(second)
+    first.team = Team(3)
     return first
 
 
@@ -133,11 +144,11 @@ def check_gram(matrix, A, ones, random):
     both, w = np.c_[A, ones], 1 + random.random(7 + n_outputs)
     whole = both.T @ hessian @ both
     matrix.add_gram(bend, 7, gram := np.zeros(triangle_size(len(w))))
-    assert_close(triangle.multiply(gram, w), whole @ w)
+    assert_close(triangle.multiply(gram, w, matrix.team), whole @ w)
     assert_close(bend.times((both @ w).reshape(n_outputs, -1)).ravel(), hessian @ both @ w)
 
     sums, totals = triangle.border(gram, 7, n_outputs)
     means, square = Intercepts(sums, totals, True).means, np.empty((7, 7))
-    triangle.centred_square(gram, sums, means, w[:7], square)
+    triangle.centred_square(gram, sums, means, w[:7], square, matrix.team)
     centred = (A - ones @ np.linalg.lstsq(whole[7:, 7:], whole[7:, :7], 1e-10)[0]) * w[:7]
     assert_close(square, centred.T @ hessian @ centred)

@@ -152,6 +152,7 @@ class Descent:
         pass_work: float,
         tol: float = 0.0,
         tangents_tol: float | None = None,
+        threads: int = 1,
     ) -> bool:
         """Solve for the next trial, down to a violation that is `enough`, or until that is slow.
 
@@ -162,7 +163,9 @@ class Descent:
         base = np.append(weights, self.intercepts)
         if (how := sums.request.condensing) is not None:
             self._step = None
-            if (kept := sums.take_kept()) is None:  # They did not fit, so there is no `model`.
+            if (
+                kept := sums.take_kept(threads)
+            ) is None:  # They did not fit, so there is no `model`.
                 return False
             tail = range(how.n_head, how.n_slots)
             self.model = self.chain.condensed(sums.gram, tail, kept, self.terms, how.floor)

@@ -125,7 +125,7 @@ class TallFit:
         if self._scan is not None:
             self._scan.see(sums, self._passes.catalogue)
 
-    def advance(self, taken: int) -> None:
+    def advance(self, taken: int, threads: int) -> None:
         """Certify the model that the pass saw, solve for the next, and choose its working set."""
         sums, scan, self._scan, gap = self._sums, self._scan, None, 1.0
         del self._sums
@@ -147,7 +147,7 @@ class TallFit:
             del self._descent, sums
             self.begin(self.outcome.outputs, self._nothing, taken)
         elif scan is not None:
-            self._step(sums, scan, gap, taken, reweights=stage is not None)
+            self._step(sums, scan, gap, taken, threads, reweights=stage is not None)
         if self.is_sampling:
             self._leave_sample(taken)
 
@@ -220,7 +220,13 @@ class TallFit:
         return f"{reason}; for columns that are nearly dependent, --plan wide can factorise them"
 
     def _step(
-        self, sums: PassSums, scan: ColumnScan, gap: float, taken: int, reweights: bool
+        self,
+        sums: PassSums,
+        scan: ColumnScan,
+        gap: float,
+        taken: int,
+        threads: int,
+        reweights: bool,
     ) -> None:
         descent, nearest = self._descent, scan.nearest(self._descent.leaders)
         goal = _ENOUGH * aim(descent.chain.problem, self._tol)
@@ -235,7 +241,7 @@ class TallFit:
             self._plateau = Plateau(*_PATIENCE, _ENOUGH * self._tol)
         follows = reweights or descent.is_reweighted
         work = self._passes.work / self._stride
-        is_last = descent.step(sums, enough, work, tol, self._tol if follows else None)
+        is_last = descent.step(sums, enough, work, tol, self._tol if follows else None, threads)
         self.planner.learn(descent.arrangement, sums)
         is_last &= sums.request.condensing is not None or descent.contraction <= _STALE
         may_lag = is_last or (descent.model is not None and descent.contraction <= _FAST)

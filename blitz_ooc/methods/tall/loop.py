@@ -44,7 +44,9 @@ class TallBlitz(Method):
             while fits := table.next_batch():
                 is_sample = fits[0].is_sampling
                 _scan(fits, passes)  # x, and its correlation with every column
-                _each(partial(TallFit.advance, taken=table.idle_size), fits, passes)  # gap, w, τ
+                threads = max(job.threads // min(passes.threads, len(fits)), 1)  # Of each solve.
+                advance = partial(TallFit.advance, taken=table.idle_size, threads=threads)
+                _each(advance, fits, passes)  # gap, w, τ
                 if not is_sample:
                     yield table.state()
 

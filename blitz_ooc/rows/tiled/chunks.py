@@ -6,21 +6,27 @@ Every product reads the rows once and in order, so a chunk on the disk costs onl
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
+from itertools import islice
+from operator import iadd
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from blitz_ooc.arrays import Array
+from blitz_ooc.arrays import Array, Result
 from blitz_ooc.columns import SparseBlock
 from blitz_ooc.rows.bend import Bend
 from blitz_ooc.rows.tiled.matrix import RowMatrix
 from blitz_ooc.rows.tiled.slots import Slots
 from blitz_ooc.runtime.jit import inline_kernel, kernel
 from blitz_ooc.runtime.scratch import ScratchFile
+from blitz_ooc.runtime.threads import Team
 
 CHUNK = 2**16  # Entries, up to twice as many. It trades calls of a kernel against memory.
+_LEAST_SHARE = 4  # Fewer chunks than this are not worth waking a thread for.
+
+_Chunks: TypeAlias = Iterator[tuple[slice, RowMatrix]]
 
 
 class Overflow:
@@ -49,7 +55,7 @@ class RowChunks:
     """A `RowMatrix` in parts, of which about `most_entries` stay in memory."""
 
     def __init__(self, most_entries: int, overflow: Overflow, slots: Slots) -> None:
-        self.slots = slots
+        self.slots, self.team = slots, Team(1)  # The team shares out the chunks of a product.
         self.n_rows = self.nnz = self._n_waiting = 0
         self._most_entries, self._overflow = most_entries, overflow
         self._chunks: list[RowMatrix | _Spilt] = []
@@ -89,22 +95,30 @@ class RowChunks:
     def multiply(self, weights: Array) -> Array:
         """Return Aw, for the first `len(weights)` slots."""
         scores = np.zeros(self.slots.shape(self.n_rows))
-        for rows, chunk in self._each():
-            if scores.ndim == 1:
-                _multiply(tuple(chunk), weights, scores[rows])
-            else:
-                _multiply_outputs(tuple(chunk), self.slots.outputs, rows.start, weights, scores)
+
+        def fill(chunks: _Chunks) -> None:
+            for rows, chunk in chunks:
+                if scores.ndim == 1:
+                    _multiply(tuple(chunk), weights, scores[rows])
+                else:
+                    _multiply_outputs(tuple(chunk), self.slots.outputs, rows.start, weights, scores)
+
+        self._in_shares(fill)
         return scores
 
     def correlate(self, vector: Array, n_slots: int) -> Array:
         """Return Aᵀv, for the first slots."""
-        sums = np.zeros(n_slots)
-        for rows, chunk in self._each():
-            if vector.ndim == 1:
-                _correlate(tuple(chunk), vector[rows], sums)
-            else:
-                _correlate_outputs(tuple(chunk), self.slots.outputs, rows.start, vector, sums)
-        return sums
+
+        def add_up(chunks: _Chunks) -> Array:
+            sums = np.zeros(n_slots)
+            for rows, chunk in chunks:
+                if vector.ndim == 1:
+                    _correlate(tuple(chunk), vector[rows], sums)
+                else:
+                    _correlate_outputs(tuple(chunk), self.slots.outputs, rows.start, vector, sums)
+            return sums
+
+        return reduce(iadd, self._in_shares(add_up))
 
     def squares(self, row_weights: Array, n_slots: int) -> Array:
         """Return the diagonal of the first slots' Gram matrix."""
@@ -142,8 +156,13 @@ class RowChunks:
         file.write(offset, chunk.slots, chunk.values)
         self._chunks.append(_Spilt(chunk.indptr, offset, len(chunk.values)))
 
-    def _each(self) -> Iterator[tuple[slice, RowMatrix]]:
-        return ((rows, load()) for rows, _, load in self.chunks())
+    def _each(self, first: int = 0, step: int = 1) -> _Chunks:
+        return ((rows, load()) for rows, _, load in islice(self.chunks(), first, None, step))
+
+    def _in_shares(self, work: Callable[[_Chunks], Result]) -> list[Result]:
+        self._close_chunk()
+        count = max(min(self.team.size, len(self._chunks) // _LEAST_SHARE), 1)
+        return self.team.run(work, [self._each(first, count) for first in range(count)])
 
     def _loaded(self, chunk: RowMatrix | _Spilt) -> RowMatrix:
         if isinstance(chunk, RowMatrix):

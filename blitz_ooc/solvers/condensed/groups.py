@@ -111,7 +111,7 @@ class CondensedGroups:
     def _effects(self, move: Array, shift: float) -> tuple[Array, Array]:
         """Return what a move adds to the quadratic part's slopes, and to the kept rows' scores."""
         size, pushes = self._tail.start, np.append(self._own * move, 0.0)
-        of_gram = triangle.multiply(self._gram, np.append(move[:size], shift))
+        of_gram = triangle.multiply(self._gram, np.append(move[:size], shift), self._matrix.team)
         pushes[:size] += of_gram[:-1]
         pushes[-1] = of_gram[-1]
         self.work += len(self._gram) + self._matrix.nnz + _COLUMN_WORK * self.n_weights

@@ -178,7 +178,7 @@ class Condensed:
             1 / self._terms.norms[:size],
         )
         storage = np.empty((size, size), np.float64 if size <= PRECISE_HEAD else np.float32)
-        triangle.centred_square(gram, sums, intercepts.means, scales, storage)
+        triangle.centred_square(gram, sums, intercepts.means, scales, storage, self._rows.team)
         self._rows.add_gram(bend.negated(), size, gram)  # A copy would double the memory.
         self._workspace.work += size**2 + self._rows.nnz
         return _HeadMatrix(storage, scales, intercepts, bend.diagonal())
@@ -231,7 +231,7 @@ class Condensed:
         size, bend = self._n_head, self._kept_bend()
 
         def product(move: Array, shifts: Array) -> tuple[Array, Array]:
-            pushes = triangle.multiply(self._gram, np.append(move[:size], shifts))
+            pushes = triangle.multiply(self._gram, np.append(move[:size], shifts), self._rows.team)
             scores = bend.times(self._scores(move, shifts))
             result = self._rows.correlate(scores, len(move))
             result[:size] += pushes[:size]
@@ -284,7 +284,8 @@ class Condensed:
         """Take the first of these steps that lowers the objective by `rate` times its length."""
         size, move = self._n_head, head - self._head
         old, new, point = self.weights, np.append(head[:size], tail), self._tail.point
-        pushes, scores = triangle.multiply(self._gram, move), self._scores(new - old, move[size:])
+        pushes = triangle.multiply(self._gram, move, self._rows.team)
+        scores = self._scores(new - old, move[size:])
         self._workspace.work += len(self._gram) + self._rows.nnz
         for step in steps:
             weights = new if step == 1 else old + step * (new - old)

@@ -25,6 +25,7 @@ from blitz_ooc.rows.tiled.chunks import Overflow, RowChunks
 from blitz_ooc.rows.tiled.matrix import RowMatrix, triangle_size
 from blitz_ooc.rows.tiled.sums import Parcel, Site, Sum, TileRows
 from blitz_ooc.rows.tiled.tile import FIGURES, PRODUCT, Selection
+from blitz_ooc.runtime.threads import Team
 from blitz_ooc.solvers.condensed.solver import KeptRows
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 
@@ -183,12 +184,13 @@ class PassSums(Sum):
             )
             yield numbers, own, figures[some]
 
-    def take_kept(self) -> KeptRows | None:
+    def take_kept(self, threads: int) -> KeptRows | None:
         """Give up the rows that the tail touches, unless there was no room for them."""
         if not self._has_room:
             return None
         (vectors, scores), matrix, self._kept = self._joined(), self._kept_matrix, []
         del self._kept_matrix
+        matrix.team = Team(threads)
         return KeptRows(self.request.chain.of_rows(vectors), matrix, scores)
 
     @property
@@ -209,6 +211,8 @@ class PassSums(Sum):
         if how.n_slots > how.n_head:
             lengths = selection.row_lengths(range(how.n_head, how.n_slots), n_rows)
             rows = np.flatnonzero(lengths if weights is None else lengths * (weights > 0))
+            # A solve reads them hundreds of times, and in runs of one length that is twice as fast.
+            rows = rows[np.diff(matrix.indptr)[rows].argsort(kind="stable")]
             bend.weights[rows], tail = 0, int(lengths[rows].sum())
             self._touched += len(rows), tail
             if self._shared.admits(len(rows), tail, how.kept):
