@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from blitz_ooc.arrays import Array
+from blitz_ooc.runtime.jit import kernel
 from blitz_ooc.store.format.arrays import Stretches
 from blitz_ooc.store.format.precision import Fidelity
 from blitz_ooc.store.read.sort import Sorter
@@ -70,8 +71,8 @@ def windows_of(parts: Sequence[Part], cut: Cut) -> list["Window"]:
 
 def outline(windows: list["Window"]) -> tuple[Array, Array]:
     """Return the ids and the lengths of the columns that a block's pieces make up."""
-    ids, indptr = _whole_columns(windows, [window.length for window in windows])
-    return ids, np.diff(indptr)
+    ids, indptr = _Joiner(windows).join(windows, [window.length for window in windows])
+    return ids.copy(), np.diff(indptr)
 
 
 def cut_into_blocks(parts: Sequence[Part], limits: BlockLimits) -> Iterator[Cut]:
@@ -82,12 +83,13 @@ def cut_into_blocks(parts: Sequence[Part], limits: BlockLimits) -> Iterator[Cut]
         for number, part in enumerate(parts)
         if part.n_columns
     ]
+    joiner = _Joiner(windows)
     while windows:
         # Up to the horizon, every part's columns are known.
         horizon = min((w.ids[-1] for w in windows if w.has_more), default=np.uint64(2**64 - 1))
         active = [window for window in windows if window.ids[0] <= horizon]
         counts = [int(window.ids.searchsorted(horizon, "right")) for window in active]
-        cuts = _cuts(active, counts, limits)
+        cuts = _cuts(active, *joiner.join(active, counts), limits)
         if len(cuts) > 1 and any(window.has_more for window in windows):
             cuts.pop()  # The horizon cut it short, and a short block takes as many reads.
         yield from cuts
@@ -116,8 +118,7 @@ class Window:
             self.part.read("indptr", self.first, self.indptr)
 
 
-def _cuts(windows: list[Window], counts: list[int], limits: BlockLimits) -> list[Cut]:
-    ids, indptr = _whole_columns(windows, counts)
+def _cuts(windows: list[Window], ids: Array, indptr: Array, limits: BlockLimits) -> list[Cut]:
     bounds = [0]
     while (first := bounds[-1]) < len(ids):
         fitting = int(indptr.searchsorted(indptr[first] + limits.entries, "right")) - 1
@@ -138,13 +139,35 @@ def _cuts(windows: list[Window], counts: list[int], limits: BlockLimits) -> list
     return cuts
 
 
-def _whole_columns(windows: list[Window], counts: list[int]) -> tuple[Array, Array]:
-    """Return the ids and the `indptr` of the merged columns."""
-    if len(windows) == 1:
-        return windows[0].ids[: counts[0]], windows[0].indptr[: counts[0] + 1]
-    taken = list(zip(windows, counts, strict=True))
-    ids = np.concatenate([window.ids[:count] for window, count in taken])
-    lengths = np.concatenate([w.indptr[1 : count + 1] - w.indptr[:count] for w, count in taken])
-    lengths = lengths[Sorter(len(ids)).sort(ids)]
-    lasts = np.flatnonzero(np.append(ids[1:] != ids[:-1], True))
-    return ids[lasts], np.append(0, lengths.cumsum(out=lengths)[lasts])
+class _Joiner:
+    """Makes columns of pieces. It reuses its memory, since fresh pages would double its time."""
+
+    def __init__(self, windows: list[Window]) -> None:
+        capacity = sum(min(w.length, w.part.n_columns) for w in windows) * (len(windows) > 1)
+        self._ids, self._sorter = np.empty(capacity, np.uint64), Sorter(capacity)
+        self._lengths, self._indptr = np.empty(capacity, np.int64), np.empty(capacity + 1, np.int64)
+
+    def join(self, windows: list[Window], counts: list[int]) -> tuple[Array, Array]:
+        """Return the ids and the `indptr` of the merged columns, valid until the next call."""
+        if len(windows) == 1:
+            return windows[0].ids[: counts[0]], windows[0].indptr[: counts[0] + 1]
+        stop = 0
+        for window, count in zip(windows, counts, strict=True):
+            own, indptr = slice(stop, stop := stop + count), window.indptr
+            self._ids[own] = window.ids[:count]
+            np.subtract(indptr[1 : count + 1], indptr[:count], out=self._lengths[own])
+        ids = self._ids[:stop]
+        count = _join_pieces(ids, self._sorter.sort(ids), self._lengths, self._indptr)
+        return ids[:count], self._indptr[: count + 1]
+
+
+@kernel
+def _join_pieces(ids: Array, order: Array, lengths: Array, indptr: Array) -> int:
+    """Move the distinct `ids` to the front, and return their number. No branch depends on them."""
+    count, total, one = np.uint64(0), 0, np.uint64(1)
+    indptr[0] = 0
+    for rank in range(len(ids)):
+        count += np.uint64(ids[rank] != ids[max(rank - 1, 0)])
+        total += lengths[order[rank]]
+        ids[count], indptr[count + one] = ids[rank], total
+    return int(count) + min(len(ids), 1)
