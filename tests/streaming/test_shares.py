@@ -5,6 +5,7 @@ from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -64,16 +65,18 @@ class Products(Sum):
 class AtOnce:
     """A cluster that pickles all that a task is given and returns, as if each ran elsewhere."""
 
-    rounds = 0
+    rounds = n_joints = 0
 
     def submit(self, seat, work, *inputs):
+        self.n_joints += len(inputs) == 2
         return pickle.loads(pickle.dumps(work(*pickle.loads(pickle.dumps(inputs)))))
 
     def result(self, task):
         return task
 
 
-def test_shares_and_their_sums_may_move_at_any_moment(tmp_path):
+@pytest.mark.parametrize(("memory", "n_joints"), [(2**30, 3), (2**22, 0)])
+def test_shares_and_their_sums_may_move_at_any_moment(memory, n_joints, tmp_path):
     (X, y), cluster, subtotals = generate(0, "squared"), AtOnce(), []
     store = blitz_ooc.convert((X, y), tmp_path / "s", segment_rows=25)
     with closing(ScratchFile(tmp_path)) as ids, closing(ScratchFile(tmp_path)) as figures:
@@ -86,6 +89,7 @@ def test_shares_and_their_sums_may_move_at_any_moment(tmp_path):
             share.copy_shelf(*listings, number=0, shelf=shelf)
         share = pickle.loads(pickle.dumps(share))
         subtotals.append(share.add_up(Products, n_shelves=1, stride=1, threads=2))
-    reduce_into(total := Products(), cluster, "abcde", subtotals)
+    reduce_into(total := Products(), cluster, "abcde", subtotals, memory)
+    assert cluster.n_joints == n_joints
     np.testing.assert_allclose(total.sums[: len(columns)], y @ X[:, columns])
     assert sorted(total.labels) == sorted(y)

@@ -1,4 +1,4 @@
-"""Adding up the workers' sums, in a tree whose shape depends only on their number."""
+"""Adding up the workers' sums, in an order that depends on no timing."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.cluster import Cluster, Task
 from blitz_ooc.rows.tiled.sums import Sum
 
-ROOTS = 2  # The sums that the client adds itself, one after the other.
+_ROOTS = 2  # The sums that a tree leaves for the client to add, one after the other.
+_IN_A_TREE = 5  # The sums on a worker that adds two: those, its own, the result and that packed.
 _LOAD_BYTES = 2**23  # Of parcels that travel together.
 _SPARSE_SHARE = 0.4  # With more of its entries, an array is better sent whole.
 
@@ -37,19 +38,13 @@ class _Packed(NamedTuple):
         return array
 
 
-class _Branch(NamedTuple):
-    """The sum of some workers' arrays, and how many loads of parcels each has."""
-
-    arrays: list[_Packed]
-    n_loads: tuple[int, ...]
-
-
 @dataclass(frozen=True)
 class Subtotal:
     """One worker's sum, which stays there until its parcels have been fetched."""
 
     arrays: list[_Packed]
     loads: list[Callable[[], list[Any]]]
+    parcel_bytes: int
 
     @classmethod
     def of(cls, total: Sum) -> Self:
@@ -57,34 +52,48 @@ class Subtotal:
         numbers = iter(np.cumsum([parcel.size for parcel in parcels]) // _LOAD_BYTES)
         groups = groupby((parcel.load for parcel in parcels), lambda _: next(numbers))
         loads = [partial(_loaded, list(group)) for _, group in groups]
-        return cls(list(map(_Packed.of, total.arrays())), [*loads])
+        return cls(
+            list(map(_Packed.of, total.arrays())), [*loads], sum(each.size for each in parcels)
+        )
 
     def __reduce__(self) -> tuple[type["Subtotal"], tuple[Any, ...]]:
         """A file cannot follow it to another worker."""
-        return Subtotal, (self.arrays, [partial(list, load()) for load in self.loads])
+        return Subtotal, (
+            self.arrays,
+            [partial(list, load()) for load in self.loads],
+            self.parcel_bytes,
+        )
 
-    def send_sums(self) -> _Branch:
-        return _Branch(self.arrays, (len(self.loads),))
+    def send_sizes(self) -> tuple[int, int]:
+        return len(self.loads), self.parcel_bytes
+
+    def send_sums(self) -> list[_Packed]:
+        return self.arrays
 
     def send_parcels(self, number: int) -> list[Any]:
         return self.loads[number]()
 
 
 def reduce_into(
-    total: Sum, cluster: Cluster, seats: Sequence[str], subtotals: Sequence[Task]
+    total: Sum, cluster: Cluster, seats: Sequence[str], subtotals: Sequence[Task], memory: int
 ) -> None:
-    """Add the subtotal of each seat to `total`."""
+    """Add the subtotal of each seat to `total`: in pairs, if a worker's `memory` allows it.
+
+    Setting that memory aside would shrink the working set, which costs more than a tree saves.
+    """
     places = list(zip(seats, subtotals, strict=True))
+    sizes = [cluster.submit(seat, Subtotal.send_sizes, task) for seat, task in places]
     level = [(seat, cluster.submit(seat, Subtotal.send_sums, task)) for seat, task in places]
-    while len(level) > ROOTS:
+    n_loads, parcel_bytes = zip(*map(cluster.result, sizes), strict=True)
+    needed = max(parcel_bytes) + _IN_A_TREE * sum(array.nbytes for array in total.arrays())
+    while len(level) > _ROOTS and needed <= memory:
         pairs = zip(level[::2], level[1::2], strict=False)
         joined = [(seat, cluster.submit(seat, _add, a, b)) for (seat, a), (_, b) in pairs]
         level = joined + level[2 * len(joined) :]
-    n_loads: list[int] = []
+    cluster.rounds += len(level) < len(places)
     while level:
-        n_loads += _take(cluster.result(level.pop(0)[1]), total)
-    if any(n_loads):
-        cluster.rounds += 1
+        _take(cluster.result(level.pop(0)[1]), total)
+    cluster.rounds += any(n_loads)
     for number in range(max(n_loads)):  # One at a time from each, or Dask might move the rest.
         work = partial(Subtotal.send_parcels, number=number)
         owing = (place for place, count in zip(places, n_loads, strict=True) if number < count)
@@ -93,16 +102,14 @@ def reduce_into(
                 total.unpack(content)
 
 
-def _take(branch: _Branch, total: Sum) -> tuple[int, ...]:
-    for array, part in zip(total.arrays(), branch.arrays, strict=True):
+def _take(parts: list[_Packed], total: Sum) -> None:
+    for array, part in zip(total.arrays(), parts, strict=True):
         part.add_to(array)
-    return branch.n_loads
 
 
-def _add(first: _Branch, second: _Branch) -> _Branch:
-    pairs = zip(first.arrays, second.arrays, strict=True)
-    arrays = [_Packed.of(b.add_to(a.add_to(np.zeros(a.size)))) for a, b in pairs]
-    return _Branch(arrays, first.n_loads + second.n_loads)
+def _add(first: list[_Packed], second: list[_Packed]) -> list[_Packed]:
+    pairs = zip(first, second, strict=True)
+    return [_Packed.of(b.add_to(a.add_to(np.zeros(a.size)))) for a, b in pairs]
 
 
 def _loaded(loads: Sequence[Callable[[], Any]]) -> list[Any]:

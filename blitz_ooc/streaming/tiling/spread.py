@@ -16,7 +16,7 @@ from blitz_ooc.runtime.log import log
 from blitz_ooc.store import Store
 from blitz_ooc.streaming.tiling.catalogue import Catalogue
 from blitz_ooc.streaming.tiling.local import Original, WorkingCopy
-from blitz_ooc.streaming.tiling.reduction import ROOTS, reduce_into
+from blitz_ooc.streaming.tiling.reduction import reduce_into
 from blitz_ooc.streaming.tiling.share import Listing, Recipe, Share
 from blitz_ooc.streaming.tiling.shelves import Shelf
 
@@ -25,7 +25,6 @@ _ROW_COST = 30  # A row costs a pass about as much as this many non-zeros.
 # segment's if that changes neither of them by more than this.
 _NEAR = 0.1
 _GROWTH = 1.25  # Dealing the rows again costs a new copy, so it waits for this many more workers.
-_IN_A_TREE = 4  # The sums on a worker that adds two: those, the result and its own.
 
 
 class SpreadCopy(WorkingCopy):
@@ -72,11 +71,12 @@ class SpreadCopy(WorkingCopy):
         cluster, model = self._cluster, self._cluster.broadcast(start)
         work = partial(Share.add_up, n_shelves=n_shelves, stride=stride, threads=threads)
         subtotals = [cluster.keep(seat, work, share, model) for seat, share in self._shares.items()]
-        reduce_into(total := start(Site(1, self._folder)), cluster, list(self._shares), subtotals)
+        total, memory = start(Site(1, self._folder)), self._original.memory - self.sizes.held_bytes
+        reduce_into(total, cluster, list(self._shares), subtotals, memory)
         return total
 
     def sums_at_once(self, threads: int) -> int:
-        return max(threads, 2 if self._cluster.most_workers <= ROOTS else _IN_A_TREE)
+        return max(threads, 2)  # The client holds the total and one that arrives.
 
     def _begin_round(self) -> bool:
         """Deal the rows again if the workers have changed, and return whether they have."""
