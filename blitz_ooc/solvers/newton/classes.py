@@ -29,7 +29,7 @@ def class_model(subproblem: Subproblem, places: Array, slopes: Array) -> tuple[A
     gram, matrix = _gram(subproblem, places), np.empty((size, size))
     sums, totals = triangle.border(gram, size, subproblem.problem.n_outputs)
     intercepts = Intercepts(sums, totals, subproblem.problem.intercept)
-    triangle.centred_square(gram, sums, intercepts.means, scales, matrix)
+    triangle.centred_square(gram, sums, intercepts.means, scales, matrix, subproblem.workspace.team)
     return matrix, intercepts.centred(slopes, subproblem.point.dual_sum.ravel()) * scales
 
 
