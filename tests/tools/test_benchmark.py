@@ -12,6 +12,7 @@ import blitz_ooc
 from tests.models import labelled_rows
 from tools.benchmark import peers, tall
 from tools.benchmark.beside_peers import FAMILIES, _saturated
+from tools.benchmark.clusters import UnitCosts
 from tools.benchmark.peer_solve import Task
 from tools.benchmark.processes import BenchmarkError, Run, run
 from tools.benchmark.tables import AtLeast, Table, figure
@@ -175,6 +176,14 @@ def test_preparing_the_tall_suite_only_converts(space, commands):
     for case in (tall.words, tall.large_support, tall.cross_validation):
         assert not list(case(replace(space, prepare=True)))
     assert [command for command, _, _ in commands] == ["convert"] * 5
+
+
+def test_a_projection_shares_out_the_entries_but_not_the_features():
+    costs = UnitCosts(2e-7, 1e-7, 1e-6, 31.25, rounds=10, seconds_a_task=1e-3)
+    # Eight workers make four hops of 31.25 MB, and each has a link of as many a second.
+    parts = {"passes": 10, "client": 1, "wire": 4, "tasks": 0.24}
+    expected = parts | {"convert": 20, "whole fit": 15.24}
+    assert costs.projected(8e8, 1e6, workers=8) == pytest.approx(expected)
 
 
 def test_a_failed_command_is_named_with_its_message():
