@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -162,7 +163,7 @@ class _ArrayWriter:
 
 
 class _SegmentWriter:
-    """The arrays of a segment. Other threads compress and write their files, a few at a time."""
+    """The arrays of a segment. Other threads write their files, a few at a time."""
 
     def __init__(self, storage: Storage, path: str, codec: str, plan: MergePlan) -> None:
         self._storage, self._path, self._codec, self._plan = storage, path, codec, plan
@@ -267,6 +268,8 @@ class _SegmentWriter:
         return digest(metadata)
 
     def _send(self, key: str, make_parts: Callable[[], Sequence[bytes]]) -> None:
+        if self._plan.threads == 1:  # Compress now, while the only writer waits for the disk.
+            make_parts = partial(list, make_parts())
         self._size_bytes += sum(self._backlog.drain(_writers(self._plan.threads) - 1))
         self._backlog.submit(self._write_file, key, make_parts)
 
