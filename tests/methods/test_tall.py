@@ -185,7 +185,7 @@ def test_correlations_that_do_not_fit_take_further_passes():
 def test_kept_rows_that_overflow_are_gathered_again(monkeypatch):
     kept, take = [], PassSums.take_kept
     monkeypatch.setattr(arrangement.Room, "spread", 0.01)
-    monkeypatch.setattr(PassSums, "take_kept", lambda own: kept.append(take(own)) or kept[-1])
+    monkeypatch.setattr(PassSums, "take_kept", lambda *a: kept.append(take(*a)) or kept[-1])
     with tiny_tiles(512):
         tall = blitz_ooc.fit(clicks(), lambda_ratio=0.1, **TALL).report
     assert_same(tall, blitz_ooc.fit(clicks(), lambda_ratio=0.1, tol=1e-8).report)

@@ -163,9 +163,8 @@ class Descent:
         base = np.append(weights, self.intercepts)
         if (how := sums.request.condensing) is not None:
             self._step = None
-            if (
-                kept := sums.take_kept(threads)
-            ) is None:  # They did not fit, so there is no `model`.
+            kept = sums.take_kept(threads)
+            if kept is None:  # They did not fit, so there is no `model`.
                 return False
             tail = range(how.n_head, how.n_slots)
             self.model = self.chain.condensed(sums.gram, tail, kept, self.terms, how.floor)
