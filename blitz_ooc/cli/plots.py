@@ -87,7 +87,7 @@ def draw_comparison(runs: Sequence["Run"], path: Path) -> None:
     if any(np.any(_numbers(run.bytes_exchanged) > 0) for run in runs):
         costs["bytes_exchanged"] = "bytes exchanged"
     figure = _figure(11, 3 * len(costs) + 0.5)
-    grid = figure.subplots(len(costs), 3)
+    grid = figure.subplots(len(costs), 3, sharex="row")  # A panel may have no point of its own.
     for row, (cost, cost_name) in zip(grid, costs.items(), strict=True):
         for axes, measure in zip(row, ("suboptimality", "precision", "recall"), strict=True):
             for run in runs:

@@ -1,12 +1,14 @@
 """`compare` measures every solver against the optimum."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
 import blitz_ooc
+from blitz_ooc.cli.plots import draw_comparison
 from blitz_ooc.errors import BudgetError, OptionError
 
 LABELS = ["blitz", "strong", "cd", "adarda 0.1", "adarda 1", "adarda 10", "adarda 100"]
@@ -49,6 +51,13 @@ def test_the_command_reports_traces_and_draws_every_run(data, blitz, tmp_path):
     assert (tmp_path / "runs.png").read_bytes().startswith(b"\x89PNG")
     best = blitz_ooc.load_model("best.json")
     assert best.report.objective == min(run["objective"] for run in runs)
+
+
+def test_traffic_is_drawn_though_no_run_has_a_weight(data, tmp_path):
+    (run,) = blitz_ooc.compare(data, solvers=["blitz"], lambda_ratio=1)
+    assert np.isnan(run.precision).all()
+    draw_comparison([replace(run, bytes_exchanged=1e3 + run.passes)], tmp_path / "runs.svg")
+    assert "bytes exchanged" in (tmp_path / "runs.svg").read_text()
 
 
 def test_a_step_size_replaces_adardas_four(data):
