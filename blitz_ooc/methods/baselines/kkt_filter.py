@@ -17,7 +17,9 @@ from blitz_ooc.streaming.tiling.catalogue import SLICE
 from blitz_ooc.streaming.tiling.spread import SpreadCopy
 
 _MARGIN = 0.1  # δ, over λ.
-_COLUMN_BYTES = 4 * 12  # Three figures in float32, and their copies on the way to a worker.
+# A worker keeps three figures in float32, and their pickle. The copies on the way there take as
+# much again, from what is left to the fits, which have not begun.
+_COLUMN_BYTES = 2 * 12
 
 
 @dataclass(frozen=True)
