@@ -181,8 +181,8 @@ def test_preparing_the_tall_suite_only_converts(space, commands):
 def test_a_projection_shares_out_the_entries_but_not_the_features():
     costs = UnitCosts(2e-7, 1e-7, 1e-6, 31.25, rounds=10, seconds_a_task=1e-3)
     # Eight workers make four hops of 31.25 MB, and each has a link of as many a second.
-    parts = {"passes": 10, "client": 1, "wire": 4, "tasks": 0.24}
-    expected = parts | {"convert": 20, "whole fit": 15.24}
+    parts = {"passes": 10, "client": 1, "wire": 4, "tasks": 0.32}
+    expected = parts | {"convert": 20, "whole fit": 15.32}
     assert costs.projected(8e8, 1e6, workers=8) == pytest.approx(expected)
 
 

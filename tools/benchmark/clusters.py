@@ -22,7 +22,7 @@ _FILES = 8
 _MOST_PASSES = 90  # For the baselines, which are compared by bytes and not by time.
 # From §3.7 of the Blitz paper. Four workers share each link of 1 Gb/s.
 _CRITEO_ENTRIES, _CRITEO_FEATURES, _WORKERS, _LINK_BYTES_A_SECOND = 1.5e9, 3.3e7, 64, 1e9 / 8 / 4
-_TASKS_A_ROUND = 3  # For each worker: its sum, the sending of it, and a joint of the tree.
+_TASKS_A_ROUND = 4  # For each worker: its sum, its sizes, the sending, and a joint of the tree.
 
 
 @dataclass(frozen=True)
