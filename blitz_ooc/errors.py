@@ -5,9 +5,22 @@ from types import ModuleType
 
 
 class BlitzError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """Base of every error whose message is meant for the user.
+
+    It is raised with options named by their flags, and `str` names them by their keywords.
+    """
 
     exit_status = 1
+
+    @property
+    def in_flags(self) -> str:
+        """The message, as the command prints it."""
+        return super().__str__()
+
+    def __str__(self) -> str:
+        from blitz_ooc.keywords import in_keywords
+
+        return in_keywords(self.in_flags)
 
 
 class DataError(BlitzError, ValueError):

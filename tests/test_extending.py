@@ -96,10 +96,10 @@ def test_the_command_validates_saves_and_evaluates_such_a_model(blitz):
     assert blitz("evaluate", "model.json", "store.zarr", "--json").json["rmse"] < Y.std()
 
 
-@pytest.mark.parametrize("name", ["--loss pseudo-huber", "--penalty capped"])
-def test_adarda_refuses_what_it_cannot_train(name):
-    with pytest.raises(blitz_ooc.OptionError, match=f"--solver adarda does not support {name}"):
-        blitz_ooc.fit((X, Y), solver="adarda", **dict([name[2:].split()]))
+@pytest.mark.parametrize(("keyword", "name"), [("loss", "pseudo-huber"), ("penalty", "capped")])
+def test_adarda_refuses_what_it_cannot_train(keyword, name):
+    with pytest.raises(blitz_ooc.OptionError, match=f"does not support {keyword}='{name}'"):
+        blitz_ooc.fit((X, Y), solver="adarda", **{keyword: name})
 
 
 def test_a_loss_below_zero_does_not_pass_the_null_model_off_as_converged():

@@ -15,26 +15,26 @@ from blitz_ooc.options import ConvertOptions, CvOptions, FitOptions, PathOptions
     [
         (FitOptions, {"lamda_ratio": 0.1}, "did you mean 'lambda_ratio'"),
         (FitOptions, {"no_tol": True}, "unknown option 'no_tol'"),
-        (FitOptions, {"tol": 0}, "--tol must be above 0, not 0"),
-        (FitOptions, {"tol": float("nan")}, "--tol must be a finite number"),
-        (FitOptions, {"tol": 10**400}, "--tol must be a finite number"),
-        (FitOptions, {"tol": None}, "--tol must be a finite number"),
+        (FitOptions, {"tol": 0}, "tol must be above 0, not 0"),
+        (FitOptions, {"tol": float("nan")}, "tol must be a finite number"),
+        (FitOptions, {"tol": 10**400}, "tol must be a finite number"),
+        (FitOptions, {"tol": None}, "tol must be a finite number"),
         (FitOptions, {"l1_ratio": 1.5}, "at least 0 and at most 1"),
-        (FitOptions, {"threads": 1.5}, "--threads must be a whole number"),
-        (FitOptions, {"threads": True}, "--threads must be a whole number"),
-        (FitOptions, {"intercept": "false"}, "--intercept must be true or false"),
-        (FitOptions, {"loss": "log"}, "--loss must be one of logistic, squared"),
-        (FitOptions, {"mem": "lots"}, "--mem must be a size such as 512MB"),
-        (FitOptions, {"trace": ""}, "--trace must be a path"),
-        (FitOptions, {"lambda_": 1, "lambda_ratio": 0.1}, "--lambda or --lambda-ratio, not both"),
-        (FitOptions, {"l1_ratio": 0}, "give --lambda"),
-        (FitOptions, {"huber_delta": 2}, "--huber-delta has no effect without --loss huber"),
-        (PathOptions, {"lambda_ratio": 0.1}, "give --min-ratio and --n-lambdas"),
-        (CvOptions, {"folds": 1}, "--folds must be at least 2"),
+        (FitOptions, {"threads": 1.5}, "threads must be a whole number"),
+        (FitOptions, {"threads": True}, "threads must be a whole number"),
+        (FitOptions, {"intercept": "false"}, "intercept must be true or false"),
+        (FitOptions, {"loss": "log"}, "loss must be one of logistic, squared"),
+        (FitOptions, {"mem": "lots"}, "mem must be a size such as 512MB"),
+        (FitOptions, {"trace": ""}, "trace must be a path"),
+        (FitOptions, {"lambda_": 1, "lambda_ratio": 0.1}, "lambda_ or lambda_ratio, not both"),
+        (FitOptions, {"l1_ratio": 0}, "give lambda_"),
+        (FitOptions, {"huber_delta": 2}, "huber_delta has no effect without loss='huber'"),
+        (PathOptions, {"lambda_ratio": 0.1}, "give min_ratio and n_lambdas"),
+        (CvOptions, {"folds": 1}, "folds must be at least 2"),
         (ConvertOptions, {"overwrite": True, "append": True}, "not both"),
     ],
 )
-def test_a_bad_keyword_is_refused_by_its_flag(options, keywords, message):
+def test_a_bad_keyword_is_refused_by_its_name(options, keywords, message):
     with pytest.raises(OptionError, match=message):
         options.from_keywords(**keywords)
 

@@ -97,7 +97,7 @@ def _refusal(error: TooManyRowsError, budget: Budget) -> BudgetError:
     """Of more memory, reading takes up to half, and a store's scores up to 8 bytes a row."""
     enough = math.ceil((budget.total + 2 * error.shortfall + 8 * error.n_rows) / MB) * MB
     return BudgetError(
-        f"--mem {format_size(budget.total)} is too small for the concordance of "
+        f"{budget.named} is too small for the concordance of "
         f"{error.n_rows:,} rows, which holds them all; give --mem {format_size(enough)}",
         enough,
     )

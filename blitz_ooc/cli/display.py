@@ -21,7 +21,7 @@ class _Handler(logging.Handler):
     """Writes above the bar, if one is showing. A log that cannot be written stops nothing."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        line = "warning: " * (record.levelno >= logging.WARNING) + escaped(record.getMessage())
+        line = "warning: " * (record.levelno >= logging.WARNING) + escaped(vars(record)["in_flags"])
         with suppress(OSError, ValueError):
             if _is_terminal():
                 _tqdm().write(line, file=sys.stderr)

@@ -81,9 +81,9 @@ def _explanation(error: BaseException) -> tuple[str, int]:
             command = error.ctx.command_path if error.ctx else "blitz-ooc"
             cause, status = f"{error.format_message()}\nSee '{command} --help'.", error.exit_code
         case BlitzError() if error.exit_status == 3:
-            return f"blitz-ooc: {error}", error.exit_status
+            return f"blitz-ooc: {error.in_flags}", error.exit_status
         case BlitzError():
-            cause, status = str(error), error.exit_status
+            cause, status = error.in_flags, error.exit_status
         case OSError():
             place = "" if error.filename is None else f"{escaped(str(error.filename))}: "
             cause = place + (error.strerror or str(error))

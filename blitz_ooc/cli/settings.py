@@ -71,7 +71,7 @@ def _blaming(place: str) -> Iterator[None]:
     try:
         yield
     except OptionError as error:
-        raise OptionError(f"{place}: {error}") from None
+        raise OptionError(f"{place}: {error.in_flags}") from None
 
 
 def _from_environment(command: Command) -> tuple[dict[str, Any], dict[str, Any]]:

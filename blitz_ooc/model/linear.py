@@ -317,7 +317,7 @@ def no_offsets() -> DataError:
     """Return the error for rows that lack the offsets which their model was fitted with."""
     return DataError(
         "the model was fitted with offsets, and these rows have none; give --offsets FILE, or a "
-        "table's --offset-column or --exposure-column (in Python, offsets=). Offsets of 0 give "
+        "table's --offset-column or --exposure-column. Offsets of 0 give "
         "the prediction for an exposure of 1"
     )
 

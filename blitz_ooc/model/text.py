@@ -49,7 +49,7 @@ def read_text(path: str | os.PathLike[str], budget: Budget) -> str:
 def _too_large(path: str | os.PathLike[str], budget: Budget, peak: float) -> BudgetError:
     enough = budget.used + int(2.5 * peak) + 64 * MB  # To use the model too.
     return BudgetError(
-        f"--mem {format_size(budget.total)} is too small to read {path}; "
+        f"{budget.named} is too small to read {path}; "
         f"if that is the right model, give --mem {format_size(enough)}",
         enough,
     )

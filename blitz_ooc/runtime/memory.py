@@ -85,7 +85,7 @@ class Budget:
     def __init__(self, mem: str | int | None = None) -> None:
         self.total = _default_total() if mem is None else parse_size(mem)
         self.used = RUNTIME_BYTES + _outside_bytes.get()
-        self._is_default = mem is None
+        self._given = mem
 
     @property
     def free(self) -> int:
@@ -107,13 +107,23 @@ class Budget:
         """
         if size > self.free:
             least = self.used + size
-            origin = ", the default for the memory that is left here," if self._is_default else ""
             raise BudgetError(
-                f"--mem {format_size(self.total)}{origin} is too small to {purpose}; "
+                f"{self.named} is too small to {purpose}; "
                 f"the least that works is --mem {format_size(least)}",
                 math.ceil(least / MB) * MB,
             )
         self.used += size
+
+    @property
+    def named(self) -> str:
+        """The budget as the subject of a refusal, with its origin if that may surprise."""
+        if self._given is None:
+            return f"--mem {format_size(self.total)}, the default for the memory that is left here,"
+        if (given := str(self._given).strip())[-1].isdigit() and 0 < float(given) < MB:
+            return (
+                f"the unit is missing in --mem {given}, as in {given}MB; a budget of so many bytes"
+            )
+        return f"--mem {format_size(self.total)}"
 
     def share(self, fraction: float, at_most: int | None = None) -> int:
         """Take `fraction` of what is free, up to `at_most` bytes, and return its size."""

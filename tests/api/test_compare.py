@@ -67,7 +67,7 @@ def test_a_step_size_replaces_adardas_four(data):
 
 def test_a_later_runs_refusal_comes_before_any_work(data):
     events = []
-    with pytest.raises(OptionError, match="--solver strong"):
+    with pytest.raises(OptionError, match="solver='strong'"):
         blitz_ooc.compare(data, l1_ratio=0, lambda_=1, progress=events.append)
     assert events == []
 

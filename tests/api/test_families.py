@@ -187,11 +187,11 @@ def test_the_solver_by_rows_takes_offsets(loss):
 @pytest.mark.parametrize(
     ("loss", "options", "message"),
     [
-        ("cox", {"plan": "tall"}, "--plan tall does not support --loss cox"),
-        ("multinomial", {"solver": "cd"}, "--solver cd does not support --loss multinomial"),
-        ("multinomial", {"subsolver": "greedy"}, "greedy does not support --loss multinomial"),
-        ("poisson", {"solver": "adarda"}, "--solver adarda does not support --loss poisson"),
-        ("logistic", {"solver": "adarda"}, "--solver adarda does not support offsets"),
+        ("cox", {"plan": "tall"}, "plan='tall' does not support loss='cox'"),
+        ("multinomial", {"solver": "cd"}, "solver='cd' does not support loss='multinomial'"),
+        ("multinomial", {"subsolver": "greedy"}, "'greedy' does not support loss='multinomial'"),
+        ("poisson", {"solver": "adarda"}, "solver='adarda' does not support loss='poisson'"),
+        ("logistic", {"solver": "adarda"}, "solver='adarda' does not support offsets"),
     ],
 )
 def test_a_pair_that_cannot_work_is_refused_by_name(loss, options, message):

@@ -124,7 +124,7 @@ def test_an_append_uses_the_first_mean_and_is_known_when_it_comes_again(convert,
 @pytest.mark.parametrize(("blanks", "flags"), [(["", "NA"], {}), (["", ""], {"cross": "a:b"})])
 def test_an_empty_column_whose_levels_a_number_cannot_take_over_is_refused(convert, blanks, flags):
     convert({"a": blanks, "b": ["p", "q"], "y": [0, 1]}, **flags)
-    with pytest.raises(DataError, match=r"'a' was always missing.*--overwrite"):
+    with pytest.raises(DataError, match=r"'a' was always missing.*overwrite=True"):
         convert({"a": [4], "b": ["p"], "y": [1]}, append=True)
 
 
@@ -150,7 +150,7 @@ def test_a_column_that_was_empty_can_become_a_number(convert, csv, blank):
 )
 def test_an_append_cannot_change_what_the_store_has_fixed(convert, flags):
     convert(SHOP, **FLAGS)
-    with pytest.raises(OptionError, match=f"--{next(iter(flags))}: .*--overwrite"):
+    with pytest.raises(OptionError, match=f"`{next(iter(flags))}`: .*overwrite=True"):
         convert(shop(9, seed=1), append=True, **flags)
 
 
@@ -177,7 +177,7 @@ def test_rows_that_cannot_hold_a_models_levels_are_refused(convert, tmp_path):
     for data in (np.ones((1, 5)), tmp_path / "rows.svm", store):
         with pytest.raises(DataError, match="table"):
             scores(model, data)
-    with pytest.raises(ModelError, match="--format csv"):
+    with pytest.raises(ModelError, match="format='csv'"):
         blitz_ooc.export(model, tmp_path / "liblinear")
 
 
@@ -243,7 +243,7 @@ def test_a_store_that_was_asked_to_keep_format_1_says_what_it_cannot_hold(conver
     with pytest.raises(DataError, match=r"format 1 .*column 'age' has missing numbers"):
         convert(SHOP, format_version=1)
     convert(NUMBERS, format_version=1)
-    with pytest.raises(DataError, match="--format-version 2"):
+    with pytest.raises(DataError, match="format_version=2"):
         convert({"a": [""], "y": [1]}, append=True)
     convert(NUMBERS, "free")
     assert convert({"a": [""], "y": [1]}, "free", append=True).manifest.version == 2
@@ -257,7 +257,7 @@ def test_a_released_store_and_its_models_have_no_mean_to_fill_with(convert, csv,
         with pytest.raises(DataError, match=r"line 2: .*no mean was kept"):
             command()
     assert convert({"a": [9], "y": [1]}, append=True).manifest.version == 1
-    with pytest.raises(DataError, match="--format-version 2"):
+    with pytest.raises(DataError, match="format_version=2"):
         convert({"a": [9], "b": ["p"], "y": [1]}, append=True)
 
 

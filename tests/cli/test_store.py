@@ -45,3 +45,13 @@ def test_a_store_and_its_model_remember_to_add_up_repeated_ids(blitz):
             expected = blitz(command, model, "merged", status=0).out
             assert blitz(command, model, "repeated", *flags, status=0).out == expected
         assert "comes twice" in blitz(command, "plain.json", "repeated", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("count", "shown"),
+    [(3, "0: 1, 1: 1, 2: 1"), (300, "300 distinct, from 0 to 299"), (1001, "over 1,000 distinct")],
+)
+def test_info_lists_labels_only_if_they_are_few(blitz, count, shown):
+    blitz("convert", write_labels("a", range(count)), "store", status=0)
+    assert f" {shown}\n" in blitz("info", "store", status=0).out
+    assert len(blitz("info", "store", "--json").json["labels"] or ()) == count * (count <= 1000)

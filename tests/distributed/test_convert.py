@@ -168,7 +168,7 @@ def test_what_workers_cannot_share_is_converted_here(caplog):
     files = svm_files(2)
     np.savetxt("weights", np.ones(600))
     for inputs, options, why in [
-        (files, {"weights": "weights"}, "--weights goes by"),
+        (files, {"weights": "weights"}, "`weights` goes by"),
         (files[0], {}, "only one"),
         (uneven_rows()[:2], {}, "only a list of files"),
     ]:

@@ -158,9 +158,9 @@ def test_the_budget_that_a_refusal_names_works(solver):
 @pytest.mark.parametrize(
     ("options", "name"),
     [
-        ({"solver": "adarda", "checkpoint": "saved"}, "--checkpoint"),
-        ({"solver": "cd", "subsolver": "farsa"}, "--subsolver"),
-        ({"solver": "strong", "l1_ratio": 0, "lambda_": 1}, "--l1-ratio 0"),
+        ({"solver": "adarda", "checkpoint": "saved"}, "`checkpoint`"),
+        ({"solver": "cd", "subsolver": "farsa"}, "subsolver='farsa'"),
+        ({"solver": "strong", "l1_ratio": 0, "lambda_": 1}, "l1_ratio=0"),
     ],
 )
 def test_what_a_baseline_cannot_do_is_refused_by_name(options, name):
@@ -169,5 +169,5 @@ def test_what_a_baseline_cannot_do_is_refused_by_name(options, name):
 
 
 def test_a_baseline_fits_no_path():
-    with pytest.raises(OptionError, match="--solver cd does not support path"):
+    with pytest.raises(OptionError, match="solver='cd' does not support path"):
         blitz_ooc.fit_path(sample(), solver="cd")

@@ -1,5 +1,7 @@
 """Each method does all that it declares, and the rest is refused by name."""
 
+import re
+
 import pytest
 
 import blitz_ooc
@@ -70,5 +72,6 @@ def test_a_method_does_what_it_declares_and_refuses_the_rest(method, asked):
     if need in kind.supports:
         assert report().relative_gap < (0.5 if method == "--solver adarda" else 0.01)
     else:
-        with pytest.raises(OptionError, match=f"{method} does not support {asked}"):
+        with pytest.raises(OptionError) as refusal:
             report()
+        assert re.search(f"{method} does not support {asked}", refusal.value.in_flags)

@@ -122,7 +122,7 @@ def test_a_file_that_is_named_columns_is_given_with_its_folder(blitz, by_hand, t
 
 
 def test_data_that_is_no_table_has_no_columns_to_group():
-    with pytest.raises(OptionError, match="--groups columns needs a table"):
+    with pytest.raises(OptionError, match="groups='columns' needs a table"):
         blitz_ooc.fit(generate(0), groups="columns")
 
 

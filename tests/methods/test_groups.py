@@ -274,15 +274,15 @@ def test_no_usable_column_gives_the_intercept(write):
 @pytest.mark.parametrize(
     ("options", "flag"),
     [
-        ({"positive": True}, "--positive"),
-        ({"bounds": "bounds.txt"}, "--bounds"),
-        ({"solver": "cd"}, "--solver"),
-        ({"subsolver": "farsa"}, "--subsolver"),
-        ({"loss": "hinge"}, "--loss hinge"),
+        ({"positive": True}, "positive=True"),
+        ({"bounds": "bounds.txt"}, "`bounds`"),
+        ({"solver": "cd"}, "solver='cd'"),
+        ({"subsolver": "farsa"}, "subsolver='farsa'"),
+        ({"loss": "hinge"}, "loss='hinge'"),
     ],
 )
 def test_other_combinations_are_refused_by_name(write, options, flag):
-    with pytest.raises(OptionError, match=f"--groups does not support {flag}"):
+    with pytest.raises(OptionError, match=f"`groups` does not support {flag}"):
         fit((np.eye(2), [0, 1]), groups=write([0, 0]), **options)
 
 

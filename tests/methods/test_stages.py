@@ -143,11 +143,11 @@ def test_features_that_separate_the_classes_have_no_relaxed_fit(loss, way, caplo
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"concavity": 2}, "--concavity has no effect without --penalty mcp or scad"),
-        ({"penalty": "mcp", "concavity": 1}, "--concavity must be above 1"),
-        ({"penalty": "scad", "concavity": 2}, "--concavity must be above 2"),
-        ({"relax": True, "solver": "prox-grad"}, "prox-grad does not support --relax"),
-        ({"penalty": "mcp", "groups": "columns"}, "--groups does not support --penalty mcp"),
+        ({"concavity": 2}, "`concavity` has no effect without penalty='mcp' or 'scad'"),
+        ({"penalty": "mcp", "concavity": 1}, "concavity must be above 1"),
+        ({"penalty": "scad", "concavity": 2}, "concavity must be above 2"),
+        ({"relax": True, "solver": "prox-grad"}, "'prox-grad' does not support relax=True"),
+        ({"penalty": "mcp", "groups": "columns"}, "`groups` does not support penalty='mcp'"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(options, message):

@@ -259,10 +259,10 @@ def test_the_copy_stays_only_in_a_folder_that_was_named(tmp_path):
 @pytest.mark.parametrize(
     ("options", "name"),
     [
-        ({"l1_ratio": 0.5}, "--l1-ratio 0"),
-        ({"positive": True}, "--positive"),
-        ({"subsolver": "farsa"}, "--subsolver farsa"),
-        ({"solver": "adarda"}, "--solver adarda"),
+        ({"l1_ratio": 0.5}, "l1_ratio=0"),
+        ({"positive": True}, "positive=True"),
+        ({"subsolver": "farsa"}, "subsolver='farsa'"),
+        ({"solver": "adarda"}, "solver='adarda'"),
         ({"penalty_factors": "factors.txt"}, "penalty factor of 0"),
     ],
 )

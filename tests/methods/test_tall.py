@@ -329,12 +329,12 @@ def test_a_frame_keeps_its_names_and_nothing_is_left_on_the_disk(tmp_path):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"solver": "cd"}, "--solver cd"),
-        ({"loss": "hinge", "l1_ratio": 0, "lambda_": 1}, "--loss hinge"),
+        ({"solver": "cd"}, "solver='cd'"),
+        ({"loss": "hinge", "l1_ratio": 0, "lambda_": 1}, "loss='hinge'"),
     ],
 )
 def test_what_it_cannot_do_is_refused_by_name(options, named):
-    with pytest.raises(OptionError, match=f"--plan tall does not support {named}"):
+    with pytest.raises(OptionError, match=f"plan='tall' does not support {named}"):
         blitz_ooc.fit(generate(0), **TALL, **options)
 
 

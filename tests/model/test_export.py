@@ -43,7 +43,7 @@ def test_liblinear_gives_the_same_probabilities(tmp_path, classes):
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
-        (model_of([1, 1], 0), "feature id 0.*--shift-ids"),
+        (model_of([1, 1], 0), "feature id 0.*shift_ids=True"),
         (dataclasses.replace(model_of([0, 1], 0), max_feature_id=2**31), "reach 2147483648"),
         (model_of([0, 1], 0, [0.5, 1]), "the label 0.5"),
     ],

@@ -61,7 +61,7 @@ def test_scores_and_means_have_the_offsets_in_them(given):
     data, keywords = given((X, TIMES), offsets=OFFSETS)
     assert predict(model, data, scores=True, **keywords) == pytest.approx(scores)
     assert predict(model, data, **keywords) == pytest.approx(np.exp(scores))
-    with pytest.raises(DataError, match=r"fitted with offsets.*--offsets FILE"):
+    with pytest.raises(DataError, match=r"fitted with offsets.*offsets=FILE"):
         predict(model, given((X, TIMES))[0])
 
 
@@ -121,14 +121,14 @@ def test_events_are_read_by_the_rule_of_the_training_rows(given):
     data, keywords = given((X, TIMES), events=EVENTS)
     with pytest.raises(DataError, match=r"the event,? 0.* 1 and 2"):
         evaluate(model, data, **keywords)
-    with pytest.raises(DataError, match=r"fitted with events.*--events FILE"):
+    with pytest.raises(DataError, match=r"fitted with events.*events=FILE"):
         evaluate(model, given((X, TIMES))[0])
 
 
 def test_without_events_every_row_is_one():
     expected = pairwise_concordance(TIMES, np.ones(60), np.ones(60), X @ W)
     assert evaluate(model_with("cox"), (X, TIMES))["concordance"] == pytest.approx(expected)
-    with pytest.raises(OptionError, match="--events has no effect"):
+    with pytest.raises(OptionError, match="`events` has no effect"):
         evaluate(model_with("squared"), (X, TIMES), events=EVENTS)
 
 

@@ -107,7 +107,7 @@ def test_a_bad_row_brings_no_value(write):
         ("offset_column", [1, 2, "x", 1], "'x', is not a finite number"),
         ("event_column", [2, 1, 0, 1], "the event, 0, is a third value beside 1 and 2"),
         ("event_column", [*"abca"], "the event, 'c', is a third value beside 'a' and 'b'"),
-        ("event_column", [1, 1, "lost", 0], "'lost', is not a finite number.*--categorical"),
+        ("event_column", [1, 1, "lost", 0], "'lost', is not a finite number.*`categorical`"),
         ("event_column", [1, 1, "", 0], "column 'e' is empty"),
         ("event_column", ["a", "a", "NA", "b"], "column 'e' is missing"),
     ],
@@ -160,7 +160,7 @@ def test_side_values_stay_with_their_rows_past_skipped_ones(write):
         ({"event_column": "a", "events": np.ones(2)}, "not both"),
         ({"event_column": "y"}, "'y' is the label"),
         ({"weight_column": "e", "exposure_column": "e"}, "'e' is the column of exposures"),
-        ({"offsets": 1.5}, "--offsets must be a path, or an array"),
+        ({"offsets": 1.5}, "offsets must be a path, or an array"),
     ],
 )
 def test_a_slip_in_the_flags_is_named(write, flags, message):

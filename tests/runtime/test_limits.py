@@ -79,7 +79,7 @@ def test_the_default_is_half_unless_that_is_very_little(machine, limit, default)
 
 def test_a_refusal_says_where_the_default_came_from(machine):
     machine(V2, {"memory.max": 4 * GB, "memory.current": 3900 * MB})
-    with pytest.raises(BudgetError, match="--mem 90MB, the default for the memory that is left"):
+    with pytest.raises(BudgetError, match="mem='90MB', the default for the memory that is left"):
         Budget().reserve(MB, "work")
 
 

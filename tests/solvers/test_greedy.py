@@ -111,7 +111,7 @@ def test_search_by_index_repeats_exactly():
 
 
 def test_only_gs_s_can_search_by_index():
-    with pytest.raises(OptionError, match="--greedy-rule s"):
+    with pytest.raises(OptionError, match="greedy_rule='s'"):
         solve(*regression(), rule="q", search="hnsw")
 
 

@@ -154,7 +154,7 @@ def test_a_support_larger_than_the_pool_takes_few_passes(
     request.getfixturevalue("small_pool")
     found = blitz_ooc.fit(in_blocks(X, Y, weights), **options).report
     assert sparse.csc_array(X[:, expected.model.outputs[0].features]).nnz > 3000
-    assert "outgrows --mem" in caplog.text
+    assert "outgrows mem" in caplog.text
     assert found.converged and found.passes <= 6
     assert found.objective == pytest.approx(expected.report.objective, rel=2e-9)
     assert not list(tmp_path.iterdir())
@@ -163,5 +163,5 @@ def test_a_support_larger_than_the_pool_takes_few_passes(
 def test_without_room_on_the_disk_it_is_swept(small_pool, monkeypatch, caplog):
     monkeypatch.setattr(working_set, "has_room", lambda *_: False)
     report = blitz_ooc.fit(in_blocks(X, Y), lambda_ratio=0.1, tol=1e-6).report
-    assert "outgrows --mem" not in caplog.text
+    assert "outgrows mem" not in caplog.text
     assert report.converged and report.passes > 6

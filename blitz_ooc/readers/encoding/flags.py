@@ -111,7 +111,7 @@ def nearest(name: str, names: Sequence[str]) -> str:
 
 def _fixed(flag: str, what: str) -> OptionError:
     return OptionError(
-        f"{flag}: the store has {what}; leave the flag out, or convert all the rows again with "
+        f"{flag}: the store has {what}; leave it out, or convert all the rows again with "
         "--overwrite"
     )
 

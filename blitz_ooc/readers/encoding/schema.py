@@ -245,7 +245,7 @@ class Schema:
         for other in self._given:
             if other.vector == trait.vector and other is not trait and known and self.is_open:
                 raise OptionError(
-                    f"{other.flag}: the store has {trait.flag} {shown(known)}; leave the flag out, "
+                    f"{other.flag}: the store has {trait.flag} {shown(known)}; leave it out, "
                     "or convert all the rows again with --overwrite"
                 )
         is_overruled = any(other.vector == trait.vector for other in self._given)

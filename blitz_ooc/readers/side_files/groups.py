@@ -65,7 +65,7 @@ def _runs(
     if size + names.size > room:
         least = budget.used + size + names.size
         raise BudgetError(
-            f"--mem {format_size(budget.total)} is too small to read {path}; give at least "
+            f"{budget.named} is too small to read {path}; give at least "
             f"--mem {format_size(least)}, or list only the features that the data has",
             least,
         )

@@ -95,7 +95,7 @@ def _check_room(source: Source, size: int, budget: Budget) -> None:
     if max(size, expected // 2) > budget.parsing_room:  # Later lines may be longer.
         enough = budget.used + 2 * expected
         raise BudgetError(
-            f"--mem {format_size(budget.total)} is too small to read {source.name}; if that is the "
+            f"{budget.named} is too small to read {source.name}; if that is the "
             f"right file, list only the features that the data has, or give --mem "
             f"{format_size(enough)}",
             enough,

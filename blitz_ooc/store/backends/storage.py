@@ -18,7 +18,8 @@ COMMIT_LOCK = ".commit.lock"
 class LostRaceError(StoreError):
     """The manifest is no longer the one that a commit was to replace, at the given location."""
 
-    def __str__(self) -> str:
+    @property
+    def in_flags(self) -> str:
         return (
             f"another writer committed to {self.args[0]} first, so this one changed nothing; "
             "run the command again"

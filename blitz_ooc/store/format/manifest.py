@@ -50,7 +50,8 @@ class DamageError(StoreError):
         super().__init__(location, problem)
         self.location, self.problem = location, problem
 
-    def __str__(self) -> str:
+    @property
+    def in_flags(self) -> str:
         return (
             f"{self.location} is damaged: {self.problem}; "
             "restore it, or convert the data again with --overwrite"

@@ -70,7 +70,7 @@ def _refusal(store: Store, n_columns: int, budget: Budget) -> BudgetError:
     most = n_columns + sum(segment.length_of("name_ids") for segment in naming_segments(store))
     enough = budget.used + _OWNER_BYTES * most
     return BudgetError(
-        f"--mem {format_size(budget.total)} is too small to hold the columns of up to {most:,} "
+        f"{budget.named} is too small to hold the columns of up to {most:,} "
         f"features; give at least --mem {format_size(enough)}, or convert with --ignore for the "
         "columns that have the most levels",
         enough,

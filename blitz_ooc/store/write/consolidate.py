@@ -49,7 +49,8 @@ def consolidate(
                 lambda _, done, total: progress("merge", done, total),
             )
     except (OSError, StoreError) as error:
-        log.warning("the rows are appended, but no segments are merged: %s", error)
+        cause = getattr(error, "in_flags", error)
+        log.warning("the rows are appended, but no segments are merged: %s", cause)
         return manifest
     return replace(manifest, segments=manifest.segments[:first] + merged)
 

@@ -29,7 +29,7 @@ def values(path, **keywords):
 )
 def test_points_that_may_mark_thousands_are_an_error_until_settled(write, cells, separator, line):
     path = write(table(cells, separator))
-    with pytest.raises(DataError, match=f"line {line}: .*column 'a'.*thousands.*--decimal-mark"):
+    with pytest.raises(DataError, match=f"line {line}: .*column 'a'.*thousands.*decimal_mark"):
         read_table(path, skip_bad_rows=True, threads=2)
     bare = [cell.strip('"') for cell in cells]
     assert values(path, decimal_mark="point") == [float(cell) for cell in bare]
@@ -73,5 +73,5 @@ def test_a_given_mark_reads_thousands_and_nothing_else(write, separator, mark):
 
 @pytest.mark.parametrize("cell", ["1,596", "1.234,5", "1.234.567", "1 234"])
 def test_other_thousands_name_the_flag(write, cell):
-    with pytest.raises(DataError, match=r"line 2: .*--decimal-mark"):
+    with pytest.raises(DataError, match=r"line 2: .*decimal_mark"):
         read_table(write(table([cell])))

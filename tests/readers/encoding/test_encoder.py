@@ -129,11 +129,11 @@ def test_a_kind_follows_from_the_first_cells_that_are_not_missing(write, cells, 
     [
         (
             ["1"] * 10 + ["x"],
-            "line 12: the cell in column 'a', 'x', .*--skip-bad-rows.*--categorical",
+            "line 12: the cell in column 'a', 'x', .*skip_bad_rows=True.*`categorical`",
         ),
         (["1"] * 10_000 + ["x"] * 5000, "line 10002: .*'x'"),
         (["2024-01-31"] * 10_000 + ["31.1.2024"], "line 10002: .*not an ISO 8601 time"),
-        (["1,234.5", "2,000.0", "7"], "line 2: .*thousands.*--decimal-mark"),
+        (["1,234.5", "2,000.0", "7"], "line 2: .*thousands.*decimal_mark"),
         (["\N{MINUS SIGN}1", "2"], "line 2: .*U\\+2212"),
     ],
     ids=["early", "late", "time", "thousands", "minus"],
@@ -235,13 +235,13 @@ def test_flags_take_names_and_ranges_and_a_name_wins(write):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"ignore": "twon"}, "--ignore: the table has no column 'twon'; did you mean 'town'"),
-        ({"text": "age..dya"}, "--text: the table has no column 'dya'"),
-        ({"cross": "age"}, "--cross must be two columns"),
+        ({"ignore": "twon"}, "`ignore`: the table has no column 'twon'; did you mean 'town'"),
+        ({"text": "age..dya"}, "`text`: the table has no column 'dya'"),
+        ({"cross": "age"}, "cross must be two columns"),
         ({"cross": "age:y"}, "'y' gives no features"),
         ({"cross": "note:note", "text": "note"}, "both have many features"),
         ({"categorical": "age", "numeric": "age"}, "'age' is in both"),
-        ({"ngrams": 2}, "no effect without --text"),
+        ({"ngrams": 2}, "no effect without `text`"),
         ({"weight_column": "y"}, "'y' is the label"),
     ],
 )

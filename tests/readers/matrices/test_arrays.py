@@ -121,7 +121,7 @@ def test_labels_must_be_one_number_a_row(save, write, labels, cause):
 
 def test_a_matrix_needs_labels_only_for_training(save):
     path = save(sparse.csr_array(X))
-    with pytest.raises(OptionError, match="give --labels"):
+    with pytest.raises(OptionError, match="give labels=FILE"):
         read(path)
     assert read(path, need_labels=False).rows == [(None, row) for _, row in ROWS]
 

@@ -31,7 +31,7 @@ FORMS = {
 }
 
 FAULTS = {
-    "a,y\n" + "1,1\n" * 10 + "red,1\n": "line 12: .*'a', 'red', is not a finite.*--categorical",
+    "a,y\n" + "1,1\n" * 10 + "red,1\n": "line 12: .*'a', 'red', is not a finite.*`categorical`",
     "a,y\n1,\n": "line 2: .*column 'y' is empty",
     "a,y\ninf,1\n": "line 2: .*column 'a'.*not a finite",
     "a,y\n1\n": "line 2: .*none for column 'y'",
@@ -69,7 +69,7 @@ def test_each_fault_names_its_place_and_cause(write, text):
 
 
 def test_a_table_needs_its_label_column_and_libsvm_has_none(write):
-    with pytest.raises(DataError, match="--label-column"):
+    with pytest.raises(DataError, match="label_column"):
         read(write(CLEAN, "data.csv"))
     with pytest.raises(OptionError, match="for tables"):
         read_table(write("1 1:1\n"))

@@ -39,7 +39,7 @@ def test_parquet_numbers_of_every_type_are_read(save):
 
 
 def test_parquet_faults_are_named(save, write):
-    with pytest.raises(DataError, match=r"column 'towns' has the type .*--ignore"):
+    with pytest.raises(DataError, match=r"column 'towns' has the type .*`ignore`"):
         read_table(save({"towns": [["Ulm"]], "y": [1]}))
     with pytest.raises(DataError, match="row 2: the cell in column 'a' is empty"):
         read_table(save({"a": [1, None], "y": [1, 0]}), missing="error")

@@ -56,7 +56,7 @@ STRAY = {
 def test_a_stray_quote_never_swallows_rows_unseen(write, case):
     texts, message = STRAY[case]
     path = write("y\ta\n" + "".join(f"1\t{text}\n" for text in texts))
-    with pytest.raises(DataError, match=f"{message}.*--no-quotes"):
+    with pytest.raises(DataError, match=f"{message}.*quotes=False"):
         read_table(path)
     assert read_table(path, quotes=False).named_rows == [(1, {f"a={text}": 1}) for text in texts]
 
@@ -68,9 +68,9 @@ def test_a_broken_quote_costs_one_line_if_rows_are_skipped(write):
 
 def test_between_commas_lines_that_look_like_rows_are_rows_if_they_have_labels(write, caplog):
     assert read_table(write('y,a\n1,"p\nwell,q"\n')).named_rows == [(1, {"a=p\nwell,q": 1})]
-    assert "--no-quotes" in caplog.text
+    assert "quotes=False" in caplog.text
     path = write('y,a\n0,r\n1,"p\n0,q"\n')
-    with pytest.raises(DataError, match=r"line 3: .*--quotes.*--no-quotes"):
+    with pytest.raises(DataError, match=r"line 3: .*quotes=True.*quotes=False"):
         read_table(path)
     assert read_table(path, quotes=True).named_rows[1:] == [(1, {"a=p\n0,q": 1})]
 
@@ -92,7 +92,7 @@ def test_without_a_header_columns_are_numbered_and_short_lines_are_titles(write,
 
 @pytest.mark.parametrize("label", ["0", "1", "20", "p"])
 def test_a_first_row_with_categories_is_not_taken_for_names(write, label):
-    with pytest.raises(DataError, match=r"line 1: .*--no-header"):
+    with pytest.raises(DataError, match=r"line 1: .*header=False"):
         read_table(write(BODY), label_column=label)
 
 
@@ -147,7 +147,7 @@ def test_a_header_that_comes_again_is_no_row_of_levels(write):
 
 def test_text_that_is_not_utf8_needs_its_encoding_unless_it_is_not_read(write):
     path = write("y,a,b\n1,p,2\n0,Köln,3\n".encode("cp1252"))
-    with pytest.raises(DataError, match=r"line 3: .*column 'a'.*not UTF-8.*--encoding"):
+    with pytest.raises(DataError, match=r"line 3: .*column 'a'.*not UTF-8.*`encoding`"):
         read_table(path)
     assert read_table(path, encoding="cp1252").named_rows[1] == (0, {"a=Köln": 1, "b": 3})
     assert read_table(path, ignore="a").named_rows[1] == (0, {"b": 3})
@@ -162,7 +162,7 @@ def test_a_header_that_is_read_as_a_row_gets_a_warning(write, caplog):
 
 def test_names_that_look_like_a_row_can_be_vouched_for(write):
     path = write("a,y\np,y\nq,n\n")
-    with pytest.raises(DataError, match=r"no header.*--header"):
+    with pytest.raises(DataError, match=r"no header.*header=True"):
         read_table(path)
     assert len(read_table(path, header=True).rows) == 2
 

@@ -37,7 +37,7 @@ FORMS = {
 }
 
 FAULTS = {
-    "1 3:1 3:2": "id 3 comes twice.*--sum-duplicates",
+    "1 3:1 3:2": "id 3 comes twice.*sum_duplicates",
     "1 3:1 9:1 3:0": "id 3 comes twice",
     "1 3:nan": "'nan', is not a finite number",
     "1 3:-inf": "'-inf', is not a finite number",

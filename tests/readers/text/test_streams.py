@@ -179,5 +179,5 @@ def test_a_binary_format_is_not_decoded(save):
 
 @pytest.mark.parametrize("encoding", ["ansi-ish", "hex", "", "a\0"])
 def test_an_unknown_encoding_is_refused(write, encoding):
-    with pytest.raises(OptionError, match="--encoding must name a text encoding"):
+    with pytest.raises(OptionError, match="encoding must name a text encoding"):
         Source(write("1"), encoding)

@@ -67,7 +67,7 @@ def test_labels_become_classes_again_once_the_many_are_dropped(path):
     write_store((X, np.arange(5000)), path)
     write_store((X[:2], [-0.0, 0.0]), path, append=True)
     assert open_store(path).class_counts is None
-    with pytest.raises(OptionError, match="--segment-rows 2 or more"):
+    with pytest.raises(OptionError, match="segment_rows=2 or more"):
         compact(path, segment_rows=1)
     compact(path, keep_last=1)
     assert open_store(path).class_counts == {0: 2}

@@ -130,7 +130,7 @@ def test_an_existing_store_is_replaced_only_with_overwrite(path):
     old, new = random_rows(20), random_rows(30, seed=1)
     write_store(old, path)
     for rows in (old, new):
-        with pytest.raises(StoreError, match="already exists; give --overwrite"):
+        with pytest.raises(StoreError, match="already exists; give overwrite=True"):
             write_store(rows, path)
     assert holds(path, old)
     assert write_store(new, path, overwrite=True).status == "replaced"

@@ -48,7 +48,7 @@ def test_rows_are_a_repeat_only_with_the_same_offsets(path):
 def test_an_append_must_have_what_the_store_has(tmp_path, name):
     given = {name: [0, 1]}
     for folder, first, second, message in (
-        ("with", given, {}, f"have {name}, but the input has none; give --{name} FILE"),
+        ("with", given, {}, f"have {name}, but the input has none; give {name}=FILE"),
         ("without", {}, given, f"the input has {name}, but the rows of .* have none"),
     ):
         write_store((X, Y), tmp_path / folder, **first)
@@ -62,7 +62,7 @@ def test_an_append_reads_the_columns_with_no_flag(tmp_path, path):
     table.write_text("t,a,years,end\n1,2,1,dead\n2,3,1,alive\n")
     write_store(table, path, label_column="t", exposure_column="years", event_column="end")
     table.write_text("end,years,t,a\nalive,4,3,1\n")
-    with pytest.raises(OptionError, match="the store has --exposure-column 'years'"):
+    with pytest.raises(OptionError, match="the store has exposure_column 'years'"):
         write_store(table, path, append=True, offset_column="years")
     store = convert(table, path, append=True)
     assert store.row_offsets() == pytest.approx(np.log([1, 1, 4]))
@@ -96,7 +96,7 @@ def test_a_lone_value_that_shows_nothing_waits_for_the_other(path, caplog):
 @pytest.mark.parametrize("name", ["offsets", "events"])
 def test_they_need_format_3_and_are_verified(path, name):
     for version in (1, 2):
-        with pytest.raises(OptionError, match=f"--format-version {version}: .* has no {name}"):
+        with pytest.raises(OptionError, match=f"format_version {version}: .* has no {name}"):
             write_store((X, Y), path, format_version=version, **{name: [0, 1]})
     write_store((X, Y), path, **{name: [0, 1]})
     assert (info(path).format_version, info(path).offsets) == (3, name == "offsets")
