@@ -37,6 +37,7 @@ class Problem:
     fold_of: Rows | None = None  # All rows, if `rows` hold some out.
     classes: Array | None = None  # If the loss couples them. Each then has an output.
     relaxes: bool = False  # Whether the chosen features are to be fitted again, with no penalty.
+    shares_lambda: bool = True  # Whether a fold takes only its share of λ.
     stage: Stage | None = None  # If this is one of the fits that follow the first.
     least_loss: float = field(init=False)
 
@@ -64,8 +65,12 @@ class Problem:
 
     @property
     def share(self) -> float:
-        """The share of the rows' weight that is not held out, and so of λ."""
-        return 1.0 if self.fold_of is None else self.rows.total / self.fold_of.total
+        """The share of λ that these rows take."""
+        return 1.0 if self.fold_of is None else self.share_at(self.rows.total / self.fold_of.total)
+
+    def share_at(self, kept: float) -> float:
+        """Return the share of λ, given that of the rows' weight which is not held out."""
+        return kept if self.shares_lambda else 1.0
 
     def per_output(self, figures: ArrayLike) -> PerOutput:
         """Return a figure of each output, such as its intercept, in a form that adds to scores."""

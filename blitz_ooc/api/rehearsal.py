@@ -64,6 +64,7 @@ def small_jobs(folder: Path) -> Iterator[SmallJob]:
         yield partial(_read_each_format, folder, dtype)
         yield partial(_fit_tall, folder, dtype)
     yield partial(_encode_a_table, folder)
+    yield _fit_densely
     for n_rows, dtype in itertools.product(_ROW_COUNTS, _VALUE_TYPES):
         store = folder / f"{n_rows}-{dtype.__name__}.zarr"
         yield partial(_fit_hashed, store, n_rows, dtype)
@@ -204,6 +205,12 @@ def _fit_tall(folder: Path, dtype: type) -> None:
     fit(_rows(1000, dtype), solver="prox-grad", **options)
     walks = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1).cumsum(axis=1)
     fit((walks.astype(dtype), np.sin(np.arange(200))), lambda_ratio=1e-4, **options)
+
+
+def _fit_densely() -> None:
+    options = FitOptions(loss="squared", **_RESOURCES)
+    with training(_rows(100, np.float64), options, Grid([0.1], True), None, None, None) as run:
+        run.with_dense_start().solve()
 
 
 def _fit_nearly_dependent(n_rows: int, dtype: type) -> None:

@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blitz_ooc.api.methods import method_for
 from blitz_ooc.api.objective import Objective
 from blitz_ooc.api.plan import FitPlan, choose_plan, tall_bytes
@@ -44,6 +46,7 @@ from blitz_ooc.store import Store
 from blitz_ooc.version import __version__
 
 _CHECKPOINT_VERSION = 4
+_FACTOR_BYTES = 24  # An id, its copy and its factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,12 @@ class Training:
 
     def run(self) -> tuple[State, list[Model]]:
         """Return the last state, and at each λ the model of all rows."""
+        state, status = self.solve()
+        models = [self.model(state, status, row) for row in range(len(state.lambdas))]
+        return state, named(models, self.source)
+
+    def solve(self) -> tuple[State, str]:
+        """Return the last state, and the status that the job ended with."""
         problems = self.objective.all_problems(self.folds)
         job, options = self._job(problems), self.objective.options
         if (folder := options.checkpoint) is not None:
@@ -74,19 +83,34 @@ class Training:
         state, status = drive(job, self.method, options.solver, self.listener)
         if status == "stalled" and self.may_widen:
             log.info("plan: wide, which also fits, and can factorise nearly dependent columns")
-            return self._widened().run()
+            return self._widened().solve()
         if state.bytes_read is None:
             state = replace(state, bytes_read=self.source.bytes_read - read_before)
-        models = [self._model(state, status, row) for row in range(len(state.lambdas))]
-        return state, named(models, self.source)
+        return state, status
 
-    def with_folds(self, deal: Array | tuple[int, int]) -> "Training":
+    def with_folds(self, deal: Array | tuple[int, int], shares_lambda: bool = True) -> "Training":
         """Add folds: those of each row, or a number of them and a seed."""
-        objective, n_rows = self.objective, self.source.shape.n_rows
+        objective = replace(self.objective, shares_lambda=shares_lambda)
+        n_rows = self.source.shape.n_rows
         if not isinstance(deal, tuple) and len(deal) != n_rows:
             raise OptionError(f"fold_of_row must hold a fold's number for each of {n_rows} rows")
         rows = (self.tiled or objective).row_blocks
-        return replace(self, folds=Folds(rows, objective.strata, deal))
+        return replace(self, objective=objective, folds=Folds(rows, objective.strata, deal))
+
+    def with_dense_start(self) -> "Training":
+        """Try least squares on a dense copy first, if that is small."""
+        from blitz_ooc.methods.dense.method import DenseFirst
+
+        return self if self.tiled else replace(self, method=DenseFirst(self.method))
+
+    def without_penalty(self) -> "Training":
+        """Give every feature a penalty factor of 0."""
+        size = _FACTOR_BYTES * self.source.shape.n_columns
+        Budget(self.objective.options.mem).reserve(size, "fit every feature with no penalty")
+        blocks = self.source.scan(lambda _: None, 1)
+        ids = np.concatenate([np.empty(0, np.uint64), *(block.ids.copy() for block, _ in blocks)])
+        penalty = replace(self.objective.penalty, factors=(ids, np.zeros(len(ids))))
+        return replace(self, objective=replace(self.objective, penalty=penalty))
 
     def with_rows(self, n_weightings: int) -> "Training":
         """Read the rows, unless the method would refuse the budget for so many weightings."""
@@ -138,7 +162,8 @@ class Training:
             resident_cap=self.resident_cap,
         )
 
-    def _model(self, state: State, status: str, row: int) -> Model:
+    def model(self, state: State, status: str, row: int) -> Model:
+        """Return the model of all rows at one λ. It has yet to be `named`."""
         source, objective, options = self.source, self.objective, self.objective.options
         outcomes = state.outcomes[row][: len(objective.positive_classes)]
         outputs = [output for outcome in outcomes for output in outcome.outputs]

@@ -38,7 +38,8 @@ class Outcome:
         shift = problem.label_centre
         if problem.kind.is_coupled():
             shift = -float(np.mean([output.intercept for output in outputs]))
-        outputs = tuple(replace(output, intercept=output.intercept + shift) for output in outputs)
+        if shift:
+            outputs = tuple(replace(each, intercept=each.intercept + shift) for each in outputs)
         return cls(outputs, certificate, validation, problem.least_loss, problem.stage)
 
     def at(self, reached: Reached, tol: float) -> Self:

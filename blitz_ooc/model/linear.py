@@ -41,6 +41,16 @@ class Output:
         if self.deviations is not None:
             object.__setattr__(self, "deviations", np.asarray(self.deviations, np.float64))
 
+    @classmethod
+    def mixed(cls, outputs: Sequence["Output"], shares: Sequence[float]) -> "Output":
+        """Return the sum of a share of each output, without names."""
+        ids = np.unique(np.concatenate([output.features for output in outputs]))
+        weights, intercept = np.zeros(len(ids)), 0.0
+        for output, share in zip(outputs, shares, strict=True):
+            weights[ids.searchsorted(output.features)] += share * output.weights
+            intercept += share * output.intercept
+        return cls(intercept, ids, weights)
+
 
 @dataclass(frozen=True, eq=False)
 class Model:

@@ -8,9 +8,9 @@ its own labels and weights. Named columns are matched by name. Every estimator a
 - `mem` and `threads`, as `blitz_ooc.fit` does.
 
 A fitted estimator has `coef_`, `intercept_`, `n_iter_`, `dual_gap_` (the relative gap) and
-`model_`, the `blitz_ooc.Model`, which can be saved or exported. A table with categories or missing
-cells has features that are not its columns. `coef_` then has those with a weight, and
-`coef_names_` their names.
+`model_`, the `blitz_ooc.Model`, which can be saved or exported. It follows any change to `coef_`
+or `intercept_`. A table with categories or missing cells has features that are not its columns.
+`coef_` then has those with a weight, and `coef_names_` their names.
 """
 
 # ruff: noqa: E402
@@ -19,11 +19,13 @@ from blitz_ooc.errors import import_extra
 import_extra("sklearn", "sklearn", "blitz_ooc.sklearn")
 
 from blitz_ooc.sklearn.glm import GammaRegressor, PoissonRegressor, TweedieRegressor
-from blitz_ooc.sklearn.lasso import ElasticNet, Lasso, LassoCV
-from blitz_ooc.sklearn.logistic import LogisticRegression, LogisticRegressionCV
+from blitz_ooc.sklearn.lasso import ElasticNet, ElasticNetCV, Lasso, LassoCV
+from blitz_ooc.sklearn.logistic import LogisticRegression
+from blitz_ooc.sklearn.logistic_cv import LogisticRegressionCV
 
 __all__ = [
     "ElasticNet",
+    "ElasticNetCV",
     "GammaRegressor",
     "Lasso",
     "LassoCV",

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,41 @@ from blitz_ooc.store import Store
 
 MATRIX = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
+_RANGES = {
+    "at least 0 and finite": lambda values: (values >= 0) & np.isfinite(values),
+    "above 0": lambda values: values > 0,
+    "from 0 to 1": lambda values: (values >= 0) & (values <= 1),
+    "above 0 and at most 1": lambda values: (values > 0) & (values <= 1),
+}
+
 
 def is_store(X: Any) -> bool:
     return isinstance(X, Store | str | os.PathLike)
 
 
-def above_zero(name: str, given: Any) -> Array:
-    """Return a parameter's value or values as floats."""
-    values = np.asarray(given)
-    are_numbers = values.dtype.kind in "iuf" and values.size
-    if not (are_numbers and np.all(values > 0) and np.isfinite(values).all()):
-        raise OptionError(f"{name} must be above 0 and finite, not {given!r}")
+def is_count(given: Any) -> bool:
+    return isinstance(given, numbers.Integral) and int(given) > 0
+
+
+def checked_numbers(name: str, given: Any, expected: str) -> Array:
+    """Return a parameter's value or values as a vector, if they are in a range of `_RANGES`."""
+    values = np.array(given, ndmin=1)
+    is_vector = values.dtype.kind in "iuf" and values.size and values.ndim == 1
+    if not (is_vector and _RANGES[expected](values).all()):
+        raise OptionError(f"{name} must be {expected}, not {given!r}")
     return values.astype(np.float64)
+
+
+def checked_number(name: str, given: Any, expected: str) -> float:
+    if len(values := checked_numbers(name, given, expected)) > 1:
+        raise OptionError(f"{name} must be one number, not {given!r}")
+    return float(values[0])
+
+
+def check_choice(name: str, given: Any, choices: Collection[Any]) -> None:
+    if not (isinstance(given, str | bool | None) and given in choices):
+        *others, last = map(repr, choices)
+        raise OptionError(f"{name} must be {', '.join(others)} or {last}, not {given!r}")
 
 
 def checked_weights(given: Any, n_rows: int) -> Array | None:
@@ -37,19 +61,3 @@ def checked_weights(given: Any, n_rows: int) -> Array | None:
     if weights.min() < 0 or not weights.any():
         raise DataError("sample_weight must not be negative, nor every weight zero")
     return weights
-
-
-def fold_of_row(splitter: Any, labels: Array) -> Array:
-    """Return the fold that holds each row out. Folds share passes, so they must be a partition."""
-    n_rows = len(labels)
-    folds, is_partition = np.full(n_rows, -1), True
-    for fold, (kept, held_out) in enumerate(splitter.split(np.empty((n_rows, 0)), labels)):
-        is_partition &= bool(np.all(folds[held_out] < 0))
-        folds[held_out] = fold
-        is_partition &= len(kept) + len(held_out) == n_rows and not np.any(folds[kept] == fold)
-    if not is_partition or folds.min() < 0:
-        raise OptionError(
-            "cv must hold each row out exactly once and train on all the others, as KFold does; "
-            "for other splits, use GridSearchCV"
-        )
-    return folds

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 from sklearn.metrics import d2_tweedie_score
 
 from blitz_ooc.errors import OptionError
+from blitz_ooc.sklearn.arguments import check_choice
 from blitz_ooc.sklearn.estimator import Regressor
 
 _LOSS_OF_POWER: dict[Any, str] = {0: "squared", 1: "poisson", 2: "gamma"}
@@ -20,11 +21,17 @@ class _DevianceRegressor(Regressor):
     _: KW_ONLY
     l1_ratio: float = 1.0
     warm_start: bool = False
+    solver: str = "lbfgs"  # These steer scikit-learn's solver, and cannot change the optimum.
+    verbose: int = 0
+
+    def objective(self) -> dict[str, Any]:
+        check_choice("solver", self.solver, ("lbfgs", "newton-cholesky"))
+        penalty = {"l1_ratio": self.l1_ratio, "positive": self.positive}
+        return _loss_options(self.power, self.link) | penalty
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to a matrix and its labels, or to a store."""
-        loss = _loss_options(self.power, self.link)
-        return self._fit(self._at_alpha(l1_ratio=self.l1_ratio, **loss), X, y, sample_weight)
+        return self._keep(self._at_alpha(X, [y], sample_weight))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return D²: the share of the deviance about the mean of `y` that the model explains."""

@@ -44,6 +44,7 @@ class Objective:
     classes: Array | None
     has_rows: bool
     texts: Sequence[str] | None = None  # If labels are text, each is a place among these.
+    shares_lambda: bool = True  # As a `Problem` has it.
 
     @classmethod
     def of(cls, source: ColumnSource, options: FitOptions) -> "Objective":
@@ -151,7 +152,7 @@ class Objective:
             centre = _typical(self.vectors._replace(weights=rows.weights))
         bind = partial(loss, **self.options.parameters_of(self.loss))
         coupled = self.classes if loss.couples_classes else None
-        rest = centre, fold_of, coupled, self.options.relax
+        rest = centre, fold_of, coupled, self.options.relax, self.shares_lambda
         return [
             Problem(bind, self.penalty, rows, self.vectors, positive, *rest)
             for positive in self.positive_classes

@@ -32,8 +32,8 @@ class Chain:
 
     @property
     def share(self) -> float:
-        """The share of the rows' weight that is not held out, and so of λ."""
-        return self.weighting.total / self.whole.total
+        """The share of λ that the chain's rows take."""
+        return self.problem.share_at(self.weighting.total / self.whole.total)
 
     @cached_property
     def free_ids(self) -> Array:

@@ -119,7 +119,7 @@ class TallTable:
             start, likely = self._starts[fit], self._job.runners_up  # Their outputs are unknown.
             return start, [likely] if len(start) == 1 and likely is not None else None
         outputs = zip(*(parent.first_stage for parent in parents), strict=True)
-        mixed = tuple(_mixed(each, list(parents.values())) for each in outputs)
+        mixed = tuple(Output.mixed(each, list(parents.values())) for each in outputs)
         return mixed, next(iter(parents)).runners_up
 
     def _runners_up(self) -> Array:
@@ -130,12 +130,3 @@ class TallTable:
             for ids, output in zip(fit.runners_up, fit.outcome.outputs, strict=True)
         )
         return np.unique(np.concatenate(list(each)))
-
-
-def _mixed(outputs: Sequence[Output], shares: Sequence[float]) -> Output:
-    ids = np.unique(np.concatenate([output.features for output in outputs]))
-    weights, intercept = np.zeros(len(ids)), 0.0
-    for output, share in zip(outputs, shares, strict=True):
-        weights[ids.searchsorted(output.features)] += share * output.weights
-        intercept += share * output.intercept
-    return Output(intercept, ids, weights)

@@ -47,7 +47,7 @@ def _pivot(
     for pivots in range(most_pivots):
         for p in range(count):
             j = order[p]
-            slope = gradient[j] + slopes[j] + _dot(columns[j], target, 0, p)
+            slope = gradient[j] + slopes[j] + dot(columns[j], target, 0, p)
             target[p] = -slope / columns[j, p]
             residual = slope + columns[j, p] * image[p]
             if abs(residual) <= noise:
@@ -58,7 +58,7 @@ def _pivot(
         for p in range(count - 1, -1, -1):
             j = order[p]
             move[p] /= columns[j, p]
-            _add(move, -move[p], columns[j], 0, p)
+            add(move, -move[p], columns[j], 0, p)
             now = weights[j] + step[j]
             room = max(highs[j] - now if move[p] > 0 else now - lows[j], 0.0)
             if abs(move[p]) * length > room:
@@ -78,7 +78,7 @@ def _pivot(
         worst, place = noise, -1
         for p in range(count, size):
             j = order[p]
-            slope = gradient[j] + _dot(columns[j], image, 0, size)
+            slope = gradient[j] + dot(columns[j], image, 0, size)
             way = descent(resting[j], slope, term_of(table, j))
             if abs(way) > abs(worst) and not barred[j]:
                 worst, place = way, p
@@ -112,11 +112,11 @@ def _leave(columns: Array, image: Array, order: Array, count: int, place: int) -
 def _enter(columns: Array, image: Array, order: Array, count: int) -> None:
     """Make the column behind the active ones triangular too, by a Householder reflection."""
     size, new = len(order), columns[order[count]]
-    norm = np.copysign(np.sqrt(_dot(new, new, count, size)), new[count])
+    norm = np.copysign(np.sqrt(dot(new, new, count, size)), new[count])
     new[count] += norm
     for p in range(count + 1, size + 1):
         other = columns[order[p]] if p < size else image
-        _add(other, -_dot(new, other, count, size) / (norm * new[count]), new, count, size)
+        add(other, -dot(new, other, count, size) / (norm * new[count]), new, count, size)
     new[count] = -norm
     for i in range(count + 1, size):
         new[i] = 0.0
@@ -131,7 +131,7 @@ def _rotate(vector: Array, cosines: Array, sines: Array, first: int, stop: int) 
 
 
 @vector_kernel
-def _dot(first: Array, second: Array, start: int, stop: int) -> float:
+def dot(first: Array, second: Array, start: int, stop: int) -> float:
     total = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         total += first[i] * second[i]
@@ -139,6 +139,6 @@ def _dot(first: Array, second: Array, start: int, stop: int) -> float:
 
 
 @vector_kernel
-def _add(vector: Array, multiple: float, other: Array, start: int, stop: int) -> None:
+def add(vector: Array, multiple: float, other: Array, start: int, stop: int) -> None:
     for i in range(np.uint64(start), np.uint64(stop)):
         vector[i] += multiple * other[i]

@@ -96,7 +96,7 @@ def test_a_lone_value_that_shows_nothing_waits_for_the_other(path, caplog):
 @pytest.mark.parametrize("name", ["offsets", "events"])
 def test_they_need_format_3_and_are_verified(path, name):
     for version in (1, 2):
-        with pytest.raises(OptionError, match=f"format_version {version}: .* has no {name}"):
+        with pytest.raises(OptionError, match=f"format_version={version}: .* has no {name}"):
             write_store((X, Y), path, format_version=version, **{name: [0, 1]})
     write_store((X, Y), path, **{name: [0, 1]})
     assert (info(path).format_version, info(path).offsets) == (3, name == "offsets")

@@ -1,19 +1,17 @@
 """From the arguments of an estimator's `fit` to the data that `blitz_ooc.fit` takes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing  # Public, in spite of its name.
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from blitz_ooc.api.fit import CvResult, cross_validate, fit
 from blitz_ooc.api.sources import encoded
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import DataError, OptionError
@@ -24,36 +22,49 @@ from blitz_ooc.names import canonical
 from blitz_ooc.options import Resources
 from blitz_ooc.readers.matrices.source import MatrixSource
 from blitz_ooc.runtime.memory import Budget
-from blitz_ooc.sklearn.arguments import MATRIX, checked_weights, fold_of_row, is_store
+from blitz_ooc.sklearn.arguments import MATRIX, checked_weights, is_store
 from blitz_ooc.store import Store, open_store
 
 _MOST_LABELS = 2**14  # More than a fit takes for classes.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class StoredRows:
+    """Some rows of a store, as a scorer hands them back to an estimator."""
+
+    store: Store
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Examples:
-    """An estimator's data, with each row's label and the rows' total weight."""
+    """An estimator's data, as a source of columns and as it was given."""
 
     estimator: Any
-    data: Any
-    labels: Callable[[], Array]  # Only a splitter needs them all.
+    source: Store | MatrixSource
     total_weight: float
-    is_raw: bool  # A frame was encoded, and its labels numbered.
+    X: Any
+    y: Array | None = None  # A store holds its own.
+    sample_weight: Array | None = None
 
-    def fit(self, lambda_: float, **objective: Any) -> Model:
-        """Fit at one λ, from the estimator's last model if it asks for a warm start."""
-        start = getattr(self.estimator, "model_", None) if self.estimator.warm_start else None
-        if start and start.has_text_labels and self.is_raw:
-            start = start.with_classes(start.class_numbers.tolist())
-        options = self._common_options() | objective
-        return fit(self.data, lambda_=lambda_, warm_start=start, **options).model
+    @property
+    def is_raw(self) -> bool:
+        """Whether a frame was encoded, and its labels numbered."""
+        return isinstance(self.source, Store) and self.source is not self.X
 
-    def cross_validate(self, **objective: Any) -> CvResult:
-        """Cross-validate over the estimator's `cv`."""
-        labels = self.labels()
-        splitter = check_cv(self.estimator.cv, labels, classifier=is_classifier(self.estimator))
-        options = self._common_options() | objective
-        return cross_validate(self.data, fold_of_row=fold_of_row(splitter, labels), **options)
+    def labelled(self) -> tuple[Array, Array | None]:
+        """Return each row's label and weight, as the user has them."""
+        if self.y is not None:
+            return self.y, self.sample_weight
+        if not can_read_rows(budget := Budget(self.estimator.mem), self.X.shape.n_rows, 1):
+            budget.reserve(plain_fit_bytes(self.X), "fit this data")
+        return _as_given(self.estimator, self.X, self.X.labels()), self.X.row_weights()
+
+    def rows(self, places: Array) -> Any:
+        """Return some rows, in a form that an estimator predicts from."""
+        if isinstance(self.X, Store):
+            return StoredRows(self.X, places)
+        return _safe_indexing(self.X, places)
 
     def relabelled(self, model: Model) -> Model:
         """Return a model of these examples, under their text labels if those were numbered."""
@@ -61,13 +72,6 @@ class Examples:
         if self.is_raw and all(isinstance(each, str) for each in classes):
             return model.with_classes(list(classes))
         return model
-
-    def _common_options(self) -> dict[str, Any]:
-        same = ("standardize", "tol", "mem", "threads")
-        return {name: getattr(self.estimator, name) for name in same} | {
-            "intercept": self.estimator.fit_intercept,
-            "max_passes": self.estimator.max_iter,
-        }
 
 
 @contextmanager
@@ -84,12 +88,12 @@ def examples_of(estimator: Any, X: Any, y: Any, weights: Any) -> Iterator[Exampl
     with ExitStack() as stack:
         store = X if isinstance(X, Store) else stack.enter_context(open_store(X))
         # Twice, as scikit-learn doubts classes that hardly repeat.
-        _stored_targets(estimator, store, store.distinct_labels(_MOST_LABELS).repeat(2))
+        labels = store.distinct_labels(_MOST_LABELS).repeat(2)
+        _targets(estimator, _as_given(estimator, store, labels), None)
         names = store.all_feature_names()
         _forget_columns(estimator, len(names) if names else store.shape.max_feature_id + 1)
         _note_names(estimator, names)
-        labels = partial(_all_targets, estimator, store)
-        yield Examples(estimator, store, labels, store.total_weight(), False)
+        yield Examples(estimator, store, store.total_weight(), store)
 
 
 @contextmanager
@@ -100,17 +104,18 @@ def _held(estimator: Any, X: Any, y: Any, weights: Any) -> Iterator[Examples]:
             names: Any = [canonical(str(label)) for label in frame.labels]
             _forget_columns(estimator, len(names))
             y = validate_data(estimator, y=y, y_numeric=is_numeric, reset=False)
-            labels, weights = _targets(estimator, y, checked_weights(weights, len(y)))
+            X, given = frame.table, checked_weights(weights, len(y))
+            labels, weights = _targets(estimator, y, given)
             resources = Resources(mem=estimator.mem, threads=estimator.threads)
-            data: Any = stack.enter_context(encoded((frame.table, labels, weights), resources))
+            data: Any = stack.enter_context(encoded((X, labels, weights), resources))
         else:
             X, names = (X, None) if frame is None else (frame.table, frame.names)
             X, y = validate_data(estimator, X, y, y_numeric=is_numeric, **MATRIX)
-            labels, weights = _targets(estimator, y, checked_weights(weights, len(y)))
+            labels, weights = _targets(estimator, y, given := checked_weights(weights, len(y)))
             data = MatrixSource(X, labels, weights, names=names)
         _note_names(estimator, names)
         total = float(len(labels) if weights is None else weights.sum())
-        yield Examples(estimator, data, lambda: labels, total, isinstance(data, Store))
+        yield Examples(estimator, data, total, X, y, given)
 
 
 def _forget_columns(estimator: Any, count: int) -> None:
@@ -123,16 +128,10 @@ def _note_names(estimator: Any, names: Any) -> None:
         estimator.feature_names_in_ = np.array(names, object)
 
 
-def _all_targets(estimator: Any, store: Store) -> Array:
-    if not can_read_rows(budget := Budget(estimator.mem), store.shape.n_rows, 1):
-        budget.reserve(plain_fit_bytes(store), "fit this data")
-    return _stored_targets(estimator, store, store.labels())
-
-
-def _stored_targets(estimator: Any, store: Store, labels: Array) -> Array:
+def _as_given(estimator: Any, store: Store, labels: Array) -> Array:
     if store.classes and is_classifier(estimator):
-        labels = np.array(store.classes, object)[labels.astype(np.intp)]
-    return _targets(estimator, labels, None)[0]
+        return np.array(store.classes, object)[labels.astype(np.intp)]
+    return labels
 
 
 def _targets(estimator: Any, y: Array, weights: Array | None) -> tuple[Array, Array | None]:

@@ -1,0 +1,22 @@
+"""Numbers that also answer to `[0]`.
+
+A classifier's `n_iter_` and `C_` are plain numbers here, and arrays of one value in scikit-learn.
+Programs are written against both.
+"""
+
+from typing import Any
+
+import numpy as np
+
+
+class _Indexable:
+    def __getitem__(self, index: Any) -> Any:
+        return np.array([self])[index]
+
+
+class IndexableInt(_Indexable, int):
+    """An `int`."""
+
+
+class IndexableFloat(_Indexable, float):
+    """A `float`."""

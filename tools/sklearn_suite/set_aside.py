@@ -1,0 +1,1 @@
+SET_ASIDE: dict[str, str] = {}
