@@ -79,8 +79,18 @@ class Subproblem:
 
     @property
     def must_stop(self) -> bool:
-        """Whether the solve's steps or the fit's time are spent."""
-        return self.effort.is_spent or self.workspace.out_of_time()
+        """Whether the solve's steps or the fit's time are spent, or there is no optimum."""
+        return self.effort.is_spent or self.workspace.out_of_time() or self.is_separated
+
+    @property
+    def is_separated(self) -> bool:
+        """Whether the weights separate the classes, and no penalty or bound stops their growth."""
+        if not (self.problem.stage or self.problem.penalty.factors) or not self.weights.any():
+            return False
+        if self.terms.value(self.weights) or not self.loss.is_separated(self.point):
+            return False
+        far = np.sign(self.weights) * np.finfo(float).max
+        return bool((self.terms.nearest(far) == far).all())
 
     @property
     def correlations(self) -> Array:

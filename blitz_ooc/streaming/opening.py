@@ -79,7 +79,7 @@ class _Opening:
         if not len(self.null.support):
             constant = np.broadcast_to(null.intercept, problem.shape)
             self.null = replace(self.null, scores=constant)
-        self._is_separated = len(self.null.support) > 0 and null.loss.is_separated(null.point)
+        self._is_separated = null.is_separated
         self._warm_parts = [Support.empty(problem.n_outputs)]
         self._warm_scores = np.zeros(problem.shape if start else 0)
 

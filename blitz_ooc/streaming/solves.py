@@ -9,7 +9,7 @@ import numpy as np
 
 from blitz_ooc.arrays import Array
 from blitz_ooc.duality import Mix
-from blitz_ooc.fitting.stages import SEPARATED, aim
+from blitz_ooc.fitting.stages import aim
 from blitz_ooc.fitting.state import State
 from blitz_ooc.problem import Problem
 from blitz_ooc.solvers.blitz.loop import MARGIN, InMemoryBlitz
@@ -62,7 +62,7 @@ class PoolSolver:
         gap, began = fit.certificate.gap, workspace.work
         allowance = _SOLVE_WORK * max(working.allocation.shape.nnz, 1) / math.sqrt(n_fits)
         for y in self.blitz.iterates(subproblem, MARGIN * aim(fit.problem, tol)):
-            if is_separated := _is_separated(subproblem):
+            if is_separated := subproblem.is_separated:
                 break
             spent = (workspace.work - began) / allowance
             reduction = min(_TIGHTEST * max(spent / _PATIENT_SPENDING, 1) ** 2, _LOOSEST)
@@ -75,7 +75,7 @@ class PoolSolver:
         if self._is_clear(subproblem, y.feasible.vector, scanned):
             fit.improve_bound(subproblem.loss, y.feasible.vector, [Mix(1.0, 0.0, y.feasible.cost)])
         if is_separated:
-            fit.stall = SEPARATED
+            fit.stall = self.table.why_separated(fit)
         elif subproblem.effort.is_spent:
             fit.count_round(f"solves of {MOST_STEPS:,} steps", *_PATIENCE, tol)
         elif self._clearance(fit.problem) == math.inf and not workspace.out_of_time():
@@ -143,10 +143,3 @@ class PoolSolver:
                 "columns"
             )
         return "no step gains any more, as rounding in float64 is too coarse for these values and λ"
-
-
-def _is_separated(subproblem: Subproblem) -> bool:
-    """Whether a later stage has left weights without a penalty, which can grow for ever."""
-    weights = subproblem.weights
-    is_free = subproblem.problem.stage and weights.any() and not subproblem.terms.value(weights)
-    return bool(is_free) and subproblem.loss.is_separated(subproblem.point)

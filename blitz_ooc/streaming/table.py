@@ -7,10 +7,11 @@ from typing import Any
 from blitz_ooc.arrays import Array
 from blitz_ooc.fitting.checkpoint import Saved
 from blitz_ooc.fitting.job import Job
+from blitz_ooc.fitting.stages import SEPARATED
 from blitz_ooc.fitting.state import State
 from blitz_ooc.penalties.base.stage import Stage
 from blitz_ooc.streaming.fits import Fit, Solution
-from blitz_ooc.streaming.opening import Ranking, open_fits
+from blitz_ooc.streaming.opening import Ranking, open_fits, separation
 from blitz_ooc.streaming.passes import Passes
 from blitz_ooc.streaming.working_set import WorkingSet
 
@@ -68,6 +69,12 @@ class FitTable:
                     if not (self._goes_on(fit) and every_stage):
                         break
                 self._free(fit)
+
+    def why_separated(self, fit: Fit) -> str:
+        """Say which features without a penalty leave a fit with no optimum."""
+        if fit.problem.stage:
+            return SEPARATED
+        return separation(fit.solution.support.ids, self._job.source)
 
     def state(self, resident_columns: int = 0, **details: Any) -> State:
         """Return the fits as they stand, with these other fields."""

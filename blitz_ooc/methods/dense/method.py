@@ -21,7 +21,8 @@ from blitz_ooc.penalties.base.separable import SeparableTerms
 from blitz_ooc.problem import Problem
 
 # A pivot reads every cell once. Beyond these sizes, Blitz's working sets are the faster.
-_MOST_CELLS, _MOST_COLUMNS, _MOST_ACTIVE = 2**20, 5000, 500
+_MOST_CELLS, _MOST_CELLS_OF_A_PATH = 2**20, 2**22
+_MOST_ACTIVE = 1200
 _COPIES, _OUTCOME_BYTES = 5, 1000  # Of the matrix, and of each array over λ; for each fit.
 
 
@@ -47,9 +48,10 @@ def _is_small(job: Job) -> bool:
     n_rows, n_columns = job.source.shape.n_rows, job.source.shape.n_columns
     n_lambdas, cells = len(job.grid.values), n_rows * n_columns
     size = 8 * _COPIES * (cells + n_lambdas * (n_rows + n_columns))
-    size += 16 * min(n_columns, _MOST_ACTIVE) * n_columns + job.source.scan_cost(1).buffer_bytes
-    size += n_lambdas * len(job.problems) * (_OUTCOME_BYTES + 16 * min(n_columns, _MOST_ACTIVE))
-    is_small = 0 < cells <= _MOST_CELLS and n_columns <= _MOST_COLUMNS
+    active = min(n_columns, _MOST_ACTIVE)
+    size += 16 * active * n_columns + job.source.scan_cost(1).buffer_bytes
+    size += n_lambdas * len(job.problems) * (_OUTCOME_BYTES + 16 * active)
+    is_small = 0 < cells <= (_MOST_CELLS if n_lambdas == 1 else _MOST_CELLS_OF_A_PATH)
     return is_small and size + job.held_bytes <= job.budget.free
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse, special
 from sklearn import linear_model
-from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils import estimator_html_repr
@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import blitz_ooc
 from blitz_ooc.sklearn import (
     ElasticNet,
+    ElasticNetCV,
     GammaRegressor,
     Lasso,
     LassoCV,
@@ -49,6 +50,7 @@ DEVIANCES = [
         ElasticNet(),
         LogisticRegression(),
         LassoCV(alphas=3, eps=0.01, cv=2),
+        ElasticNetCV(alphas=3, eps=0.01, cv=2, l1_ratio=[0.5, 1]),
         LogisticRegressionCV(Cs=[0.1, 1], cv=2),
         LogisticRegression(multi_class="multinomial"),
         LogisticRegressionCV(Cs=[0.1, 1], cv=2, multi_class="multinomial"),
@@ -218,11 +220,22 @@ def test_hashed_ids_need_no_dense_weights(tmp_path):
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (Lasso(alpha=0), "alpha must be above 0"),
-        (LogisticRegression(C=np.inf), "C must be above 0 and finite"),
-        (LassoCV(cv=ShuffleSplit(random_state=0)), "hold each row out exactly once"),
+        (Lasso(alpha=-1), "alpha must be at least 0"),
+        (Lasso(alpha=[1, 2]), "alpha must be one number"),
+        (Lasso(selection="greedy"), "selection must be 'cyclic' or 'random'"),
+        (Lasso(max_iter=0), "^max_iter must be at least 1"),
+        (Lasso(fit_intercept="no"), "^fit_intercept must be true or false"),
+        (ElasticNet(l1_ratio=2), "^l1_ratio must be at least 0 and at most 1"),
+        (LassoCV(eps=0), "^eps must be above 0"),
+        (LassoCV(alphas=0), "^alphas must be a count or a list"),
+        (LassoCV(cv=[]), "cv has no splits"),
+        (ElasticNetCV(l1_ratio=[0, 1]), "with l1_ratio=0, .* list the alphas"),
+        (LogisticRegression(C=0), "C must be above 0"),
+        (LogisticRegression("l0"), "penalty must be 'elasticnet', 'l1', 'l2' or None"),
+        (LogisticRegression(solver="blitz"), "solver must be 'lbfgs'"),
+        (LogisticRegressionCV(l1_ratios=[2]), "l1_ratios must be from 0 to 1"),
+        (LogisticRegressionCV(cv=[([0], [1, 2])]), "one class"),
         (LogisticRegression(multi_class="softmax"), "multi_class must be 'ovr', 'multinomial'"),
-        (PoissonRegressor(alpha=0), "alpha must be above 0"),
         *((TweedieRegressor(power=q), "power must be 0 .* or from 1") for q in (-1, 0.5, 3, "1")),
         (TweedieRegressor(link="log"), "with power=0.0, link must be 'auto' or 'identity'"),
         (TweedieRegressor(power=1, link="identity"), "link must be 'auto' or 'log'"),
