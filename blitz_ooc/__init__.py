@@ -5,10 +5,11 @@
     result.model.save("model.json")
 
 Each name is imported when it is first used, so that importing the package costs nothing.
+Editors and type checkers read `__init__.pyi`.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from blitz_ooc.errors import (
     BlitzError,
@@ -21,17 +22,6 @@ from blitz_ooc.errors import (
     StoreError,
 )
 from blitz_ooc.version import __version__
-
-if TYPE_CHECKING:
-    from blitz_ooc.api.compare import Run, compare
-    from blitz_ooc.api.compile import compile_kernels
-    from blitz_ooc.api.fit import CvResult, FitResult, PathResult, cross_validate, fit, fit_path
-    from blitz_ooc.api.predict import evaluate, predict, predict_blocks
-    from blitz_ooc.api.store import compact, convert, info, verify
-    from blitz_ooc.model import Model, Report, load_model
-    from blitz_ooc.model.export import export
-    from blitz_ooc.progress import Progress
-    from blitz_ooc.store import Store, open_store
 
 __all__ = [
     "BlitzError", "BudgetError", "ClusterError", "CvResult", "DataError", "FitResult",
@@ -53,13 +43,13 @@ _HOMES = {
     "store": ("Store", "open_store"),
 }
 
-if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
 
-    def __getattr__(name: str) -> Any:
-        for module, names in _HOMES.items():
-            if name in names:
-                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
 
-    def __dir__() -> list[str]:
-        return list(__all__)
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -28,7 +28,8 @@ def option(default: Any, help: str, **details: Any) -> Any:
     `details` may give `choices`, the bounds `above`, `at_least`, `below` and `at_most`, the
     `metavar` of its flag, `check`, a function that replaces the check of its type, and the `loss`
     that it is a parameter of. It is true under `table` if only a table can use it, and under
-    `repeats` if its flag may come several times.
+    `repeats` if its flag may come several times. `accepts` is the type that callers see, if the
+    annotation does not tell. `heading` starts a section of the help, which runs to the next.
     """
     return field(default=default, metadata={"help": help, **details})
 
@@ -36,6 +37,16 @@ def option(default: Any, help: str, **details: Any) -> Any:
 def flag_of(name: str) -> str:
     """Return the flag of the option that has this keyword."""
     return "--" + name.rstrip("_").replace("_", "-")
+
+
+def sections(declared: Iterable[Field[Any]]) -> dict[str, list[Field[Any]]]:
+    """Return options under their headings."""
+    found: dict[str, list[Field[Any]]] = {}
+    heading = "Options"
+    for each in declared:
+        heading = each.metadata.get("heading", heading)
+        found.setdefault(heading, []).append(each)
+    return found
 
 
 def kind_of(declared: Field[Any]) -> Any:

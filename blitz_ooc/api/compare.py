@@ -1,5 +1,7 @@
 """Running several solvers on one problem, under one budget and one set of stopping rules."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,6 +11,7 @@ import numpy as np
 
 from blitz_ooc.api.fit import fit
 from blitz_ooc.api.methods import method_for
+from blitz_ooc.api.signatures import takes
 from blitz_ooc.api.sources import open_source, with_traits
 from blitz_ooc.api.training import tracing
 from blitz_ooc.arrays import Array
@@ -46,6 +49,7 @@ class Run:
     recall: Array
 
 
+@takes(FitOptions)
 def compare(
     data: Any,
     *,

@@ -1,17 +1,15 @@
-"""Fitting: at one λ, along a path, or with λ chosen by cross-validation.
+"""Fitting: at one λ, along a path, or with λ chosen by cross-validation."""
 
-`data` is a store, its path, `(X, y)` or `(X, y, weights)`. The last two may come with `offsets`
-and `events`, a value for each row. Other keywords are the flags' names.
-`progress` is called after each pass, `client` is a Dask client to fit on, and working files go
-beside the path `beside` unless `scratch` is given.
-"""
+from __future__ import annotations
 
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blitz_ooc.api.signatures import takes
 from blitz_ooc.api.sources import with_traits
 from blitz_ooc.api.training import training
 from blitz_ooc.arrays import Array
@@ -30,6 +28,9 @@ class FitResult:
     model: Model
     report: Report
 
+    def _repr_html_(self) -> str:
+        return self.model._repr_html_()
+
 
 @dataclass(frozen=True)
 class PathResult:
@@ -38,6 +39,9 @@ class PathResult:
     models: list[Model]
     reports: list[Report]
     passes: int
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"<PathResult: {self.passes} passes", *map(repr, self.models)]) + ">"
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,14 @@ class CvResult:
     model: Model
     passes: int
 
+    def __repr__(self) -> str:
+        return (
+            f"<CvResult: {self.metric} {self.validation_mean.min():.6g} at lambda_best = "
+            f"{self.lambda_best:.6g}; lambda_1se = {self.lambda_1se:.6g}; {self.model!r}>"
+        )
 
+
+@takes(FitOptions)
 def fit(
     data: Any,
     *,
@@ -63,10 +74,20 @@ def fit(
     events: ArrayLike | None = None,
     progress: Listener | None = None,
     client: Any = None,
-    beside: Any = None,
+    beside: str | PathLike[str] | None = None,
     **keywords: Any,
 ) -> FitResult:
-    """Fit one model. If the fit stops short of `tol`, the report's `status` says so."""
+    """Fit one model. If the fit stops short of `tol`, the report's `status` says so.
+
+    Args:
+        data: A store, its path or URL, `(X, y)` or `(X, y, weights)`. X is a dense or sparse
+            matrix, or a data frame.
+        offsets: With `(X, y)`, a term that is added to each row's score.
+        events: With `(X, y)`, whether each row's time ended in an event.
+        progress: Called with a `Progress` after each pass.
+        client: A Dask client to fit on.
+        beside: Working files go beside this path, unless `scratch` is given.
+    """
     options = FitOptions.from_keywords(**keywords)
     grid = Grid.single(options.lambda_, options.lambda_ratio)
     data = with_traits(data, offsets, events)
@@ -75,6 +96,7 @@ def fit(
     return FitResult(model, model.report)
 
 
+@takes(PathOptions)
 def fit_path(
     data: Any,
     *,
@@ -83,10 +105,13 @@ def fit_path(
     events: ArrayLike | None = None,
     progress: Listener | None = None,
     client: Any = None,
-    beside: Any = None,
+    beside: str | PathLike[str] | None = None,
     **keywords: Any,
 ) -> PathResult:
-    """Fit a model at each of `lambdas`, or at `n_lambdas` values from λ_max down."""
+    """Fit a model at each of `lambdas`, or at `n_lambdas` values from λ_max down.
+
+    The other arguments are those of `fit`.
+    """
     options = PathOptions.from_keywords(**keywords)
     grid = _path_grid(options, lambdas)
     data = with_traits(data, offsets, events)
@@ -95,6 +120,7 @@ def fit_path(
     return PathResult(models, [model.report for model in models], state.passes)
 
 
+@takes(CvOptions)
 def cross_validate(
     data: Any,
     *,
@@ -104,12 +130,13 @@ def cross_validate(
     events: ArrayLike | None = None,
     progress: Listener | None = None,
     client: Any = None,
-    beside: Any = None,
+    beside: str | PathLike[str] | None = None,
     **keywords: Any,
 ) -> CvResult:
     """Fit the path on all rows and on each fold's training rows, and choose λ.
 
     `fold_of_row` replaces the seeded folds: it has the fold, from 0, that holds each row out.
+    The other arguments are those of `fit_path`.
     """
     options = CvOptions.from_keywords(**keywords)
     grid = _path_grid(options, lambdas)

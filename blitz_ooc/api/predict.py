@@ -1,5 +1,7 @@
 """Predicting and evaluating, a block of rows at a time, within the budget."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Generator
@@ -9,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from blitz_ooc.api.scoring import Scoring
+from blitz_ooc.api.signatures import takes
 from blitz_ooc.arrays import Array
 from blitz_ooc.errors import BudgetError
 from blitz_ooc.model import auc
@@ -23,7 +26,10 @@ ModelOrPath: TypeAlias = Model | str | os.PathLike[str]
 _MOST_RANKING_BYTES = 2000 * MB
 
 
-def predict(model: ModelOrPath, data: Any, **options: Any) -> Any:
+@takes(PredictOptions)
+def predict(
+    model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
+) -> Any:
     """Return a prediction for each row of a store, a file, a matrix or a data frame.
 
     With `scores=True`, each output has a column. With `probability=True`, more than two classes
@@ -31,12 +37,13 @@ def predict(model: ModelOrPath, data: Any, **options: Any) -> Any:
     in the data, or as `offsets`. With `keep`, the result is a dict of arrays: those columns,
     as text, and then the predictions. It is not counted in `mem`: see `predict_blocks`.
     """
-    blocks = list(predict_blocks(model, data, **options))
+    blocks = list(predict_blocks(model, data, progress=progress, **options))
     if isinstance(blocks[0], dict):
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
     return np.concatenate(blocks)
 
 
+@takes(PredictOptions)
 def predict_blocks(
     model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
 ) -> Generator[Any, None, None]:
@@ -68,6 +75,7 @@ def _beside(
     return kept | dict(zip(names, values.reshape(len(values), -1).T, strict=True))
 
 
+@takes(EvaluateOptions)
 def evaluate(
     model: ModelOrPath, data: Any, *, progress: StageListener | None = None, **options: Any
 ) -> Metrics:

@@ -1,8 +1,11 @@
 """Making, growing, compacting, describing and checking a store."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from blitz_ooc.api.signatures import takes
 from blitz_ooc.cluster import Costs
 from blitz_ooc.options import CompactOptions, ConvertOptions, Resources
 from blitz_ooc.progress import StageListener
@@ -50,6 +53,7 @@ class StoreInfo:
         return asdict(self)
 
 
+@takes(ConvertOptions)
 def convert(
     inputs: Any,
     store: Location | Store,
@@ -60,9 +64,12 @@ def convert(
 ) -> Store:
     """Write rows into the store at a path or URL, and return it, open.
 
-    `inputs` is a path, several paths, `(X, y)`, `(X, y, weights)`, a data frame that has the
-    labels too, or an iterable of such blocks. The options are those of `blitz-ooc convert`.
-    `client` is a Dask client, whose workers then convert the files.
+    Args:
+        inputs: A path, several paths, `(X, y)`, `(X, y, weights)`, a data frame that has the
+            labels too, or an iterable of such blocks.
+        store: Where to write.
+        progress: Called with a stage, the amount done, and the total if that is known.
+        client: A Dask client, whose workers then convert the files.
     """
     write_store(inputs, store, progress=progress, client=client, **options)
     return open_store(_location(store))
@@ -89,6 +96,7 @@ def write_store(
     return convert_rows(inputs, storage, settings, progress or _ignore)
 
 
+@takes(CompactOptions)
 def compact(
     store: Location | Store, *, progress: StageListener | None = None, **options: Any
 ) -> WriteReport:
@@ -97,6 +105,7 @@ def compact(
     return compact_store(open_storage(_location(store)), settings, progress or _ignore)
 
 
+@takes(Resources)
 def verify(
     store: Location | Store, *, progress: StageListener | None = None, **options: Any
 ) -> Verification:
@@ -110,6 +119,7 @@ def verify(
         return Verification(0, (error.problem,))
 
 
+@takes(Resources)
 def info(store: Location | Store, **options: Any) -> StoreInfo:
     """Describe a store."""
     from blitz_ooc.api.plan import least_memory

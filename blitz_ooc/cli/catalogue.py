@@ -4,7 +4,7 @@ from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from blitz_ooc.declaration import Options, option
+from blitz_ooc.declaration import Options, option, sections
 from blitz_ooc.options import (
     EXPORT_FORMATS,
     SOLVERS,
@@ -33,7 +33,7 @@ def _as_solvers(value: Any) -> tuple[str, ...]:
 class View(Options):
     """The options that only the command line has: where results go, and how they look."""
 
-    quiet: bool = option(False, "Log only warnings and errors.")
+    quiet: bool = option(False, "Log only warnings and errors.", heading="Output")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,6 +102,12 @@ class Command:
     def declared(self) -> dict[str, Field[Any]]:
         """Every option of the command, by its keyword."""
         return {each.name: each for each in (*fields(self.options), *fields(self.view))}
+
+    @property
+    def sections(self) -> dict[str, list[Field[Any]]]:
+        """The options under their headings. Those that most commands have come last."""
+        found = sections(self.declared.values())
+        return dict(sorted(found.items(), key=lambda pair: pair[0] in ("Resources", "Output")))
 
 
 # fmt: off

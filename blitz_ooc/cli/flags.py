@@ -43,9 +43,19 @@ class _Commands(click.Group):
         return _command(COMMANDS[cmd_name])
 
 
+class _SectionedCommand(click.Command):
+    sections: dict[str, list[click.Option]]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        others = [each for each in (_CONFIG, self.get_help_option(ctx)) if each is not None]
+        for heading, flags in (self.sections | {"General": others}).items():
+            with formatter.section(heading):
+                formatter.write_dl([row for flag in flags if (row := flag.get_help_record(ctx))])
+
+
 def _command(command: Command) -> click.Command:
     arguments = [_argument(usage) for usage in command.arguments.split()]
-    flags = [_flag(declared) for declared in command.declared.values()]
+    sections = {heading: list(map(_flag, own)) for heading, own in command.sections.items()}
 
     def callback(config: str | None, **values: Any) -> Request:
         positional = [values.pop(str(argument.name)) for argument in arguments]
@@ -53,8 +63,10 @@ def _command(command: Command) -> click.Command:
         given |= {name: ",".join(value) for name, value in given.items() if type(value) is tuple}
         return command, positional, given, config
 
-    parameters = [*arguments, *flags, _CONFIG]
-    return click.Command(command.name, callback=callback, params=parameters, help=command.help)
+    parameters = [*arguments, *(flag for flags in sections.values() for flag in flags), _CONFIG]
+    built = _SectionedCommand(command.name, callback=callback, params=parameters, help=command.help)
+    built.sections = sections
+    return built
 
 
 def _argument(usage: str) -> click.Argument:

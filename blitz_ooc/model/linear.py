@@ -75,6 +75,27 @@ class Model:
             object.__setattr__(self, "classes", [plain_label(label) for label in self.classes])
         object.__setattr__(self, "max_feature_id", int(self.max_feature_id))
 
+    def __repr__(self) -> str:
+        from blitz_ooc.model.display import as_line
+
+        return as_line(self)
+
+    def _repr_html_(self) -> str:
+        from blitz_ooc.model.display import as_html
+
+        return as_html(self)
+
+    def to_frame(self) -> Any:
+        """Return the non-zero weights as a pandas data frame, strongest first.
+
+        Its columns are `feature` and `weight`, after `class` if there are several outputs. If the
+        data had names, it also has `name`, the feature's standard `deviation`, and `effect`, which
+        is that times the weight. The intercepts are in `outputs`.
+        """
+        from blitz_ooc.model.display import as_frame
+
+        return as_frame(self)
+
     @property
     def loss(self) -> Any:
         """The class of the loss."""

@@ -40,8 +40,9 @@ class FitOptions(ClusterOptions):
         "By default cox with events, logistic for two labels, multinomial for more texts, "
         "else squared.",
         choices=LOSSES,
+        heading="Loss",
     )
-    penalty: str = option("l1", "The kind of penalty.", choices=PENALTIES)
+    penalty: str = option("l1", "The kind of penalty.", choices=PENALTIES, heading="Penalty")
     concavity: float | None = option(None, "γ; by default 3 for mcp, and 3.7 for scad.")
     relax: bool = option(False, "Fit the chosen features again, with no penalty.")
     lambda_: float | None = option(None, "The penalty's strength λ.", above=0)
@@ -61,10 +62,12 @@ class FitOptions(ClusterOptions):
         check=_as_groups,
     )
     class_weight: str | None = option(
-        None, "Give each class the same weight.", choices=("balanced",)
+        None, "Give each class the same weight.", choices=("balanced",), heading="Loss"
     )
-    min_count: int = option(1, "Drop features with fewer non-zeros.", at_least=0)
-    huber_delta: float = option(1.0, "Where the Huber loss turns linear.", above=0, loss="huber")
+    min_count: int = option(1, "Drop features with fewer non-zeros.", at_least=0, heading="Penalty")
+    huber_delta: float = option(
+        1.0, "Where the Huber loss turns linear.", above=0, loss="huber", heading="Loss"
+    )
     quantile: float = option(
         0.5, "The level of the quantile loss.", above=0, below=1, loss="quantile"
     )
@@ -72,11 +75,14 @@ class FitOptions(ClusterOptions):
         1.5, "The power of the mean in Tweedie's variance.", above=1, below=2, loss="tweedie"
     )
     tol: float = option(
-        1e-4, "Stop when the duality gap over the objective is at most this.", above=0
+        1e-4,
+        "Stop when the duality gap over the objective is at most this.",
+        above=0,
+        heading="Stopping",
     )
     max_passes: int | None = option(None, "Stop after this many passes over the data.", at_least=1)
     max_seconds: float | None = option(None, "Stop after this long.", at_least=0)
-    solver: str = option("blitz", "Blitz, or a baseline.", choices=SOLVERS)
+    solver: str = option("blitz", "Blitz, or a baseline.", choices=SOLVERS, heading="Method")
     plan: str = option(
         "auto",
         "Keep vectors over rows (wide), or nothing for each row (tall).",
@@ -90,13 +96,18 @@ class FitOptions(ClusterOptions):
     greedy_rule: str = option("s", "Greedy selection: GS-s, GS-r or GS-q.", choices=("s", "r", "q"))
     greedy_search: str = option("exact", "How greedy descent searches.", choices=("exact", "hnsw"))
     warm_start: Any = option(
-        None, "Start from this model.", metavar="MODEL", check=_as_path_or_model
+        None,
+        "Start from this model.",
+        metavar="MODEL",
+        check=_as_path_or_model,
+        accepts="Model | str | PathLike[str] | None",
+        heading="Restarts and records",
     )
     checkpoint: Path | None = option(
         None, "Save to this folder after each pass; resume from it.", metavar="DIR"
     )
     trace: Path | None = option(None, "Write one JSON line for each progress event.")
-    seed: int = option(0, "Seed of folds and shuffles.", at_least=0)
+    seed: int = option(0, "Seed of folds and shuffles.", at_least=0, heading="Method")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -136,7 +147,7 @@ class FitOptions(ClusterOptions):
 class PathOptions(FitOptions):
     """The options of `path`."""
 
-    n_lambdas: int = option(20, "Number of λ values.", at_least=1)
+    n_lambdas: int = option(20, "Number of λ values.", at_least=1, heading="Path")
     min_ratio: float = option(0.01, "The last λ, as a share of λ_max.", above=0, below=1)
 
     def _check_lambda(self) -> None:

@@ -37,7 +37,9 @@ class ReadOptions(Resources):
         *combinations(("offsets", "offset_column", "exposure_column"), 2),
     )
 
-    labels: Path | None = option(None, "The labels of a .npz matrix, one a row.")
+    labels: Path | None = option(
+        None, "The labels of a .npz matrix, one a row.", heading="Labels, weights and offsets"
+    )
     label_column: str | None = option(
         None, "The column of a table that holds the labels.", **_COLUMN
     )
@@ -48,7 +50,9 @@ class ReadOptions(Resources):
     exposure_column: str | None = option(
         None, "The column whose logarithms are the offsets.", **_COLUMN
     )
-    skip_bad_rows: bool = option(False, "Skip, count and report rows that cannot be read.")
+    skip_bad_rows: bool = option(
+        False, "Skip, count and report rows that cannot be read.", heading="Reading"
+    )
     sum_duplicates: bool = option(False, "Add up the values of an id that a LIBSVM row repeats.")
     decimal_mark: str | None = option(
         None, "A text table's decimal mark; the other marks thousands.", choices=("point", "comma")
@@ -89,7 +93,9 @@ class PredictOptions(ReadOptions):
 
     exclusive = (*ReadOptions.exclusive, ("scores", "probability"))
 
-    scores: bool = option(False, "Give each row's score, or one for each of several classes.")
+    scores: bool = option(
+        False, "Give each row's score, or one for each of several classes.", heading="Predictions"
+    )
     probability: bool = option(
         False, "Give the second class's probability, or one for each of several classes."
     )
@@ -103,7 +109,10 @@ class EvaluateOptions(ReadOptions):
     exclusive: ClassVar[Pairs] = (*ReadOptions.exclusive, ("events", "event_column"))
 
     events: Path | InMemory | None = option(
-        None, "Whether each row's time ended in an event, one value a row.", check=as_row_values
+        None,
+        "Whether each row's time ended in an event, one value a row.",
+        check=as_row_values,
+        heading="Labels, weights and offsets",
     )
     event_column: str | None = option(
         None, "The column of events: of its two values, the greater is one.", **_COLUMN
@@ -114,7 +123,9 @@ class EvaluateOptions(ReadOptions):
 class TableOptions(EvaluateOptions):
     """How the columns of a table become features. A store and its models remember these."""
 
-    ignore: tuple[str, ...] | None = option(None, "Leave these out, as in Id,C1..C21.", **_COLUMNS)
+    ignore: tuple[str, ...] | None = option(
+        None, "Leave these out, as in Id,C1..C21.", heading="Columns of a table", **_COLUMNS
+    )
     categorical: tuple[str, ...] | None = option(None, "Make these categories.", **_COLUMNS)
     numeric: tuple[str, ...] | None = option(None, "Make these numbers.", **_COLUMNS)
     text: tuple[str, ...] | None = option(
@@ -128,7 +139,9 @@ class TableOptions(EvaluateOptions):
         "Add the products of two columns' features.",
         **_COLUMNS | {"metavar": "A:B", "check": as_crosses},
     )
-    weight_column: str | None = option(None, "The column that holds row weights.", **_COLUMN)
+    weight_column: str | None = option(
+        None, "The column that holds row weights.", heading="Labels, weights and offsets", **_COLUMN
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,20 +155,24 @@ class ConvertOptions(ClusterOptions, TableOptions):
         ("weights", "weight_column"),
     )
 
-    codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"))
+    codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"), heading="Store")
     dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))
     overwrite: bool = option(False, "Replace an existing store.")
     append: bool = option(False, "Add the rows to an existing store.")
     merge: bool = option(True, "Let an append merge the newest segments, once there are many.")
     segment_rows: int | None = option(None, "Start a new segment after this many rows.", at_least=1)
     weights: Path | InMemory | None = option(
-        None, "Row weights, one number a row.", check=as_row_values
+        None,
+        "Row weights, one number a row.",
+        check=as_row_values,
+        heading="Labels, weights and offsets",
     )
     format_version: int | None = option(
         None,
         "The store's format; by default the oldest that holds the rows.",
         at_least=1,
         at_most=3,
+        heading="Store",
     )
 
 
@@ -164,7 +181,7 @@ class CompactOptions(Resources):
     """The options of `compact`."""
 
     segment_rows: int | None = option(
-        None, "Rows in each segment; by default all in one.", at_least=1
+        None, "Rows in each segment; by default all in one.", at_least=1, heading="Store"
     )
     keep_last: int | None = option(
         None, "First drop all but this many of the latest appends.", at_least=1

@@ -26,6 +26,7 @@ class Resources(Options):
         "Peak memory, such as 1GB; by default half of what is free.",
         metavar="SIZE",
         check=_as_size,
+        heading="Resources",
     )
     threads: int | None = option(
         None, "Threads to use; by default every core.", at_least=1, at_most=1024
@@ -42,7 +43,10 @@ class ClusterOptions(Resources):
     exclusive: ClassVar[Pairs] = (("workers", "scheduler"),)
 
     workers: int | None = option(
-        None, "Work on a local Dask cluster of this many processes.", at_least=1
+        None,
+        "Work on a local Dask cluster of this many processes.",
+        at_least=1,
+        heading="Resources",
     )
     scheduler: str | None = option(
         None, "Work on the Dask cluster at this address.", metavar="ADDRESS"
