@@ -410,7 +410,7 @@ def predict_blocks(
     scores: bool = False,
     probability: bool = False,
     keep: str | Sequence[str | int] | None = None,
-) -> Generator[Any, None, None]:
+) -> Generator[Any]:
     """Yield what `predict` returns, a block of rows at a time."""
 
 def verify(

@@ -37,7 +37,7 @@ def stub():
         elif name != "__version__":
             imports.append(f"from {member.__module__} import {name}")
     text = "\n".join([HEAD, *imports, f"__all__ = {blitz_ooc.__all__}", *functions])
-    for step in (("check", "--fix"), ("format",)):
+    for step in (("check", "--fix-only"), ("format",)):
         command = [sys.executable, "-m", "ruff", *step, "--quiet", "--stdin-filename", STUB, "-"]
         text = subprocess.check_output(command, input=text, encoding="utf-8")
     return text

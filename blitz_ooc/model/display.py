@@ -45,7 +45,7 @@ def _facts(model: Model) -> list[str]:
     facts = [f"{model.problem['loss']} loss"]
     if (lambda_ := model.problem.get("lambda")) is not None:
         facts[0] += f" at λ = {lambda_:.6g}"
-    facts.append(f"{count:,} weight" + "s" * (count != 1))
+    facts.append(f"{count:,} weight" + ("" if count == 1 else "s"))
     if len(model.outputs) > 1:
         facts[-1] += f" in {len(model.outputs):,} classes"
     if report.status != "unknown":
