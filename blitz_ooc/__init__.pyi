@@ -87,7 +87,7 @@ def compare(
     events: Any = None,
     progress: Listener | None = None,
     client: Any = None,
-    beside: Any = None,
+    beside: str | PathLike[str] | None = None,
     mem: str | int | None = None,
     threads: int | None = None,
     scratch: str | PathLike[str] | None = None,

@@ -12,7 +12,7 @@ from sklearn.datasets import load_svmlight_file
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 LIBSVM, TABLES = SHARED / "data" / "libsvm", SHARED / "data" / "tables"
 
-if os.environ.get("REQUIRE_SHARED_DATA") and not SHARED.is_dir():
+if os.environ.get("REQUIRE_SHARED_DATA", "0") not in ("", "0") and not SHARED.is_dir():
     raise RuntimeError(f"the shared data is required, but {SHARED} is missing")
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is missing")
@@ -32,7 +32,7 @@ def load(name):
 def cases(group, keep=lambda case: True):
     """Return a group of optima.json as pytest parameters, each with its API `keywords`."""
     if not SHARED.is_dir():
-        return []
+        return [pytest.param(None, id=group, marks=needs_shared)]
     found = json.loads((SHARED / "data" / "optima.json").read_text())[group]
     found = [case | {"keywords": _keywords(case["flags"])} for case in found]
     return [

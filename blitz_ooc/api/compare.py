@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, NoReturn
 
 import numpy as np
@@ -58,7 +59,7 @@ def compare(
     events: Any = None,
     progress: Listener | None = None,
     client: Any = None,
-    beside: Any = None,
+    beside: str | PathLike[str] | None = None,
     **keywords: Any,
 ) -> list[Run]:
     """Run each solver in turn, after a tighter fit by Blitz that stands for the optimum.

@@ -131,7 +131,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if isinstance(X, StoredRows):
             return models[0], self._scores(X.store)[1][X.rows]
         if is_store(X):
-            resources = {"mem": self.mem, "threads": self.threads}
+            resources: dict[str, Any] = {"mem": self.mem, "threads": self.threads}
             scores = [predict(model, X, scores=True, **resources) for model in models]
         else:
             frame = Frame.of(X)

@@ -1,5 +1,6 @@
 """Benchmark blitz-ooc: python -m tools.benchmark SUITE... --work DIR
 
+  race       one fit beside every peer, on generated documents or on --data
   fit        five large fits, beside adelie, skglm, glum, LIBLINEAR, celer and scikit-learn
   commit     those fits, beside the same with the commit that --against names
   pass       a pass, beside the bare cost of decoding and multiplying its chunks
@@ -19,7 +20,8 @@
   tall       11.5 million rows beside commit 2952f1a; Criteo's size; a raw table; 5-fold cv
   cluster    two workers beside one, and beside commit 2952f1a; traffic; a projection to 64
 
-A suite's name runs all its cases, and SUITE:WORD those with WORD in their name.
+A suite's name runs all its cases, and SUITE:WORD those with WORD in their name. All but race
+need the folder ../shared.
 
 blitz-ooc is timed as a whole process, certifying the tolerance, with its kernels compiled and
 the store evicted from the page cache; a run of under 3 s is the median of up to five. A peer gets
@@ -33,7 +35,7 @@ model, at settings fixed in raw_tables.py. Only --cap stops it. Times are median
 In the suite tall, --cap likewise stops the earlier commit.
 
 The first run installs the peers, writes the data and searches for the peers' tolerances, which
-takes hours and up to 40 GB. --prepare does only that, and needs no quiet machine. DIR keeps it
+for all suites takes hours and 40 GB. --prepare does only that, and needs no quiet machine. DIR keeps it
 all; delete a part, such as stores/ or trials/, to have it made again. Tables go to standard
 output, and as JSON to DIR/results. It needs Linux.
 """
@@ -71,6 +73,7 @@ def _each(measure: Callable[..., Iterator[Row]], cases: Mapping[str, Any]) -> Ca
 
 _raced = partial(_each, beside_peers.beside_peers)
 SUITES: dict[str, Cases] = {
+    "race": {"0.05": beside_peers.any_data},
     "fit": _raced(beside_peers.FITS),
     "commit": _each(earlier.beside_commit, beside_peers.FITS),
     "pass": _each(solving.one_pass, {"from-disk": False, "cached": True}),
@@ -111,6 +114,12 @@ def _selection(text: str) -> tuple[str, Cases]:
     raise argparse.ArgumentTypeError(f"{text} is none of {', '.join(SUITES.get(suite, SUITES))}")
 
 
+def _existing(text: str) -> Path:
+    if not (path := Path(text).expanduser()).exists():
+        raise argparse.ArgumentTypeError(f"{text} does not exist")
+    return path.resolve()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m tools.benchmark",
@@ -121,9 +130,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--work", type=Path, required=True, metavar="DIR", help="the work folder")
     parser.add_argument("--prepare", action="store_true", help="make everything; time nothing")
     parser.add_argument("--no-search", action="store_true", help="use only the trials at hand")
+    parser.add_argument("--data", type=_existing, metavar="FILE", help="for the suite race")
+    parser.add_argument("--label-column", metavar="NAME", help="if that is a table")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the last race")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="by default all")
     for flag, default, text in (
         ("--shared", HERE.parents[2] / "shared", "the folder with data/ and tools/"),
+        ("--mem", Workspace.mem, "our budget in the suite race"),
         ("--against", "HEAD", "the commit that the suite commit compares with"),
         ("--rounds", Workspace.rounds, "runs of each side in the suite commit"),
         ("--rows", FULL_ROWS, "rows of the generated data"),
@@ -139,7 +152,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the chosen cases. One that fails does not stop the others."""
     settings = vars(_parser().parse_args(arguments))
-    suites = settings.pop("suites")
+    suites, picture, raced = settings.pop("suites"), settings.pop("plot"), []
     settings |= {"work": settings["work"].resolve(), "peers": tuple(settings["peers"])}
     space, status = Workspace(**settings), 0
     for suite, cases in suites:
@@ -147,11 +160,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for name, case in cases.items():
             say(f"{suite}:{name}")
             try:
+                rows = []
                 for row in case(space):
                     table.add({"case": name} | row)
+                    rows.append(row)
+                raced = rows if rows and "times ours" in rows[0] and "solver" in rows[0] else raced
             except BenchmarkError as error:
                 say(f"{suite}:{name} failed: {error}")
                 status = 1
+    if picture and raced:
+        from tools.benchmark.picture import draw  # Only now: children inherit our peak memory.
+
+        draw(raced, picture)
+        say(f"drew {picture}")
     return status
 
 

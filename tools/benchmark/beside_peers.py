@@ -10,12 +10,14 @@ from pathlib import Path
 from statistics import median
 
 from tools.benchmark.peers import GROUP_WIDTH, Outcome, Target, race, search
-from tools.benchmark.processes import BenchmarkError, Run, evict, files_of
+from tools.benchmark.processes import BenchmarkError, Run, evict, files_of, run, say
 from tools.benchmark.tables import Row, figure, megabytes
-from tools.benchmark.workspace import DENSE, FULL_ROWS, RELEASE, Workspace
+from tools.benchmark.workspace import DENSE, DOCUMENTS, FULL_ROWS, HERE, RELEASE, Workspace
 
 _HASHED_IDS = 2**22
 _FOLDS = 5
+_PUBLISHED = ("reviews", "ratings", DENSE)
+_DENSE_SHARE = 0.25  # Of the cells. With more non-zeros, peers are tried on a dense array too.
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Problem:
     penalty: str = "l1"
     command: str = "fit"
     beside_release: bool = False
+    is_dense: bool = False
 
     def words(self, space: Workspace, tol: float | None = None) -> list[object]:
         """Return the flags of our command."""
@@ -48,13 +51,13 @@ class Problem:
         floor = _saturated(space, self.data) if self.loss == "cox" else 0.0
         return Target(
             name, self.data, self.loss, self.penalty, lambdas, optima[0]["lambda_max"],
-            objectives, self.tol, floor, _FOLDS * (self.command == "cv"),
+            objectives, self.tol, floor, _FOLDS * (self.command == "cv"), self.is_dense,
         )  # fmt: skip
 
     def _published(self, space: Workspace) -> list[Row]:
-        if space.rows != FULL_ROWS or self.penalty != "l1":
+        if space.rows != FULL_ROWS or self.penalty != "l1" or self.data not in _PUBLISHED:
             return []
-        optima = json.loads((space.shared / "data" / "optima.json").read_text())
+        optima = json.loads(space.in_shared("data", "optima.json").read_text())
         return [
             case | {"lambda": case["lambda_max"] * float(self.flags.split()[-1])}
             for case in optima["large"] + optima["dense"]
@@ -77,7 +80,7 @@ FITS = {
     "ratings-0.05": RATINGS,
     "reviews-0.2": Problem("reviews", "logistic", "--lambda-ratio 0.2"),
     "reviews-0.01": Problem("reviews", "logistic", "--lambda-ratio 0.01", 1e-4, "1GB"),
-    "dense": Problem(DENSE, "logistic", "--lambda-ratio 0.01"),
+    "dense": Problem(DENSE, "logistic", "--lambda-ratio 0.01", is_dense=True),
 }
 PATH = Problem("reviews", "logistic", "--min-ratio 0.05", 1e-4, "1GB", command="path")
 PATHS = {"path": PATH, "cv": replace(PATH, command="cv")}
@@ -94,6 +97,19 @@ FAMILIES = {
     loss: Problem("ratings", loss, "--lambda-ratio 0.1", mem="1GB")
     for loss in ("poisson", "multinomial", "cox")
 }
+
+
+def any_data(space: Workspace) -> Iterator[Row]:
+    """Race on the user's data, or else on generated documents, with the loss that suits it."""
+    data = DOCUMENTS if space.data is None else space.own_data
+    facts = space.blitz("info", space.store(data)).report
+    labels, rows, columns = facts["labels"] or {}, facts["n_rows"], facts["n_features"]
+    are_texts = any(not label.lstrip("-")[:1].isdigit() for label in labels)
+    loss = "logistic" if len(labels) == 2 else "multinomial" if are_texts else "squared"
+    say(f"{rows:,} rows, {columns:,} features, {facts['nnz']:,} non-zeros; {loss} loss")
+    is_dense = facts["nnz"] > _DENSE_SHARE * rows * columns
+    problem = Problem(data, loss, REVIEWS.flags, mem=space.mem, is_dense=is_dense)
+    return beside_peers(problem, space)
 
 
 def beside_peers(problem: Problem, space: Workspace) -> Iterator[Row]:
@@ -131,8 +147,8 @@ def _outcome(name: str, runs: list[Run], target: Target, mem: str) -> Outcome:
     excess = target.suboptimality([report["objective"] for report in reports])
     gap = max(report["relative_gap"] for report in reports)
     return Outcome(
-        name, not any(run.status for run in runs) and excess <= target.tol,
-        median(run.seconds for run in runs), max(run.peak_rss for run in runs),
+        name, not any(each.status for each in runs) and excess <= target.tol,
+        median(each.seconds for each in runs), max(each.peak_rss for each in runs),
         f"mem {mem}, gap {gap:.0e}; {excess:.0e}",
     )  # fmt: skip
 
@@ -154,7 +170,7 @@ def conversion(space: Workspace) -> Iterator[Row]:
         size = sum(file.stat().st_size for file in files_of(store))
         non_zeros = space.blitz("info", store).report["nnz"]
     evict(text)
-    theirs = space.load_with_scikit_learn("reviews")
+    theirs = run((space.python("skglm"), HERE / "peer_load.py", text))
     yield {
         "seconds": ours.seconds,
         "peak MB": megabytes(ours.peak_rss),

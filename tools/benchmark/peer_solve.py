@@ -218,6 +218,8 @@ def load(job: dict[str, Any]) -> Task:
     """Read the matrix, and scale it or weight its groups as the objective asks."""
     saved = np.load(Path(job["matrix"]))
     y, variances = saved["labels"], saved["variances"]
+    if job["loss"] in ("logistic", "hinge", "squared-hinge"):
+        y = np.where(y == y.max(), 1.0, -1.0)
     X = sparse.csc_matrix(
         (saved["data"], saved["indices"], saved["indptr"]), shape=(len(y), len(variances))
     )
@@ -225,7 +227,7 @@ def load(job: dict[str, Any]) -> Task:
     if task.penalty == "l1":
         X.data /= np.repeat(np.sqrt(variances), np.diff(X.indptr))
     if task.penalty == "groups":
-        starts = np.flatnonzero(np.diff(saved["ids"] // job["group_width"], prepend=-1))
+        starts = np.flatnonzero(np.diff(saved["ids"].astype(int) // job["group_width"], prepend=-1))
         weights = np.sqrt(np.add.reduceat(variances, starts))
         return replace(task, group_starts=starts, group_weights=weights)
     return task

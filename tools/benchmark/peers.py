@@ -13,7 +13,7 @@ from statistics import median
 from typing import Any
 
 from tools.benchmark.processes import BenchmarkError, Run, run, say
-from tools.benchmark.workspace import DENSE, HERE, Workspace
+from tools.benchmark.workspace import HERE, Workspace
 
 Settings = dict[str, Any]
 GROUP_WIDTH = 16  # A group is this many consecutive feature ids.
@@ -39,6 +39,7 @@ class Target:
     tol: float
     floor: float = 0.0
     folds: int = 0  # For each, a race also solves the path without that fold's rows.
+    is_dense: bool = False
 
     def suboptimality(self, objectives: Sequence[float]) -> float:
         """Return the worst relative excess of these objectives."""
@@ -181,11 +182,14 @@ def race(
 
 def _variants(peer: Peer, target: Target) -> Sequence[Settings]:
     kind = f"{target.penalty} {target.loss}" + " path" * (len(target.lambdas) > 1)
-    if target.data == DENSE and (dense := peer.variants.get(f"{kind}, dense")):
+    if target.is_dense and (dense := peer.variants.get(f"{kind}, dense")):
         return dense
     is_near = target.lambdas[-1] > _NEAR * (target.lambda_max or math.inf)
     kinds = [kind] + [f"{kind}, near λ_max"] * is_near
-    return [variant for each in kinds for variant in peer.variants.get(each, ())]
+    variants = [variant for each in kinds for variant in peer.variants.get(each, ())]
+    if target.is_dense and target.loss == "squared":  # Every peer of this loss takes an array.
+        variants[:0] = (each | {"layout": "dense"} for each in list(variants))
+    return variants
 
 
 def _heat(space: Workspace, target: Target, peer: str, settings: Settings, cap: float) -> Outcome:
@@ -272,7 +276,11 @@ def _trial(
     name = f"trials/{target.name}/" + "-".join(map(str, (peer, *settings.values())))
     if space.no_search and not (space.folder / f"{name}.json").exists():
         return None
-    found = space.remembered(name, solve)
+    try:
+        found = space.remembered(name, solve)
+    except BenchmarkError as error:  # It may install, or run, another time.
+        say(str(error))
+        found = {"cpu_seconds": 0, "failure": str(error).strip().splitlines()[-1][-100:]}
     excess = target.suboptimality(found["objectives"]) if "objectives" in found else math.inf
     if excess < -target.tol:
         raise BenchmarkError(f"{name} is {-excess:.0e} below the optimum; the objectives differ")

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ ENVIRONMENTS = {
 }
 FULL_ROWS = 50_000
 DENSE, _DENSE_ROWS = "fashion-mnist", 70_000
+DOCUMENTS, _DOCUMENT_ROWS = "documents", 200_000
 RELEASE = "2952f1a"
 _GENERATED = {"reviews": "sentiment", "ratings": "rating"}
 _STOPPED_SHORT = 3
@@ -48,6 +50,9 @@ class Workspace:
     cap_multiple: float
     prepare: bool
     no_search: bool = False
+    data: Path | None = None  # The user's own, for the suite `race`.
+    label_column: str | None = None
+    mem: str = "512MB"
     against: str = "HEAD"
     rounds: int = 51  # Runs vary by a tenth, so it takes this many to tell medians apart by 2 %.
 
@@ -62,6 +67,19 @@ class Workspace:
     def kernel_cache(self) -> dict[str, str]:
         """The variable that makes our code keep its kernels in the work folder."""
         return {"NUMBA_CACHE_DIR": str(self.work / "jit")}
+
+    @property
+    def own_data(self) -> str:
+        """The name of the user's data, which changes whenever that does."""
+        assert self.data is not None
+        files = [(str(each), each.stat().st_mtime_ns) for each in sorted(files_of(self.data))]
+        return f"own-{zlib.crc32(repr((files, self.label_column)).encode()):08x}"
+
+    def in_shared(self, *names: str) -> Path:
+        """Return a file of the shared folder."""
+        if not (path := self.shared.joinpath(*names)).exists():
+            raise BenchmarkError(f"it needs {path}; only the suite race does without that folder")
+        return path
 
     def cap_after(self, seconds: float) -> float:
         """Return how long a rival of a run of this length may take."""
@@ -91,7 +109,7 @@ class Workspace:
 
     def generator(self, output: object, rows: int, label: str = "sentiment") -> Command:
         """Return the command that writes `reviews`."""
-        script = self.shared / "tools" / "make_reviews.py"
+        script = self.in_shared("tools", "make_reviews.py")
         return (sys.executable, script, output, "--rows", f"0:{rows}", "--label", label)
 
     def text(self, data: str) -> Path:
@@ -100,11 +118,14 @@ class Workspace:
         def write(path: Path) -> None:
             if data in _GENERATED:
                 run(self.generator(path, self.rows, _GENERATED[data]))
+            elif data == DOCUMENTS:
+                rows = _DOCUMENT_ROWS * self.rows // FULL_ROWS
+                run((sys.executable, HERE.parent / "make_documents.py", path, rows, 1))
             elif data == DENSE:
                 rows = _DENSE_ROWS * self.rows // FULL_ROWS
                 run((sys.executable, HERE / "dense_data.py", path, rows))
             else:
-                packed = self.shared / "data" / "libsvm" / f"{data}.svm.xz"
+                packed = self.in_shared("data", "libsvm", f"{data}.svm.xz")
                 path.write_bytes(lzma.decompress(packed.read_bytes()))
 
         return self.made(f"{data}.svm", write)
@@ -121,7 +142,7 @@ class Workspace:
 
     def words_generator(self, output: object, start: int, stop: int, suffix: str) -> Command:
         """Return the command that writes those rows."""
-        script = self.shared / "tools" / "make_words.py"
+        script = self.in_shared("tools", "make_words.py")
         flags = ("--rows", f"{start}:{stop}", *["--table"] * (suffix == "tsv"))
         return (sys.executable, script, output, *flags)
 
@@ -129,6 +150,9 @@ class Workspace:
         """Return a data set as a store, written by the package in `tree` if given."""
         name = "".join(map(str, ("stores/", data, *flags, _mark(tree), ".zarr")))
         convert = partial(self.blitz, "convert", tree=tree)
+        if self.data is not None and data == self.own_data:
+            flags += ("--label-column", self.label_column) if self.label_column else ()
+            return self.made(name, lambda to: convert(self.data, to, *flags))
         return self.made(name, lambda to: convert(self.text(data), to, *flags))
 
     def piped(
@@ -149,11 +173,8 @@ class Workspace:
 
     def matrix(self, data: str) -> Path:
         """Return a data set as the arrays that peers load."""
-        return self.made(f"{data}.npz", lambda to: self.load_with_scikit_learn(data, to))
-
-    def load_with_scikit_learn(self, data: str, *output: Path) -> Run:
-        """Read a data set into columns with scikit-learn."""
-        return run((self.python("skglm"), HERE / "peer_load.py", self.text(data), *output))
+        command = (sys.executable, HERE / "peer_matrix.py", self.store(data))
+        return self.made(f"{data}.npz", lambda to: run((*command, to), variables=self.kernel_cache))
 
     def extracted(self, name: str) -> Path:
         """Return a folder that holds the package as it was at a commit."""
