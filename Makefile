@@ -8,7 +8,7 @@
 #   make docs             build the manual into build/site
 #   make sklearn-suite    run scikit-learn's own tests on our estimators
 #   make check-install    install the last commit elsewhere, and run it there
-#   make stub             write blitz_ooc/__init__.pyi again, after a change to the options
+#   make generate         write the stub and the manual's tables from the declarations
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -19,7 +19,7 @@ OWN_DATA := $(if $(DATA),--data "$(DATA)") $(if $(LABEL),--label-column "$(LABEL
 	$(if $(MEM),--mem "$(MEM)")
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo benchmark test lint docs sklearn-suite check-install stub clean
+.PHONY: demo benchmark test lint docs sklearn-suite check-install generate clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/python tools/demo.py $(OWN_DATA)
@@ -45,8 +45,8 @@ sklearn-suite: $(VENV)/.installed-for-tests
 check-install:
 	$(PYTHON) tools/check_install.py
 
-stub: $(VENV)/.installed-for-tests
-	$(BIN)/python tools/write_stub.py
+generate: $(VENV)/.installed-for-tests
+	$(BIN)/python -m tools.generate
 
 clean:
 	rm -rf $(VENV) build

@@ -1,4 +1,4 @@
-# Written by `make stub` from the declarations in options/. Do not edit.
+# Written by `make generate` from the declarations in options/. Do not edit.
 
 from collections.abc import Generator, Sequence
 from os import PathLike

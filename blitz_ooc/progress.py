@@ -18,7 +18,8 @@ _QUIET_SECONDS = 10.0
 class Progress:
     """The state of a fit after a pass, for the bar, the log, the trace and plots.
 
-    A figure that a solver does not have is None.
+    A figure that a solver does not have is None. `relative_gap` is the worst of `n_fits`, one for
+    each λ, fold and class. `threshold` is τ, and `support` has the ids with a weight.
     """
 
     solver: str
@@ -32,7 +33,9 @@ class Progress:
     resident_columns: int | None = None
     scan_seconds: float | None = None  # The time spent in passes so far.
     bytes_exchanged: int | None = None
-    support: "Array | None" = None  # The ids with a weight. The trace leaves it out.
+    support: "Array | None" = None  # The trace leaves it out.
+    n_fits: int = 1
+    n_certified: int = 0
 
 
 class Heartbeat:

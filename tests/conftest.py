@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from dataclasses import dataclass
 
 import pytest
@@ -26,6 +27,15 @@ def pytest_configure(config):
     patch = pytest.MonkeyPatch()
     config.add_cleanup(patch.undo)
     s3_guard.install(patch)
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", ())
+    files = Counter(each.location[0] for each in skipped if "../shared" in str(each.longrepr))
+    if files:
+        terminalreporter.section("skipped, because ../shared is missing; see CONTRIBUTING.md")
+        for name, count in sorted(files.items()):
+            terminalreporter.line(f"{count:4} in {name}")
 
 
 @dataclass(frozen=True)

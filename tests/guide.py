@@ -1,4 +1,4 @@
-"""Adds the files of docs/extending.md to the package. As a pytest plugin, it does so for a run."""
+"""Adds the files of CONTRIBUTING.md to the package. As a pytest plugin, it does so for a run."""
 
 import importlib
 import re
@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest import mock
 
-PAGE = Path(__file__).parents[1] / "docs" / "extending.md"
+PAGE = Path(__file__).parents[1] / "CONTRIBUTING.md"
 FILES = dict(re.findall(r"^```python\n# (\S+)\n(.*?)^```", PAGE.read_text("utf-8"), re.M | re.S))
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import blitz_ooc
 from tests.reference import in_blocks
-from tests.shared_data import cases, load
+from tests.shared_data import SHARED, cases, load
 from tests.small import resident_cap
 
 FILE = Path(__file__).with_suffix(".json")
@@ -23,7 +23,7 @@ _GRID = {"n_lambdas": 5, "min_ratio": 0.2, "tol": 1e-6}
 def fits():
     """Return each fit by name: a function, its data, the share of that in memory, and keywords."""
     found = {}
-    for case in cases("core") + cases("models") + cases("papers"):
+    for case in cases("core") + cases("models") + cases("papers") if SHARED.is_dir() else ():
         data, keywords = case.values[0]["data"], case.values[0]["keywords"]
         found[case.id] = (blitz_ooc.fit, data, None, keywords)
         found[f"{case.id} streamed"] = (blitz_ooc.fit, data, 0.25, keywords)

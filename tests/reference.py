@@ -40,7 +40,7 @@ def losses(loss, y, z):
 
 
 class Objective:
-    """The objective of docs/objective.md."""
+    """The objective of docs/reference/objective.md."""
 
     def __init__(
         self, X, y, loss, lambda_, *, weights=None, factors=1.0, l1_ratio=1.0, standardize=True,
@@ -86,7 +86,7 @@ class Objective:
 
 
 class GroupObjective(Objective):
-    """The objective of docs/groups.md. `groups` has a number for each column."""
+    """The objective of docs/reference/objective.md. `groups` has a number for each column."""
 
     def __init__(self, groups, *arguments, **options):
         super().__init__(*arguments, **options)

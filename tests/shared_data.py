@@ -12,8 +12,8 @@ from sklearn.datasets import load_svmlight_file
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 LIBSVM, TABLES = SHARED / "data" / "libsvm", SHARED / "data" / "tables"
 
-if os.environ.get("REQUIRE_SHARED_DATA", "0") not in ("", "0") and not SHARED.is_dir():
-    raise RuntimeError(f"the shared data is required, but {SHARED} is missing")
+if os.environ.get("REQUIRE_SHARED_DATA", "0") not in ("", "0") and not LIBSVM.is_dir():
+    raise RuntimeError(f"{LIBSVM} is missing; to skip its tests, set REQUIRE_SHARED_DATA=0")
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is missing")
 

@@ -1,4 +1,4 @@
-"""Tables for tests, and their features by the rules of docs/tables.md, in plain Python."""
+"""Tables for tests, and their features by the rules of docs/reference/input.md, in plain Python."""
 
 import csv
 import itertools

@@ -7,49 +7,104 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from blitz_ooc import load_model
 from blitz_ooc.cli.catalogue import COMMANDS
 from blitz_ooc.declaration import flag_of
+from tests.manual import DOCS, ROOT, assert_shows, blocks, commands
 from tests.models import labelled_rows
+from tools.generate.files import generated
+from tools.sklearn_suite.set_aside import SET_ASIDE
 
-ROOT = Path(__file__).resolve().parents[1]
-
-
-def examples(page, language):
-    text = (ROOT / "docs" / page).read_text("utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+PAGES = ["../README.md", *sorted(page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md"))]
+RUN = ("sh", "console", "python")
 
 
 def write_rows(name, seed=0):
     dump_svmlight_file(*labelled_rows(seed=seed), name, zero_based=True)
 
 
-def test_the_page_of_commands_has_every_flag_and_no_other():
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
-    flags = {flag_of(name) for command in COMMANDS.values() for name in command.declared}
-    assert set(re.findall(r"--[a-z][\w-]+", page.replace("--no-", "--"))) == flags | {"--config"}
-
-
-def test_the_page_of_commands_gives_each_choices_default():
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
-    for name, declared in (COMMANDS["convert"].declared | COMMANDS["fit"].declared).items():
-        if "choices" in declared.metadata and declared.default:
-            row = rf"^\| `{flag_of(name)} .*\| `{declared.default}` \|$"
-            assert re.search(row, page, re.MULTILINE), name
-
-
-@pytest.mark.parametrize("page", ["python.md", "other-tools.md"])
-def test_the_python_examples_give_a_model_that_predicts(blitz, page):
+def write_what_examples_assume(blitz):
     write_rows("train.svm")
     write_rows("test.svm", seed=1)
     blitz("convert", "train.svm", "store.zarr", status=0)
-    exec("\n".join(examples(page, "python")), dict(zip("Xy", labelled_rows(), strict=True)))
-    assert blitz("evaluate", "model.json", "test.svm", "--json").json["auc"] > 0.9
+    random = np.random.default_rng(0)
+    people = pd.DataFrame({"age": random.integers(20, 80, 300)})
+    people["town"] = random.choice(["Ely", "St Ives", "Wells"], 300)
+    years = random.uniform(0.5, 2, 300)
+    claims = random.poisson(years * 40 / people.age)
+    people.assign(years=years, claims=claims).to_csv("policies.csv", index=False)
+    days = random.exponential(5e4 / people.age)
+    people.assign(days=days, died=years > 1).to_csv("patients.csv", index=False)
+
+
+def run(blitz, command):
+    """Return what a command prints. What `pip` would fetch is installed already."""
+    words = shlex.split(command, comments=True)
+    if words[0] == "blitz-ooc":
+        return blitz(*words[1:], status=0).out
+    if words[0] == "pip":
+        if "--target" in words:
+            name = words[-1].partition("==")[0]
+            Path(name).symlink_to(Path(find_spec(name).origin).parent)
+        return ""
+    command = re.sub("^python ", f"{shlex.quote(sys.executable)} ", command)
+    return subprocess.check_output(command, shell=True, text=True)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, *RUN)])
+def test_a_pages_examples_run_and_print_what_it_shows(blitz, page):
+    if not blocks(page, "console"):  # Those start from an empty folder.
+        write_what_examples_assume(blitz)
+    names = dict(zip("Xy", labelled_rows(), strict=True))
+    for language, text in blocks(page, *RUN):
+        if language == "python":
+            exec(text, names)
+        else:
+            for command, shown in commands(language, text):
+                assert_shows(run(blitz, command), shown)
+    for picture in re.findall(r"--plot (\S+)", "".join(text for _, text in blocks(page, *RUN))):
+        assert Path(picture).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("shown", [["b 2", "a 1"], ["a 1.1"], ["c 1"], ["a 1", "a 1"]])
+def test_other_output_than_a_page_shows_is_noticed(shown):
+    assert_shows("a 1.001\nx\nb  2\n", ["a 1", "b 2"])
+    with pytest.raises(AssertionError):
+        assert_shows("a 1.001\nx\nb  2\n", shown)
+
+
+def test_what_is_generated_is_up_to_date():
+    stale = [path.name for path, text in generated().items() if path.read_text("utf-8") != text]
+    assert stale == [], "run `make generate`"
+
+
+def test_the_manual_names_no_flag_that_is_gone():
+    flags = {flag_of(name) for command in COMMANDS.values() for name in command.declared}
+    others = "config quiet no-deps deps target memory-limit nthreads local-directory protocol "
+    others += "tls-cert tls-key dashboard-address fastest cap cap-multiple peers work"
+    text = "".join((DOCS / page).read_text("utf-8") for page in PAGES).replace("--no-", "--")
+    named = set(re.findall(r"(?<![\w-])--[a-z][\w-]+", text))
+    assert named - flags - {f"--{name}" for name in others.split()} == set()
+
+
+def test_the_list_of_extras_is_whole():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    listed = re.findall(r"^\| `(\w+)` \|", (DOCS / "index.md").read_text("utf-8"), re.M)
+    assert {*listed, "test"} == set(project["optional-dependencies"])
+
+
+def test_no_difference_from_scikit_learn_is_set_aside():
+    listed = re.findall(r"`(test_\w+)`", (DOCS / "how-to" / "other-tools.md").read_text("utf-8"))
+    assert listed and not set(listed) & set(SET_ASIDE)
 
 
 def test_the_webspam_config_runs_the_papers_setting(blitz):
@@ -64,7 +119,7 @@ def test_the_webspam_config_runs_the_papers_setting(blitz):
 
 
 def test_the_nightly_recipe_publishes_only_a_certified_model(blitz):
-    (script,) = examples("nightly.md", "sh")
+    ((_, script),) = blocks("how-to/nightly.md", "shell")
     shutil.copy(ROOT / "configs" / "nightly.toml", ".")
     Path("bin").mkdir()
     Path("bin/blitz-ooc").write_text(

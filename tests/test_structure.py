@@ -1,4 +1,4 @@
-"""The package is laid out as docs/architecture.md says."""
+"""The package is laid out as docs/explanation/architecture.md says."""
 
 import ast
 import re
@@ -20,7 +20,7 @@ def nodes(tree, *kinds):
 
 def layers():
     """Return the row, from the top, of each package and module in the page's table."""
-    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    page = (ROOT / "docs" / "explanation" / "architecture.md").read_text("utf-8")
     rows = re.findall(r"^\| (`.*?) \|", page.partition("| Package |")[2].split("\n\n")[0], re.M)
     return {name: row for row, cell in enumerate(rows) for name in re.findall(r"`(\w+)", cell)}
 
@@ -110,6 +110,6 @@ def test_no_folder_is_a_long_flat_list():
 
 def test_the_docs_name_only_files_that_exist():
     paths = [path.as_posix() for path in (*PACKAGE.rglob("*"), *ROOT.glob("t[eo]*s/**/*"))]
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")):
         for name in re.findall(r"`([\w/]+\.py)`", page.read_text("utf-8")):
             assert any(path.endswith(f"/{name}") for path in paths), f"{page.name}: {name}"

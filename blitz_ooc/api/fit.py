@@ -23,7 +23,7 @@ from blitz_ooc.progress import Listener
 
 @dataclass(frozen=True)
 class FitResult:
-    """A model, and how its fit ended."""
+    """A `model`, and the `report` of how its fit ended."""
 
     model: Model
     report: Report
@@ -34,7 +34,7 @@ class FitResult:
 
 @dataclass(frozen=True)
 class PathResult:
-    """A model and a report for each λ, descending, and the passes that they shared."""
+    """`models` and `reports`, one for each λ, descending, and the `passes` that they shared."""
 
     models: list[Model]
     reports: list[Report]
@@ -46,14 +46,25 @@ class PathResult:
 
 @dataclass(frozen=True)
 class CvResult:
-    """The path on all rows, the validation curve, and the `model` at `lambda_best`."""
+    """The path on all rows, the validation curve, and the model that it chooses.
+
+    Attributes:
+        path: The models of all rows, one for each of `lambdas`.
+        metric: The name of the held-out loss.
+        validation_mean: Its mean over the folds, at each λ.
+        validation_error: The standard error of that mean.
+        fold_scores: A row for each fold, and a column for each λ.
+        lambda_best: The λ with the least mean.
+        lambda_1se: The greatest λ whose mean is within one standard error of that.
+        model: The model at `lambda_best`.
+    """
 
     path: PathResult
     lambdas: Array
     metric: str
     validation_mean: Array
     validation_error: Array
-    fold_scores: Array  # A row for each fold, a column for each λ.
+    fold_scores: Array
     lambda_best: float
     lambda_1se: float
     model: Model

@@ -26,7 +26,7 @@ _ACCEPTED: dict[Any, str] = {
 def takes(options: type[Options]) -> Callable[[Function], Function]:
     """Make `help` and `inspect.signature` show each of these options as a keyword.
 
-    Editors read the same from `blitz_ooc/__init__.pyi`, which `make stub` writes.
+    Editors read the same from `blitz_ooc/__init__.pyi`, which `make generate` writes.
     """
 
     def decorate(function: Function) -> Function:

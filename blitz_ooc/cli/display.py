@@ -96,7 +96,9 @@ def _describe(event: Progress, with_solver: bool) -> str:
 
 
 def _gap(event: Progress) -> str:
-    return "gap unknown" if event.relative_gap is None else f"gap {event.relative_gap:.2e}"
+    """The worst gap of many fits stays at 1 until the last of them begins."""
+    gap = "gap unknown" if event.relative_gap is None else f"gap {event.relative_gap:.2e}"
+    return gap + f", {event.n_certified} of {event.n_fits} fits certified" * (event.n_fits > 1)
 
 
 @contextmanager

@@ -84,7 +84,13 @@ def _flag(declared: Field[Any]) -> click.Option:
         return click.Option([f"{flag}/--no-{flag[2:]}", declared.name], default=None, help=text)
     if declared.default is not None:
         text += f"  [default: {declared.default}]"
-    metavar = "|".join(details.get("choices", ())) or details.get("metavar", _METAVARS.get(kind))
     short = ["-o"] if declared.name == "output" else []
     names, repeats = [*short, flag, declared.name], details.get("repeats", False)
-    return click.Option(names, metavar=metavar, multiple=repeats, help=text)
+    return click.Option(names, metavar=metavar_of(declared), multiple=repeats, help=text)
+
+
+def metavar_of(declared: Field[Any]) -> str:
+    """Return what stands for a flag's value."""
+    details = declared.metadata
+    own = "|".join(details.get("choices", ())) or details.get("metavar")
+    return own or _METAVARS[kind_of(declared)]

@@ -26,7 +26,15 @@ _PATIENCE = 3
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The keywords of `minimize`. `progress` is ξ and `tolerance` is ε; None tunes them."""
+    """The keywords of `minimize`.
+
+    Attributes:
+        tol: Stop when the gap is within this share of the objective's size, plus `atol`.
+        region: `"capsule"` is BlitzWS, and `"ball"` is Blitz.
+        progress: ξ. A larger value takes more terms, and removes more of the gap. None tunes it.
+        tolerance: ε, a subproblem's gap as a share of the last gap. 0 solves it to a tenth of the
+            final one, and None tunes it.
+    """
 
     tol: float = 1e-6
     atol: float = 1e-12

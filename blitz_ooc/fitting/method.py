@@ -103,4 +103,6 @@ def _progress(job: Job, name: str, state: State) -> Progress:
         scan_seconds=state.scan_seconds,
         bytes_exchanged=costs.bytes_exchanged,
         support=supports[0] if len(supports) == 1 else np.unique(np.concatenate(supports)),
+        n_fits=len(job.problems) * len(state.outcomes),
+        n_certified=sum(each.progress <= job.stop.tol for row in state.outcomes for each in row),
     )

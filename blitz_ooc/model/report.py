@@ -11,9 +11,10 @@ _IF_SET = ("bytes_exchanged", "rounds", "gap_of")
 class Report:
     """The certificate and the costs of one fit.
 
-    `status` is `converged`, `max_passes`, `max_seconds` or `stalled`. The defaults stand for
-    figures that a model file does not record. If the objective is not convex, the gap proves
-    nothing global, and `gap_of` says what it is the gap of.
+    It has the keys of the command's report, with `lambda_` for `lambda`. `status` is `converged`,
+    `max_passes`, `max_seconds` or `stalled`. The defaults stand for figures that a model file does
+    not record. If the objective is not convex, the gap proves nothing global, and `gap_of` says
+    what it is the gap of.
     """
 
     status: str = "unknown"

@@ -43,7 +43,9 @@ class FitOptions(ClusterOptions):
         heading="Loss",
     )
     penalty: str = option("l1", "The kind of penalty.", choices=PENALTIES, heading="Penalty")
-    concavity: float | None = option(None, "γ; by default 3 for mcp, and 3.7 for scad.")
+    concavity: float | None = option(
+        None, "γ; by default 3 for mcp, 3.7 for scad. More is closer to l1."
+    )
     relax: bool = option(False, "Fit the chosen features again, with no penalty.")
     lambda_: float | None = option(None, "The penalty's strength λ.", above=0)
     lambda_ratio: float | None = option(None, "λ as a share of λ_max; by default 0.01.", above=0)

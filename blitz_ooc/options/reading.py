@@ -68,7 +68,7 @@ class ReadOptions(Resources):
     quotes: bool | None = option(None, 'Whether " encloses cells, or is an ordinary character.')
     separator: str | None = option(
         None,
-        "What stands between cells, where it cannot be told.",
+        "What stands between cells, if it cannot be told: one character, or tab.",
         metavar="C",
         check=as_separator,
         table=True,
@@ -155,10 +155,19 @@ class ConvertOptions(ClusterOptions, TableOptions):
         ("weights", "weight_column"),
     )
 
-    codec: str = option("blosc", "Compression.", choices=("blosc", "zstd", "gzip"), heading="Store")
-    dtype: str = option("auto", "Type of stored values.", choices=("auto", "float32", "float64"))
-    overwrite: bool = option(False, "Replace an existing store.")
-    append: bool = option(False, "Add the rows to an existing store.")
+    codec: str = option(
+        "blosc",
+        "Compression; blosc is the fastest to read.",
+        choices=("blosc", "zstd", "gzip"),
+        heading="Store",
+    )
+    dtype: str = option(
+        "auto",
+        "Type of stored values; auto is float32 where nothing is lost.",
+        choices=("auto", "float32", "float64"),
+    )
+    overwrite: bool = option(False, "Replace an existing store, but never another folder.")
+    append: bool = option(False, "Add the rows to the store, unless it has them already.")
     merge: bool = option(True, "Let an append merge the newest segments, once there are many.")
     segment_rows: int | None = option(None, "Start a new segment after this many rows.", at_least=1)
     weights: Path | InMemory | None = option(

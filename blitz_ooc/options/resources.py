@@ -29,7 +29,10 @@ class Resources(Options):
         heading="Resources",
     )
     threads: int | None = option(
-        None, "Threads to use; by default every core.", at_least=1, at_most=1024
+        None,
+        "Threads to use; by default every core, within any CPU quota.",
+        at_least=1,
+        at_most=1024,
     )
     scratch: Path | None = option(
         None, "Folder for working files; by default beside the output.", metavar="DIR"

@@ -11,7 +11,7 @@ import pytest
 import blitz_ooc
 from blitz_ooc.cli.catalogue import COMMANDS
 from blitz_ooc.declaration import flag_of
-from tools import write_stub
+from tools.generate.stub import STUB
 
 FUNCTIONS = {"path": "fit_path", "cv": "cross_validate"}
 
@@ -26,10 +26,6 @@ def test_a_function_shows_each_option_of_its_command(name):
         assert f" {option.name}: {option.metadata['help'][:12]}" in text
 
 
-def test_the_stub_is_up_to_date():
-    assert write_stub.STUB.read_text("utf-8") == write_stub.stub(), "run `make stub`"
-
-
 def test_a_type_checker_knows_the_keywords(tmp_path):
     pytest.importorskip("mypy")
     (program := tmp_path / "program.py").write_text(
@@ -39,7 +35,7 @@ def test_a_type_checker_knows_the_keywords(tmp_path):
         "blitz_ooc.convert('rows.csv', 'store', ngrams='two')\n"
     )
     flags = ["--follow-imports=skip", "--no-incremental", "--config-file=", "--cache-dir=/dev/null"]
-    command = [sys.executable, "-m", "mypy", *flags, program, write_stub.STUB]
+    command = [sys.executable, "-m", "mypy", *flags, program, STUB]
     lines = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
     faults = [line.partition("program.py:")[2] for line in lines if ": error:" in line]
     assert [fault[0] for fault in faults] == ["3", "4"], lines

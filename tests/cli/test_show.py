@@ -1,7 +1,6 @@
 """What `show` prints and draws, for models whose ranking is known by hand."""
 
 import json
-import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -89,11 +88,16 @@ def test_a_fitted_model_shows_its_report_and_the_features_that_made_the_labels(b
     assert {each["feature"]: each["weight"] > 0 for each in output["strongest"]} == {1: 1, 2: 0}
 
 
-def test_deviations_rank_dollars_above_a_rare_level_as_the_manual_shows(show):
+def test_deviations_rank_dollars_above_a_rare_level(show):
     model = model_of(WEIGHTS, -1.5, [0, 1], names=NAMES)
     out = show(model, "--top", 3, deviations=[DEVIATIONS], classes=["no", "yes"]).out
-    page = (ROOT / "docs" / "commands.md").read_text("utf-8")
-    assert out.endswith(re.search(r"## show\n.*?```text\n(.*?)```", page, re.DOTALL)[1])
+    assert out.splitlines()[-5:] == [
+        "class yes against no: intercept -1.5, and the strongest 3 of 4 non-zero weights",
+        "effect  weight  deviation  feature  name",
+        "   1.2   4e-05      30000        0  income",
+        "  -0.4    -0.8        0.5        2  country=FR",
+        "   0.2       2        0.1        1  age:missing",
+    ]
     assert "\nranked_by     |effect|" in out
     summary = show(model, "--json", deviations=[DEVIATIONS]).json
     assert summary["ranked_by"] == "effect"

@@ -1,8 +1,5 @@
 """The general solver against SciPy, closed forms and bad input."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -27,7 +24,6 @@ from blitz_ooc.constrained import (
 from blitz_ooc.errors import DataError, OptionError
 from tests.constrained.problems import CONSTRAINED, EVERY_KIND, HINGE, half_spaces
 
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "constrained.md"
 PLANES = Affine(np.eye(2), 1)
 
 
@@ -158,11 +154,3 @@ def test_a_bad_problem_is_refused_by_name(call, message):
 def test_a_bad_setting_is_refused_by_name(setting):
     with pytest.raises(OptionError, match=f"{next(iter(setting))} must be"):
         min_norm(np.eye(2), 1, **setting)
-
-
-def test_the_documented_examples_hold():
-    examples, names = re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL), {}
-    assert examples
-    for example in examples:
-        assert "assert " in example
-        exec(example, names)

@@ -28,7 +28,7 @@ def test_results_of_many_models_are_brief():
 
 
 def test_a_notebook_shows_names_as_text():
-    result = blitz_ooc.fit((FRAME.assign(**{NAMES[0]: Y + X[:, 1]}), Y))
+    result = blitz_ooc.fit((FRAME.assign(**{NAMES[0]: Y}), Y))
     page = result._repr_html_()
     assert "&lt;b&gt;<span>$</span>a" in page and "<b><span>" not in page
     assert page.count("<tr>") == 1 + min(result.report.n_nonzero, 10)

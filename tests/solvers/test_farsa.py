@@ -1,6 +1,4 @@
 import itertools
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +6,7 @@ from scipy import optimize, special
 
 from blitz_ooc.errors import DataError, OptionError
 from blitz_ooc.solvers.farsa import SmoothFunction, farsa_steps, minimize_l1
+from tests.manual import blocks
 from tests.shared_data import cases, load, needs_shared
 
 TABLE_2_NONZEROS = {"heart_scale": 12, "sonar_scale": 35, "svmguide3": 12}
@@ -108,7 +107,6 @@ def test_refuses_bad_arguments(start, l1, error, message):
 
 
 def test_the_documented_example_finds_the_planted_weights():
-    page = (Path(__file__).resolve().parents[2] / "docs" / "methods.md").read_text("utf-8")
-    (example,), names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
+    (*_, (_, example)), names = blocks("how-to/own-problems.md", "python"), {}
     exec(example, names)
     assert names["result"].point[:2] == pytest.approx([1, -0.5], abs=0.05)

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from blitz_ooc.store import open_store
 
-FORMAT_PAGE = Path(__file__).parents[2] / "docs" / "store-format.md"
+FORMAT_PAGE = Path(__file__).parents[2] / "docs" / "reference" / "formats.md"
 
 
 def random_rows(n_rows, n_columns=40, density=0.3, seed=0):

@@ -8,6 +8,7 @@
   table      from a raw table to a model, beside pandas with LIBLINEAR, glum and Vowpal Wabbit
   path       a path of 20 values, and its 5-fold cv, beside adelie's
   startup    --help and a tiny fit, beside the imports that they need
+  sklearn    LassoCV on a few hundred rows, beside scikit-learn's
   compile    a first convert and fit after `compile`, beside a second; the cache read-only too
   evaluate   12 million rows beside 1.2 million, as a file and as a store
   append     a night's append and warm fit; 365 appends, beside one segment
@@ -20,8 +21,8 @@
   tall       11.5 million rows beside commit 2952f1a; Criteo's size; a raw table; 5-fold cv
   cluster    two workers beside one, and beside commit 2952f1a; traffic; a projection to 64
 
-A suite's name runs all its cases, and SUITE:WORD those with WORD in their name. All but race
-need the folder ../shared.
+A suite's name runs all its cases, and SUITE:WORD those with WORD in their name. Most need the
+folder ../shared, but race and sklearn do not.
 
 blitz-ooc is timed as a whole process, certifying the tolerance, with its kernels compiled and
 the store evicted from the page cache; a run of under 3 s is the median of up to five. A peer gets
@@ -35,8 +36,8 @@ model, at settings fixed in raw_tables.py. Only --cap stops it. Times are median
 In the suite tall, --cap likewise stops the earlier commit.
 
 The first run installs the peers, writes the data and searches for the peers' tolerances, which
-for all suites takes hours and 40 GB. --prepare does only that, and needs no quiet machine. DIR keeps it
-all; delete a part, such as stores/ or trials/, to have it made again. Tables go to standard
+for all suites takes hours and 40 GB. --prepare does only that, and needs no quiet machine. DIR
+keeps it all; delete a part, such as stores/ or trials/, to have it made again. Tables go to standard
 output, and as JSON to DIR/results. It needs Linux.
 """
 
@@ -81,6 +82,7 @@ SUITES: dict[str, Cases] = {
     "table": _each(raw_tables.file_to_model, raw_tables.TABLES),
     "path": _raced(beside_peers.PATHS),
     "startup": {"warm": solving.startup},
+    "sklearn": {"LassoCV": solving.small_cv},
     "compile": {"image": compiling.first_beside_second},
     "evaluate": _each(evaluating.ten_times_the_rows, {"file": False, "store": True}),
     "append": {"night": growing.one_night, "year": growing.one_year},

@@ -88,7 +88,7 @@ def _words(space: Workspace) -> tuple[Path, Path]:
 
 def _bank(space: Workspace) -> tuple[Path, Path]:
     def split(folder: Path) -> None:
-        with lzma.open(space.shared / "data" / "tables" / "bank.csv.xz") as file:
+        with lzma.open(space.in_shared("data", "tables", "bank.csv.xz")) as file:
             header, *lines = file
         random.Random(0).shuffle(lines)  # They are in order of time, which hurts an online learner.
         fifth = len(lines) // 5

@@ -67,6 +67,12 @@ def one_pass(cached: bool, space: Workspace) -> Iterator[Row]:
     }
 
 
+def small_cv(space: Workspace) -> Iterator[Row]:
+    """Time `LassoCV()` beside scikit-learn's, both in one process."""
+    if not space.prepare:
+        yield from run((sys.executable, HERE / "small_cv.py")).report["rows"]
+
+
 def startup(space: Workspace) -> Iterator[Row]:
     """Time the shortest commands, and the imports that bound them."""
     store = space.store("heart_scale")

@@ -78,7 +78,7 @@ class Workspace:
     def in_shared(self, *names: str) -> Path:
         """Return a file of the shared folder."""
         if not (path := self.shared.joinpath(*names)).exists():
-            raise BenchmarkError(f"it needs {path}; only the suite race does without that folder")
+            raise BenchmarkError(f"it needs {path}; CONTRIBUTING.md says what that folder is")
         return path
 
     def cap_after(self, seconds: float) -> float:

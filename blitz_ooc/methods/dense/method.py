@@ -132,7 +132,7 @@ class _LeastSquares:
         return [Outcome.of(self._problem, (output,), gap, error) for output, gap, error in parts]
 
     def _certificates(self, path: Array, duals: Array, lambdas: Array) -> list[Certificate]:
-        """These are the formulas of docs/explanation/objective.md, for every λ at once."""
+        """These are the formulas of docs/reference/objective.md, for every λ at once."""
         l1, l2, lower, _ = self._terms.take(usable := np.flatnonzero(self._terms.usable)).table()
         sizes, pulls = np.abs(path[:, usable]), -(duals @ self._units.T)[:, usable]
         pulls = np.maximum(pulls, -pulls * (lower < 0)) / lambdas[:, None]

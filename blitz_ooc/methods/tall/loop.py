@@ -1,4 +1,4 @@
-"""Blitz with nothing kept for each row. docs/tall.md explains it."""
+"""Blitz with nothing kept for each row. docs/explanation/methods.md explains it."""
 
 import itertools
 from collections.abc import Callable, Sequence

@@ -124,7 +124,7 @@ class Penalty(ABC):
         return lower, upper
 
     def elastic_net(self, columns: ColumnStatistics, strength: float) -> SeparableTerms:
-        """Return the terms of docs/objective.md."""
+        """Return the terms of docs/reference/objective.md."""
         l1, (l2, norms) = self.factors_of(columns.ids), np.empty((2, len(columns.ids)))
         l1 *= strength
         figures = columns.counts, columns.means, columns.centred_squares, columns.total_weight

@@ -1,1 +1,1 @@
-"""What lies on disk. See docs/store-format.md."""
+"""What lies on disk. See docs/reference/formats.md."""

@@ -1,4 +1,4 @@
-"""Write blitz_ooc/__init__.pyi, in which editors and type checkers find every keyword."""
+"""The text of blitz_ooc/__init__.pyi, in which editors and type checkers find every keyword."""
 
 import inspect
 import subprocess
@@ -9,7 +9,7 @@ from pathlib import Path
 import blitz_ooc
 
 STUB = Path(blitz_ooc.__file__).with_suffix(".pyi")
-HEAD = """# Written by `make stub` from the declarations in options/. Do not edit.
+HEAD = """# Written by `make generate` from the declarations in options/. Do not edit.
 
 from collections.abc import Generator, Sequence
 from os import PathLike
@@ -53,7 +53,3 @@ def definition(function):
     summary = textwrap.indent(f'"""{function.__doc__.splitlines()[0]}"""', "    ")
     head = f"def {function.__name__}({', '.join(parameters)}) -> {signature.return_annotation}:"
     return f"{head}\n{summary}"
-
-
-if __name__ == "__main__":
-    STUB.write_text(stub(), "utf-8")

@@ -1,0 +1,1 @@
+"""Writes what follows from the declarations: the stub, and some tables of the manual."""
