@@ -29,13 +29,10 @@ validation:
   anchors: warn
 
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
+  highlightjs: false
 
 markdown_extensions:
-  - tables
-  - pymdownx.superfences
   - toc: {permalink: true}
 
 plugins:
@@ -46,11 +43,12 @@ plugins:
           options:
             heading_level: 3
             members: false
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true
             show_root_full_path: false
             show_signature_annotations: true
             show_source: false
-            # The keywords that `takes` adds are not in the source.
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}

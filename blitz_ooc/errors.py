@@ -22,6 +22,9 @@ class BlitzError(Exception):
 
         return in_keywords(self.in_flags)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({str(self)!r})"
+
 
 class DataError(BlitzError, ValueError):
     """The input cannot be read as it stands, or cannot be fitted."""

@@ -117,7 +117,7 @@ def test_the_suites_take_the_new_cases_by_themselves():
     only = ["-p", "tests.guide", "-p", "no:cacheprovider", "-v", "-k", "pseudo-huber or capped"]
     done = subprocess.run(
         [sys.executable, *command.split(), *only],
-        cwd=guide.PAGE.parents[1], capture_output=True, text=True,
+        cwd=guide.PAGE.parent, capture_output=True, text=True,
     )  # fmt: skip
     assert done.returncode == 0, done.stdout
     assert re.search(r"pseudo-huber.* PASSED", done.stdout)

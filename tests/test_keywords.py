@@ -58,7 +58,7 @@ def test_an_error_has_both_wordings_even_from_another_process():
     with pytest.raises(blitz_ooc.BudgetError) as refusal:
         blitz_ooc.fit(labelled_rows(), mem="2MB")
     error = pickle.loads(pickle.dumps(refusal.value))
-    assert str(error).startswith("mem='2MB' is too small") and "--" not in str(error)
+    assert str(error).startswith("mem='2MB' is too small") and "--" not in repr(error)
     assert error.in_flags.startswith("--mem 2MB is too small")
 
 

@@ -96,6 +96,16 @@ def test_the_manual_names_no_flag_that_is_gone():
     assert named - flags - {f"--{name}" for name in others.split()} == set()
 
 
+def test_the_least_budgets_that_the_readme_names_work(blitz):
+    convert, parquet, fit = re.findall(r"\d+MB", (ROOT / "README.md").read_text("utf-8"))[-3:]
+    table = pd.DataFrame({"town": ["Ely", "Wells"], "y": [0, 1]})
+    table.to_csv("rows.csv", index=False)
+    table.to_parquet("rows.parquet")
+    for name, mem in (("rows.csv", convert), ("rows.parquet", parquet)):
+        blitz("convert", name, f"{name}.zarr", "--label-column", "y", "--mem", mem, status=0)
+    blitz("fit", "rows.csv.zarr", "--mem", fit, status=0)
+
+
 def test_the_list_of_extras_is_whole():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     listed = re.findall(r"^\| `(\w+)` \|", (DOCS / "index.md").read_text("utf-8"), re.M)

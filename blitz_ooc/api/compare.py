@@ -114,7 +114,7 @@ def _reference(
         if progress is not None:
             progress(replace(event, solver="reference"))
 
-    tighter = {"tol": _REFERENCE_SHARE * tol, "max_passes": None}
+    tighter: dict[str, Any] = {"tol": _REFERENCE_SHARE * tol, "max_passes": None}
     model = fit(data, progress=listener, **settings | tighter).model
     if model.report.relative_gap > tol:
         log.warning("the curves are against a fit whose gap is %.1e", model.report.relative_gap)

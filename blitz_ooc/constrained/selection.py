@@ -18,18 +18,26 @@ class Iterate:
     """The state after an iteration. The optimum lies between `lower_bound` and `objective`.
 
     Everywhere, f(x) ≥ lower_bound + γ/2·‖x − relaxed_point‖².
+
+    Attributes:
+        point: y, the best point that satisfies every constraint.
+        relaxed_point: x, the minimiser of the bound. It may be infeasible.
+        multipliers: One for each term, the families in order. Of constraints, Lagrange's.
+        working_set: The indices of the terms in this iteration's subproblem.
+        status: At the end: `converged`, `max_iterations`, or `stalled` if three iterations in a
+            row gained nothing.
     """
 
-    point: Array  # y, which satisfies every constraint.
+    point: Array
     objective: float
-    relaxed_point: Array  # x, the minimiser of the bound.
+    relaxed_point: Array
     lower_bound: float
     multipliers: Array
-    working_set: Array  # The indices of the terms in this iteration's subproblem.
+    working_set: Array
     iterations: int = 0
     progress: float = 0.0
     tolerance: float = 0.0
-    status: str = "running"  # At the end: converged, max_iterations or stalled.
+    status: str = "running"
 
     @property
     def gap(self) -> float:

@@ -169,13 +169,16 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         count = getattr(self, "n_features_in_", models[0].max_feature_id + 1)
         return CoefficientColumns.of(models, count, getattr(self, "feature_names_in_", None))
 
+    def _has_arrays(self) -> bool:
+        return "coef_" in self.__dict__ or "intercept_" in self.__dict__
+
     def _fitted_outputs(self) -> list[Output]:
         return [output for model in self._fitted() for output in contrasted(model.outputs)]
 
     def _present_outputs(self) -> Sequence[Output]:
         """Return an output for each row of `coef_`, as that stands now."""
         fitted, own = self._fitted_outputs(), self.__dict__
-        if "coef_" not in own and "intercept_" not in own:
+        if not self._has_arrays():
             return fitted
         columns = self._columns()
         weights = own["coef_"] if "coef_" in own else columns.table(fitted)
@@ -185,6 +188,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return outputs
 
     def _models(self) -> list[Model]:
+        if not self._has_arrays():
+            return self._fitted()
         models, outputs = self._fitted(), self._present_outputs()
         each = len(outputs) // len(models)
         return [with_outputs(one, outputs[k * each :][:each]) for k, one in enumerate(models)]

@@ -10,6 +10,8 @@ import numpy as np
 
 
 class _Indexable:
+    __iter__ = None  # Or Python would iterate by index, and libraries would see a sequence.
+
     def __getitem__(self, index: Any) -> Any:
         return np.array([self])[index]
 

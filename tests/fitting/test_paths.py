@@ -5,10 +5,14 @@ import pytest
 
 import blitz_ooc
 from blitz_ooc import DataError
+from blitz_ooc.api.training import training
 from blitz_ooc.fitting import allocation
 from blitz_ooc.fitting import folds as dealing
 from blitz_ooc.fitting.folds import Folds, Strata, ValidationCurve
+from blitz_ooc.fitting.grid import Grid
+from blitz_ooc.options import CvOptions
 from blitz_ooc.rows.base import RowVectors
+from tests.models import labelled_rows
 from tests.reference import Objective, generate, in_blocks, losses
 from tests.small import resident_cap
 
@@ -133,3 +137,13 @@ def test_a_fold_of_nothing_but_a_rare_class_is_left_out():
     assert blitz_ooc.cross_validate(data, folds=8, n_lambdas=2).fold_scores.shape == (7, 2)
     with pytest.raises(DataError, match="no row is left to test on"):
         blitz_ooc.cross_validate(data, fold_of_row=[0] + [-1] * 7)
+
+
+@pytest.mark.parametrize("plan", ["wide", "tall"])
+def test_a_fold_may_take_all_of_lambda(plan, tmp_path):
+    rows, labels = labelled_rows()
+    options = CvOptions(plan=plan, tol=1e-9, scratch=tmp_path)
+    with training((rows, labels), options, Grid([4.0], False), None, None, None, 2) as run:
+        state, _ = run.with_folds(np.arange(len(rows)) % 2, shares_lambda=False).solve()
+    alone = blitz_ooc.fit((rows[1::2], labels[1::2]), lambda_=4.0, tol=1e-9)
+    assert state.outcomes[0][1].objective == pytest.approx(alone.report.objective, rel=1e-8)

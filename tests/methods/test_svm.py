@@ -37,7 +37,7 @@ def fit(data, share=None, **options):
 
 
 def objective_of(model, X, y, weights=None):
-    """Return the objective that docs/reference/objective.md states, from the model's own predictions."""
+    """Return the objective of docs/reference/objective.md, from the model's own predictions."""
     problem, (output,) = model.problem, model.outputs
     weights = np.ones(len(y)) if weights is None else weights
     scores, X = model.decision_function(X), sparse.csr_array(X)[:, output.features].toarray()

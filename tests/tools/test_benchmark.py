@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 from dataclasses import replace
 
@@ -10,10 +11,10 @@ import pytest
 
 import blitz_ooc
 from tests.models import labelled_rows
-from tools.benchmark import peers, tall
+from tools.benchmark import peer_matrix, peers, tall
 from tools.benchmark.beside_peers import FAMILIES, _saturated
 from tools.benchmark.clusters import UnitCosts
-from tools.benchmark.peer_solve import Task
+from tools.benchmark.peer_solve import Task, load
 from tools.benchmark.processes import BenchmarkError, Run, run
 from tools.benchmark.tables import AtLeast, Table, figure
 from tools.benchmark.workspace import Workspace
@@ -196,3 +197,33 @@ def test_a_run_that_did_not_arrive_is_a_bound_in_print_and_in_json(tmp_path, cap
     assert "| seconds | passes |\n| --- | --- |\n| > 12.3 |  |" in capsys.readouterr().out
     (saved,) = tmp_path.iterdir()
     assert json.loads(saved.read_text())["rows"][0]["seconds"] == {"at_least": 12.34}
+
+
+def test_a_peer_that_cannot_be_installed_is_listed_and_tried_again(space, monkeypatch):
+    def solve(space, target, peer, *job):
+        calls.append(peer)
+        raise BenchmarkError("pip ended with status 1:\nno wheel")
+
+    calls, space = [], replace(space, peers=("celer",))
+    monkeypatch.setattr(peers, "_solve", solve)
+    for _ in range(2):
+        (outcome,) = peers.race(space, TARGET, peers.search(space, TARGET))
+    assert (outcome.note, calls) == ("failed: no wheel", ["celer", "celer"])
+
+
+def test_peers_get_a_stores_columns_but_for_the_constant_ones(tmp_path):
+    X, y = labelled_rows()
+    blitz_ooc.convert((np.column_stack([X, np.full(len(X), 0.1)]), y), tmp_path / "store").close()
+    peer_matrix.save(tmp_path / "store", tmp_path / "matrix.npz")
+    job = {"matrix": tmp_path / "matrix.npz", "loss": "logistic", "penalty": "l1"}
+    task = load(job | dict.fromkeys(("lambdas", "lambda_max", "threads")))
+    varying = X[:, X.std(axis=0) > 0]
+    np.testing.assert_allclose(task.X.toarray(), varying / varying.std(axis=0))
+    np.testing.assert_array_equal(task.y, y - 3)
+
+
+def test_the_name_of_a_users_data_changes_with_the_file(space, tmp_path):
+    (data := tmp_path / "rows.svm").write_text("1 1:1\n")
+    before = replace(space, data=data).own_data
+    os.utime(data, ns=(0, 0))
+    assert replace(space, data=data).own_data != before

@@ -37,8 +37,8 @@ In the suite tall, --cap likewise stops the earlier commit.
 
 The first run installs the peers, writes the data and searches for the peers' tolerances, which
 for all suites takes hours and 40 GB. --prepare does only that, and needs no quiet machine. DIR
-keeps it all; delete a part, such as stores/ or trials/, to have it made again. Tables go to standard
-output, and as JSON to DIR/results. It needs Linux.
+keeps it all; delete a part, such as stores/ or trials/, to have it made again. Tables go to
+standard output, and as JSON to DIR/results. It needs Linux.
 """
 
 import argparse

@@ -52,6 +52,7 @@ class Problem:
         return Target(
             name, self.data, self.loss, self.penalty, lambdas, optima[0]["lambda_max"],
             objectives, self.tol, floor, _FOLDS * (self.command == "cv"), self.is_dense,
+            is_unknown=self.data not in _PUBLISHED,
         )  # fmt: skip
 
     def _published(self, space: Workspace) -> list[Row]:
@@ -107,6 +108,7 @@ def any_data(space: Workspace) -> Iterator[Row]:
     are_texts = any(not label.lstrip("-")[:1].isdigit() for label in labels)
     loss = "logistic" if len(labels) == 2 else "multinomial" if are_texts else "squared"
     say(f"{rows:,} rows, {columns:,} features, {facts['nnz']:,} non-zeros; {loss} loss")
+    say("blitz-ooc is timed from its start, on the disk; a peer only while it solves, in memory")
     is_dense = facts["nnz"] > _DENSE_SHARE * rows * columns
     problem = Problem(data, loss, REVIEWS.flags, mem=space.mem, is_dense=is_dense)
     return beside_peers(problem, space)

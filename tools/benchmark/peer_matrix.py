@@ -16,9 +16,9 @@ def save(location: str, output: str) -> None:
     with blitz_ooc.open_store(location) as store:
         rows, labels = ResidentRows(store.shape.n_rows), store.labels()
         for block, _ in store.scan(lambda _: None, 1):
-            variances = rows.statistics(block).centred_squares / rows.n_rows
+            variances = (statistics := rows.statistics(block)).centred_squares / rows.n_rows
             (starts, indices, data), counts = block.as_sparse().entries, block.counts()
-            varies, span = variances > 0, slice(starts[0], starts[-1])
+            varies, span = variances > (1e-12 * statistics.means) ** 2, slice(starts[0], starts[-1])
             kept = varies.repeat(counts)
             columns = block.ids[varies], variances[varies], counts[varies]
             parts.append((*columns, indices[span][kept].astype(np.int32), data[span][kept]))

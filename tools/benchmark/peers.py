@@ -40,6 +40,7 @@ class Target:
     floor: float = 0.0
     folds: int = 0  # For each, a race also solves the path without that fold's rows.
     is_dense: bool = False
+    is_unknown: bool = False  # Whether no settings are known to suit the data, so all are tried.
 
     def suboptimality(self, objectives: Sequence[float]) -> float:
         """Return the worst relative excess of these objectives."""
@@ -61,6 +62,7 @@ class Peer:
 
 
 _LEAD_IN = [{"lead_in": 6, "tol": 1e-7}]  # With none, adelie is much slower on `reviews`.
+_SHORT_LEAD_INS = [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}]
 _PROX_NEWTON = {"solver": "ProxNewton", "tol": 1e-5}
 PEERS = {
     "glum": Peer(
@@ -77,7 +79,7 @@ PEERS = {
         {
             **dict.fromkeys(("l1 logistic", "l1 squared"), _LEAD_IN),
             **dict.fromkeys(("groups logistic", "groups squared"), (_LEAD_IN[0] | {"tol": 1e-8},)),
-            "l1 logistic, near λ_max": [{"lead_in": 1, "tol": 1e-8}, {"lead_in": 3, "tol": 1e-8}],
+            **dict.fromkeys(("l1 logistic, near λ_max", "l1 squared, near λ_max"), _SHORT_LEAD_INS),
             "l1 logistic, dense": [
                 *({"lead_in": lead_in, "tol": 1e-9, "layout": "dense"} for lead_in in (0, 6)),
                 *_LEAD_IN,
@@ -185,7 +187,7 @@ def _variants(peer: Peer, target: Target) -> Sequence[Settings]:
     if target.is_dense and (dense := peer.variants.get(f"{kind}, dense")):
         return dense
     is_near = target.lambdas[-1] > _NEAR * (target.lambda_max or math.inf)
-    kinds = [kind] + [f"{kind}, near λ_max"] * is_near
+    kinds = [kind] + [f"{kind}, near λ_max"] * (is_near or target.is_unknown)
     variants = [variant for each in kinds for variant in peer.variants.get(each, ())]
     if target.is_dense and target.loss == "squared":  # Every peer of this loss takes an array.
         variants[:0] = (each | {"layout": "dense"} for each in list(variants))

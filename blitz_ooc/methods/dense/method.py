@@ -23,7 +23,7 @@ from blitz_ooc.problem import Problem
 # A pivot reads every cell once. Beyond these sizes, Blitz's working sets are the faster.
 _MOST_CELLS, _MOST_CELLS_OF_A_PATH = 2**20, 2**22
 _MOST_ACTIVE = 1200
-_COPIES, _OUTCOME_BYTES = 5, 1000  # Of the matrix, and of each array over λ; for each fit.
+_COPIES, _OUTCOME_BYTES = 7, 1000  # Of the matrix, and of each array over λ; for each fit.
 
 
 @dataclass(frozen=True)

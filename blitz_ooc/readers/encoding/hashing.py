@@ -1,4 +1,4 @@
-"""The ids of levels, words, entries of vectors and crosses. docs/reference/formats.md fixes them."""
+"""The ids of levels, words, vectors' entries and crosses. docs/reference/formats.md fixes them."""
 
 from collections.abc import Iterable
 from typing import Any
