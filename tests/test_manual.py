@@ -71,6 +71,8 @@ def test_a_pages_examples_run_and_print_what_it_shows(blitz, page):
         else:
             for command, shown in commands(language, text):
                 assert_shows(run(blitz, command), shown)
+    if page in ("reference/python.md", "how-to/other-tools.md"):  # These save a classifier.
+        assert blitz("evaluate", "model.json", "test.svm", "--json").json["auc"] > 0.9
     for picture in re.findall(r"--plot (\S+)", "".join(text for _, text in blocks(page, *RUN))):
         assert Path(picture).read_bytes().startswith(b"\x89PNG")
 

@@ -4,6 +4,7 @@ import inspect
 import textwrap
 from collections.abc import Callable
 from dataclasses import Field, fields
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -43,6 +44,7 @@ def takes(options: type[Options]) -> Callable[[Function], Function]:
     return decorate
 
 
+@cache
 def _parameter(declared: Field[Any]) -> inspect.Parameter:
     kinds = get_args(declared.type) or (declared.type,)
     names = (
@@ -59,7 +61,9 @@ def _parameter(declared: Field[Any]) -> inspect.Parameter:
     )
 
 
+@cache
 def _described(declared: Field[Any]) -> str:
+    """Functions share most of their options, and every command pays for this as it starts."""
     text = f"{declared.name}: {in_keywords(declared.metadata['help'])}"
     if choices := declared.metadata.get("choices"):
         text += f" One of {', '.join(map(repr, choices))}."

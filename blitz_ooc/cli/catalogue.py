@@ -19,6 +19,7 @@ from blitz_ooc.options import (
 )
 
 DEFAULT_STORE = "store.zarr"
+LAST_HEADINGS = ("Resources", "Output")  # Most commands have these.
 _PLOT_HELP = "Draw the result into this .png, .svg or .pdf file."
 
 
@@ -105,9 +106,9 @@ class Command:
 
     @property
     def sections(self) -> dict[str, list[Field[Any]]]:
-        """The options under their headings. Those that most commands have come last."""
+        """The options under their headings."""
         found = sections(self.declared.values())
-        return dict(sorted(found.items(), key=lambda pair: pair[0] in ("Resources", "Output")))
+        return dict(sorted(found.items(), key=lambda pair: pair[0] in LAST_HEADINGS))
 
 
 # fmt: off

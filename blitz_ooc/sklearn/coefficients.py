@@ -17,6 +17,8 @@ from blitz_ooc.encoding import Column
 from blitz_ooc.errors import DataError
 from blitz_ooc.model import Model, Output, Report
 
+_TOO_WIDE = "the ids are too large for a coef_; see model_.outputs"
+
 
 @dataclass(frozen=True, eq=False)
 class CoefficientColumns:
@@ -38,7 +40,7 @@ class CoefficientColumns:
     def table(self, outputs: Sequence[Output]) -> Any:
         """Return a sparse row of weights for each output."""
         if self.count >= 2**63:
-            raise AttributeError("the ids are too large for a coef_; see model_.outputs")
+            raise AttributeError(_TOO_WIDE)
         features = np.concatenate([output.features for output in outputs])
         places = features if self.ids is None else self.ids.searchsorted(features)
         starts = np.cumsum([0, *(len(output.features) for output in outputs)])
@@ -51,7 +53,7 @@ class CoefficientColumns:
         try:
             return np.asarray(self.table(outputs).toarray())
         except (MemoryError, ValueError):
-            raise AttributeError("the ids are too large for a coef_; see model_.outputs") from None
+            raise AttributeError(_TOO_WIDE) from None
 
     def outputs(self, coefficients: Any, intercepts: Any) -> list[Output]:
         """Undo `table` or `dense`."""

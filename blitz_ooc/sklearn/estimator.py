@@ -127,9 +127,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _scores(self, X: Any) -> tuple[Model, Array]:
         """Return a model, and a column of scores for each output of each target."""
-        models = self._models()
         if isinstance(X, StoredRows):
-            return models[0], self._scores(X.store)[1][X.rows]
+            model, of_all_rows = self._scores(X.store)
+            return model, of_all_rows[X.rows]
+        models = self._models()
         if is_store(X):
             resources: dict[str, Any] = {"mem": self.mem, "threads": self.threads}
             scores = [predict(model, X, scores=True, **resources) for model in models]

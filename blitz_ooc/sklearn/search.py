@@ -99,7 +99,9 @@ class Search:
         }
         scorer, scores = self._scorer or _negated_loss(estimator), []
         for step, outputs in zip(steps, path, strict=True):
-            candidate = copy.copy(estimator).set_params(**dict.fromkeys(_scoring(estimator)))
+            candidate = copy.copy(estimator)
+            if self._scorer is not None:  # It may call `score`, which must not call it again.
+                candidate.scoring = None
             candidate.model_ = step.model(outputs)
             scores.append(float(scorer(candidate, X, y, **keywords)))
         return scores
@@ -128,11 +130,6 @@ def routed(
             "enable_metadata_routing=True; see sklearn.set_config"
         )
     return {}, given
-
-
-def _scoring(estimator: Any) -> list[str]:
-    """A scorer may call `score`, which must not call the scorer again."""
-    return ["scoring"] if hasattr(estimator, "scoring") else []
 
 
 def _negated_loss(estimator: Any) -> Any:

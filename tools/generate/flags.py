@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import Field
 from typing import Any
 
-from blitz_ooc.cli.catalogue import COMMANDS
+from blitz_ooc.cli.catalogue import COMMANDS, LAST_HEADINGS
 from blitz_ooc.cli.flags import metavar_of
 from blitz_ooc.declaration import flag_of, kind_of
 
@@ -21,7 +21,7 @@ def tables() -> str:
             for option in options:
                 takers[heading][_row(option)].append(name)
     parts = ["\n".join(["| Command | Does |", "| --- | --- |", *usages])]
-    for heading in sorted(takers, key=lambda heading: heading in ("Resources", "Output")):
+    for heading in sorted(takers, key=lambda heading: heading in LAST_HEADINGS):
         parts += [f"### {heading}", *_section(takers[heading])]
     return "\n\n".join(parts)
 

@@ -12,7 +12,7 @@ from blitz_ooc.arrays import Array
 from blitz_ooc.columns import ColumnSource
 from blitz_ooc.duality import Certificate
 from blitz_ooc.fitting.job import Job
-from blitz_ooc.fitting.method import Method, Need, States
+from blitz_ooc.fitting.method import Method, States
 from blitz_ooc.fitting.state import Outcome, State
 from blitz_ooc.methods.dense.pivots import solve_path
 from blitz_ooc.model import Output
@@ -29,8 +29,6 @@ _COPIES, _OUTCOME_BYTES = 7, 1000  # Of the matrix, and of each array over λ; f
 @dataclass(frozen=True)
 class DenseFirst(Method):
     """For the squared loss. What it cannot hold, or cannot certify, goes to the other method."""
-
-    supports = Need.SMOOTH_LOSS | Need.ELASTIC_NET | Need.PATH | Need.CV | Need.WARM_START
 
     otherwise: Method
 
@@ -112,15 +110,16 @@ class _LeastSquares:
         self._columns, self._labels = columns, labels
         self._units = columns * (self._scales * terms.usable)[:, None]
         self._units *= self._roots
+        self._targets = self._roots * labels
 
     @property
     def lambda_max(self) -> float:
-        return self._terms.entry_ratio(-self._units @ (self._roots * self._labels))
+        return self._terms.entry_ratio(-(self._units @ self._targets))
 
     def outcomes(self, lambdas: Array) -> list[Outcome] | None:
         """Return the fit at each λ, certified on the rows themselves."""
-        table, targets = self._terms.table(), self._roots * self._labels
-        if (path := solve_path(self._units, targets, table, lambdas, _MOST_ACTIVE)) is None:
+        path = solve_path(self._units, self._targets, self._terms.table(), lambdas, _MOST_ACTIVE)
+        if path is None:
             return None
         weights = path * self._scales
         errors = weights @ self._columns - self._labels
@@ -140,7 +139,7 @@ class _LeastSquares:
         objectives = squares / 2 + lambdas * (sizes @ l1 + sizes**2 @ l2 / 2)
         scales = 1 / (pulls[:, ~is_curved] / l1[~is_curved]).max(axis=1, initial=1)
         costs = (pulls - l1)[:, is_curved].clip(0) ** 2 @ (0.5 / l2[is_curved])
-        bounds = -scales * (duals @ (self._roots * self._labels) + scales * squares / 2)
+        bounds = -scales * (duals @ self._targets + scales * squares / 2)
         bounds = np.maximum(bounds - lambdas * costs, 0)
         return list(map(Certificate, objectives.tolist(), bounds.tolist()))
 
